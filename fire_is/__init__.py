@@ -1,0 +1,1 @@
+"""Importance weights, integrals and evidence from draws of unknown density."""

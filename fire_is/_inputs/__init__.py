@@ -1,0 +1,1 @@
+"""Draws in: arrays, emcee, ArviZ, data frames and chain files, checked once."""

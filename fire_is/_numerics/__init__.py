@@ -1,0 +1,1 @@
+"""Kernels, densities, linear algebra and series: plain functions on arrays."""

@@ -1,0 +1,1 @@
+"""Calling the user's functions: one point or many, serially or on a pool."""
