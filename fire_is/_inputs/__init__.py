@@ -1,1 +1,7 @@
 """Draws in: arrays, emcee, ArviZ, data frames and chain files, checked once."""
+
+from fire_is._inputs.bounds import as_bounds
+from fire_is._inputs.convert import as_draws
+from fire_is._inputs.draws import Draws
+
+__all__ = ["Draws", "as_bounds", "as_draws"]

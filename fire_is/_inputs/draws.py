@@ -2,24 +2,46 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from fire_is._numerics.arrays import Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Draws:
     """Draws as a table, with what their source knew about them. Make one with `as_draws` or `read_draws`.
 
     Attributes
     ----------
-    values : (n, d) float64, finite, read-only
-    names : the d parameter names
-    chain : (n,) integers from 0: the chain or walker of each row
-    step : (n,) integers from 0: each row's position in its chain
-    weights : (n,) multiplicities or earlier weights, or None
-    log_prob : (n,) the sampler's stored log density, or None
-    bounds : (d, 2) limits that the source declares, infinite where open, or None
-    derived : blobs and derived columns by name, each with n rows
+    values : ndarray, shape (n, d)
+        The parameters: float64, finite and read-only.
+    names : tuple of str
+        The d parameter names.
+    chain : ndarray, shape (n,)
+        The chain or walker of each row, from 0.
+    step : ndarray, shape (n,)
+        Each row's position in its chain, from 0.
+    weights : ndarray, shape (n,), or None
+        Multiplicities or earlier weights.
+    log_prob : ndarray, shape (n,), or None
+        The sampler's stored log density.
+    bounds : ndarray, shape (d, 2), or None
+        Limits that the source declares, infinite where open.
+    derived : mapping of str to ndarray
+        Blobs and derived columns by name, each with n rows.
+
+    Notes
+    -----
+    The other fields are bookkeeping, and may change between versions.
+
+    Examples
+    --------
+    >>> import fire_is
+    >>> draws = fire_is.as_draws([[0.1, 2.0], [0.3, 1.5], [0.2, 1.8]], names=["slope", "offset"])
+    >>> draws
+    <Draws: 3 rows in 1 chain; parameters: slope, offset>
+    >>> draws.values.shape
+    (3, 2)
     """
 
     values: Array
@@ -30,3 +52,28 @@ class Draws:
     log_prob: Array | None = None
     bounds: Array | None = None
     derived: Mapping[str, Array] = field(default_factory=dict)
+    # If the rows are a flattened grid of chains by steps: its shape, and which axis counts chains.
+    grid_shape: tuple[int, ...] | None = None
+    chain_axis: int = 0
+    # If `discard` or `thin` dropped rows: the source's leading shape, and the flat positions kept.
+    source_shape: tuple[int, ...] | None = None
+    source_rows: Array | None = None
+    # Array-valued variables, for the way back to ArviZ: name -> {"dims", "coords", "columns"}, all lists.
+    variables: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        n_chains = int(self.chain.max()) + 1
+        parts = [
+            f"{len(self.values)} {'' if self.weights is None else 'weighted '}rows"
+            f" in {n_chains} chain{'s' * (n_chains > 1)}",
+            f"parameters: {name_list(self.names)}",
+        ]
+        if self.derived:
+            parts.append(f"derived: {name_list(self.derived)}")
+        return f"<Draws: {'; '.join(parts)}>"
+
+
+def name_list(names: Any, most: int = 12) -> str:
+    """Names for a message, cut short if there are many."""
+    names = list(names)
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")

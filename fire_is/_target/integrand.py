@@ -1,0 +1,68 @@
+"""An integrand's values at the draws, however it was given."""
+
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.align import align_rows
+from fire_is._inputs.columns import column, matching_names
+from fire_is._inputs.draws import Draws, name_list
+from fire_is._inputs.numbers import real_array
+from fire_is._numerics.arrays import Array
+from fire_is._target.calls import describe_point
+from fire_is._target.convention import call_integrand
+
+
+def integrand_values(h: Any, draws: Draws, *, vectorize: bool, needed: Array | None = None) -> Array:
+    """A new float64 array of shape (n,) or (n, ...).
+
+    `h` is recorded values, a constant, the name of a column or vector, a list of names, or a callable of one point
+    or of many. Values that are not finite are an error in the rows marked `needed` (by default all), and 0 elsewhere.
+    """
+    n = len(draws.values)
+    needed = np.ones(n, dtype=bool) if needed is None else needed
+    if isinstance(h, str):
+        values = _named(h, draws)
+    elif isinstance(h, list | tuple) and h and all(isinstance(entry, str) for entry in h):
+        values = np.column_stack([_named(name, draws).reshape(n, -1) for name in h])
+    elif callable(h):
+        with np.errstate(all="ignore"):  # what matters of NaN and overflow is reported below
+            values = call_integrand(h, draws.values, needed, vectorize)
+        if values.shape[1:] == draws.values.shape[1:] == (1,):
+            values = values[:, 0]  # in one dimension, x**2 is meant as a scalar
+    elif not isinstance(h, list | tuple) and np.ndim(h) == 0:
+        values = np.full(n, real_array(h, "The integrand's values"), dtype=np.float64)
+    else:
+        values = align_rows(h, draws, "The integrand", scalar=False)
+    _zero_unneeded_gaps(values, draws, needed)
+    return values
+
+
+def _named(name: str, draws: Draws) -> Array:
+    available = [*draws.names, *draws.derived]
+    record = None if name in available else draws.variables.get(name)
+    found = record["columns"] if record else matching_names(name, available)
+    if not found:
+        raise ValueError(
+            f"There is no parameter or derived column called {name!r}. Choose from: {name_list(available)}."
+        )
+    if found == [name]:
+        return np.array(column(draws, name), dtype=np.float64)
+    stacked = np.stack([column(draws, element) for element in found], axis=1, dtype=np.float64)
+    return stacked.reshape(len(stacked), *map(len, record["coords"])) if record else stacked
+
+
+def _zero_unneeded_gaps(values: Array, draws: Draws, needed: Array) -> None:
+    gaps = ~np.isfinite(values)
+    if not gaps.any():
+        return
+    harmful = gaps.reshape(len(values), -1).any(axis=1) & needed
+    if harmful.any():
+        row = int(harmful.argmax())
+        value = np.ravel(values[row])[np.ravel(gaps[row])][0]
+        raise ValueError(
+            f"The integrand is {'NaN' if np.isnan(value) else value} at {describe_point(draws.values[row], row)}; "
+            f"it is not finite at {harmful.sum()} of the draws that carry weight. "
+            "Make it finite wherever the target is positive."
+        )
+    values[gaps] = 0.0
