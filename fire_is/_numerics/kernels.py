@@ -1,8 +1,16 @@
 """Kernel matrices between two sets of points."""
 
-import numpy as np
+from dataclasses import dataclass
 
-from fire_is._numerics.arrays import Array
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import gammaln
+
+from fire_is._numerics.arrays import Array, row_blocks
+
+RADIAL_KERNELS = ("gaussian", "exponential")
+KERNELS = (*RADIAL_KERNELS, "polynomial", "linear")
+_BLOCK_ENTRIES = 2**21
 
 
 def gaussian_kernel(x: Array, centres: Array, t: float | Array, out: Array | None = None) -> Array:
@@ -12,3 +20,43 @@ def gaussian_kernel(x: Array, centres: Array, t: float | Array, out: Array | Non
     right = np.vstack([centres.T, np.full(len(centres), -0.5), -0.5 * np.einsum("ij,ij->i", centres, centres)]) / t
     exponent = np.matmul(left, right.astype(x.dtype), out=out)
     return np.exp(exponent, out=exponent)
+
+
+def log_ball_volume(dim: int) -> float:
+    return float(dim / 2 * np.log(np.pi) - gammaln(dim / 2 + 1))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """One of `KERNELS`. Radial ones peak at 1: their normaliser overflows in many dimensions, so it is kept apart."""
+
+    name: str
+    t: float = 1.0
+    degree: int = 1
+
+    def __call__(self, x: Array, centres: Array) -> Array:
+        if self.name == "gaussian":
+            origin = centres.mean(axis=0)  # far from the origin, the expanded square would cancel
+            return gaussian_kernel(x - origin, centres - origin, self.t)
+        if self.name == "exponential":
+            return np.exp(cdist(x, centres) / -np.sqrt(self.t))
+        return self._of_products(x @ centres.T)
+
+    def diagonal(self, x: Array) -> Array:
+        return np.ones(len(x)) if self.name in RADIAL_KERNELS else self._of_products(np.einsum("ij,ij->i", x, x))
+
+    def apply(self, x: Array, centres: Array, coefficients: Array) -> Array:
+        """`self(x, centres) @ coefficients`, without holding the whole matrix."""
+        blocks = row_blocks(len(x), max(1, _BLOCK_ENTRIES // len(centres)))
+        return np.concatenate([self(x[rows], centres) @ coefficients for rows in blocks])
+
+    def log_normaliser(self, dim: int) -> float:
+        """Log of the factor that makes a radial kernel integrate to 1 in `dim` dimensions; 0 for the others."""
+        if self.name == "gaussian":
+            return float(-dim / 2 * np.log(2 * np.pi * self.t))
+        if self.name == "exponential":
+            return float(-dim / 2 * np.log(self.t) - gammaln(dim + 1) - log_ball_volume(dim))
+        return 0.0
+
+    def _of_products(self, products: Array) -> Array:
+        return products if self.name == "linear" else (1 + products) ** self.degree

@@ -1,0 +1,71 @@
+"""The paper's estimator from end to end: tune what was left open, pick the exact or low-rank path, and solve."""
+
+import numpy as np
+
+from fire_is._fire.criteria import cell_volumes
+from fire_is._fire.equation import Equation, KernelExpansion
+from fire_is._fire.exact import solve_exact
+from fire_is._fire.options import Options
+from fire_is._fire.reduced import ReducedProblem
+from fire_is._fire.samples import MIN_ROWS_TO_TUNE, Samples
+from fire_is._fire.solution import Solution
+from fire_is._fire.tuning import Choice, cross_validate
+from fire_is._numerics.low_rank import subsample
+
+EXACT_BY_DEFAULT = 3000
+EXACT_LIMIT = 10_000
+_TUNING_RANK = 200
+_DEFAULT_RANK = 500
+_MISSED_SHARE_LIMIT = 0.05
+_MASS_TOLERANCE = 0.25
+_MAX_TYPE_TWO_DIM = 3
+
+
+def fit_closed_form(options: Options, samples: Samples, clip: bool, rng: np.random.Generator) -> Solution:
+    n, n_columns = samples.p.shape
+    exact = options.rank == "exact" or (options.rank is None and n <= EXACT_BY_DEFAULT)
+    rank = None if options.rank in (None, "exact") else int(options.rank or 0)
+    _check_sizes(options, n, exact)
+    rank = rank or max(_TUNING_RANK if options.needs_tuning else _DEFAULT_RANK, 2 * (options.n_components or 0))
+    if options.needs_tuning:
+        choice = cross_validate(options, samples, rank, clip, rng)
+    else:
+        choice = Choice(options.t, Equation.from_options(options, options.t, n_columns).level_from(options.level or 0))
+    equation = Equation.from_options(options, choice.t, n_columns)
+
+    doubts = []
+    if exact:
+        ratio = solve_exact(equation, samples, choice.level)
+    else:
+        problem = ReducedProblem(equation, samples, rank, rng)
+        ratio = problem.solve(samples, choice.level)
+        missed = problem.bases[equation.kernel].missed_share(subsample(samples.p, 2000, rng))
+        # A tuned fit was scored at this very rank, so it needs no second opinion.
+        if missed > _MISSED_SHARE_LIMIT and not options.needs_tuning:
+            doubts.append(f"{rank} features miss {missed:.0%} of the kernel matrix's trace. Raise rank or t.")
+    if samples.values is not None:
+        doubts += _type_two_doubts(ratio, samples, equation.dim, rng)
+    level = options.level or equation.option_from(np.array(choice.level)).item()
+    return Solution(ratio, choice.scores, choice.t, level, None if exact else len(ratio.centres), doubts)
+
+
+def _check_sizes(options: Options, n: int, exact: bool) -> None:
+    if exact and n > EXACT_LIMIT:
+        raise ValueError(f"rank='exact' takes at most {EXACT_LIMIT} rows from p, not {n}. Leave rank unset.")
+    available = min(n, int(options.rank)) if options.rank is not None and not exact else n
+    if (options.n_components or 0) > available:
+        raise ValueError(f"n_components={options.n_components} exceeds the {available} eigenpairs there are; lower it.")
+
+
+def _type_two_doubts(ratio: KernelExpansion, samples: Samples, dim: int, rng: np.random.Generator) -> list[str]:
+    remedy = "Use FIRE() with no options, or set intrinsic_dim if the rows lie on a manifold."
+    if dim > _MAX_TYPE_TWO_DIM:
+        return [f"The Type II closed form is biased by its kernel's width, badly so in {dim} dimensions. {remedy}"]
+    part = samples.take(subsample(np.arange(len(samples.p)), 20_000, rng), None)
+    if len(np.unique(part.p, axis=0)) < MIN_ROWS_TO_TUNE:
+        return []
+    masses = part.values * cell_volumes(part.p, dim)
+    gap = abs(ratio(part.p).mean() - masses.sum())
+    if gap <= _MASS_TOLERANCE * np.abs(masses).sum() + 2 * np.linalg.norm(masses):
+        return []
+    return [f"The ratio's mean is at odds with a nearest-neighbour estimate of the integral of q. {remedy}"]

@@ -1,0 +1,235 @@
+"""The public estimator: its options, and the way from the caller's arrays to a method and back."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from fire_is._fire.closed_form import fit_closed_form
+from fire_is._fire.from_values import fit_from_values
+from fire_is._fire.logistic import fit_logistic
+from fire_is._fire.options import LEVEL_OPTION, Options
+from fire_is._fire.samples import (
+    Samples,
+    as_matching_rows,
+    column_names,
+    read_samples,
+    require_rows_to_tune,
+    standardized,
+)
+from fire_is._fire.solution import Solution
+from fire_is._numerics.arrays import Array
+
+
+class FIRE(BaseEstimator):
+    """Estimate the ratio q/p from a sample of p, by solving the Fredholm equation K_p (q/p) = K_q 1.
+
+    With no options it solves for the ratio's logarithm and tunes itself, which is the most accurate choice. Setting
+    `t`, `lam` or any option after `method` selects the closed forms of Que and Belkin, "Inverse Density as an
+    Inverse Problem: the Fredholm Equation Approach".
+
+    Parameters
+    ----------
+    t : float, optional
+        The kernel's variance, in standardised units if `standardize`. Cross-validated if None.
+    lam : float, optional
+        The Tikhonov penalty λ, for kernels that integrate to 1. Cross-validated if None.
+    standardize : bool, default True
+        Centre and scale the columns for the kernel. Predictions are in the caller's units either way.
+    clip : bool, default True
+        Predict 0 in place of negative values.
+    rng : int or numpy.random.Generator, optional
+        Seeds folds, bases and test functions. None is a fixed seed, so a fit repeats.
+    method : {"auto", "closed-form", "logistic"}
+        "auto" is "logistic" unless an option of the closed form is set.
+    kernel, rkhs_kernel : {"gaussian", "exponential", "polynomial", "linear"}
+        The operator's kernel, and that of the space the ratio lies in (by default the same).
+    rkhs_t : float, optional
+        The RKHS kernel's variance; `t` by default.
+    target_t : float, optional
+        The variance of a second kernel, for the sample from q. This is Type 1.5.
+    degree : int, optional
+        Of the polynomial kernel (1 + x·y)^degree; 3 by default.
+    intrinsic_dim : int, optional
+        For Type II, the dimension of the manifold that the rows lie on.
+    loss : {"l2", "rkhs"}
+        The norm of the equation's residual.
+    gamma : float, optional
+        The "l2" loss is γ L2(p) + (1 − γ) L2(q); γ is 1 by default.
+    regularization : {"tikhonov", "cutoff", "early-stopping"}
+        Its strength is `lam`, `n_components` or `n_iter`.
+    n_components, n_iter : int, optional
+        The eigenpairs kept by cut-off; the gradient steps before stopping. Cross-validated if None.
+    criterion : {"l2", "linear", "half-space", "kernel", "kernel-indicator", "coordinate"}, optional
+        What cross-validation minimises: the L2(p) error (the default), or the score J with those test functions.
+    n_test_functions : int, optional
+        For J; 200 by default.
+    rank : int or "exact", optional
+        The size of a low-rank basis. By default the solution is exact up to 3,000 rows; "exact" allows 10,000.
+
+    Attributes
+    ----------
+    method_ : str
+        "closed-form" or "logistic".
+    t_, lam_, n_components_, n_iter_, rank_ : number or None
+        What the closed form used; None where it does not apply.
+    scores_ : dict of arrays, or None
+        Columns for a DataFrame: each candidate's cross-validated score, or each kernel's part in a logistic fit.
+    clipped_mass_ : float
+        The negative share of Σ|f| over the sample from p, which `clip` removes.
+    n_features_in_ : int
+        The number of columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> x_p, x_q = rng.normal(0, 2, 2000), rng.normal(0, 1, 2000)
+    >>> FIRE().fit(x_p, target_sample=x_q).predict([0.0]).round()
+    array([2.])
+
+    With values of q, the ratio's mean is the integral of q, here √(2π):
+
+    >>> ratio = FIRE().fit(x_p, target_values=np.exp(-(x_p**2) / 2))
+    >>> print(ratio.predict(x_p).mean().round(1))
+    2.5
+    """
+
+    def __init__(
+        self,
+        t: float | None = None,
+        lam: float | None = None,
+        standardize: bool = True,
+        clip: bool = True,
+        rng: int | np.random.Generator | None = None,
+        *,
+        method: str = "auto",
+        kernel: str = "gaussian",
+        rkhs_kernel: str | None = None,
+        rkhs_t: float | None = None,
+        target_t: float | None = None,
+        degree: int | None = None,
+        intrinsic_dim: int | None = None,
+        loss: str = "l2",
+        gamma: float | None = None,
+        regularization: str = "tikhonov",
+        n_components: int | None = None,
+        n_iter: int | None = None,
+        criterion: str | None = None,
+        n_test_functions: int | None = None,
+        rank: int | str | None = None,
+    ) -> None:
+        self.t = t
+        self.lam = lam
+        self.standardize = standardize
+        self.clip = clip
+        self.rng = rng
+        self.method = method
+        self.kernel = kernel
+        self.rkhs_kernel = rkhs_kernel
+        self.rkhs_t = rkhs_t
+        self.target_t = target_t
+        self.degree = degree
+        self.intrinsic_dim = intrinsic_dim
+        self.loss = loss
+        self.gamma = gamma
+        self.regularization = regularization
+        self.n_components = n_components
+        self.n_iter = n_iter
+        self.criterion = criterion
+        self.n_test_functions = n_test_functions
+        self.rank = rank
+
+    def fit(
+        self,
+        x: ArrayLike,
+        *,
+        target_sample: ArrayLike | None = None,
+        target_values: ArrayLike | Callable[[Array], ArrayLike] | None = None,
+    ) -> Self:
+        """Fit to a sample from p, and exactly one description of q. A doubtful fit gives a `UserWarning`.
+
+        Parameters
+        ----------
+        x : array of shape (n,) or (n, d)
+            The sample from p. Keep a Markov chain's rows in order, so that their dependence can be seen.
+        target_sample : array of shape (m,) or (m, d), optional
+            A sample from q (Types I and 1.5).
+        target_values : array of shape (n,), or callable, optional
+            q itself, of any sign and scale, at the rows of `x` (Type II). A callable gets all the rows at once.
+
+        Returns
+        -------
+        FIRE
+            This estimator.
+        """
+        given = read_samples(x, target_sample, target_values)
+        options = Options(**{option.name: getattr(self, option.name) for option in fields(Options)})
+        options.check(type_two=given.q is None, n_columns=given.p.shape[1])
+        for name in ("standardize", "clip"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+        # The logistic method's kernels are laid out for standardised columns, whatever the caller's are.
+        samples, scaling, unit = standardized(given, self.standardize or not options.closed_form, self.intrinsic_dim)
+        solution = self._solve(options, samples)
+        fitted = solution.ratio(samples.p)
+        if not np.isfinite(fitted).all():
+            raise ValueError("The fit overflowed. Use standardize=True, a lower degree or a larger lam.")
+
+        self._ratio, self._scaling, self._unit, self._names = solution.ratio, scaling, unit, column_names(x)
+        self.n_features_in_ = samples.p.shape[1]
+        self.method_ = "closed-form" if options.closed_form else "logistic"
+        self.t_, self.rank_, self.scores_ = solution.t, solution.rank, solution.scores
+        levels: dict[str, Any] = {LEVEL_OPTION[self.regularization]: solution.level}
+        self.lam_, self.n_components_, self.n_iter_ = (levels.get(name) for name in LEVEL_OPTION.values())
+        self.clipped_mass_ = float(np.maximum(-fitted, 0).sum() / np.abs(fitted).sum()) if fitted.any() else 0.0
+        for doubt in solution.doubts + self._doubts(samples, fitted):
+            warnings.warn(doubt, UserWarning, stacklevel=2)
+        return self
+
+    def predict(self, x: ArrayLike) -> Array:
+        """The estimate of q/p.
+
+        Parameters
+        ----------
+        x : array of shape (k,) or (k, d)
+            Any points.
+
+        Returns
+        -------
+        ndarray of shape (k,)
+        """
+        check_is_fitted(self)
+        rows = as_matching_rows(x, "x", self.n_features_in_, self._names, min_rows=0)
+        ratio = self._unit * self._ratio(self._scaling(rows)) if len(rows) else np.empty(0)
+        return np.maximum(ratio, 0.0) if self.clip else ratio
+
+    def _solve(self, options: Options, samples: Samples) -> Solution:
+        rng = np.random.default_rng(0 if self.rng is None else self.rng)
+        for name, rows in (("x", samples.p), ("target_sample", samples.q)):
+            if rows is not None and options.needs_tuning:
+                require_rows_to_tune(rows, name, f"set t and {LEVEL_OPTION[self.regularization]}")
+        if options.closed_form:
+            return fit_closed_form(options, samples, self.clip, rng)
+        if samples.q is not None:
+            return fit_logistic(samples.p, samples.q, rng)
+        assert samples.values is not None
+        return fit_from_values(samples.p, samples.values, rng)
+
+    def _doubts(self, samples: Samples, fitted: Array) -> list[str]:
+        if samples.values is not None:
+            if self.clip and samples.values.min() < 0:
+                return ["q has negative values, which clip=True hides. Pass clip=False; or, if this is log q, pass q."]
+            return []
+        mean = np.maximum(fitted, 0).mean()
+        if 0.6 < mean < 1.6:
+            return []
+        return [
+            f"The ratio averages {mean:.3g} over the sample from p, where it should average 1. "
+            "Either q has mass where p has no rows, or the options do not suit the data: check the overlap."
+        ]
