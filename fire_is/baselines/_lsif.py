@@ -1,0 +1,71 @@
+"""Least-squares importance fitting."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import nnls
+
+from fire_is._fire.equation import KernelExpansion
+from fire_is._fire.samples import Samples
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.kernels import Kernel
+from fire_is._numerics.low_rank import subsample
+from fire_is.baselines._tuned import TunedBaseline
+
+_N_CENTRES = 100
+
+
+class LSIF(TunedBaseline):
+    """Minimise mean_p f²/2 − mean_q f + λ Σα over f = Σ α k(c, ·) with α ≥ 0, on up to 100 centres c from q.
+
+    Parameters
+    ----------
+    t : float, optional
+        The variance of the Gaussian kernel, which peaks at 1. Cross-validated if None.
+    lam : float, optional
+        The penalty λ. Cross-validated if None.
+    criterion : str, default "l2"
+        As for `FIRE`.
+    rng : int or numpy.random.Generator, optional
+        None is a fixed seed.
+
+    Attributes
+    ----------
+    t_, lam_ : float
+        The values used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> LSIF().fit(rng.normal(0, 2, 500), target_sample=rng.normal(0, 1, 500)).predict([0.0]).round()
+    array([2.])
+    """
+
+    _setting = "lam"
+    _grid = np.logspace(-1, -5, 5)
+
+    def __init__(
+        self,
+        t: float | None = None,
+        lam: float | None = None,
+        *,
+        criterion: str = "l2",
+        rng: int | np.random.Generator | None = None,
+    ) -> None:
+        self.t = t
+        self.lam = lam
+        self.criterion = criterion
+        self.rng = rng
+
+    def _solve(self, samples: Samples, t: float, levels: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+        assert samples.q is not None
+        kernel, centres = Kernel("gaussian", t), subsample(samples.q, _N_CENTRES, rng)
+        design = kernel(samples.p, centres)
+        gram = design.T @ design / len(design)
+        # With a Cholesky factor of the quadratic term, this is non-negative least squares.
+        root = cholesky(gram + (1e-10 * np.trace(gram) + 1e-30) * np.eye(len(gram)))
+        targets = solve_triangular(root, kernel(samples.q, centres).mean(axis=0)[:, None] - levels, trans="T")
+        coefficients = [nnls(root, target, maxiter=100 * len(root))[0] for target in targets.T]
+        return KernelExpansion(kernel, centres, np.column_stack(coefficients))

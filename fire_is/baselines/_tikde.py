@@ -1,0 +1,71 @@
+"""The thresholded inverse kernel density estimator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._fire.equation import KernelExpansion
+from fire_is._fire.samples import Samples
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.kernels import Kernel
+from fire_is.baselines._tuned import TunedBaseline
+
+
+@dataclass(frozen=True)
+class _Quotient:
+    numerator: KernelExpansion
+    denominator: KernelExpansion
+    floors: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.numerator(x)[:, None] / np.maximum(self.denominator(x)[:, None], self.floors)
+
+
+class TIKDE(TunedBaseline):
+    """A kernel density estimate of q, over one of p that is held above a threshold. Its cost is quadratic in n.
+
+    Parameters
+    ----------
+    t : float, optional
+        The Gaussian kernel's variance. Cross-validated if None.
+    threshold : float, optional
+        The floor on the estimate of p, as a share of its mean over the sample. Cross-validated if None.
+    criterion : str, default "l2"
+        As for `FIRE`.
+    rng : int or numpy.random.Generator, optional
+        None is a fixed seed.
+
+    Attributes
+    ----------
+    t_, threshold_ : float
+        The values used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> TIKDE().fit(rng.normal(0, 2, 500), target_sample=rng.normal(0, 1, 500)).predict([0.0]).round()
+    array([2.])
+    """
+
+    _setting = "threshold"
+    _grid = np.logspace(0, -3, 7)
+
+    def __init__(
+        self,
+        t: float | None = None,
+        threshold: float | None = None,
+        *,
+        criterion: str = "l2",
+        rng: int | np.random.Generator | None = None,
+    ) -> None:
+        self.t = t
+        self.threshold = threshold
+        self.criterion = criterion
+        self.rng = rng
+
+    def _solve(self, samples: Samples, t: float, levels: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+        assert samples.q is not None
+        q, p = (KernelExpansion(Kernel("gaussian", t), x, np.full(len(x), 1 / len(x))) for x in (samples.q, samples.p))
+        return _Quotient(q, p, levels * p(samples.p).mean())

@@ -1,0 +1,67 @@
+"""What TIKDE and LSIF share: a kernel width and one more setting, chosen by the same cross-validation as FIRE's."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from fire_is._fire.criteria import CRITERIA
+from fire_is._fire.options import Options, check_positive
+from fire_is._fire.samples import Samples, as_matching_rows, column_names, read_samples, require_rows_to_tune
+from fire_is._fire.tuning import best_candidate, fold_scorers, split_folds, width_grid
+from fire_is._numerics.arrays import Array
+
+
+class TunedBaseline(BaseEstimator, ABC):
+    t: float | None
+    criterion: str
+    rng: int | np.random.Generator | None
+    _setting: ClassVar[str]
+    _grid: ClassVar[Array]
+
+    def fit(self, x: ArrayLike, *, target_sample: ArrayLike) -> Self:
+        """Fit to a sample `x` from p and `target_sample` from q, each of shape (n,) or (n, d)."""
+        samples = read_samples(x, target_sample, None)
+        rng = np.random.default_rng(0 if self.rng is None else self.rng)
+        t, level = self.t, getattr(self, self._setting)
+        check_positive("t", t)
+        check_positive(self._setting, level)
+        if self.criterion not in CRITERIA:
+            raise ValueError(f"criterion={self.criterion!r} is unknown; choose from {CRITERIA}.")
+        if t is None or level is None:
+            t, level = self._cross_validate(samples, t, level, rng)
+        self._ratios = self._solve(samples, t, np.array([level]), rng)
+        self._names, self.n_features_in_, self.t_ = column_names(x), samples.p.shape[1], t
+        setattr(self, f"{self._setting}_", level)
+        return self
+
+    def predict(self, x: ArrayLike) -> Array:
+        """The estimate of q/p at each row of `x`."""
+        check_is_fitted(self)
+        return self._ratios(as_matching_rows(x, "x", self.n_features_in_, self._names, min_rows=1))[:, 0]
+
+    @abstractmethod
+    def _solve(self, samples: Samples, t: float, levels: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """A function from rows to the ratio, a column for each level."""
+
+    def _cross_validate(
+        self, samples: Samples, t: float | None, level: float | None, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        for name, rows in (("x", samples.p), ("target_sample", samples.q)):
+            assert rows is not None
+            require_rows_to_tune(rows, name, f"set t and {self._setting}")
+        folds = split_folds(samples, rng)
+        scorers = fold_scorers(Options(criterion=self.criterion), samples, folds, rng)
+        widths = width_grid(samples, rng) if t is None else np.array([t])
+        levels = self._grid if level is None else np.array([level])
+        scores = []
+        for held_out, score in zip(folds, scorers, strict=True):
+            rest = [fold for fold in folds if fold is not held_out]
+            training = Samples(np.vstack([f.p for f in rest]), np.vstack([f.q for f in rest if f.q is not None]))
+            scores.append(np.concatenate([score(self._solve(training, width, levels, rng)) for width in widths]))
+        row, column = divmod(best_candidate(np.array(scores)), len(levels))
+        return float(widths[row]), float(levels[column])
