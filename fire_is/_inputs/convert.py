@@ -23,6 +23,12 @@ _ROW_FIELDS = ("values", "chain", "step", "weights", "log_prob")
 _ARRAY_FIELDS = (*_ROW_FIELDS, "bounds", "source_rows")
 
 
+class BadRowError(ValueError):
+    """A row of the draws cannot be used. Readers of files turn `source_row` into a line number."""
+
+    source_row: int
+
+
 def as_draws(
     source: Any,
     *,
@@ -84,7 +90,7 @@ def as_draws(
         draws = pick_parameters(draws, chosen)
     _check_finite(draws)
     if draws.weights is not None:
-        _check_weights(draws.weights)
+        _check_weights(draws, draws.weights)
     return _frozen(draws)
 
 
@@ -156,6 +162,12 @@ def _with_weights(draws: Draws, weights: Any) -> Draws:
     return pick_parameters(draws, [name for name in draws.names if name != weights])
 
 
+def _bad_row(draws: Draws, row: int, message: str) -> BadRowError:
+    error = BadRowError(message)
+    error.source_row = row if draws.source_rows is None else int(draws.source_rows[row])
+    return error
+
+
 def _check_finite(draws: Draws) -> None:
     values = draws.values
     if np.isfinite(values.min()) and np.isfinite(values.max()):  # NaN spreads to both, and no mask is allocated
@@ -163,21 +175,25 @@ def _check_finite(draws: Draws) -> None:
     bad = ~np.isfinite(values)
     row, index = divmod(int(bad.argmax()), values.shape[1])
     place = f"; chain {draws.chain[row]}, step {draws.step[row]}" if draws.chain.any() else ""
-    found = "NaN" if np.isnan(values[row, index]) else values[row, index]
-    raise ValueError(
+    found = "NaN (a missing value)" if np.isnan(values[row, index]) else values[row, index]
+    raise _bad_row(
+        draws,
+        row,
         f"The draws hold {found} at row {row}, column {index} ({draws.names[index]!r}{place}); "
         f"{bad.any(axis=1).sum()} of {len(values)} rows are not finite. "
-        "Drop those rows, or leave the column out with as_draws(..., params=)."
+        "Drop those rows, or leave the column out with as_draws(..., params=).",
     )
 
 
-def _check_weights(weights: Array) -> None:
+def _check_weights(draws: Draws, weights: Array) -> None:
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         row = int(bad.argmax())
-        raise ValueError(
+        raise _bad_row(
+            draws,
+            row,
             f"weights is {weights[row]} at row {row}. Weights must be finite and not negative; "
-            "for log weights, pass np.exp(log_weights - log_weights.max())."
+            "for log weights, pass np.exp(log_weights - log_weights.max()).",
         )
     if not weights.any():
         raise ValueError("All the weights are zero. At least one draw needs a positive weight.")

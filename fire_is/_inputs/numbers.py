@@ -13,7 +13,7 @@ MAX_NUMBERS = 10**9
 def real_array(data: Any, what: str) -> Array:
     """`data` as an array of booleans, integers or floats, uncopied where it is one. Missing entries become NaN."""
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        return data.astype(np.float64).filled(np.nan)
+        return np.ma.filled(data.astype(np.float64), np.nan)
     try:
         array = np.asarray(data)
     except ValueError as error:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._target.calls import TargetError, call_at_point, describe_error, describe_point
@@ -50,10 +51,9 @@ def call_integrand(h: Integrand, points: Array, needed: Array, vectorize: bool) 
     elif row_by_row and vectorize:
         return _in_batches(h, points, needed)
     elif takes_rows and vectorize:
-        warnings.warn(
+        warn(
             "The integrand mixes rows when given many points, so it is called on one point at a time. "
-            "If it is meant for the whole array, pass its values: h(result.draws.values).",
-            stacklevel=4,
+            "If it is meant for the whole array, pass its values: h(result.draws.values)."
         )
     return _one_by_one(h, points, np.arange(len(points)), needed)
 

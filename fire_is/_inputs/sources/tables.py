@@ -1,7 +1,6 @@
 """Draws from named columns: data frames, structured arrays, dicts and plain text tables."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from fire_is._inputs.columns import check_distinct, default_names
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import check_size, real_array, whole_numbers
 from fire_is._inputs.rows import steps_within
 from fire_is._numerics.arrays import Array
@@ -51,10 +51,13 @@ def from_columns(columns: Mapping[str, Any], chosen: Collection[Any] | None, wei
     parameters, derived = {}, {}
     for name, entries in rest.items():
         try:
-            numbers = real_array(entries, f"The entries of column {name!r}")
-        except TypeError as error:
+            numbers = real_array(entries, name)
+        except TypeError:
             if chosen is None:
-                raise TypeError(f"{error} Or leave the column out, by listing the parameters in params=.") from None
+                raise TypeError(
+                    f"Column {name!r} is not numeric: it starts with {str(np.asarray(entries)[0])!r:.40}. "
+                    "Convert it to real numbers, or leave it out by listing the parameters in params=."
+                ) from None
             continue
         is_weight = isinstance(weights, str) and name == weights
         is_bookkeeping = name.endswith("__") or (SAVED_INDEX.fullmatch(name) and whole_numbers(numbers))
@@ -114,8 +117,7 @@ def _warn_of_unused_weights(names: Collection[str]) -> None:
     for name in names:
         if name.lower() in WEIGHT_COLUMNS:
             how = "its exponential as weights=" if "log" in name.lower() else f"weights={name!r}"
-            warnings.warn(
+            warn(
                 f"Column {name!r} is taken as a parameter. If it holds the draws' weights, pass {how}; "
-                "if it is a parameter, list the parameters in params=.",
-                stacklevel=5,
+                "if it is a parameter, list the parameters in params=."
             )

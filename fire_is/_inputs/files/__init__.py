@@ -1,0 +1,1 @@
+"""Chain files. Nothing in a file is evaluated or unpickled."""

@@ -1,0 +1,79 @@
+"""emcee's HDF5 files, ArviZ's netCDF files and NumPy's .npy files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.draws import name_list
+from fire_is._optional import require
+
+_HDF5, _NPY = b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
+
+
+def _signature(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(len(_HDF5))
+
+
+def is_binary(path: Path) -> bool:
+    return _signature(path).startswith((_HDF5, _NPY))
+
+
+@contextmanager
+def open_binary(path: Path, group: str | None) -> Iterator[Any]:
+    """The file as a source for `as_draws`, which then reads only the rows that it keeps."""
+    if _signature(path).startswith(_NPY):
+        yield np.load(path, mmap_mode="r", allow_pickle=False)
+        return
+    h5py = require("h5py", "Reading an HDF5 or netCDF file")
+    try:
+        with h5py.File(path, "r") as file:
+            runs = _emcee_runs(file)
+        if runs:
+            yield _emcee_backend(path, runs, group)
+        else:
+            with _netcdf_tree(path) as tree:
+                yield _arviz_group(tree, group)
+    except (OSError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"The file cannot be read ({error}). It is damaged, or a sampler is writing to it: try again, or on a copy."
+        ) from error
+
+
+def _emcee_runs(file: Any) -> list[str]:
+    names: list[str] = []
+    file.visit(names.append)
+    return [name for name in names if {"nwalkers", "iteration"} <= set(file[name].attrs)]
+
+
+def _emcee_backend(path: Path, runs: list[str], group: str | None) -> Any:
+    from emcee.backends import HDFBackend
+
+    if group is None and len(runs) == 1:
+        group = runs[0]
+    if group not in runs:
+        raise ValueError(f"The file holds the emcee runs {name_list(map(repr, runs))}. Choose one with group=.")
+    return HDFBackend(str(path), name=group, read_only=True)
+
+
+def _netcdf_tree(path: Path) -> Any:
+    require("h5netcdf", "Reading a netCDF file")
+    import xarray
+
+    return xarray.open_datatree(path, engine="h5netcdf", phony_dims="access", decode_timedelta=False)
+
+
+def _arviz_group(tree: Any, group: str | None) -> Any:
+    wanted = group or "posterior"
+    if wanted in tree.children:
+        return tree if wanted == "posterior" else tree[wanted]
+    if group is None and "draw" in tree.dims:
+        return tree
+    raise ValueError(
+        f"The file holds neither an emcee run nor a {wanted!r} group. "
+        f"Its groups are: {name_list(tree.children) or 'none'}. "
+        "Choose one with group=; or, for a saved result, use fire_is.load."
+    )

@@ -1,0 +1,81 @@
+"""CmdStan's CSV output."""
+
+import itertools
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fire_is._inputs.draws import Draws
+from fire_is._inputs.files.table import Table
+from fire_is._inputs.files.text import Lines
+from fire_is._inputs.sources.tables import from_columns
+
+_SETTING = re.compile(r"(\w+)\s*=\s*([\w.]+)")
+_ELEMENT = re.compile(r"(\w+)((?:\.\d+)+)")
+
+
+def is_cmdstan(lines: Lines) -> bool:
+    return any(comment.text.startswith("stan_version_major") for comment in lines.comments[:10]) or (
+        bool(lines.content) and re.match(r'"?lp__\W+accept_stat__', lines.content[0].text) is not None
+    )
+
+
+def after_warmup(path: Path, table: Table, lines: Lines) -> Table:
+    settings = _settings(lines)
+    method = settings.get("method", "sample")
+    if method not in ("sample", "variational", "laplace", "pathfinder"):
+        raise ValueError(f"{path} is the output of Stan's {method} method, and holds no posterior draws.")
+    ends = [comment.number for comment in lines.comments if comment.text.startswith("Adaptation terminated")]
+    if len(ends) > 1:
+        raise ValueError(f"{path}, line {ends[1]}: a second chain starts here. Pass each chain's own file, in a list.")
+    if method == "variational":
+        skipped = 1  # the first row is the approximation's mean
+    elif ends:
+        skipped = int((table.line_numbers < ends[0]).sum())
+    elif settings.get("save_warmup") in ("1", "true") and settings.get("algorithm") != "fixed_param":
+        try:
+            skipped = -(-int(settings.get("num_warmup") or settings["warmup"]) // int(settings.get("thin", 1)))
+        except (KeyError, ValueError, ZeroDivisionError):
+            raise ValueError(f"{path} holds warm-up draws, but its header does not say how many. Restore it.") from None
+    else:
+        skipped = 0
+    if skipped >= len(table.line_numbers):
+        raise ValueError(f"{path} holds only warm-up draws. Wait for the sampling to begin.")
+    return table.from_row(skipped)
+
+
+def cmdstan_draws(table: Table, lines: Lines, chosen: list[Any] | None) -> Draws:
+    names = [_bracketed(name) for name in table.names]
+    # A model may call its own parameters "step", "lp" or "weight": only names ending in __ are the sampler's.
+    own = [name for name in names if not name.endswith("__")]
+    draws = from_columns(dict(zip(names, table.columns, strict=True)), own + (chosen or []), weights=None)
+    log_prob = None if _settings(lines).get("method") == "variational" else draws.log_prob  # it writes zeros
+    return replace(draws, log_prob=log_prob, variables=_variables(table.names))
+
+
+def _settings(lines: Lines) -> dict[str, str]:
+    matches = (_SETTING.match(comment.text) for comment in reversed(lines.comments))
+    return {match[1]: match[2] for match in matches if match}
+
+
+def _bracketed(name: str) -> str:
+    """Stan's file says eta.2.1 for what its language calls eta[2,1]."""
+    match = _ELEMENT.fullmatch(name)
+    return f"{match[1]}[{match[2][1:].replace('.', ',')}]" if match else name
+
+
+def _variables(names: list[str]) -> dict[str, Any]:
+    indices: dict[str, list[tuple[int, ...]]] = {}
+    for match in filter(None, map(_ELEMENT.fullmatch, names)):
+        indices.setdefault(match[1], []).append(tuple(map(int, match[2][1:].split("."))))
+    variables = {}
+    for name, found in indices.items():
+        coords = [sorted(set(axis)) for axis in zip(*found, strict=False)]
+        if sorted(found) == list(itertools.islice(itertools.product(*coords), len(found) + 1)):
+            variables[name] = {
+                "dims": [f"{name}_dim_{axis}" for axis in range(len(coords))],
+                "coords": coords,
+                "columns": [f"{name}[{','.join(map(str, index))}]" for index in sorted(found)],
+            }
+    return variables

@@ -1,0 +1,28 @@
+"""Importing packages that only some features need."""
+
+from importlib import import_module
+from types import ModuleType
+
+# Import name -> the name to install, and the extra that includes it.
+_PACKAGES = {
+    "matplotlib": ("matplotlib", "plot"),
+    "h5py": ("h5py", "files"),
+    "h5netcdf": ("h5netcdf h5py", "files"),
+    "yaml": ("pyyaml", "files"),
+    "distributed": ("distributed", "dask"),
+}
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import `module`, or say what to install. `purpose` starts the sentence, as in "Plotting"."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        top = module.partition(".")[0]
+        packages, extra = _PACKAGES.get(top, (top, None))
+        with_extra = f', or `pip install ".[{extra}]"` in a checkout of fire_is' if extra else ""
+        raise ImportError(
+            f"{purpose[:1].upper()}{purpose[1:]} needs {top}, which cannot be imported ({error}). "
+            f"Run `pip install {packages}`{with_extra}.",
+            name=top,
+        ) from error
