@@ -6,6 +6,7 @@ the reading as rows counts only if it works at two sizes other than d, and each 
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,25 +25,27 @@ def call_integrand(h: Integrand, points: Array, needed: Array, vectorize: bool) 
     candidates = np.flatnonzero(needed) if needed.any() else np.arange(len(points))
     few, more = [size for size in (3, 5, 7) if size != points.shape[1]][:2]
     probes = candidates[np.linspace(0, len(candidates) - 1, more).astype(int)]
+    part = slice(None, -few - 1, -1)  # reversed, so that no row keeps its place or its neighbours
 
     singly = _attempt(lambda: _one_by_one(h, points, probes, needed))
     together = _attempt(lambda: _as_rows(h, points[probes]))
-    in_part = _attempt(lambda: _as_rows(h, points[probes[-few:]]))
-    if isinstance(together, Exception) or isinstance(in_part, Exception):
-        takes_rows = row_by_row = False
-    else:
-        takes_rows, row_by_row = True, _agree(together[-few:], in_part)
+    in_part = _attempt(lambda: _as_rows(h, points[probes[part]]))
+    takes_rows = row_by_row = False
+    if not isinstance(together, Exception) and not isinstance(in_part, Exception):
+        takes_rows, row_by_row = True, _agree(together[part], in_part)
 
     if isinstance(singly, Exception):
         if row_by_row:
             return _in_batches(h, points, needed)
         whole = _attempt(lambda: _as_rows(h, points))  # it may use all rows, or arrays of its own with n entries
-        if isinstance(whole, Exception) or (len(points) == points.shape[1] and not takes_rows):
-            raise TargetError(
-                f"The integrand works neither on one point nor on rows of points. {singly} "
-                f"Given an array of shape {points[probes].shape}: {describe_error(_failure(together, in_part, whole))}."
-            ) from singly
-        return whole
+        if not isinstance(whole, Exception) and (takes_rows or len(points) != points.shape[1]):
+            return whole
+        if not takes_rows and any(_takes_copies(h, points[row], few) for row in probes):
+            return _in_batches(h, points, needed)  # it takes rows, and fails at some: this names the first
+        raise TargetError(
+            f"The integrand works neither on one point nor on rows of points. {singly} "
+            f"Given rows of points: {describe_error(_failure(together, in_part, whole))}."
+        ) from singly
 
     if row_by_row and _agree(together, singly):
         values = _attempt(lambda: _in_batches(h, points, needed))
@@ -50,12 +53,18 @@ def call_integrand(h: Integrand, points: Array, needed: Array, vectorize: bool) 
             return values
     elif row_by_row and vectorize:
         return _in_batches(h, points, needed)
-    elif takes_rows and vectorize:
+    elif row_by_row or (takes_rows and vectorize):
         warn(
-            "The integrand mixes rows when given many points, so it is called on one point at a time. "
-            "If it is meant for the whole array, pass its values: h(result.draws.values)."
+            "The integrand gives other values on rows of points than on each alone, and is called on one point at a "
+            "time. If it is meant for the whole array, pass its values: h(result.draws.values)."
         )
     return _one_by_one(h, points, np.arange(len(points)), needed)
+
+
+def _takes_copies(h: Integrand, point: Array, count: int) -> bool:
+    return not any(
+        isinstance(_attempt(partial(_as_rows, h, np.tile(point, (size, 1)))), Exception) for size in (count, count + 1)
+    )
 
 
 def _attempt(call: Callable[[], Array]) -> Array | Exception:

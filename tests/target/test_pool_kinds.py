@@ -1,0 +1,79 @@
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import stats
+
+from fire_is._target import LogDensity
+
+POINTS = np.random.default_rng(0).normal(size=(300, 3))
+GAUSSIAN = stats.multivariate_normal(np.ones(3), np.eye(3) + 0.5).logpdf  # importable by any kind of worker
+POOLS = {
+    "processes": lambda: multiprocessing.Pool(2),
+    "process executor": lambda: ProcessPoolExecutor(2),
+    "threads": lambda: ThreadPoolExecutor(2),
+    "bare map": lambda: nullcontext(SimpleNamespace(map=lambda task, jobs: [task(job) for job in jobs])),
+}
+
+
+def evaluate(function, pool, vectorize=False):
+    density = LogDensity(function, name="log_q", vectorize=vectorize, pool=pool, progress=False, dimension=3)
+    values = density(POINTS, at_draws=np.arange(len(POINTS)))
+    assert density.evaluations == len(POINTS)
+    return values
+
+
+def check_pool(pool):
+    for vectorize in (False, True):
+        assert_array_equal(evaluate(GAUSSIAN, pool, vectorize), evaluate(GAUSSIAN, None, vectorize))
+    with pytest.raises(ValueError, match=r"LinAlgError.* row 0 "):
+        evaluate(np.linalg.det, pool)
+
+
+@pytest.mark.parametrize("kind", POOLS)
+def test_a_pool_gives_the_serial_values_and_errors(kind):
+    with POOLS[kind]() as pool:
+        check_pool(pool)
+
+
+def test_work_goes_out_in_batches():
+    counts = []
+    evaluate(GAUSSIAN, SimpleNamespace(map=lambda task, jobs: counts.append(len(jobs)) or map(task, jobs)))
+    assert 16 <= counts[0] <= len(POINTS) / 2
+
+
+@pytest.mark.parametrize("kind", ["processes", "process executor"])
+def test_a_function_that_cannot_be_sent_gets_a_remedy(kind):
+    with POOLS[kind]() as pool, pytest.raises(TypeError, match="top level"):
+        evaluate(lambda x: 0.0, pool)
+
+
+def test_a_number_is_not_a_pool():
+    with pytest.raises(TypeError, match="map method"):
+        evaluate(GAUSSIAN, 4)
+
+
+def test_dask_survives_the_death_of_a_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    grave, fatal = str(tmp_path / "killed"), POINTS[150, 0]
+
+    def kills_its_worker_once(x):
+        if x[0] == fatal and not os.path.exists(grave):
+            os.mkdir(grave)
+            os._exit(1)
+        return -x @ x
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "local_directory": str(tmp_path)}
+    with (
+        distributed.LocalCluster(**options, dashboard_address="127.0.0.1:0", silence_logs=50) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        check_pool(client)
+        values = evaluate(kills_its_worker_once, client)
+    assert os.path.exists(grave)
+    assert_array_equal(values, [-x @ x for x in POINTS])
