@@ -40,11 +40,14 @@ def call_integrand(h: Integrand, points: Array, needed: Array, vectorize: bool) 
         whole = _attempt(lambda: _as_rows(h, points))  # it may use all rows, or arrays of its own with n entries
         if not isinstance(whole, Exception) and (takes_rows or len(points) != points.shape[1]):
             return whole
-        if not takes_rows and any(_takes_copies(h, points[row], few) for row in probes):
+        failure = _failure(together, in_part, whole)
+        if not (takes_rows or isinstance(failure, TargetError)) and any(
+            _takes_copies(h, x, few) for x in points[probes]
+        ):
             return _in_batches(h, points, needed)  # it takes rows, and fails at some: this names the first
         raise TargetError(
             f"The integrand works neither on one point nor on rows of points. {singly} "
-            f"Given rows of points: {describe_error(_failure(together, in_part, whole))}."
+            f"Given rows of points: {describe_error(failure)}."
         ) from singly
 
     if row_by_row and _agree(together, singly):
