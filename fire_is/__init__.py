@@ -1,1 +1,45 @@
 """Importance weights, integrals and evidence from draws of unknown density."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from fire_is._inputs import Draws, as_draws
+from fire_is._psis import psis
+from fire_is._results.compare import log_bayes_factor
+from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
+from fire_is._results.estimate import Estimate
+from fire_is._results.sample import WeightedSample
+from fire_is._reweight import reweight
+
+if _TYPE_CHECKING:
+    from fire_is import baselines, plot
+    from fire_is._fire import FIRE
+
+__version__ = "0.1.0"
+__all__ = [
+    "FIRE",
+    "Diagnostics",
+    "Draws",
+    "Estimate",
+    "UnreliableResultWarning",
+    "WeightedSample",
+    "as_draws",
+    "baselines",
+    "log_bayes_factor",
+    "plot",
+    "psis",
+    "reweight",
+]
+
+
+def __getattr__(name: str) -> object:
+    """These need scikit-learn or matplotlib, which are slow to import."""
+    if name == "FIRE":
+        return _import_module("fire_is._fire").FIRE
+    if name in ("baselines", "plot"):
+        return _import_module(f"fire_is.{name}")
+    raise AttributeError(f"module 'fire_is' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *globals()})

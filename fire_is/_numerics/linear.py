@@ -1,0 +1,33 @@
+"""Ridge systems built from single-precision features."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from fire_is._numerics.arrays import Array
+
+
+def weighted_gram(features: Array, weights: Array) -> Array:
+    """Σ w φ φᵀ in double precision, for (m, n) features."""
+    # The floor keeps products clear of subnormal numbers, which are slow on many processors.
+    scaled = features * np.sqrt(np.maximum(weights, 1e-18)).astype(features.dtype)
+    return (scaled @ scaled.T).astype(np.float64)
+
+
+class RidgeSystem:
+    """Solves (gram + diag(penalty)) x = b."""
+
+    def __init__(self, gram: Array, penalty: Array) -> None:
+        # Rounding can leave a Gram matrix slightly indefinite; a little more ridge cures it.
+        diagonal = np.diag(gram)
+        for jitter in (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1.0):
+            matrix = gram.copy()
+            np.fill_diagonal(matrix, diagonal + penalty + jitter * (np.abs(diagonal) + np.abs(diagonal).mean()))
+            try:
+                self._factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+                return
+            except LinAlgError:
+                continue
+        raise FloatingPointError("A Gram matrix is not finite. Rescale the draws to moderate sizes.")
+
+    def solve(self, right_side: Array) -> Array:
+        return cho_solve(self._factor, right_side, check_finite=False)

@@ -1,0 +1,72 @@
+"""Gaussian mixtures: their density, and a heavier-tailed copy."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array, row_blocks
+
+# Wider copies of each component, and their shares. They bound q/g in the tails and look beyond the draws.
+DEFENSIVE_SCALES = np.array([1.0, 1.4, 2.4, 6.0])
+DEFENSIVE_SHARES = np.array([0.76, 0.16, 0.06, 0.02])
+
+
+def log_sum_exp(terms: Array) -> Array:
+    """Over the first axis; several times faster than SciPy's on many short sums."""
+    top = np.maximum(terms.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(terms - top).sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    shares: Array  # (k,)
+    means: Array  # (k, d)
+    covariances: Array  # (k, d, d)
+
+    @cached_property
+    def factors(self) -> Array:
+        return np.linalg.cholesky(self.covariances)
+
+    @cached_property
+    def inverse_factors(self) -> Array:
+        return np.linalg.inv(self.factors)
+
+    @cached_property
+    def log_peaks(self) -> Array:
+        """Each component's log density at its own mean."""
+        log_volumes = np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
+        return -log_volumes - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
+
+    def squared_distances(self, z: Array) -> Array:
+        """(k, n) Mahalanobis distances."""
+        k, d = self.means.shape
+        stacked = self.inverse_factors.reshape(k * d, d)
+        offsets = np.einsum("kij,kj->ki", self.inverse_factors, self.means).reshape(k * d, 1)
+        distances = np.empty((k, len(z)))
+        for rows in row_blocks(len(z), 2048):
+            white = (stacked @ z[rows].T - offsets).reshape(k, d, -1)
+            distances[:, rows] = np.einsum("kdn,kdn->kn", white, white)
+        return distances
+
+    def log_joint(self, z: Array) -> Array:
+        """(k, n) log of share times component density."""
+        return (np.log(self.shares) + self.log_peaks)[:, None] - 0.5 * self.squared_distances(z)
+
+    def log_density(self, z: Array) -> Array:
+        return log_sum_exp(self.log_joint(z))
+
+    def defensive_log_joint(self, z: Array, shares: Array | None = None) -> Array:
+        """As `log_joint`, each component spread over the defensive scales in the (scale, k) `shares`."""
+        if shares is None:
+            shares = np.outer(DEFENSIVE_SHARES, self.shares)
+        with np.errstate(divide="ignore"):
+            log_peaks = np.log(shares) + self.log_peaks - z.shape[1] * np.log(DEFENSIVE_SCALES)[:, None]
+        return log_sum_exp(
+            log_peaks[:, :, None] - (0.5 / DEFENSIVE_SCALES**2)[:, None, None] * self.squared_distances(z)
+        )
+
+    def defensive_log_density(self, z: Array, shares: Array | None = None) -> Array:
+        blocks = [log_sum_exp(self.defensive_log_joint(z[rows], shares)) for rows in row_blocks(len(z), 4096)]
+        return np.concatenate(blocks)

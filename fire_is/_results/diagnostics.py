@@ -1,0 +1,77 @@
+"""The verdict on a result, and the measurements behind it."""
+
+import warnings
+from dataclasses import dataclass
+from inspect import stack
+from pathlib import Path
+
+import numpy as np
+
+
+class UnreliableResultWarning(UserWarning):
+    """A result failed a trust check. Its `diagnostics.reasons` say why, and what to do."""
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """How far a result can be trusted. A measure that its route cannot make is NaN.
+
+    Attributes
+    ----------
+    reasons : tuple of str
+        One for each failed check, with its numbers and a remedy.
+    route : str
+        "probes" (the target was evaluated away from the draws), "values" (its values at the draws were used),
+        "known" (the draws' density was given) or "estimator".
+    ess : float
+        Effective sample size of the weights alone, 1 / Σw².
+    ess_autocorrelated : float
+        The same with repeats and autocorrelation counted; the median over the parameters.
+    pareto_k : float
+        Shape of the weights' upper tail; −inf if the largest weights are all equal.
+    residual : float
+        The Fredholm residual: the root mean square gap between the weighted draws and the target, on held-out test
+        functions of unit variance.
+    residual_score : float
+        The same gap in standard errors; near 1 when the errors are right.
+    mass_beyond_reach : float
+        The share of the target that lies where no draw went.
+    evaluations : int
+        The number of points at which the target was evaluated.
+    """
+
+    reasons: tuple[str, ...]
+    route: str
+    ess: float
+    ess_autocorrelated: float
+    pareto_k: float
+    residual: float
+    residual_score: float
+    mass_beyond_reach: float
+    evaluations: int
+
+    @property
+    def reliable(self) -> bool:
+        """Whether every check passed."""
+        return not self.reasons
+
+    def __repr__(self) -> str:
+        lines = [
+            f"verdict             {'reliable' if self.reliable else 'UNRELIABLE'} (route: {self.route})",
+            f"effective draws     {self.ess:,.0f} by weight, {self.ess_autocorrelated:,.0f} with autocorrelation",
+            f"Pareto k            {self.pareto_k:.2f}",
+        ]
+        if np.isfinite(self.residual):
+            lines.append(f"held-out residual   {self.residual:.2g} ({self.residual_score:.1f} standard errors)")
+        if np.isfinite(self.mass_beyond_reach):
+            lines.append(f"mass beyond reach   {self.mass_beyond_reach:.2%}")
+        lines.append(f"target evaluations  {self.evaluations:,}")
+        return "\n".join([*lines, *(f"- {reason}" for reason in self.reasons)])
+
+
+def warn_if_unreliable(reasons: tuple[str, ...]) -> None:
+    """One warning, pointing at the user's own line."""
+    if reasons:
+        package = Path(__file__).parents[1]
+        depth = next((i for i, frame in enumerate(stack(0)) if not Path(frame.filename).is_relative_to(package)), 1)
+        warnings.warn("This result is unreliable. " + " ".join(reasons), UnreliableResultWarning, stacklevel=depth + 1)

@@ -1,0 +1,73 @@
+"""Means, integrals and quantiles of weighted draws, each as (value, standard error, degrees of freedom)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import kish_size, weighted_quantiles
+from fire_is._solvers.error_model import ErrorModel
+from fire_is._solvers.solution import Anchor
+
+Triple = tuple[Array, Array, Array]
+ROUNDING = 4e-16
+
+
+@dataclass(frozen=True, eq=False)
+class Estimators:
+    weights: Array
+    log_evidence: float
+    errors: ErrorModel
+    anchor: Anchor | None = None
+
+    @property
+    def needed(self) -> Array:
+        """The draws at which an integrand must be finite."""
+        return (self.weights > 0) | (self._modelled.weights > 0)
+
+    @property
+    def _modelled(self) -> Anchor:
+        return self.anchor or Anchor(self.weights, self.log_evidence)
+
+    def means(self, h: Array) -> Triple:
+        # Measuring from one draw keeps a constant integrand exact, and a large offset harmless.
+        origin = h[self.weights.argmax()]
+        centred = h - origin
+        value, modelled = self.weights @ centred, self._modelled.weights @ centred
+        centred -= modelled
+        stderr, dof = self.errors.of_means(self._modelled.weights, centred)
+        return origin + value, np.hypot(stderr, value - modelled), dof
+
+    def integrals(self, h: Array) -> Triple:
+        value = self.weights @ h
+        factor = np.exp(min(self._modelled.log_evidence - self.log_evidence, 300))
+        stderr, dof = self.errors.of_integrals(self._modelled.weights, h)
+        stderr = np.hypot(factor * stderr, value - factor * (self._modelled.weights @ h))
+        with np.errstate(divide="ignore"):
+            log_sizes = np.log(np.abs([value, stderr])) + self.log_evidence
+        largest = log_sizes.max(axis=0)
+        if (np.isfinite(largest) & (np.abs(largest) > 700)).any():
+            raise ValueError(
+                f"The log evidence is {self.log_evidence:.6g}, so this integral does not fit in a float. "
+                "Use expect(h) and log_evidence, whose product it is; or subtract a constant from the log target."
+            )
+        return np.sign(value) * np.exp(log_sizes[0]), np.exp(log_sizes[1]), dof
+
+    def log_evidence_with_error(self) -> tuple[float, float, float]:
+        stderr, dof = self.errors.of_integrals(self._modelled.weights, np.ones((len(self.weights), 1)))
+        gap = abs(self.log_evidence - self._modelled.log_evidence) + ROUNDING * abs(self.log_evidence)
+        return self.log_evidence, float(np.hypot(stderr[0], gap)), float(dof[0])
+
+    def quantiles(self, column: Array, levels: Array) -> Triple:
+        """Woodruff's method: the error of the distribution function, mapped through its inverse."""
+        order = np.argsort(column)
+        ordered, weights = column[order], self.weights[order]
+        values = weighted_quantiles(ordered, weights, levels)
+        _, stderr, dof = self.means((column[:, None] <= values).astype(np.float64))
+        # The function climbs in steps, so it is never surer than the weight of a draw thereabouts.
+        at = np.searchsorted(ordered, values, "left"), np.searchsorted(ordered, values, "right")
+        cumulative = np.r_[0, np.cumsum(weights)]
+        stderr = np.hypot(stderr, np.maximum(cumulative[at[1]] - cumulative[at[0]], 1 / kish_size(weights)))
+        ends = np.clip([levels - 2 * stderr, levels + 2 * stderr], 0, 1)
+        lower, upper = weighted_quantiles(ordered, weights, ends.ravel()).reshape(2, -1)
+        return values, (upper - lower) * stderr / (ends[1] - ends[0]), dof

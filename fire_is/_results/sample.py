@@ -1,0 +1,171 @@
+"""Draws with their weights: the result of `reweight`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fire_is._inputs import Draws
+from fire_is._inputs.numbers import real_array
+from fire_is._numerics.arrays import Array, read_only
+from fire_is._numerics.weights import stratified_indices, weighted_quantiles
+from fire_is._results.diagnostics import Diagnostics
+from fire_is._results.estimate import Estimate
+from fire_is._results.estimators import Estimators
+from fire_is._solvers.ratio import fit_ratio
+from fire_is._solvers.rows import collapse
+from fire_is._target import integrand_values
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightedSample:
+    """Draws weighted toward a target. It is immutable; get one from `reweight` or `load`.
+
+    Attributes
+    ----------
+    draws : Draws
+    bounds : ndarray, shape (d, 2)
+    diagnostics : Diagnostics
+
+    Examples
+    --------
+    >>> import numpy as np, fire_is
+    >>> draws = np.random.default_rng(0).normal(0.5, 1.5, 2000)
+    >>> result = fire_is.reweight(draws, lambda x: -0.5 * x[0] ** 2, rng=0)
+    >>> round(result.expect(lambda x: x[0] ** 2).value, 2)
+    1.0
+    >>> result.quantile([0.025, 0.975]).value.round(1).ravel()
+    array([-2.,  2.])
+    """
+
+    draws: Draws
+    bounds: Array
+    diagnostics: Diagnostics
+    _estimators: Estimators
+    _vectorize: bool = False
+    _exact_log_ratio: Callable[[Array], Array] | None = field(default=None, compare=False)
+
+    @property
+    def weights(self) -> Array:
+        """Shape (n,), non-negative with sum 1, in the order of `draws.values`."""
+        return read_only(self._estimators.weights)
+
+    @cached_property
+    def log_evidence(self) -> Estimate:
+        """The log of the integral of the target; log(Z_q / Z_p) if `log_proposal` was given."""
+        return self._estimate(*self._estimators.log_evidence_with_error())
+
+    def mean(self) -> Estimate:
+        """The target's mean, shape (d,)."""
+        return self._estimate(*self._estimators.means(self.draws.values))
+
+    def expect(self, h: Any) -> Estimate:
+        """The expectation of `h` under the target.
+
+        `h` is a callable of one point or of many, values recorded at the draws with shape (n,) or (n, ...), or the
+        name of a parameter, blob or derived column.
+        """
+        return self._over_columns(self._estimators.means, h)
+
+    def integrate(self, h: Any) -> Estimate:
+        """The integral of `h` times the unnormalised target: `expect(h)` times the evidence."""
+        return self._over_columns(self._estimators.integrals, h)
+
+    def quantile(self, probs: Any) -> Estimate:
+        """Each parameter's quantiles: shape (d,) for one probability, (len(probs), d) for several."""
+        levels = real_array(probs, "probs").astype(np.float64)
+        if levels.size == 0 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"probs must lie between 0 and 1, not {probs}. Use 0.05 for the 5th percentile.")
+        columns = [self._estimators.quantiles(column, levels.ravel()) for column in self.draws.values.T]
+        return self._estimate(*np.moveaxis(columns, 0, -1).reshape(3, *levels.shape, -1))
+
+    def log_ratio(self, x: Any) -> Array:
+        """The estimated log q/p at points of shape (k, d), on the scale where q/p averages the evidence under p.
+
+        It is −inf outside `bounds`. Unless the ratio is known in closed form, it is a smooth fit to the weights,
+        made at the first call.
+        """
+        d, given = len(self.draws.names), real_array(x, "x").astype(np.float64)
+        shaped = given[..., None] if d == 1 and (given.ndim < 2 or given.shape[-1] != 1) else given
+        if shaped.shape[-1:] != (d,) or not np.isfinite(shaped).all():
+            raise ValueError(f"x must hold finite points of shape (k, {d}), or one point; it has shape {given.shape}.")
+        points = shaped.reshape(-1, d)
+        inside = ((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=1)
+        values = np.full(len(points), -np.inf)
+        if inside.any():
+            values[inside] = (self._exact_log_ratio or self._smooth_log_ratio)(points[inside])
+        return values.reshape(shaped.shape[:-1])[()]
+
+    def summary(self) -> "pandas.DataFrame":
+        """A row for each parameter: mean and standard deviation with their standard errors, and three quantiles."""
+        import pandas
+
+        mean = self.mean()
+        variance, variance_error, _ = self._estimators.means((self.draws.values - mean.value) ** 2)
+        sd, levels = np.sqrt(variance), np.array([0.025, 0.5, 0.975])
+        quantiles = np.array([weighted_quantiles(column, self.weights, levels) for column in self.draws.values.T])
+        columns = {"mean": mean.value, "mean_stderr": mean.stderr, "sd": sd}
+        columns |= {"sd_stderr": variance_error / (2 * sd + 1e-300)}
+        columns |= dict(zip(("2.5%", "50%", "97.5%"), quantiles.T, strict=True))
+        return pandas.DataFrame(columns, index=pandas.Index(self.draws.names, name="parameter"))
+
+    def resample(self, size: int | None = None, *, rng: Any = None) -> Array:
+        """Equally weighted draws in random order, shape (size, d), by stratified resampling; n of them by default."""
+        size = len(self.weights) if size is None else size
+        if isinstance(size, bool) or not isinstance(size, int | np.integer):
+            raise TypeError(f"size must be a whole number, not {size!r}.")
+        if size < 0:
+            raise ValueError(f"size must not be negative; it is {size}.")
+        generator = np.random.default_rng(rng)
+        return self.draws.values[generator.permutation(stratified_indices(self.weights, int(size), generator))]
+
+    def to_arviz(self, *, rng: Any = None) -> Any:
+        """An ArviZ object whose posterior is the corrected one, with the original draws and weights beside it."""
+        from fire_is._outputs.arviz import to_arviz
+
+        return to_arviz(self, rng=rng)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, atomically, from which `load` restores everything but the callables."""
+        from fire_is._outputs.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        n, d = self.draws.values.shape
+        return (
+            f"WeightedSample of {n:,} draws of {d} parameter{'s' * (d > 1)}\n"
+            f"log evidence        {self.log_evidence!r}\n{self.diagnostics!r}"
+        )
+
+    def _repr_html_(self) -> str:
+        from fire_is._outputs.html import to_html
+
+        return to_html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's functions may not pickle, and the smooth ratio can be fitted again.
+        return {name: value for name, value in vars(self).items() if name != "_smooth_log_ratio"} | {
+            "_exact_log_ratio": None
+        }
+
+    @cached_property
+    def _smooth_log_ratio(self) -> Callable[[Array], Array]:
+        rows = collapse(self.draws.values, self.draws.weights, self.draws.chain, self.draws.step)
+        ratio = fit_ratio(rows, rows.from_draws(self.weights), self.bounds)
+        return lambda points: ratio(points) + self._estimators.log_evidence
+
+    def _over_columns(self, estimator: Callable[[Array], tuple[Array, Array, Array]], h: Any) -> Estimate:
+        values = integrand_values(h, self.draws, vectorize=self._vectorize, needed=self._estimators.needed)
+        if values.size == 0:
+            raise ValueError(f"The integrand has shape {values.shape}, and so no values. Give it at least one column.")
+        return self._estimate(*(part.reshape(values.shape[1:]) for part in estimator(values.reshape(len(values), -1))))
+
+    def _estimate(self, value: Any, stderr: Any, dof: Any) -> Estimate:
+        return Estimate(value, stderr, dof, self.diagnostics.reasons)

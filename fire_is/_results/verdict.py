@@ -1,0 +1,106 @@
+"""The trust check: limits on what a route measured, and what to tell the user when one is passed.
+
+The limits are set on the unfair and fair problems of `benchmarks/trust.py`.
+"""
+
+from collections.abc import Iterator
+
+from fire_is._numerics.weights import kish_size
+from fire_is._results.diagnostics import Diagnostics
+from fire_is._solvers.solution import Findings, Solution
+
+FEWEST_EFFECTIVE_DRAWS = 50
+FEWEST_DRAWS_PER_PARAMETER = 10
+FEWEST_INDEPENDENT_DRAWS = 15
+FEWEST_EFFECTIVE_PROBES = 30
+HIGHEST_PARETO_K = 0.7
+MOST_MASS_BEYOND_REACH = 0.02
+HIGHEST_RESIDUAL_SCORE = 3.0
+WIDEST_ESTIMATOR_GAP = 0.1
+
+CLOSER = "Draw from a density that is closer to the target, and somewhat wider."
+
+
+def diagnose(solution: Solution, evaluations: int) -> Diagnostics:
+    found = solution.findings
+    return Diagnostics(
+        reasons=(*_thin_sample(found), *_missed_mass(found), *_disagreement(solution)),
+        route=found.route,
+        ess=kish_size(solution.weights),
+        ess_autocorrelated=found.independent_draws,
+        pareto_k=found.pareto_k,
+        residual=found.residual,
+        residual_score=found.residual_score,
+        mass_beyond_reach=found.mass_beyond_reach,
+        evaluations=evaluations,
+    )
+
+
+def _thin_sample(found: Findings) -> Iterator[str]:
+    needed = FEWEST_EFFECTIVE_DRAWS
+    if found.route != "known":
+        needed = max(needed, FEWEST_DRAWS_PER_PARAMETER * found.dimension)
+    if found.distinct_draws < needed:
+        yield (
+            f"Only {found.distinct_draws} distinct draws lie where the target has mass, and at least {needed} are "
+            f"needed for {found.dimension} parameter{'s' * (found.dimension > 1)}. Run the sampler for longer, check "
+            "its acceptance rate, and make sure that it covers the target."
+        )
+    elif found.effective_draws < needed:
+        yield (
+            f"The weight rests on about {found.effective_draws:.0f} of {found.distinct_draws:,} distinct draws, and at "
+            f"least {needed} are needed. {CLOSER}"
+        )
+    elif found.independent_draws < FEWEST_INDEPENDENT_DRAWS:
+        yield (
+            f"The chain mixes so slowly that it is worth about {found.independent_draws:.0f} independent draws, and at "
+            f"least {FEWEST_INDEPENDENT_DRAWS} are needed. Discard its burn-in, and run it for longer."
+        )
+    # A steep tail does no harm while it holds little of the weight.
+    if found.pareto_k > HIGHEST_PARETO_K and found.effective_draws < 0.25 * found.distinct_draws:
+        yield (
+            f"The weights have a heavy tail (Pareto k = {found.pareto_k:.2f}, above {HIGHEST_PARETO_K}): the target "
+            f"reaches farther than the draws. {CLOSER}"
+        )
+
+
+def _missed_mass(found: Findings) -> Iterator[str]:
+    if found.mass_beyond_reach > MOST_MASS_BEYOND_REACH:
+        if found.probed:
+            yield (
+                f"About {found.mass_beyond_reach:.1%} of the target lies where no draw went (the limit is "
+                f"{MOST_MASS_BEYOND_REACH:.0%}). Sample that region too, or pass bounds= to leave it out; and check "
+                "that the target is proper."
+            )
+        else:
+            yield (
+                f"The target is still high at the edge of the draws: about {found.mass_beyond_reach:.1%} of it seems "
+                f"to lie beyond them (the limit is {MOST_MASS_BEYOND_REACH:.0%}). If it ends there, pass bounds=, or "
+                "give it as a callable; if not, sample that region too."
+            )
+    elif found.route == "probes" and found.effective_probes < FEWEST_EFFECTIVE_PROBES:
+        yield (
+            f"The target's integral rests on about {found.effective_probes:.0f} of its new evaluations, and at least "
+            f"{FEWEST_EFFECTIVE_PROBES} are needed. Raise extra_evaluations, and check that the target is proper."
+        )
+
+
+def _disagreement(solution: Solution) -> Iterator[str]:
+    found = solution.findings
+    if found.residual_score > HIGHEST_RESIDUAL_SCORE:
+        remedy = (
+            "log_proposal may not be their density: discard burn-in, or leave it out to have the weights estimated."
+            if found.route == "known"
+            else CLOSER
+        )
+        yield (
+            f"On held-out test functions the weighted draws miss the target by {found.residual_score:.1f} standard "
+            f"errors (the limit is {HIGHEST_RESIDUAL_SCORE:.0f}). {remedy}"
+        )
+    if solution.anchor is not None:
+        gap = abs(solution.log_evidence - solution.anchor.log_evidence)
+        if not gap < WIDEST_ESTIMATOR_GAP:
+            yield (
+                f"The estimator's log evidence is {gap:.2g} away from the default solver's (the limit is "
+                f"{WIDEST_ESTIMATOR_GAP}); a closed form is biased beyond a few dimensions. Leave out estimator=."
+            )

@@ -1,0 +1,160 @@
+"""Weights on the draws whose feature means equal the reference's: the Fredholm equation, solved."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.mixture import Mixture
+from fire_is._numerics.tilt import Tilt, solve_tilt
+from fire_is._numerics.weights import kish_size, subsample
+from fire_is._solvers.basis import Basis
+from fire_is._solvers.envelope import Points, rough_weights
+from fire_is._solvers.error_model import Projection, fold_of
+from fire_is._solvers.reference import Reference
+from fire_is._solvers.rows import Rows
+
+BLOCK_ROWS = 1024
+MOST_STORED_FEATURES = 40_000_000
+ROWS_PER_FEATURE = float(os.environ.get("RPF", 6))
+RIDGE = float(os.environ.get("RIDGE", 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    weights: Array  # (m,) on the distinct rows
+    projection: Projection
+    basis: Basis
+    theta: Array
+    centre: Array  # the reference's feature means
+    highest_tilt: float  # among the rows
+
+    def features(self, points: Points) -> Array:
+        return self.basis(points) - self.centre[:, None]
+
+
+def sample_rows(points: Points, mass: Array, rough: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Rows enough for Gram matrices. Those in the tails are favoured, as they have the most leverage."""
+    size = int(np.clip(len(mass) / 16, max(8192, 240 * points.x.shape[1]), 20_000))
+    rarity = mass * np.exp(np.minimum(0.5 * (np.median(points.log_envelope[::16]) - points.log_envelope), 6))
+    return subsample(mass + 2 * rough + rarity / rarity.sum(), size, rng)
+
+
+def basis_size(rough: Array, sampled: int, dimension: int) -> int:
+    most = min(max(512, dimension * (dimension + 1) // 2 + 8 * dimension), 1700)
+    return int(min(min(kish_size(rough), sampled) / ROWS_PER_FEATURE, most))
+
+
+def calibrate(
+    rows: Rows,
+    points: Points,
+    log_offset: Array | float,
+    reference: Reference,
+    mixture: Mixture,
+    rng: np.random.Generator,
+) -> Calibration:
+    """Tilt the rows' mass, times exp(`log_offset`), until it matches the reference."""
+    rough = rough_weights(points, rows.mass)
+    chosen, chances = sample_rows(points, rows.mass, rough, rng)
+    layout_weights = rough[chosen] / chances / (rough[chosen] / chances).sum()
+    size = basis_size(rough, len(chosen), rows.x.shape[1])
+    basis = Basis(points[chosen], layout_weights, mixture, size, rng)
+    set_sums = _reference_sums(basis, reference)
+    centre = set_sums.sum(axis=0).astype(np.float32)
+    reference_errors = reference.errors(set_sums)
+    features = _Features(basis, points, centre)
+    sample = features.at(chosen)
+
+    # A feature whose reference mean is noisy is held loosely; so are all, when the draws are few.
+    variances = np.einsum("ms,ms,s->m", sample, sample, layout_weights.astype(np.float32)) + 1e-8
+    penalty = variances * max(RIDGE / kish_size(rough), 3e-5) + float(os.environ.get("NOISE", 1)) * (
+        reference_errors**2
+    ).sum(axis=0)
+    penalty[: basis.core] = 1e-6 * variances[: basis.core] + 0.01 * penalty[: basis.core]
+
+    log_mass = np.log(rows.mass) + log_offset
+    tilt = _solve(features, log_mass, penalty, (sample, log_mass[chosen] - np.log(chances)), basis.core)
+    weights = np.exp(tilt.log_weights)
+    slot = np.full(len(weights) + 1, len(chosen), np.int32)
+    slot[chosen] = np.arange(len(chosen))
+    projection = Projection(
+        features=sample,
+        penalty=penalty,
+        weights=weights[chosen] / chances,
+        chances=chances,
+        folds=fold_of(rows.cell[chosen], rows.grid),
+        slot=slot[rows.of_draw],
+        cell_sums=_cell_sums(features, weights, rows),
+        reference_errors=reference_errors,
+    )
+    highest = float((tilt.log_weights - log_mass).max() + tilt.log_total)
+    return Calibration(weights, projection, basis, tilt.theta, centre, highest)
+
+
+class _Features:
+    """The centred features of all rows in cache-sized blocks, kept if they fit in memory and remade if not."""
+
+    def __init__(self, basis: Basis, points: Points, centre: Array) -> None:
+        self._basis, self._points, self._centre = basis, points, centre[:, None]
+        self.stored = list(self._make()) if basis.size * len(points) <= MOST_STORED_FEATURES else None
+
+    def __call__(self) -> Iterator[tuple[slice, Array]]:
+        return iter(self.stored) if self.stored else self._make()
+
+    def at(self, chosen: Array) -> Array:
+        if self.stored and len(chosen) == len(self._points):
+            return np.hstack([block for _, block in self.stored])
+        features = np.empty((self._basis.size, len(chosen)), np.float32)
+        for part in row_blocks(len(chosen), BLOCK_ROWS):
+            np.subtract(self._basis(self._points[chosen[part]]), self._centre, out=features[:, part])
+        return features
+
+    def _make(self) -> Iterator[tuple[slice, Array]]:
+        for part in row_blocks(len(self._points), BLOCK_ROWS):
+            block = self._basis(self._points[part])
+            block -= self._centre
+            yield part, block
+
+
+def _solve(features: _Features, log_mass: Array, penalty: Array, sample: tuple[Array, Array], core: int) -> Tilt:
+    """From cheap to dear: the core features on the sample, all on the sample, all on every row."""
+
+    def on_sample(count: int, start: Array, tolerance: float) -> Array:
+        part = (sample[0][:count], sample[1])
+        return solve_tilt(lambda: [(slice(None), part[0])], part[1], penalty[:count], start, part, tolerance, 60).theta
+
+    theta = np.zeros(len(penalty))
+    theta[:core] = on_sample(core, theta[:core], 1e-4)
+    if features.stored:
+        return solve_tilt(features, log_mass, penalty, theta, sample, 1e-3 / len(log_mass), 80)
+    return solve_tilt(features, log_mass, penalty, on_sample(len(theta), theta, 0.03), sample, 1 / len(log_mass), 20)
+
+
+def _reference_sums(basis: Basis, reference: Reference) -> Array:
+    """(sets, m) weighted sums of the features."""
+    size = len(reference.weights) // reference.sets
+    sums = np.zeros((reference.sets, basis.size))
+    for index in range(reference.sets):
+        weighted = index * size + np.flatnonzero(
+            reference.weights[index * size :][:size] > 1e-9 / len(reference.weights)
+        )
+        for part in row_blocks(len(weighted), BLOCK_ROWS):
+            sums[index] += basis(reference.points[weighted[part]]) @ reference.weights[weighted[part]].astype(
+                np.float32
+            )
+    return sums
+
+
+def _cell_sums(features: _Features, weights: Array, rows: Rows) -> Array:
+    sums = None
+    for part, block in features():
+        if sums is None:
+            sums = np.zeros((rows.grid[0] * rows.grid[1], len(block)))
+        cells = rows.cell[part] - rows.cell[part.start]
+        by_cell = np.zeros((cells[-1] + 1, len(cells)), np.float32)
+        by_cell[cells, np.arange(len(cells))] = np.maximum(weights[part], 1e-25)
+        sums[rows.cell[part.start] :][: len(by_cell)] += by_cell @ block.T
+    assert sums is not None
+    return sums

@@ -1,0 +1,73 @@
+"""Measurements that can show weights to be wrong while they look healthy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import stratified_indices, weighted_moments
+from fire_is._solvers.calibrate import Calibration
+from fire_is._solvers.envelope import Points
+from fire_is._solvers.error_model import ErrorModel
+from fire_is._solvers.reference import Reference
+
+TEST_FUNCTIONS = 32
+REACH_SAMPLE = 2048
+MOST_DIMENSIONS_FOR_NEIGHBOURS = 4
+
+
+@dataclass(frozen=True)
+class Residual:
+    size: float  # root mean square, in the test functions' own standard deviations
+    score: float  # root mean square, in standard errors
+
+
+def held_out_residual(
+    x: Array, weights: Array, errors: ErrorModel, reference: Reference, rng: np.random.Generator
+) -> Residual:
+    """Compare the weighted draws with the reference on random half-spaces and waves, none of which was fitted."""
+    mean, covariance = weighted_moments(reference.points.x, reference.weights)
+    sd = np.sqrt(np.diag(covariance)) + 1e-300
+    directions = rng.standard_normal((len(mean), TEST_FUNCTIONS))
+    directions /= np.sqrt(np.einsum("dk,de,ek->k", directions, covariance / sd / sd[:, None], directions)) + 1e-12
+    offsets, half = rng.uniform(-1.5, 1.5, TEST_FUNCTIONS), TEST_FUNCTIONS // 2
+
+    def tests(points: Array) -> Array:
+        values = np.empty((len(points), TEST_FUNCTIONS), np.float32)
+        for part in row_blocks(len(points), 4096):
+            along = np.clip((points[part] - mean) @ (directions / sd[:, None]) + offsets, -1e6, 1e6).astype(np.float32)
+            values[part, :half], values[part, half:] = along[:, :half] > 0, np.cos(2 * along[:, half:])
+        return values
+
+    at_probes, at_draws = tests(reference.points.x), tests(x)
+    set_weights = reference.weights.reshape(reference.sets, 1, -1)
+    sums = (set_weights @ at_probes.reshape(reference.sets, -1, TEST_FUNCTIONS))[:, 0]
+    found, wanted = np.einsum("n,nk->k", weights, at_draws), sums.sum(axis=0)
+    spread = np.sqrt(np.maximum(reference.weights @ at_probes**2 - wanted**2, 1e-4))
+    at_draws -= found.astype(np.float32)
+    stderr = errors.of_means(weights, at_draws, reference.errors(sums))[0] + 1e-4 * spread
+    return Residual(*(float(np.sqrt(np.mean(((found - wanted) / unit) ** 2))) for unit in (spread, stderr)))
+
+
+def beyond_reach(
+    draws: Points, reference: Reference, calibration: Calibration | None, rng: np.random.Generator
+) -> tuple[Points, Array]:
+    """The part of the reference that lies where no draw went, as points and their weights."""
+    picked, repeats = np.unique(stratified_indices(reference.weights, REACH_SAMPLE, rng), return_counts=True)
+    probes = reference.points[picked]
+    beyond = ((probes.x < draws.x.min(axis=0)) | (probes.x > draws.x.max(axis=0))).any(axis=1)
+    beyond |= probes.log_envelope < draws.log_envelope.min()
+    if calibration is not None:
+        # The equation strains toward mass that it cannot reach, so the tilt is highest out there.
+        beyond |= calibration.theta.astype(np.float32) @ calibration.features(probes) > calibration.highest_tilt
+    if draws.x.shape[1] <= MOST_DIMENSIONS_FOR_NEIGHBOURS and len(draws) > 20:
+        beyond |= _in_holes(draws.z[:: -(-len(draws) // 50_000)], probes.z)
+    return probes[beyond], repeats[beyond] / REACH_SAMPLE
+
+
+def _in_holes(draws: Array, probes: Array) -> Array:
+    """Whether each probe is much farther from the draws than they are from one another thereabouts."""
+    tree = KDTree(draws, balanced_tree=False, compact_nodes=False)
+    distance, nearest = tree.query(probes)
+    return distance > 1.5 * tree.query(draws[nearest], [12])[0][:, 0]

@@ -1,0 +1,53 @@
+"""The route for a given estimator, such as the paper's closed form."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.psis import smooth_tail
+from fire_is._solvers.rows import Rows
+from fire_is._solvers.solution import Anchor, Solution, describe_weights
+
+
+def solve_closed_form(
+    estimator: Any,
+    x: Array,
+    repeats: Array | None,
+    rows: Rows,
+    log_q: Array,
+    default: Solution,
+    rng: np.random.Generator,
+) -> Solution:
+    """An estimator says nothing of its own bias, so its error is measured from the `default` solver's answer."""
+    from sklearn.base import clone
+
+    top, fitted = log_q.max(), clone(estimator)
+    if fitted.get_params().get("rng", 0) is None:
+        fitted.set_params(rng=rng)
+    q = np.append(np.exp(log_q - top), 0.0)[rows.of_draw]
+    counts = 1 if repeats is None else repeats.astype(np.intp)
+    fitted.fit(np.repeat(x, counts, axis=0), target_values=np.repeat(q, counts))
+
+    def log_ratio(points: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(fitted.predict(points), 0)) + top
+
+    ratios = np.maximum(fitted.predict(rows.x), 0)
+    total = rows.mass @ ratios
+    if not 0 < total < np.inf:
+        raise ValueError(
+            f"The estimator's ratios average {total} over the draws. Lower its lam, or leave out estimator=."
+        )
+    weights = rows.mass * ratios / total
+    own = describe_weights("estimator", rows, weights, smooth_tail(np.log(ratios + 1e-300))[1])
+    findings = replace(
+        own,
+        probed=default.findings.probed,
+        mass_beyond_reach=default.findings.mass_beyond_reach,
+        residual_score=default.findings.residual_score,
+        effective_draws=min(own.effective_draws, default.findings.effective_draws),
+    )
+    anchor = Anchor(default.weights, default.log_evidence)
+    return Solution(rows.to_draws(weights), float(np.log(total) + top), default.errors, findings, anchor, log_ratio)

@@ -1,0 +1,117 @@
+"""A rough model of where the draws lie. It places probes and features, and is never the weights' denominator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.chart import Chart, fit_warps, whitening_chart
+from fire_is._numerics.mixture import Mixture
+from fire_is._numerics.mixture_fit import fit_mixture
+from fire_is._numerics.weights import kish_size, subsample, truncated
+from fire_is._solvers.rows import Rows
+
+FITTING_ROWS = 4000
+NEGLIGIBLE = 18.0  # nats of q/p below the leading draws
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Points in both coordinates, with densities in the chart's."""
+
+    x: Array
+    z: Array
+    log_jacobian: Array  # log |dz/dx|
+    log_envelope: Array
+    log_target: Array
+
+    def __getitem__(self, rows: Any) -> "Points":
+        return Points(*(array[rows] for array in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def with_target(self, log_target: Array) -> "Points":
+        return replace(self, log_target=log_target)
+
+    @property
+    def log_ratio(self) -> Array:
+        return self.log_target - self.log_envelope
+
+
+def join_points(parts: list[Points]) -> Points:
+    return Points(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    chart: Chart
+    mixture: Mixture
+    bounds: Array
+    effective_size: float
+
+    def locate(self, x: Array, log_q: Array) -> Points:
+        """`log_q` is a density in x."""
+        z, log_jacobian = np.empty_like(x), np.empty(len(x))
+        for rows in row_blocks(len(x), 8192):
+            z[rows], log_jacobian[rows] = self.chart.forward(x[rows])
+        return Points(x, z, log_jacobian, self.mixture.defensive_log_density(z), log_q - log_jacobian)
+
+    def place(self, z: Array) -> Points:
+        """Points from the chart, with a log target of 0 inside the bounds and −inf outside."""
+        with np.errstate(all="ignore"):
+            x = self.chart.inverse(z)
+        inside = ((x > self.bounds[:, 0]) & (x < self.bounds[:, 1])).all(axis=1)
+        if not inside.all():
+            x[~inside] = self.chart.inverse(self.mixture.means[:1])
+        log_jacobian = self.chart.forward(x)[1]
+        log_target = np.where(inside & np.isfinite(log_jacobian), 0.0, -np.inf)
+        return Points(x, z, np.nan_to_num(log_jacobian), self.mixture.defensive_log_density(z), log_target)
+
+
+def fit_envelope(rows: Rows, log_q: Array, bounds: Array, rng: np.random.Generator) -> tuple[Envelope, Points, Array]:
+    """Fit to the rows that matter to the target. Returns all rows as points, and the mask of those that matter."""
+    kept = np.isfinite(log_q)
+    fewest = min(10 * rows.x.shape[1] + 40, kept.sum())
+    for _ in range(4):
+        envelope = fit_to_rows(rows.select(kept) if kept.sum() > 2 * rows.x.shape[1] + 5 else rows, bounds, rng)
+        points = envelope.locate(rows.x, log_q)
+        ratios = points.log_ratio[kept]
+        ranked = np.partition(ratios, [len(ratios) - fewest, max(len(ratios) - 20, 0)])
+        lowest = min(ranked[max(len(ratios) - 20, 0)] - NEGLIGIBLE, ranked[len(ratios) - fewest])
+        dropped = kept & (points.log_ratio < lowest)
+        kept &= ~dropped
+        # Burn-in and stuck walkers are few, but far enough away to distort the fit.
+        if rows.mass[dropped] @ np.maximum((points.z[dropped] ** 2).max(axis=1), 4) < 0.1:
+            break
+    return envelope, points, kept
+
+
+def rough_weights(points: Points, mass: Array) -> Array:
+    """Target over envelope, its largest values cut down: enough to say where the target lies among the rows."""
+    size = np.isfinite(points.log_target).sum()
+    weights = mass * truncated(points.log_ratio, int(min(max(size / 100, 5 * points.x.shape[1] + 10), size / 2)) + 1)
+    return weights / weights.sum()
+
+
+def fit_to_rows(rows: Rows, bounds: Array, rng: np.random.Generator) -> Envelope:
+    d = rows.x.shape[1]
+    chosen, chances = subsample(rows.mass, max(FITTING_ROWS, 160 * d), rng)
+    x, mass = rows.x[chosen], rows.mass[chosen] / chances
+    mass /= mass.sum()
+    effective_size = float(np.median(rows.effective_sizes(rows.mass)))
+    # Correlated draws teach a density more than they teach a mean.
+    fitting_size = min(kish_size(mass), 2.5 * effective_size)
+    untouched = bounds.copy()
+    for column in np.flatnonzero(np.isfinite(bounds).any(axis=1)):
+        touched = bounds[column] == [rows.x[:, column].min(), rows.x[:, column].max()]
+        untouched[column, touched] = np.array([-np.inf, np.inf])[touched]
+    warps = fit_warps(x, mass, untouched, fitting_size)
+    fits = []
+    for chart in [whitening_chart(candidate, x, mass) for candidate in ([warps, {}] if warps else [{}])]:
+        z, log_jacobian = chart.forward(x)
+        mixture, score = fit_mixture(z, mass, fitting_size)
+        score += mass @ log_jacobian - 2 * len(chart.warps) / fitting_size
+        fits.append((score, Envelope(chart, mixture, bounds, effective_size)))
+    return max(fits, key=lambda fit: fit[0])[1]

@@ -1,0 +1,133 @@
+"""The routes for draws of unknown density."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.mixture import log_sum_exp
+from fire_is._numerics.psis import smooth_tail
+from fire_is._numerics.weights import kish_size, normalised
+from fire_is._solvers.calibrate import Calibration, calibrate
+from fire_is._solvers.checks import beyond_reach, held_out_residual
+from fire_is._solvers.envelope import Envelope, Points, fit_envelope
+from fire_is._solvers.error_model import ErrorModel
+from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
+from fire_is._solvers.reference import Reference
+from fire_is._solvers.rows import Rows
+from fire_is._solvers.solution import Solution, describe_weights
+from fire_is._solvers.surrogate import stand_in
+
+DISAGREEMENT = 3.5  # standard errors
+
+
+def default_budget(draw_count: int) -> int:
+    """Two evaluations a draw, levelling off where quasi-random points are already far more accurate than the draws."""
+    return min(2 * draw_count, max(2**15 + 2048, draw_count // 8))
+
+
+def solve_fredholm(
+    x: Array,
+    rows: Rows,
+    log_q: Array,
+    log_target: LogTarget | None,
+    bounds: Array,
+    budget: int,
+    rng: np.random.Generator,
+) -> Solution:
+    """`log_q` holds the target at the distinct `rows` of the draws `x`."""
+    top = log_q.max()
+    envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng)
+    # A stream of their own, so that spending probes changes nothing else by chance.
+    probing, rng = rng.spawn(2)
+    probes = None
+    if log_target is not None and budget >= FEWEST_PROBES:
+        probes = probe_target(
+            lambda new: log_target(new) - top, envelope, points[kept], rows.mass[kept], budget, probing
+        )
+
+    def from_probes(reference: Reference) -> Solution:
+        return _from_probes(x, rows.select(kept), points if kept.all() else points[kept], envelope, reference, rng)
+
+    if probes is not None and budget >= default_budget(len(x)):
+        solution = from_probes(probes)
+    else:
+        solution, log_surrogate = _from_values(x, rows, points, kept, envelope, rng)
+        if probes is not None:
+            solution = _reconcile(solution, from_probes(probes), probes, log_surrogate(probes.points))
+    return replace(solution, log_evidence=solution.log_evidence + top)
+
+
+def _from_probes(
+    x: Array, rows: Rows, points: Points, envelope: Envelope, reference: Reference, rng: np.random.Generator
+) -> Solution:
+    calibration = calibrate(rows, points, 0.0, reference, envelope.mixture, rng)
+    solution = _examine("probes", x, rows, points, calibration, 0.0, reference, rng)
+    findings = replace(solution.findings, probed=True, effective_probes=kish_size(reference.weights))
+    return replace(solution, findings=findings)
+
+
+def _from_values(
+    x: Array, rows: Rows, points: Points, kept: Array, envelope: Envelope, rng: np.random.Generator
+) -> tuple[Solution, Callable[[Points], Array]]:
+    # The surrogate is smooth, so it spills onto nearby rows where the target is zero. They must take that share.
+    near = kept | (points.log_envelope > points.log_envelope[kept].min())
+    rows, points = rows.select(near), points[near]
+    surrogate = stand_in(envelope, rows, points, rng)
+    own, mixed = surrogate.at_rows(points)
+    calibration = calibrate(rows, points.with_target(mixed), own - mixed, surrogate.reference, envelope.mixture, rng)
+    log_ratio = points.log_target - own
+    solution = _examine("values", x, rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
+    return solution, surrogate.log_density
+
+
+def _examine(
+    route: str,
+    x: Array,
+    rows: Rows,
+    points: Points,
+    calibration: Calibration,
+    log_ratio: Array | float,
+    reference: Reference,
+    rng: np.random.Generator,
+) -> Solution:
+    """Check the calibration against its reference, and carry it to the target by the exact `log_ratio` of the two."""
+    base_weights = rows.to_draws(calibration.weights)
+    errors = ErrorModel(
+        rows.cell_of_draws(), rows.grid, base_weights, reference.log_mass_errors, calibration.projection
+    )
+    residual = held_out_residual(x, base_weights, errors, reference, rng)
+    outside, outside_weights = beyond_reach(points, reference, calibration, rng)
+    if route == "values" and len(outside):
+        # Out there the surrogate is a guess, which may be wrong by half.
+        errors = errors.with_source(outside_weights.sum() / 2, calibration.features(outside) @ outside_weights / 2)
+    log_weights = np.log(calibration.weights + 1e-300) + log_ratio
+    weights = normalised(log_weights)
+    findings = replace(
+        describe_weights(route, rows, weights, smooth_tail(log_weights - np.log(rows.mass))[1]),
+        residual=residual.size,
+        residual_score=residual.score,
+        mass_beyond_reach=float(outside_weights.sum()),
+    )
+    log_evidence = float(log_sum_exp(log_weights) + reference.log_mass)
+    return Solution(
+        rows.to_draws(weights), log_evidence, replace(errors, inflation=max(1.0, residual.score / 1.3)), findings
+    )
+
+
+def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_surrogate: Array) -> Solution:
+    """With few probes the surrogate is the more precise, so it stands unless they contradict it or do better."""
+    ratios = np.exp(probes.points.log_target - by_values.log_evidence - probes.log_sampler).clip(max=1e100)
+    gaps = ratios - np.exp(log_surrogate - probes.log_sampler)
+    errors = [
+        float(s.errors.of_integrals(s.weights, np.ones((len(s.weights), 1)))[0][0]) for s in (by_values, by_probes)
+    ]
+    contradicted = abs(gaps.mean()) > DISAGREEMENT * np.sqrt(gaps.var() / len(gaps) + errors[0] ** 2)
+    guessed, seen = by_values.findings.mass_beyond_reach, by_probes.findings.mass_beyond_reach
+    noise = 3 / by_probes.findings.effective_probes
+    if contradicted or errors[1] < errors[0] / 2 or guessed > 0.02 > seen:
+        return by_probes
+    if seen > 0.02 + min(noise, 0.1):
+        return replace(by_values, findings=replace(by_values.findings, probed=True, mass_beyond_reach=seen))
+    return by_values

@@ -1,0 +1,110 @@
+"""Spending evaluations of the target away from the draws: a pilot to learn where it lies, then the reference."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.mixture import Mixture, log_sum_exp
+from fire_is._numerics.mixture_fit import adapt_mixture
+from fire_is._numerics.weights import normalised, subsample
+from fire_is._solvers.envelope import FITTING_ROWS, Envelope, Points, join_points, rough_weights
+from fire_is._solvers.reference import Reference, set_layout, sobol_sets, weigh
+
+LogTarget = Callable[[Array], Array]
+
+FEWEST_PROBES = 16
+PILOT_ROUNDS = 4
+PILOT_SHARES = np.array([0.2, 0.35, 0.35, 0.1])  # of the defensive scales: the pilot's job is to look far
+UNEXPLAINED = 4.0  # nats by which the target must exceed the mixture to be worth a closer look
+
+
+def probe_target(
+    log_target: LogTarget, envelope: Envelope, draws: Points, mass: Array, budget: int, rng: np.random.Generator
+) -> Reference | None:
+    """None if the target is zero at every probe."""
+    sets, size = set_layout(budget - min(budget // 8, 2048))
+    chosen, chances = subsample(mass + rough_weights(draws, mass), max(FITTING_ROWS, 160 * draws.x.shape[1]), rng)
+    pilot = _Pilot(envelope, draws[chosen], mass[chosen] / chances)
+    mixture = pilot.adapt(envelope.mixture)
+    round_size = min(budget - sets * size, 2048) // PILOT_ROUNDS
+    if round_size >= 16:
+        mixture = pilot.explore(log_target, mixture, round_size, rng)
+    z, shares = sobol_sets(mixture, sets, size, rng)
+    points = _evaluate(log_target, envelope, z)
+    if not np.isfinite(points.log_target).any():
+        return None
+    return weigh(points, mixture.defensive_log_density(z, shares), mixture.log_density(z), sets)
+
+
+def _evaluate(log_target: LogTarget, envelope: Envelope, z: Array) -> Points:
+    points = envelope.place(z)
+    inside, values = np.isfinite(points.log_target), points.log_target.copy()
+    values[inside] = log_target(points.x[inside]) - points.log_jacobian[inside]
+    return points.with_target(values)
+
+
+class _Pilot:
+    """The draws and the pilot's points as one sample, from the mixture of all that made them."""
+
+    def __init__(self, envelope: Envelope, draws: Points, mass: Array) -> None:
+        self._envelope, self._points, self._draw_count = envelope, draws, len(draws)
+        self._mass = mass * (len(draws) / mass.sum())
+        self._rounds: list[tuple[int, Mixture, Array]] = []
+        self._log_sampler = draws.log_envelope + np.log(len(draws))
+
+    def adapt(self, mixture: Mixture) -> Mixture:
+        return adapt_mixture(mixture, self._points.z, self._mass, self._points.log_target, self._log_sampler)
+
+    def explore(self, log_target: LogTarget, mixture: Mixture, size: int, rng: np.random.Generator) -> Mixture:
+        """Look widely, and climb wherever the target is far higher than the mixture says: it may be a missed mode."""
+        self._sample(log_target, mixture, 2 * size, PILOT_SHARES, rng)
+        for climbs in range(4):
+            scout, share = self._scout(mixture)
+            if scout is None:
+                return self.adapt(mixture)
+            if climbs == 3 and share < 1e-4:
+                break
+            self._sample(log_target, scout, size // 2, np.array([0.7, 0.3, 0.0, 0.0]), rng)
+        scout, share = self._scout(mixture)
+        if scout is not None and share > 1e-3:
+            share = min(max(share, 0.02), 0.5)
+            mixture = Mixture(
+                np.r_[(1 - share) * mixture.shares, share],
+                np.vstack([mixture.means, scout.means]),
+                np.vstack([mixture.covariances, scout.covariances]),
+            )
+        return self.adapt(mixture)
+
+    def _scout(self, mixture: Mixture) -> tuple[Mixture | None, float]:
+        """A Gaussian on the highest points that the mixture does not explain, and such points' share of the target."""
+        points, log_g = self._points, mixture.log_density(self._points.z)
+        log_weights = np.log(self._mass) - self._log_sampler
+        at_draws = slice(self._draw_count)
+        typical = normalised((log_weights + np.minimum(log_g, points.log_target - points.log_target.max()))[at_draws])
+        excess = points.log_target - log_g
+        unexplained = excess > typical @ np.maximum(excess[at_draws], -1e6) + UNEXPLAINED
+        if not unexplained.any():
+            return None, 0.0
+        candidates = np.flatnonzero(unexplained)
+        best = candidates[points.log_target[candidates].argmax()]
+        nearest = mixture.log_joint(points.z[best : best + 1]).argmax()
+        scout = Mixture(np.ones(1), points.z[best : best + 1], mixture.covariances[nearest : nearest + 1])
+        # The best few together lie nearer the peak than any one of them.
+        nearby = candidates[scout.squared_distances(points.z[candidates])[0] < 6 * points.z.shape[1] + 4]
+        centre = normalised(0.5 * points.log_target[nearby]) @ points.z[nearby]
+        share = float(normalised(log_weights + points.log_target) @ unexplained)
+        return Mixture(scout.shares, centre[None], scout.covariances), share
+
+    def _sample(
+        self, log_target: LogTarget, mixture: Mixture, count: int, scale_shares: Array, rng: np.random.Generator
+    ) -> None:
+        count = 1 << count.bit_length() - 1
+        z, shares = sobol_sets(mixture, 1, count, rng, scale_shares)
+        new = _evaluate(log_target, self._envelope, z)
+        earlier = [new.log_envelope + np.log(self._draw_count)]
+        earlier += [source.defensive_log_density(z, used) + np.log(size) for size, source, used in self._rounds]
+        self._points, self._mass = join_points([self._points, new]), np.r_[self._mass, np.ones(count)]
+        self._rounds.append((count, mixture, shares))
+        latest = mixture.defensive_log_density(self._points.z, shares) + np.log(count)
+        self._log_sampler = np.logaddexp(np.r_[self._log_sampler, log_sum_exp(np.array(earlier))], latest)

@@ -1,0 +1,64 @@
+"""A smooth q/p, fitted to finished weights.
+
+The weights are tuned to cancel the noise of their own draws. That makes them good for integrals, but rough as a
+function, so the ratio at new points comes from a second tilt whose ridge is chosen on held-out draws.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.mixture import log_sum_exp
+from fire_is._numerics.tilt import solve_tilt
+from fire_is._numerics.weights import kish_size, subsample
+from fire_is._solvers.basis import Basis
+from fire_is._solvers.envelope import Envelope, fit_to_rows
+from fire_is._solvers.rows import Rows
+
+MOST_ROWS = 8192
+RIDGES = (3.0, 0.3, 0.03, 3e-3, 3e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothRatio:
+    envelope: Envelope
+    basis: Basis
+    theta: Array
+    offset: float
+
+    def __call__(self, x: Array) -> Array:
+        """The log ratio, normalised so that the ratio averages 1 over the draws."""
+        values = np.empty(len(x))
+        for part in row_blocks(len(x), 2048):
+            values[part] = self.theta @ self.basis(self.envelope.locate(x[part], np.zeros(len(x[part]))))
+        return values - self.offset
+
+
+def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
+    """`weights` are those of the distinct rows."""
+    rng = np.random.default_rng(0)
+    weighted = weights > 0
+    envelope = fit_to_rows(rows.select(weighted) if weighted.sum() > 10 * rows.x.shape[1] else rows, bounds, rng)
+    chosen, chances = subsample(rows.mass + weights, MOST_ROWS, rng)
+    points = envelope.locate(rows.x[chosen], np.zeros(len(chosen)))
+    mass, weights = (part[chosen] / chances / (part[chosen] / chances).sum() for part in (rows.mass, weights))
+    basis = Basis(points, weights, envelope.mixture, int(min(kish_size(weights) / 10, 300)), rng, uses_target=False)
+    features = basis(points)
+    variances = np.cov(features, aweights=(mass + weights)).diagonal() + 1e-8
+
+    def fit(used: Array, ridge: float, start: Array) -> Array:
+        centred = features[:, used] - (features[:, used] @ weights[used] / (weights[used].sum() + 1e-300))[:, None]
+        sample = centred.astype(np.float32), np.log(mass[used])
+        penalty = variances * np.where(np.arange(basis.size) < basis.core, 1e-4, ridge)
+        return solve_tilt(lambda: [(slice(None), sample[0])], sample[1], penalty, start, sample, 1e-7, 60).theta
+
+    held_out = np.arange(len(mass)) * 12 // len(mass) % 4 == 1
+    path, scores = [np.zeros(basis.size)], []
+    for ridge in RIDGES:
+        path.append(fit(~held_out, ridge, path[-1]))
+        tilt = path[-1] @ features[:, held_out]
+        scores.append(weights[held_out] @ (tilt - log_sum_exp(tilt + np.log(mass[held_out]))) if held_out.any() else 0)
+    best = int(np.argmax(scores))
+    theta = fit(np.ones(len(mass), bool), RIDGES[best], path[best + 1])
+    return SmoothRatio(envelope, basis, theta, float(log_sum_exp(theta @ features + np.log(mass))))

@@ -1,0 +1,71 @@
+"""Weighted quasi-random points that stand for a density: the right-hand side of the Fredholm equation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.mixture import DEFENSIVE_SCALES, DEFENSIVE_SHARES, Mixture
+from fire_is._solvers.envelope import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Independent sets of equal size, one after another. Their spread gives the error of any integral."""
+
+    points: Points
+    log_sampler: Array  # the density that the points follow
+    weights: Array  # sum 1
+    log_mass: float  # of the density
+    log_mass_errors: Array  # (sets,) whose squares sum to the variance of `log_mass`
+
+    @property
+    def sets(self) -> int:
+        return len(self.log_mass_errors)
+
+    def errors(self, sums: Array) -> Array:
+        """From each set's weighted sums (sets, k) of some functions: rows whose squares sum to their means' variance."""
+        shares = self.weights.reshape(self.sets, -1).sum(axis=1)
+        return (sums - np.outer(shares, sums.sum(axis=0))) * np.sqrt(self.sets / (self.sets - 1))
+
+
+def set_layout(budget: int) -> tuple[int, int]:
+    """10 to 19 sets where the budget allows, each of a power of two points, as Sobol sets need."""
+    size = 1 << max(budget // 10, 1).bit_length() - 1
+    return budget // size, size
+
+
+def sobol_sets(
+    mixture: Mixture, sets: int, size: int, rng: np.random.Generator, scale_shares: Array = DEFENSIVE_SHARES
+) -> tuple[Array, Array]:
+    """Scrambled Sobol points of the defensive mixture, and the (scale, k) shares that they follow."""
+    counts = np.outer(scale_shares, mixture.shares) * size
+    # Whole counts spare each set the noise of how many points a component gets.
+    counts = np.where(counts > 2, np.round(counts), counts)
+    counts.flat[counts.argmax()] += size - counts.sum()
+    edges = np.cumsum(counts.ravel())
+    d, parts = mixture.means.shape[1], []
+    for _ in range(sets):
+        cube = qmc.Sobol(d, rng=rng).random_base2(size.bit_length() - 1)
+        z = ndtri(cube + 2.0**-31)
+        stops = np.minimum(np.floor(edges + rng.random()), size).astype(int)
+        for index, (start, stop) in enumerate(zip(np.r_[0, stops[:-1]], stops, strict=True)):
+            scale, k = divmod(index, len(mixture.shares))
+            if stop > start:
+                z[start:stop] = mixture.means[k] + z[start:stop] @ (DEFENSIVE_SCALES[scale] * mixture.factors[k].T)
+        parts.append(z)
+    return np.vstack(parts), counts / size
+
+
+def weigh(points: Points, log_sampler: Array, log_control: Array, sets: int) -> Reference:
+    """Importance weights of the points' target, its mass sharpened by a control density that integrates to 1."""
+    log_ratios = points.log_target - log_sampler
+    top = log_ratios.max()
+    ratios, control = np.exp(log_ratios - top), np.exp(log_control - log_sampler) - 1
+    scale = ratios.mean()
+    slope = np.clip(ratios @ (control - control.mean()) / (len(ratios) * control.var() * scale + 1e-300), 0, 1)
+    masses = (ratios / scale - slope * control).reshape(sets, -1).mean(axis=1)
+    errors = (masses / masses.mean() - 1) / np.sqrt(sets * (sets - 1))
+    return Reference(points, log_sampler, ratios / ratios.sum(), float(top + np.log(scale * masses.mean())), errors)

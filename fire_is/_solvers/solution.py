@@ -1,0 +1,51 @@
+"""What every route hands on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import kish_size
+from fire_is._solvers.error_model import ErrorModel
+from fire_is._solvers.rows import Rows
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a route measured about its own answer; NaN for what it cannot measure."""
+
+    route: str
+    dimension: int
+    distinct_draws: int  # that the target gives weight to
+    effective_draws: float  # among the distinct ones
+    independent_draws: float  # with autocorrelation too
+    pareto_k: float
+    probed: bool = False  # whether what follows rests on the target itself, not on a surrogate
+    residual: float = np.nan
+    residual_score: float = np.nan
+    mass_beyond_reach: float = np.nan
+    effective_probes: float = np.nan
+
+
+def describe_weights(route: str, rows: Rows, weights: Array, pareto_k: float) -> Findings:
+    independent = float(np.median(rows.effective_sizes(weights)))
+    return Findings(route, rows.x.shape[1], int(np.count_nonzero(weights)), kish_size(weights), independent, pareto_k)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """The answer that the error model belongs to, where that is not the answer given. Their gap counts as error."""
+
+    weights: Array
+    log_evidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    weights: Array  # (n,)
+    log_evidence: float
+    errors: ErrorModel
+    findings: Findings
+    anchor: Anchor | None = None
+    log_ratio: Callable[[Array], Array] | None = None  # where the route has it in closed form

@@ -1,0 +1,126 @@
+"""A stand-in for a target that cannot be evaluated again: a density r, fitted to its recorded values.
+
+r can be probed for free, so the draws can be calibrated to it; the exact ratio q/r then carries them to q. Each fold
+of the draws meets an r that was fitted without it, for one fitted to the same draws would bias the evidence.
+"""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.linear import RidgeSystem, weighted_gram
+from fire_is._numerics.mixture import Mixture, log_sum_exp
+from fire_is._numerics.mixture_fit import adapt_mixture
+from fire_is._numerics.weights import normalised
+from fire_is._solvers.basis import Basis
+from fire_is._solvers.calibrate import basis_size, sample_rows
+from fire_is._solvers.envelope import Envelope, Points, rough_weights
+from fire_is._solvers.error_model import FOLDS, fold_of
+from fire_is._solvers.reference import Reference, sobol_sets, weigh
+from fire_is._solvers.rows import Rows
+
+SETS, SET_SIZE = 16, 2048
+RIDGES = (1e-5, 3e-4, 1e-2, 0.3)
+DEEPEST = 5.0  # nats by which r follows q below the mixture; deeper holes are left to the exact ratio
+HIGHEST = 3.0  # nats by which r may exceed the defensive mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """For each fold, a mixture times the exponential of a regression on features."""
+
+    mixtures: list[Mixture]
+    basis: Basis
+    centre: Array  # (m,)
+    slopes: Array  # (folds, m)
+    limits: Array  # (folds, 2) of the regression
+
+    def log_densities(self, points: Points) -> Array:
+        """(folds, n), not normalised."""
+        out = np.empty((FOLDS, len(points)))
+        for part in row_blocks(len(points), 2048):
+            block = points[part]
+            corrections = np.clip(self.slopes @ (self.basis(block) - self.centre[:, None]), *self.limits.T[:, :, None])
+            for fold, mixture in enumerate(self.mixtures):
+                ceiling = mixture.defensive_log_density(block.z) + HIGHEST
+                out[fold, part] = np.minimum(mixture.log_density(block.z) + corrections[fold], ceiling)
+        return out
+
+
+def _fit(envelope: Envelope, points: Points, mass: Array, folds: Array, rng: np.random.Generator) -> Surrogate:
+    rough = rough_weights(points, mass)
+    chosen, chances = sample_rows(points, mass, rough, rng)
+    size = basis_size(rough, len(chosen), points.x.shape[1])
+    points, folds, mass, rough = points[chosen], folds[chosen], mass[chosen] / chances, rough[chosen] / chances
+    trained_on = [
+        folds != fold if np.isfinite(points.log_target[folds != fold]).any() else folds >= 0 for fold in range(FOLDS)
+    ]
+    mixtures = [
+        adapt_mixture(envelope.mixture, points.z[rows], mass[rows], points.log_target[rows], points.log_envelope[rows])
+        for rows in trained_on
+    ]
+    log_mixtures = np.array([mixture.log_density(points.z) for mixture in mixtures])
+    # The fit matters where either density has mass.
+    weights = (rough / rough.sum() + rough_weights(points.with_target(log_mixtures[0]), mass)) / 2
+    residuals = points.log_target - log_mixtures
+    residuals -= (np.maximum(residuals, -1e6) @ rough / rough.sum())[:, None]
+    residuals = np.maximum(residuals, -DEEPEST)
+    residuals -= (residuals @ weights)[:, None]
+
+    basis = Basis(points, weights, envelope.mixture, size, rng, uses_target=False)
+    features = basis(points)
+    centre = features @ weights.astype(np.float32)
+    features -= centre[:, None]
+    slopes = _regress(features, residuals, weights, trained_on)
+    limits = np.array([[row[rows].min(), row[rows].max()] for row, rows in zip(residuals, trained_on, strict=True)])
+    return Surrogate(mixtures, basis, centre, slopes, limits)
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """The folds' surrogates, each normalised, and a reference for their mixture."""
+
+    surrogate: Surrogate
+    folds: Array  # of the rows
+    log_masses: Array
+    log_shares: Array
+    reference: Reference
+
+    def at_rows(self, points: Points) -> tuple[Array, Array]:
+        """The log density of each row's own fold, and that of the mixture."""
+        by_fold = self.surrogate.log_densities(points) - self.log_masses[:, None]
+        return by_fold[self.folds, np.arange(len(points))], log_sum_exp(by_fold + self.log_shares[:, None])
+
+    def log_density(self, points: Points) -> Array:
+        return log_sum_exp(self.surrogate.log_densities(points) + (self.log_shares - self.log_masses)[:, None])
+
+
+def stand_in(envelope: Envelope, rows: Rows, points: Points, rng: np.random.Generator) -> StandIn:
+    folds = fold_of(rows.cell, rows.grid)
+    log_shares = np.log(np.bincount(folds, rows.mass, FOLDS) + 1e-300)
+    surrogate = _fit(envelope, points, rows.mass, folds, rng)
+    sampler = surrogate.mixtures[0]
+    z, shares = sobol_sets(sampler, SETS, SET_SIZE, rng)
+    probes, log_sampler = envelope.place(z), sampler.defensive_log_density(z, shares)
+    log_densities = surrogate.log_densities(probes) + probes.log_target
+    log_masses = log_sum_exp((log_densities - log_sampler).T) - np.log(len(z))
+    mixed = log_sum_exp(log_densities + (log_shares - log_masses)[:, None])
+    reference = weigh(probes.with_target(mixed), log_sampler, sampler.log_density(z), SETS)
+    return StandIn(surrogate, folds, log_masses, log_shares, reference)
+
+
+def _regress(features: Array, responses: Array, weights: Array, trained_on: list[Array]) -> Array:
+    """Each fold's ridge regression of its own row of `responses`, with the ridge that predicts held-out rows best."""
+    total = weighted_gram(features, weights)
+    variances = np.diag(total) + 1e-8
+    slopes, losses = np.zeros((len(RIDGES), FOLDS, len(features)), np.float32), np.zeros(len(RIDGES))
+    for fold, rows in enumerate(trained_on):
+        held_out = features[:, ~rows]
+        gram = total - weighted_gram(held_out, weights[~rows])
+        right_side = features @ (responses[fold] * weights * rows).astype(np.float32)
+        for index, ridge in enumerate(RIDGES):
+            slopes[index, fold] = RidgeSystem(gram, ridge * variances).solve(right_side)
+            losses[index] += weights[~rows] @ (slopes[index, fold] @ held_out - responses[fold, ~rows]) ** 2
+    return slopes[losses.argmin()]
