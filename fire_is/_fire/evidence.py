@@ -14,8 +14,8 @@ _MAX_ROWS = 40_000
 _BLOCK_ROWS = 4096
 _VARIANCE_RANGE = (1e-9, 1e3)
 _CONSTANT_VARIANCE = 1e4
-_LEANING = 0.5  # degrees of freedom that each member borrows from its term
-_TOLL = 0.5  # degrees of freedom that a term must earn before it is let in
+_LEANING = 6.0  # degrees of freedom that each member borrows from its term
+_TOLL = 2.5  # degrees of freedom that a term must earn before it is let in
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A sum of kernels, from linear to narrow Gaussians, as one matrix of features."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fire_is._numerics.low_rank import subsample
 
 _MAX_CROSSED = 20
 _MAX_ADDITIVE = 40
-_LINEAR_RANGE = 4.0
+_LINEAR_RANGE = 5.0
 _BLOCK_ROWS = 4096
 
 
@@ -24,10 +24,6 @@ class Term:
     name: str
     features: Callable[[Array], Array]
     members: Array
-
-    @property
-    def polynomial(self) -> bool:
-        return isinstance(self.features, Monomials)
 
 
 @dataclass(frozen=True)
@@ -51,16 +47,19 @@ class Dictionary:
 
 @dataclass(frozen=True)
 class Monomials:
-    """Projections, or products of pairs of them, which grow only slowly where there are no data."""
+    """Products of projections, one for each row of `factors`, which grow only slowly where there are no data."""
 
     axes: Array
-    pairs: tuple[Array, Array] | None = None
+    factors: Array
 
     def __call__(self, x: Array) -> Array:
         z = x @ self.axes
         inner = np.clip(z, -_LINEAR_RANGE, _LINEAR_RANGE)
-        z = inner + np.sign(z) * np.log1p(np.abs(z - inner))
-        return z if self.pairs is None else z[:, self.pairs[0]] * z[:, self.pairs[1]] - np.equal(*self.pairs)
+        z = np.vstack([(inner + np.sign(z) * np.log1p(np.abs(z - inner))).T, np.ones(len(z))])
+        product = z[self.factors[:, 0]]
+        for index in self.factors.T[1:]:
+            product *= z[index]
+        return product.T
 
 
 @dataclass(frozen=True)
@@ -94,34 +93,55 @@ class Bumps:
         return self.kernel(x @ self.axes, self.centres) @ self.whitener
 
 
-def build_dictionary(x: Array, directions: Array, rng: np.random.Generator) -> Dictionary:
-    """Terms for standardised rows `x`. `directions` holds, as columns, any projections that deserve their own."""
+def build_dictionary(x: Array, rng: np.random.Generator) -> Dictionary:
+    """Terms for standardised rows `x`."""
     x = subsample(x, 4000, rng)
     d = x.shape[1]
     columns = np.eye(d)
     variances, components = descending_eigh(x.T @ x / len(x))
     leading = components[:, :10] / np.sqrt(np.maximum(variances[:10], 1e-3))
-    terms = [
-        Term("linear", Monomials(columns), np.arange(d)),
-        Term("squares", Monomials(columns, (np.arange(d), np.arange(d))), np.arange(d)),
-    ]
+    terms = _linear_and_squares("columns", columns)
     if d <= _MAX_ADDITIVE:
         terms += _curves("columns", x, columns, int(np.clip(80 // d, 5, 48)))
     if d == 1:
         terms += [_bumps("gaussian", x, columns, share, 24, rng) for share in (1.0, 0.15)]
         return Dictionary(terms)
-    crossed = Monomials(columns if d <= _MAX_CROSSED else leading)
-    pairs = np.triu_indices(crossed.axes.shape[1], k=int(d <= _MAX_CROSSED))
-    terms.append(Term("products", replace(crossed, pairs=(pairs[0], pairs[1])), np.zeros(len(pairs[0]), int)))
+    crossed = columns if d <= _MAX_CROSSED else leading
+    pairs = np.column_stack(np.triu_indices(crossed.shape[1], k=int(d <= _MAX_CROSSED)))
+    terms.append(Term("products", Monomials(crossed, pairs), np.zeros(len(pairs), int)))
     terms += [_bumps("gaussian", x, columns, share, size, rng) for share, size in ((0.5, 50), (0.1, 80))]
     if d <= 3:
         terms.append(_bumps("gaussian", x, columns, 0.02, 120, rng))
-    directions = np.column_stack([directions, leading[:, :1]])
+    return Dictionary(terms + direction_terms("leading component", x, leading[:, :1], rng))
+
+
+def direction_terms(name: str, x: Array, directions: Array, rng: np.random.Generator) -> list[Term]:
+    """Terms that see only the projections of `x` on some columns of `directions`, one at a time and together."""
+    if directions.shape[1] == 0:
+        return []
+    x = subsample(x, 4000, rng)
     directions = directions / np.maximum((x @ directions).std(axis=0), 1e-12)
-    terms += _curves("directions", x, directions, 14)
-    if d > 3 and directions.shape[1] > 2:
-        terms.append(_bumps("gaussian on directions", x, directions[:, :-1], 0.15, 50, rng))
-    return Dictionary(terms)
+    terms = _linear_and_squares(name, directions) + _curves(name, x, directions, 16)
+    if 1 < directions.shape[1] < x.shape[1]:
+        terms.append(_bumps(f"gaussian on {name}", x, directions, 0.15, 60, rng))
+    return terms
+
+
+def higher_powers(d: int) -> Term:
+    """Cubes and fourth powers, with x²y where there are few columns. They suit values that have no noise."""
+    one = -1  # the row of ones that follows the projections
+    factors = [(i, i, i, i) for i in range(d)] + [
+        (i, i, j, one) for i in range(d) for j in range(d) if i == j or d <= 12
+    ]
+    return Term("higher powers", Monomials(np.eye(d), np.array(factors)), np.zeros(len(factors), int))
+
+
+def _linear_and_squares(name: str, axes: Array) -> list[Term]:
+    own = np.arange(axes.shape[1])
+    return [
+        Term(f"linear in {name}", Monomials(axes, own[:, None]), own),
+        Term(f"squares of {name}", Monomials(axes, np.column_stack([own, own])), own),
+    ]
 
 
 def _curves(name: str, x: Array, axes: Array, size: int) -> list[Term]:
@@ -132,7 +152,7 @@ def _curves(name: str, x: Array, axes: Array, size: int) -> list[Term]:
     terms = []
     for band, orders in (("slow", np.arange(1, min(size, 8) + 1)), ("fast", np.arange(9, size + 1))):
         if len(orders):
-            table = np.cos(np.pi * np.outer(grid, orders)) * (orders[0] / orders) ** 1.0
+            table = np.cos(np.pi * np.outer(grid, orders)) * (orders[0] / orders)
             members = np.repeat(np.arange(axes.shape[1]), len(orders))
             terms.append(Term(f"{band} curves of {name}", Curves(axes, knots, table), members))
     return terms

@@ -12,7 +12,8 @@ from scipy.special import expit
 
 from fire_is._fire.dependence import distinct_rows, effective_size
 from fire_is._fire.evidence import Labelled, Posterior, fit_posterior
-from fire_is._fire.features import Dictionary, Term, build_dictionary
+from fire_is._fire.features import Dictionary, Term, build_dictionary, direction_terms
+from fire_is._fire.pursuit import residual_directions
 from fire_is._fire.samples import Scaling
 from fire_is._fire.solution import Solution
 from fire_is._numerics.arrays import Array, row_blocks
@@ -49,10 +50,7 @@ class LogisticRatio:
         variance = np.einsum("ij,ij->i", features @ self.posterior.covariance, features)
         # A row from p is itself evidence against a large ratio there; this is one Newton step on that evidence.
         chance = expit(log_ratio + self.offset)
-        return np.minimum(log_ratio - _CAUTION * chance * np.minimum(variance, 4.0), self.log_ceiling)
-
-
-_CAUTION = 0.5
+        return np.minimum(log_ratio - chance * np.minimum(variance, 4.0), self.log_ceiling)
 
 
 def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> Solution:
@@ -75,15 +73,31 @@ def fit_log_ratio(
     balanced = np.vstack([subsample(x, max(share, 500), rng) for x in (x_p, x_q)])
     scaling = scaling or Scaling.standardizing(balanced)
     z_p, z_q = scaling(x_p), scaling(x_q)
-    terms = build_dictionary(scaling(balanced), _telling_directions(z_p, z_q, sizes), rng).terms
-    dictionary = Dictionary([*terms, *hints])
+    z = scaling(balanced)
+    data = _labelled((z_p, z_q), sizes)
+    terms = [*build_dictionary(z, rng).terms, *hints]
+    if z.shape[1] > 1:
+        terms += direction_terms("contrasts", z, _telling_directions(z_p, z_q, sizes), rng)
+    dictionary = Dictionary(terms)
+    posterior = fit_posterior(dictionary, data, rng)
+    if z.shape[1] > 2:
+        rows = subsample(np.arange(len(data.x)), 20_000, rng)
+        chance = expit(dictionary.apply(data.x[rows], posterior.mean) + data.offset)
+        missed = residual_directions(data.x[rows], data.labels[rows] - chance, data.weights[rows], rng)
+        if missed.size:
+            dictionary = Dictionary(terms + direction_terms("residual directions", z, missed, rng))
+            posterior = fit_posterior(dictionary, data, rng)
+    return LogisticRatio(scaling, dictionary, posterior, data.offset)
+
+
+def _labelled(samples: tuple[Array, Array], sizes: tuple[float, float]) -> Labelled:
+    """Distinct rows, weighted so that each sample counts for its effective size."""
     sides = []
-    for label, (z, size) in enumerate(zip((z_p, z_q), sizes, strict=True)):
+    for label, (z, size) in enumerate(zip(samples, sizes, strict=True)):
         first, _, counts = distinct_rows(z)
         order = np.argsort(first)
         sides.append((z[first[order]], np.full(len(first), float(label)), counts[order] * size / len(z)))
-    data = Labelled(*(np.concatenate(column) for column in zip(*sides, strict=True)))
-    return LogisticRatio(scaling, dictionary, fit_posterior(dictionary, data, rng), data.offset)
+    return Labelled(*(np.concatenate(column) for column in zip(*sides, strict=True)))
 
 
 def _telling_directions(z_p: Array, z_q: Array, sizes: tuple[float, float]) -> Array:

@@ -54,6 +54,11 @@ def fit_mixture(x: Array, effective_size: float, rng: np.random.Generator) -> Mi
     per_component = (d + 1) * (d + 2) / 2
     best = Mixture(np.ones(1), np.zeros((1, d)), np.eye(d)[None])
     best_score = size * best.log_density(white).mean() - per_component * np.log(size) / 2
+    # Uncorrelated columns save most of the parameters, and with them most of the noise.
+    diagonal = Mixture(np.ones(1), np.zeros((1, d)), np.linalg.cholesky(_whitened_diagonal(x, root))[None])
+    diagonal_score = size * diagonal.log_density(white).mean() - (2 * d + 1) * np.log(size) / 2
+    if diagonal_score > best_score:
+        best, best_score = diagonal, diagonal_score
     failures = 0
     for count in (2, 4, 8, 16):
         if 3 * count * per_component > size or failures == 2:
@@ -67,3 +72,8 @@ def fit_mixture(x: Array, effective_size: float, rng: np.random.Generator) -> Mi
         if score > best_score:
             best, best_score = Mixture(model.weights_, model.means_, np.linalg.cholesky(model.covariances_)), score
     return Mixture(best.weights, mean + best.means @ root.T, root @ best.factors)
+
+
+def _whitened_diagonal(x: Array, root: Array) -> Array:
+    factor = np.linalg.solve(root, np.diag(x.std(axis=0)))
+    return factor @ factor.T
