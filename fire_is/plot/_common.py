@@ -1,0 +1,62 @@
+"""What the pictures share: colours, axes, and the choice and range of columns."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.draws import name_list
+from fire_is._numerics.arrays import Array
+from fire_is._optional import require
+from fire_is._results.sample import WeightedSample
+
+BEFORE, AFTER, WARNING = "#8c8c8c", "#d55e00", "#b00020"
+TAIL_SHARE = 0.001  # of the mass may lie beyond each end of an axis
+
+
+def check_result(result: Any) -> None:
+    if not isinstance(result, WeightedSample):
+        raise TypeError(f"Plots take the result of fire_is.reweight, not {type(result).__name__}.")
+
+
+def chosen_columns(result: WeightedSample, params: Any, most: int) -> Draws:
+    draws = result.draws if params is None else as_draws(result.draws, params=params)
+    if len(draws.names) > most:
+        raise ValueError(
+            f"This plot has room for {most} parameters, not {len(draws.names)}. "
+            f"Choose some with params=, from: {name_list(draws.names)}."
+        )
+    return draws
+
+
+def earlier_weights(result: WeightedSample) -> Array:
+    """The weights that the draws came with, summing to 1."""
+    earlier = np.ones(len(result.weights)) if result.draws.weights is None else result.draws.weights
+    return earlier / earlier.sum()
+
+
+def span(column: Array, *weightings: Array) -> tuple[float, float]:
+    """An interval that holds nearly all of the mass under every weighting."""
+    order = np.argsort(column)
+    ends = [np.searchsorted(np.cumsum(weights[order]), [TAIL_SHARE, 1 - TAIL_SHARE]) for weights in weightings]
+    low, high = float(column[order[np.min(ends)]]), float(column[order[np.max(ends)]])
+    return (low, high) if low < high else (low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1))
+
+
+def make_axes(axes: Any, shape: tuple[int, ...], size: tuple[float, float]) -> Array:
+    """The caller's axes in this shape, or those of a new figure."""
+    pyplot = require("matplotlib.pyplot", "Plotting")
+    if axes is None:
+        rows, columns = (1, 1, *shape)[-2:]
+        axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    given = np.asarray(axes, dtype=object)
+    if given.size != math.prod(shape) or not all(isinstance(ax, pyplot.Axes) for ax in given.flat):
+        raise ValueError(f"This plot needs {math.prod(shape)} matplotlib Axes, and was given {given.size} objects.")
+    return given.reshape(shape)
+
+
+def mark_if_unreliable(result: WeightedSample, ax: Any) -> None:
+    """A picture travels without the warning that came with its result."""
+    if not result.diagnostics.reliable:
+        ax.set_title("Not reliable", loc="right", color=WARNING, fontweight="bold", fontsize="medium")

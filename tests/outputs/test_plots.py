@@ -1,0 +1,126 @@
+import sys
+from dataclasses import replace
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import fire_is
+from fire_is import plot
+
+matplotlib.use("Agg")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::fire_is.UnreliableResultWarning")
+
+MEAN = np.array([0.5, -0.3, 0.0])
+
+
+def corrected(d, n=20_000, **options):
+    """From N(MEAN, 1.4²) to the standard normal."""
+    p, q = stats.multivariate_normal(MEAN[:d], 1.4**2), stats.multivariate_normal(np.zeros(d))
+    draws = fire_is.as_draws(p.rvs(n, random_state=0), **options)
+    return fire_is.reweight(draws, q.logpdf, log_proposal=p.logpdf, vectorize=True, rng=0)
+
+
+def true_log_ratio(x, mean):
+    return stats.norm.logpdf(x) - stats.norm.logpdf(x, mean, 1.4)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return corrected(3, names=["a", "b", "c"])
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def histograms(ax):
+    for patch in ax.patches:
+        heights, edges, _ = patch.get_data()
+        yield (edges[1:] + edges[:-1]) / 2, heights
+
+
+def test_marginals_show_the_draws_and_the_target(result):
+    axes = plot.marginals(result, params=["b", "a"])
+    assert [ax.get_xlabel() for ax in axes] == ["b", "a"]
+    (x, before), (_, after) = histograms(axes[1])
+    assert_allclose(before, stats.norm.pdf(x, 0.5, 1.4), atol=0.03)
+    assert_allclose(after, stats.norm.pdf(x), atol=0.03)
+
+
+def test_before_honours_the_weights_that_the_draws_came_with():
+    weights = stats.multivariate_normal(0.5, 1.4**2).rvs(5000, random_state=0) > 0
+    (x, before), _ = histograms(plot.marginals(corrected(1, 5000, weights=weights))[0])
+    assert x[before > 0].min() > 0
+
+
+def test_corner_contours_enclose_the_stated_mass(result):
+    axes = plot.corner(result)
+    assert (axes[2, 0].get_xlabel(), axes[2, 0].get_ylabel(), axes[0, 2].axison) == ("a", "c", False)
+    for path, mass in zip(axes[1, 0].collections[-1].get_paths(), (0.95, 0.68), strict=True):
+        assert_allclose(np.linalg.norm(path.vertices, axis=1).mean(), stats.chi(2).ppf(mass), rtol=0.05)
+
+
+def test_the_weights_plot_shows_the_largest_weight(result):
+    bulk, tail = plot.weights(result)
+    assert_allclose([heights.sum() for _, heights in histograms(bulk)], 1)
+    assert_allclose(tail.lines[0].get_xydata()[0], [20_000 * result.weights.max(), 1 / 20_000])
+
+
+def test_ratio_in_one_dimension():
+    x, y = plot.ratio(corrected(1, 2000)).lines[0].get_data()
+    assert_allclose(y, true_log_ratio(x, 0.5), atol=1e-9)
+
+
+def test_a_slice_of_the_ratio_has_its_axes_the_right_way_round(result):
+    mesh = plot.ratio(result, params=["b", "a"]).collections[0]
+    corners = mesh.get_coordinates()
+    b, a = np.moveaxis((corners[1:, 1:] + corners[:-1, :-1]) / 2, -1, 0)
+    expected = true_log_ratio(a, 0.5) + true_log_ratio(b, -0.3) + true_log_ratio(result.mean().value[2], 0)
+    assert_allclose(mesh.get_array(), expected, atol=1e-6)
+
+
+def test_plots_draw_on_given_axes_and_mark_an_unreliable_result(result):
+    doubtful = replace(result, diagnostics=replace(result.diagnostics, reasons=("Too few draws.",)))
+    for shown, marks in ((result, 0), (doubtful, 4)):
+        figure, axes = plt.subplots(5)
+        assert plot.marginals(shown, params=["a"], axes=axes[0])[0] is axes[0]
+        assert plot.corner(shown, params=["a"], axes=axes[1])[0, 0] is axes[1]
+        assert plot.weights(shown, axes=axes[2:4])[1] is axes[3]
+        assert plot.ratio(shown, params=["a"], ax=axes[4]) is axes[4]
+        assert sum(ax.get_title(loc="right") == "Not reliable" for ax in figure.axes) == marks
+
+
+@pytest.mark.parametrize("steepness", [0, 1e4], ids=["equal weights", "one draw has them all"])
+def test_degenerate_results_can_still_be_looked_at(steepness):
+    x = np.column_stack([np.random.default_rng(0).normal(size=(300, 4)), np.full(300, 2.0)])
+    result = fire_is.reweight(x, steepness * x[:, 0], log_proposal=np.zeros(300), rng=0)
+    assert len(plot.marginals(result)[0].figure.axes) == 5
+    assert plot.corner(result, params=[0, 4]).shape == (2, 2)
+    assert plot.weights(result).shape == (2,)
+
+
+def test_bad_requests(result):
+    with pytest.raises(ValueError, match="params="):
+        plot.ratio(result)
+    with pytest.raises(ValueError, match="a, b, c"):
+        plot.corner(result, params=["z"])
+    with pytest.raises(ValueError, match="needs 3"):
+        plot.marginals(result, axes=plt.subplots(2)[1])
+    with pytest.raises(ValueError, match="bins"):
+        plot.marginals(result, bins=0)
+    with pytest.raises(TypeError, match="reweight"):
+        plot.weights(result.weights)
+
+
+def test_without_matplotlib_the_error_says_what_to_install(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plot.marginals(result)
