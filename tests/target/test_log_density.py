@@ -1,4 +1,6 @@
 import math
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -172,3 +174,11 @@ def test_when_the_bar_shows(capsys, monkeypatch, progress, watched, long, shown)
     monkeypatch.setattr(progress_module, "LONG_WORK_SECONDS", 0 if long else math.inf)
     density(bowl, False, progress=progress)(normal(50, 2))
     assert ("50/50" in capsys.readouterr().err) == shown
+
+
+def test_a_notebook_without_widgets_gets_the_text_bar(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=object())))
+    monkeypatch.setattr(progress_module, "find_spec", lambda name: None)
+    monkeypatch.setattr(progress_module, "LONG_WORK_SECONDS", 0)
+    density(bowl, False)(normal(50, 2))
+    assert "50/50" in capsys.readouterr().err

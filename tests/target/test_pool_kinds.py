@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
+import fire_is
 from fire_is._target import LogDensity
 
 POINTS = np.random.default_rng(0).normal(size=(300, 3))
@@ -77,3 +78,13 @@ def test_dask_survives_the_death_of_a_worker(tmp_path):
         values = evaluate(kills_its_worker_once, client)
     assert os.path.exists(grave)
     assert_array_equal(values, [-x @ x for x in POINTS])
+
+
+@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
+def test_reweight_on_a_pool_equals_the_serial_run():
+    serial = fire_is.reweight(1 + 1.5 * POINTS, GAUSSIAN, rng=3)
+    with multiprocessing.Pool(2) as pool:
+        pooled = fire_is.reweight(1 + 1.5 * POINTS, GAUSSIAN, pool=pool, rng=3)
+    assert_array_equal(pooled.weights, serial.weights)
+    assert pooled.log_evidence.value == serial.log_evidence.value
+    assert not np.array_equal(fire_is.reweight(1 + 1.5 * POINTS, GAUSSIAN, rng=4).weights, serial.weights)
