@@ -82,4 +82,4 @@ def _tail(ax: Any, relative: Array, before: Array) -> None:
     reach = np.array([1, max(2, sizes[0] / sizes[-1])])
     ax.loglog(sizes[-1] * reach, share[-1] * reach ** (-1 / 0.7), "--", color=BEFORE, label="k = 0.7")
     ax.set(xlabel="relative weight", ylabel="share of draws at or above it")
-    ax.legend(frameon=False, fontsize="small", loc="lower left")
+    ax.legend(frameon=False, fontsize="small")
