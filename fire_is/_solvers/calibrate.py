@@ -29,7 +29,7 @@ class Calibration:
     basis: Basis
     theta: Array
     centre: Array  # the reference's feature means
-    highest_tilt: float  # among the rows
+    tilts: Array  # θ·φ at the rows
 
     def features(self, points: Points) -> Array:
         return self.basis(points) - self.centre[:, None]
@@ -61,9 +61,8 @@ def calibrate(
     layout_weights = rough[chosen] / chances / (rough[chosen] / chances).sum()
     size = basis_size(rough, len(chosen), rows.x.shape[1])
     basis = Basis(points[chosen], layout_weights, mixture, size, rng)
-    set_sums = _reference_sums(basis, reference)
-    centre = set_sums.sum(axis=0).astype(np.float32)
-    reference_errors = reference.errors(set_sums)
+    means, reference_errors = reference.integrate(basis)
+    centre = means.astype(np.float32)
     features = _Features(basis, points, centre)
     sample = features.at(chosen)
 
@@ -89,8 +88,7 @@ def calibrate(
         cell_sums=_cell_sums(features, weights, rows),
         reference_errors=reference_errors,
     )
-    highest = float((tilt.log_weights - log_mass).max() + tilt.log_total)
-    return Calibration(weights, projection, basis, tilt.theta, centre, highest)
+    return Calibration(weights, projection, basis, tilt.theta, centre, tilt.log_weights - log_mass + tilt.log_total)
 
 
 class _Features:
@@ -130,21 +128,6 @@ def _solve(features: _Features, log_mass: Array, penalty: Array, sample: tuple[A
     if features.stored:
         return solve_tilt(features, log_mass, penalty, theta, sample, 1e-3 / len(log_mass), 80)
     return solve_tilt(features, log_mass, penalty, on_sample(len(theta), theta, 0.03), sample, 1 / len(log_mass), 20)
-
-
-def _reference_sums(basis: Basis, reference: Reference) -> Array:
-    """(sets, m) weighted sums of the features."""
-    size = len(reference.weights) // reference.sets
-    sums = np.zeros((reference.sets, basis.size))
-    for index in range(reference.sets):
-        weighted = index * size + np.flatnonzero(
-            reference.weights[index * size :][:size] > 1e-9 / len(reference.weights)
-        )
-        for part in row_blocks(len(weighted), BLOCK_ROWS):
-            sums[index] += basis(reference.points[weighted[part]]) @ reference.weights[weighted[part]].astype(
-                np.float32
-            )
-    return sums
 
 
 def _cell_sums(features: _Features, weights: Array, rows: Rows) -> Array:

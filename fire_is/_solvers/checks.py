@@ -14,6 +14,7 @@ from fire_is._solvers.reference import Reference
 
 TEST_FUNCTIONS = 32
 REACH_SAMPLE = 2048
+EDGE_RANK = 12
 MOST_DIMENSIONS_FOR_NEIGHBOURS = 4
 
 
@@ -40,13 +41,12 @@ def held_out_residual(
             values[part, :half], values[part, half:] = along[:, :half] > 0, np.cos(2 * along[:, half:])
         return values
 
-    at_probes, at_draws = tests(reference.points.x), tests(x)
-    set_weights = reference.weights.reshape(reference.sets, 1, -1)
-    sums = (set_weights @ at_probes.reshape(reference.sets, -1, TEST_FUNCTIONS))[:, 0]
-    found, wanted = np.einsum("n,nk->k", weights, at_draws), sums.sum(axis=0)
-    spread = np.sqrt(np.maximum(reference.weights @ at_probes**2 - wanted**2, 1e-4))
+    at_draws = tests(x)
+    wanted, wanted_errors = reference.integrate(lambda points: tests(points.x).T)
+    found = np.einsum("n,nk->k", weights, at_draws)
     at_draws -= found.astype(np.float32)
-    stderr = errors.of_means(weights, at_draws, reference.errors(sums))[0] + 1e-4 * spread
+    spread = np.sqrt(np.einsum("n,nk,nk->k", weights, at_draws, at_draws) + (found - wanted) ** 2 + 1e-4)
+    stderr = errors.of_means(weights, at_draws, wanted_errors)[0] + 1e-4 * spread
     return Residual(*(float(np.sqrt(np.mean(((found - wanted) / unit) ** 2))) for unit in (spread, stderr)))
 
 
@@ -56,14 +56,23 @@ def beyond_reach(
     """The part of the reference that lies where no draw went, as points and their weights."""
     picked, repeats = np.unique(stratified_indices(reference.weights, REACH_SAMPLE, rng), return_counts=True)
     probes = reference.points[picked]
-    beyond = ((probes.x < draws.x.min(axis=0)) | (probes.x > draws.x.max(axis=0))).any(axis=1)
-    beyond |= probes.log_envelope < draws.log_envelope.min()
+    # Each row is a direction in which a point can be extreme.
+    at_draws, at_probes = ([*points.x.T, *-points.x.T, -points.log_envelope] for points in (draws, probes))
     if calibration is not None:
         # The equation strains toward mass that it cannot reach, so the tilt is highest out there.
-        beyond |= calibration.theta.astype(np.float32) @ calibration.features(probes) > calibration.highest_tilt
+        at_draws.append(calibration.tilts)
+        at_probes.append(calibration.theta.astype(np.float32) @ calibration.features(probes))
+    beyond = np.any([new > _edge(old) for old, new in zip(at_draws, at_probes, strict=True)], axis=0)
     if draws.x.shape[1] <= MOST_DIMENSIONS_FOR_NEIGHBOURS and len(draws) > 20:
         beyond |= _in_holes(draws.z[:: -(-len(draws) // 50_000)], probes.z)
     return probes[beyond], repeats[beyond] / REACH_SAMPLE
+
+
+def _edge(values: Array) -> float:
+    """The largest value, plus the gap down to the next few: a tail that is thinning out reaches on about that far."""
+    rank = min(EDGE_RANK, len(values))
+    leading = values[values >= np.sort(values[:: max(len(values) // 2000, 1)])[-rank]]
+    return float(2 * leading.max() - np.partition(leading, -rank)[-rank])
 
 
 def _in_holes(draws: Array, probes: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.chart import Chart, fit_warps, whitening_chart
+from fire_is._numerics.chart import Chart, candidate_charts
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import fit_mixture
 from fire_is._numerics.weights import kish_size, subsample, truncated
@@ -107,11 +107,10 @@ def fit_to_rows(rows: Rows, bounds: Array, rng: np.random.Generator) -> Envelope
     for column in np.flatnonzero(np.isfinite(bounds).any(axis=1)):
         touched = bounds[column] == [rows.x[:, column].min(), rows.x[:, column].max()]
         untouched[column, touched] = np.array([-np.inf, np.inf])[touched]
-    warps = fit_warps(x, mass, untouched, fitting_size)
     fits = []
-    for chart in [whitening_chart(candidate, x, mass) for candidate in ([warps, {}] if warps else [{}])]:
+    for chart in candidate_charts(x, mass, untouched, fitting_size):
         z, log_jacobian = chart.forward(x)
         mixture, score = fit_mixture(z, mass, fitting_size)
-        score += mass @ log_jacobian - 2 * len(chart.warps) / fitting_size
+        score += mass @ log_jacobian - chart.parameters / fitting_size
         fits.append((score, Envelope(chart, mixture, bounds, effective_size)))
     return max(fits, key=lambda fit: fit[0])[1]

@@ -8,10 +8,10 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
-from fire_is._numerics.weights import kish_size, normalised
+from fire_is._numerics.weights import kish_size, normalised, weighted_quantiles
 from fire_is._solvers.calibrate import Calibration, calibrate
 from fire_is._solvers.checks import beyond_reach, held_out_residual
-from fire_is._solvers.envelope import Envelope, Points, fit_envelope
+from fire_is._solvers.envelope import Envelope, Points, fit_envelope, rough_weights
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._solvers.reference import Reference
@@ -19,6 +19,9 @@ from fire_is._solvers.rows import Rows
 from fire_is._solvers.solution import Solution, describe_weights
 from fire_is._solvers.surrogate import stand_in
 
+import os
+
+SHORTFALL = float(os.environ.get("SH", 0.7))
 DISAGREEMENT = 3.5  # standard errors
 
 
@@ -76,8 +79,14 @@ def _from_values(
     rows, points = rows.select(near), points[near]
     surrogate = stand_in(envelope, rows, points, rng)
     own, mixed = surrogate.at_rows(points)
-    calibration = calibrate(rows, points.with_target(mixed), own - mixed, surrogate.reference, envelope.mixture, rng)
     log_ratio = points.log_target - own
+    # Where the surrogate falls far short, the tilt is left to follow q/p, which is smooth, and not the shortfall.
+    typical = weighted_quantiles(log_ratio, rough_weights(points, rows.mass), np.array(0.5))
+    shortfall = np.maximum(log_ratio - typical - SHORTFALL, 0)
+    log_offset = own - mixed - np.maximum(own + shortfall - mixed, 0) * (shortfall > 0)
+    calibration = calibrate(rows, points.with_target(mixed), log_offset, surrogate.reference, envelope.mixture, rng)
+    follows = np.clip(calibration.theta[calibration.basis.target_terms].sum(), 0, 1)
+    log_ratio += follows * np.maximum(own + shortfall - mixed, 0) * (shortfall > 0) * float(os.environ.get("FOL", 1))
     solution = _examine("values", x, rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
     return solution, surrogate.log_density
 

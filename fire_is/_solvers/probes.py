@@ -1,6 +1,7 @@
 """Spending evaluations of the target away from the draws: a pilot to learn where it lies, then the reference."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fire_is._solvers.reference import Reference, set_layout, sobol_sets, weigh
 LogTarget = Callable[[Array], Array]
 
 FEWEST_PROBES = 16
+FREE_SET_SIZE = 4096
 PILOT_ROUNDS = 4
 PILOT_SHARES = np.array([0.2, 0.35, 0.35, 0.1])  # of the defensive scales: the pilot's job is to look far
 UNEXPLAINED = 4.0  # nats by which the target must exceed the mixture to be worth a closer look
@@ -34,7 +36,20 @@ def probe_target(
     points = _evaluate(log_target, envelope, z)
     if not np.isfinite(points.log_target).any():
         return None
-    return weigh(points, mixture.defensive_log_density(z, shares), mixture.log_density(z), sets)
+    reference = weigh(points, mixture.defensive_log_density(z, shares), mixture.log_density(z), sets)
+    return _with_control(reference, envelope, mixture, rng) if 4 * size <= FREE_SET_SIZE else reference
+
+
+def _with_control(reference: Reference, envelope: Envelope, mixture: Mixture, rng: np.random.Generator) -> Reference:
+    """The mixture costs nothing to probe densely. The paid probes then need only measure how the target differs."""
+    z, shares = sobol_sets(mixture, reference.sets, FREE_SET_SIZE, rng, np.array([1.0, 0, 0, 0]))
+    free = envelope.place(z), mixture.defensive_log_density(z, shares)
+    controls = []
+    for sign, (points, log_sampler) in ((-1, (reference.points, reference.log_sampler)), (1, free)):
+        log_g = mixture.log_density(points.z)
+        weights = sign * reference.control_share * normalised(log_g - log_sampler)
+        controls.append((points.with_target(log_g + reference.log_mass), weights))
+    return replace(reference, controls=tuple(controls))
 
 
 def _evaluate(log_target: LogTarget, envelope: Envelope, z: Array) -> Points:

@@ -1,14 +1,18 @@
 """Weighted quasi-random points that stand for a density: the right-hand side of the Fredholm equation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.mixture import DEFENSIVE_SCALES, DEFENSIVE_SHARES, Mixture
 from fire_is._solvers.envelope import Points
+
+
+Functions = Callable[[Points], Array]  # to (m, len(points)), in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +24,29 @@ class Reference:
     weights: Array  # sum 1
     log_mass: float  # of the density
     log_mass_errors: Array  # (sets,) whose squares sum to the variance of `log_mass`
+    control_share: float  # the slope of the density on its control
+    controls: tuple[tuple[Points, Array], ...] = ()  # more sets of points with signed weights, whose integrals are 0
 
     @property
     def sets(self) -> int:
         return len(self.log_mass_errors)
 
-    def errors(self, sums: Array) -> Array:
-        """From each set's weighted sums (sets, k) of some functions: rows whose squares sum to their means' variance."""
-        shares = self.weights.reshape(self.sets, -1).sum(axis=1)
-        return (sums - np.outer(shares, sums.sum(axis=0))) * np.sqrt(self.sets / (self.sets - 1))
+    def integrate(self, functions: Functions) -> tuple[Array, Array]:
+        """The functions' means (m,), and (sets, m) errors whose squares sum to the variance of those."""
+        parts = ((self.points, self.weights), *self.controls)
+        sums = sum(_set_sums(functions, points, weights, self.sets) for points, weights in parts)
+        shares = sum(weights.reshape(self.sets, -1).sum(axis=1) for _, weights in parts)
+        means = np.sum(sums, axis=0)
+        return means, (sums - np.outer(shares, means)) * np.sqrt(self.sets / (self.sets - 1))
+
+
+def _set_sums(functions: Functions, points: Points, weights: Array, sets: int) -> Array:
+    sums, size = [], len(weights) // sets
+    for block in row_blocks(len(weights), min(size, 1024)):
+        # Points of no weight may lie so far out that the functions overflow there.
+        used = block.start + np.flatnonzero(np.abs(weights[block]) > 1e-9 / len(weights))
+        sums.append(functions(points[used]) @ weights[used].astype(np.float32))
+    return np.reshape(sums, (sets, len(sums) // sets, -1)).sum(axis=1, dtype=np.float64)
 
 
 def set_layout(budget: int) -> tuple[int, int]:
@@ -68,4 +86,6 @@ def weigh(points: Points, log_sampler: Array, log_control: Array, sets: int) -> 
     slope = np.clip(ratios @ (control - control.mean()) / (len(ratios) * control.var() * scale + 1e-300), 0, 1)
     masses = (ratios / scale - slope * control).reshape(sets, -1).mean(axis=1)
     errors = (masses / masses.mean() - 1) / np.sqrt(sets * (sets - 1))
-    return Reference(points, log_sampler, ratios / ratios.sum(), float(top + np.log(scale * masses.mean())), errors)
+    return Reference(
+        points, log_sampler, ratios / ratios.sum(), float(top + np.log(scale * masses.mean())), errors, slope
+    )

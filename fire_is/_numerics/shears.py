@@ -1,0 +1,121 @@
+"""Maps that straighten curved ridges and funnels: the other coordinates are centred and scaled given one driver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+
+MOST_SHEARS = 3
+LEAST_GAIN = 0.01  # nats a draw
+
+
+@dataclass(frozen=True, eq=False)
+class Shear:
+    """others ↦ (others · axes − location(t)) / scale(t), where t is the standardised driver, which is left as it is."""
+
+    driver: int
+    centre: float
+    spread: float
+    limits: tuple[float, float]  # of t, beyond which the curves stay level
+    axes: Array  # (d − 1, d − 1)
+    locations: Array  # (curves, d − 1)
+    log_scales: Array
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        """The image, and the log Jacobian."""
+        location, log_scale = self._given(u[:, self.driver])
+        others = (np.delete(u, self.driver, axis=1) @ self.axes - location) * np.exp(-log_scale)
+        log_jacobian = np.linalg.slogdet(self.axes)[1] - log_scale.sum(axis=1)
+        return np.insert(others, self.driver, u[:, self.driver], axis=1), log_jacobian
+
+    def inverse(self, v: Array) -> Array:
+        location, log_scale = self._given(v[:, self.driver])
+        others = (np.delete(v, self.driver, axis=1) * np.exp(log_scale) + location) @ np.linalg.inv(self.axes)
+        return np.insert(others, self.driver, v[:, self.driver], axis=1)
+
+    def _given(self, driver: Array) -> tuple[Array, Array]:
+        curves = _curves(np.clip((driver - self.centre) / self.spread, *self.limits))
+        return curves @ self.locations, np.clip(curves @ self.log_scales, -30, 30)
+
+
+def fit_shears(u: Array, mass: Array, effective_size: float) -> tuple[list[Shear], int]:
+    """Add shears while they raise the Gaussian likelihood by more than they cost; also count their parameters."""
+    shears: list[Shear] = []
+    parameters = 0
+    while len(shears) < min(MOST_SHEARS, u.shape[1] - 1):
+        fits = [_fit(u, mass, driver, effective_size) for driver in _likely_drivers(u, mass, effective_size)]
+        gain, shear, count = max(fits, key=lambda fit: fit[0], default=(0.0, None, 0))
+        if shear is None or not gain > LEAST_GAIN + 1.5 * count / effective_size:
+            break
+        shears.append(shear)
+        u, parameters = shear.forward(u)[0], parameters + count
+    return shears, parameters
+
+
+def _curves(t: Array) -> Array:
+    return np.column_stack([np.ones_like(t), t, t * t, t * np.abs(t)])
+
+
+def _residuals(u: Array, mass: Array, driver: int) -> tuple[Array, Array, Array]:
+    """The standardised driver; the others less their linear part, whitened; and the matrix that whitens them."""
+    centred = u - mass @ u
+    t = centred[:, driver] / (np.sqrt(mass @ centred[:, driver] ** 2) + 1e-300)
+    others = np.delete(centred, driver, axis=1)
+    others -= np.outer(t, (mass * t) @ others)
+    sd = np.sqrt(mass @ others**2) + 1e-300
+    variances, axes = np.linalg.eigh((others.T * mass) @ others / sd / sd[:, None])
+    whitener = axes / np.sqrt(np.maximum(variances, 1e-15)) / sd[:, None]
+    return t, others @ whitener, whitener
+
+
+def _likely_drivers(u: Array, mass: Array, effective_size: float) -> list[int]:
+    """The two coordinates whose third moments with the rest stand out most, if they are more than noise."""
+    d, scores = u.shape[1], []
+    for driver in range(d):
+        t, white, _ = _residuals(u, mass, driver)
+        bend, flare = (mass * t * t) @ white, (white.T * (mass * t)) @ white
+        scores.append((bend @ bend + np.sum(flare**2)) / 4 - 0.75 * d * d / effective_size / 2)
+    return [int(driver) for driver in np.argsort(scores)[-2:] if scores[driver] > LEAST_GAIN + 4 * d / effective_size]
+
+
+def _fit(u: Array, mass: Array, driver: int, effective_size: float) -> tuple[float, Shear, int]:
+    """The gain in mean log likelihood, the shear, and its number of parameters."""
+    t, white, whitener = _residuals(u, mass, driver)
+    curves = _curves(t)
+    straight = white - curves @ _weighted_fit(curves, white, mass[:, None])
+    # The axes along which a funnel closes show most sharply in its neck, so that end gets the weight.
+    trend = np.linalg.eigvalsh((straight.T * (mass * t)) @ straight)
+    neck = mass * np.exp(np.clip(-2 * t * np.sign((trend**3).sum()), -30, 4))
+    straight = white - curves @ _weighted_fit(curves, white, neck[:, None])
+    flares = np.abs(trend).max() ** 2 > 12 * len(trend) / effective_size
+    spread = (straight.T * neck) @ straight if flares else (white - straight).T * mass @ (white - straight)
+    axes = whitener @ np.linalg.eigh(spread)[1]
+    others = np.delete(u, driver, axis=1) @ axes
+
+    log_scales = np.zeros((curves.shape[1], others.shape[1]))
+    for _ in range(12):
+        precision = np.exp(-2 * np.clip(curves @ log_scales, -30, 30))
+        locations = _weighted_fit(curves, others, mass[:, None] * precision)
+        squares = (others - curves @ locations) ** 2 * precision
+        step = _weighted_fit(curves, (squares - 1) / 2, mass[:, None])
+        log_scales += step / np.maximum(1, np.sqrt(mass @ (curves @ step) ** 2) / 0.5)
+        if np.abs(step).max() < 0.01:
+            break
+    gains = 0.5 - mass @ (curves @ log_scales + squares / 2)
+    # Directions that gain nothing keep a plain linear map, free of fitting noise.
+    idle = ~(gains > 8 / effective_size)
+    log_scales[:, idle], locations[2:, idle] = 0, 0
+    locations[:2, idle] = _weighted_fit(curves[:, :2], others[:, idle], mass[:, None])
+    centre = float(mass @ u[:, driver])
+    sd = float(np.sqrt(mass @ (u[:, driver] - centre) ** 2)) + 1e-300
+    shear = Shear(driver, centre, sd, (1.3 * t.min(), 1.3 * t.max()), axes, locations, log_scales)
+    return float(gains[~idle].sum()), shear, int((~idle).sum() * (5 + idle.sum()))
+
+
+def _weighted_fit(curves: Array, values: Array, weights: Array) -> Array:
+    """Least squares for each column of `values`, with one column of weights for all or one for each."""
+    size = curves.shape[1]
+    grams = (weights.T @ (curves[:, :, None] * curves[:, None, :]).reshape(len(curves), -1)).reshape(-1, size, size)
+    grams += 1e-10 * np.einsum("kii->k", grams)[:, None, None] * np.eye(size)
+    return np.linalg.solve(grams, ((values * weights).T @ curves)[:, :, None])[:, :, 0].T
