@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from fire_is._fire.criteria import cell_volumes
-from fire_is._fire.equation import Equation, KernelExpansion
+from fire_is._fire.equation import Equation
 from fire_is._fire.exact import solve_exact
 from fire_is._fire.options import Options
 from fire_is._fire.reduced import ReducedProblem
-from fire_is._fire.samples import MIN_ROWS_TO_TUNE, Samples
+from fire_is._fire.samples import Samples
 from fire_is._fire.solution import Solution
 from fire_is._fire.tuning import Choice, cross_validate
 from fire_is._numerics.low_rank import subsample
@@ -17,8 +16,6 @@ EXACT_LIMIT = 10_000
 _TUNING_RANK = 200
 _DEFAULT_RANK = 500
 _MISSED_SHARE_LIMIT = 0.05
-_MASS_TOLERANCE = 0.25
-_MAX_TYPE_TWO_DIM = 3
 
 
 def fit_closed_form(options: Options, samples: Samples, clip: bool, rng: np.random.Generator) -> Solution:
@@ -43,8 +40,6 @@ def fit_closed_form(options: Options, samples: Samples, clip: bool, rng: np.rand
         # A tuned fit was scored at this very rank, so it needs no second opinion.
         if missed > _MISSED_SHARE_LIMIT and not options.needs_tuning:
             doubts.append(f"{rank} features miss {missed:.0%} of the kernel matrix's trace. Raise rank or t.")
-    if samples.values is not None:
-        doubts += _type_two_doubts(ratio, samples, equation.dim, rng)
     level = options.level or equation.option_from(np.array(choice.level)).item()
     return Solution(ratio, choice.scores, choice.t, level, None if exact else len(ratio.centres), doubts)
 
@@ -55,17 +50,3 @@ def _check_sizes(options: Options, n: int, exact: bool) -> None:
     available = min(n, int(options.rank)) if options.rank is not None and not exact else n
     if (options.n_components or 0) > available:
         raise ValueError(f"n_components={options.n_components} exceeds the {available} eigenpairs there are; lower it.")
-
-
-def _type_two_doubts(ratio: KernelExpansion, samples: Samples, dim: int, rng: np.random.Generator) -> list[str]:
-    remedy = "Use FIRE() with no options, or set intrinsic_dim if the rows lie on a manifold."
-    if dim > _MAX_TYPE_TWO_DIM:
-        return [f"The Type II closed form is biased by its kernel's width, badly so in {dim} dimensions. {remedy}"]
-    part = samples.take(subsample(np.arange(len(samples.p)), 20_000, rng), None)
-    if len(np.unique(part.p, axis=0)) < MIN_ROWS_TO_TUNE:
-        return []
-    masses = part.values * cell_volumes(part.p, dim)
-    gap = abs(ratio(part.p).mean() - masses.sum())
-    if gap <= _MASS_TOLERANCE * np.abs(masses).sum() + 2 * np.linalg.norm(masses):
-        return []
-    return [f"The ratio's mean is at odds with a nearest-neighbour estimate of the integral of q. {remedy}"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fire_is._fire.samples import Scaling
+from fire_is._fire.samples import MIN_ROWS_TO_TUNE, Scaling
 from fire_is._numerics.arrays import Array
 
 N_FOLDS = 5
@@ -23,7 +23,7 @@ def effective_size(x: Array, rng: np.random.Generator) -> float:
     """The number of independent rows that `x` is worth."""
     size = len(x) / autocorrelation_time(x, rng)
     counts = distinct_rows(x)[2]
-    if not _is_discrete(counts):
+    if not _is_discrete(x, counts):
         size = min(size, len(x) ** 2 / np.sum(counts**2.0))
     return float(size)
 
@@ -45,17 +45,23 @@ def autocorrelation_time(x: Array, rng: np.random.Generator) -> float:
 def fold_labels(x: Array, rng: np.random.Generator) -> Array:
     """A fold for each row. Copies of a row share a fold, and so do neighbours in a chain."""
     first, labels, counts = distinct_rows(x)
+    if _is_discrete(x, counts):
+        first = labels = np.arange(len(x))
     if autocorrelation_time(x, rng) > 1:
         position = np.argsort(np.argsort(first))
         return (position * 2 * N_FOLDS // len(first) % N_FOLDS)[labels]
-    if _is_discrete(counts):
-        return rng.permutation(len(x)) % N_FOLDS
     return (rng.permutation(len(first)) % N_FOLDS)[labels]
 
 
-def _is_discrete(counts: Array) -> bool:
+def _is_discrete(x: Array, counts: Array) -> bool:
     """Whether rows repeat because few values are possible, so that each repeat is fresh evidence."""
-    return bool(counts.max() > max(30, 0.05 * counts.sum()) or counts.mean() > 30)
+    if len(counts) < MIN_ROWS_TO_TUNE:
+        return True
+    if counts.max() == 1:
+        return False
+    # Distinct rows from a density differ in every column, whereas those on a lattice share values or gaps.
+    gaps = np.diff(np.sort(np.unique(x[:2000], axis=0), axis=0), axis=0)
+    return all(len(np.unique(np.round(gap / (gap.max() or 1.0), 9))) < len(gap) / 2 for gap in gaps.T if len(gap))
 
 
 def _is_sorted(x: Array) -> bool:

@@ -45,8 +45,8 @@ class Equation:
 
     @property
     def value_factor(self) -> float:
-        """Takes values of q to the scale of the unnormalised kernel."""
-        return self._exp(-self.kernel.log_normaliser(self.dim), "Lower the dimension, or leave t unset.")
+        """Takes values of q to the scale of the unnormalised kernel. Scores square it, so that must fit too."""
+        return self._exp(-2 * self.kernel.log_normaliser(self.dim), "Type II needs fewer dimensions.") ** 0.5
 
     @property
     def target_factor(self) -> float:

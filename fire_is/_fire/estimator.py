@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from fire_is._fire.closed_form import fit_closed_form
+from fire_is._fire.doubts import closed_form_doubts, coverage_doubts, dimension_doubts, two_sample_doubts
 from fire_is._fire.from_values import fit_from_values
 from fire_is._fire.logistic import fit_logistic
 from fire_is._fire.options import LEVEL_OPTION, Options
@@ -176,7 +177,8 @@ class FIRE(BaseEstimator):
                 raise TypeError(f"{name} must be True or False; got {getattr(self, name)!r}.")
         # The logistic method's kernels are laid out for standardised columns, whatever the caller's are.
         samples, scaling, unit = standardized(given, self.standardize or not options.closed_form, self.intrinsic_dim)
-        solution = self._solve(options, samples)
+        rng = np.random.default_rng(0 if self.rng is None else self.rng)
+        solution = self._solve(options, samples, rng)
         fitted = solution.ratio(samples.p)
         if not np.isfinite(fitted).all():
             raise ValueError("The fit overflowed. Use standardize=True, a lower degree or a larger lam.")
@@ -188,7 +190,7 @@ class FIRE(BaseEstimator):
         levels: dict[str, Any] = {LEVEL_OPTION[self.regularization]: solution.level}
         self.lam_, self.n_components_, self.n_iter_ = (levels.get(name) for name in LEVEL_OPTION.values())
         self.clipped_mass_ = float(np.maximum(-fitted, 0).sum() / np.abs(fitted).sum()) if fitted.any() else 0.0
-        for doubt in solution.doubts + self._doubts(samples, fitted):
+        for doubt in solution.doubts + self._doubts(samples, fitted, rng):
             warnings.warn(doubt, UserWarning, stacklevel=2)
         return self
 
@@ -209,11 +211,9 @@ class FIRE(BaseEstimator):
         ratio = self._unit * self._ratio(self._scaling(rows)) if len(rows) else np.empty(0)
         return np.maximum(ratio, 0.0) if self.clip else ratio
 
-    def _solve(self, options: Options, samples: Samples) -> Solution:
-        rng = np.random.default_rng(0 if self.rng is None else self.rng)
-        for name, rows in (("x", samples.p), ("target_sample", samples.q)):
-            if rows is not None and options.needs_tuning:
-                require_rows_to_tune(rows, name, f"set t and {LEVEL_OPTION[self.regularization]}")
+    def _solve(self, options: Options, samples: Samples, rng: np.random.Generator) -> Solution:
+        if options.needs_tuning:
+            require_rows_to_tune(samples, f"set t and {LEVEL_OPTION[self.regularization]}")
         if options.closed_form:
             return fit_closed_form(options, samples, self.clip, rng)
         if samples.q is not None:
@@ -221,15 +221,14 @@ class FIRE(BaseEstimator):
         assert samples.values is not None
         return fit_from_values(samples.p, samples.values, rng)
 
-    def _doubts(self, samples: Samples, fitted: Array) -> list[str]:
-        if samples.values is not None:
-            if self.clip and samples.values.min() < 0:
-                return ["q has negative values, which clip=True hides. Pass clip=False; or, if this is log q, pass q."]
-            return []
-        mean = np.maximum(fitted, 0).mean()
-        if 0.6 < mean < 1.6:
-            return []
-        return [
-            f"The ratio averages {mean:.3g} over the sample from p, where it should average 1. "
-            "Either q has mass where p has no rows, or the options do not suit the data: check the overlap."
-        ]
+    def _doubts(self, samples: Samples, fitted: Array, rng: np.random.Generator) -> list[str]:
+        if samples.values is None:
+            return two_sample_doubts(fitted)
+        doubts = coverage_doubts(fitted)
+        if self.intrinsic_dim is None:
+            doubts += dimension_doubts(samples.p, rng)
+        if self.method_ == "closed-form":
+            doubts += closed_form_doubts(samples, fitted, self.intrinsic_dim or self.n_features_in_, rng)
+        if self.clip and samples.values.min() < 0:
+            doubts.append("q has negative values, which clip=True hides. Pass clip=False; if this is log q, pass q.")
+        return doubts

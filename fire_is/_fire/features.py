@@ -13,6 +13,7 @@ from fire_is._numerics.low_rank import subsample
 
 _MAX_CROSSED = 20
 _MAX_ADDITIVE = 40
+_ELONGATED = 20.0  # a ratio of variances at which the columns' own axes hide the narrow directions
 _LINEAR_RANGE = 5.0
 _BLOCK_ROWS = 4096
 
@@ -106,12 +107,16 @@ def build_dictionary(x: Array, rng: np.random.Generator) -> Dictionary:
     if d == 1:
         terms += [_bumps("gaussian", x, columns, share, 24, rng) for share in (1.0, 0.15)]
         return Dictionary(terms)
-    crossed = columns if d <= _MAX_CROSSED else leading
+    white = columns
+    if d <= _MAX_CROSSED and variances[0] > _ELONGATED * variances[-1]:
+        white = components / np.sqrt(variances + 1e-9 * variances[0]) @ components.T
+        terms += _linear_and_squares("whitened columns", white)
+    crossed = white if d <= _MAX_CROSSED else leading
     pairs = np.column_stack(np.triu_indices(crossed.shape[1], k=int(d <= _MAX_CROSSED)))
     terms.append(Term("products", Monomials(crossed, pairs), np.zeros(len(pairs), int)))
-    terms += [_bumps("gaussian", x, columns, share, size, rng) for share, size in ((0.5, 50), (0.1, 80))]
+    terms += [_bumps("gaussian", x, white, share, size, rng) for share, size in ((0.5, 50), (0.1, 80))]
     if d <= 3:
-        terms.append(_bumps("gaussian", x, columns, 0.02, 120, rng))
+        terms.append(_bumps("gaussian", x, white, 0.02, 120, rng))
     return Dictionary(terms + direction_terms("leading component", x, leading[:, :1], rng))
 
 

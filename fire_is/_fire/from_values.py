@@ -14,14 +14,16 @@ from fire_is._fire.dependence import distinct_rows, effective_size
 from fire_is._fire.features import Term
 from fire_is._fire.interpolation import interpolate, smooth_logarithm
 from fire_is._fire.logistic import fit_log_ratio
-from fire_is._fire.reference import Mixture, fit_mixture
+from fire_is._fire.reference import fit_mixture
 from fire_is._fire.samples import Scaling
 from fire_is._fire.solution import Solution
+from fire_is._fire.support import draw_in_support
 from fire_is._numerics.arrays import Array
 
 _MIN_OVERLAP = 0.2
+_EDGE_ROWS = 5
+_MAX_EDGE_SHARE = 0.05
 _MIN_ROWS_PER_PARAMETER = 2
-_MAX_SHARE_OF_ONE_ROW = 0.1
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> Soluti
     first = np.sort(distinct_rows(x)[0])
     mixture = fit_mixture(x, size, rng)
     reference = mixture.widened()
-    points, inside = _draw_in_box(reference, x, rng)
+    points, log_share_of_g, log_share_of_p = draw_in_support(reference, x[first], rng)
     shapes = {"reference": reference.log_density, "mixture": mixture.log_density}
     if values.min() >= 0:
         shapes["log q"] = smooth_logarithm(x[first], values[first], rng)
@@ -58,27 +60,11 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> Soluti
 
     at_points = model.log(points)
     log_normaliser = logsumexp(at_points) - np.log(len(points))
-    # Each column's extremes leave out 2 / (n + 1) of p, on average.
-    log_box_mass = d * np.log1p(-2 / (len(first) + 1))
-    log_p = reference.log_density(x) - np.log(inside) + model.log(x) - log_normaliser + log_box_mass
+    log_p = reference.log_density(x) - log_share_of_g + model.log(x) - log_normaliser + log_share_of_p
     ratios = values * np.exp(-log_p)
     overlap = float(np.minimum(np.exp(at_points - log_normaliser), 1).mean())
-    return Solution(interpolate(x[first], ratios[first], rng), model.scores, doubts=_doubts(ratios, overlap, size, d))
-
-
-def _draw_in_box(reference: Mixture, x: Array, rng: np.random.Generator) -> tuple[Array, float]:
-    """Points within the sample's range, which gives p any sharp bounds it has, and the share of g that they span."""
-    wanted = int(np.clip(4 * len(x), 8000, max(16_000, len(x) // 2)))
-    low, high = x.min(axis=0), x.max(axis=0)
-    size = wanted
-    while True:
-        points = reference.draw(size, rng)
-        inside = np.all((points >= low) & (points <= high), axis=1)
-        if inside.sum() >= wanted / 2:
-            return points[inside], float(inside.mean())
-        if len(points) >= 64 * wanted:
-            raise ValueError(f"{len(x)} rows are too few for a density in {x.shape[1]} dimensions; add rows.")
-        size = 2 * len(points)
+    doubts = _doubts(overlap, size, d) + _edge_doubts(np.abs(ratios[first]), log_p[first])
+    return Solution(interpolate(x[first], ratios[first], rng), model.scores, doubts=doubts)
 
 
 def _hint(name: str, log_density: Callable[[Array], Array], x: Array) -> Term:
@@ -88,7 +74,7 @@ def _hint(name: str, log_density: Callable[[Array], Array], x: Array) -> Term:
     return Term(name, hint, np.zeros(1, int))
 
 
-def _doubts(ratios: Array, overlap: float, size: float, d: int) -> list[str]:
+def _doubts(overlap: float, size: float, d: int) -> list[str]:
     doubts = []
     if overlap < _MIN_OVERLAP:
         doubts.append(
@@ -97,7 +83,12 @@ def _doubts(ratios: Array, overlap: float, size: float, d: int) -> list[str]:
         )
     if size < _MIN_ROWS_PER_PARAMETER * d * (d + 3) / 2:
         doubts.append(f"About {size:.0f} independent rows are too few for a density in {d} dimensions. Add rows.")
-    share = np.abs(ratios).max() / np.abs(ratios).sum()
-    if share > max(_MAX_SHARE_OF_ONE_ROW, 10 / len(ratios)):
-        doubts.append(f"One row carries {share:.0%} of the ratio's mass. Sample from a p that covers q better.")
     return doubts
+
+
+def _edge_doubts(ratios: Array, log_p: Array) -> list[str]:
+    """Where the outermost rows carry much of q, about as much again lies beyond them."""
+    share = ratios[np.argsort(log_p)[:_EDGE_ROWS]].sum() / ratios.sum()
+    if share <= max(_MAX_EDGE_SHARE, 8 * _EDGE_ROWS / len(ratios)):
+        return []
+    return [f"The ratio has {share:.0%} of its mass at the sample's edge. Sample from a p that covers q better."]

@@ -48,9 +48,10 @@ class LogisticRatio:
         features = self.dictionary(self.scaling(x))
         log_ratio = features @ self.posterior.mean
         variance = np.einsum("ij,ij->i", features @ self.posterior.covariance, features)
-        # A row from p is itself evidence against a large ratio there; this is one Newton step on that evidence.
-        chance = expit(log_ratio + self.offset)
-        return np.minimum(log_ratio - chance * np.minimum(variance, 4.0), self.log_ceiling)
+        # A row from p is itself evidence against a large ratio there. This is the posterior mean given that row,
+        # where that is the smaller.
+        caution = np.maximum(expit(log_ratio + self.offset) - 0.5, 0) * np.minimum(variance, 4.0)
+        return np.minimum(log_ratio - caution, self.log_ceiling)
 
 
 def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> Solution:

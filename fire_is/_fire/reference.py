@@ -71,6 +71,8 @@ def fit_mixture(x: Array, effective_size: float, rng: np.random.Generator) -> Mi
         failures += score <= best_score
         if score > best_score:
             best, best_score = Mixture(model.weights_, model.means_, np.linalg.cholesky(model.covariances_)), score
+    if -size * np.log(np.ptp(x, axis=0) / np.diag(root)).sum() - d * np.log(size) > best_score:
+        best = diagonal  # the rows fill a box evenly, and a mixture's ripples would only have to be undone
     return Mixture(best.weights, mean + best.means @ root.T, root @ best.factors)
 
 

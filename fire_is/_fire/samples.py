@@ -124,15 +124,17 @@ def _as_values(target: ArrayLike | Callable[[Array], ArrayLike], rows: Array, fl
     return values.ravel()
 
 
-def require_rows_to_tune(rows: Array, name: str, remedy: str) -> None:
-    # Sorting a million rows is slow, and the first few nearly always settle it.
-    if len(np.unique(rows[:1000], axis=0)) >= MIN_ROWS_TO_TUNE:
-        return
-    distinct = len(np.unique(rows, axis=0))
-    if distinct < MIN_ROWS_TO_TUNE:
-        raise ValueError(
-            f"{name} has too few distinct rows ({distinct}) to tune on; pass at least {MIN_ROWS_TO_TUNE}, or {remedy}."
-        )
+def require_rows_to_tune(samples: Samples, remedy: str) -> None:
+    # Two samples may well be discrete, but values of q presume a density.
+    needed = MIN_ROWS if samples.values is None else MIN_ROWS_TO_TUNE
+    for name, rows in (("x", samples.p), ("target_sample", samples.q)):
+        if rows is None:
+            continue
+        if len(rows) < MIN_ROWS_TO_TUNE:
+            raise ValueError(f"{name} has too few rows ({len(rows)}) to tune on; pass {MIN_ROWS_TO_TUNE}, or {remedy}.")
+        # Sorting a million rows is slow, and the first few nearly always settle it.
+        if all(len(np.unique(part, axis=0)) < needed for part in (rows[:1000], rows)):
+            raise ValueError(f"{name} has too few distinct rows to tune on; pass at least {needed}, or {remedy}.")
 
 
 def _as_finite_floats(x: ArrayLike, name: str) -> Array:

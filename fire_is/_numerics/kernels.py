@@ -11,6 +11,7 @@ from fire_is._numerics.arrays import Array, row_blocks
 RADIAL_KERNELS = ("gaussian", "exponential")
 KERNELS = (*RADIAL_KERNELS, "polynomial", "linear")
 _BLOCK_ENTRIES = 2**21
+_NEGLIGIBLE = 1e-70  # products of smaller entries are subnormal, and slow matrix products several-fold
 
 
 def gaussian_kernel(x: Array, centres: Array, t: float | Array, out: Array | None = None) -> Array:
@@ -37,7 +38,8 @@ class Kernel:
     def __call__(self, x: Array, centres: Array) -> Array:
         if self.name == "gaussian":
             origin = centres.mean(axis=0)  # far from the origin, the expanded square would cancel
-            return gaussian_kernel(x - origin, centres - origin, self.t)
+            matrix = gaussian_kernel(x - origin, centres - origin, self.t)
+            return np.multiply(matrix, matrix > _NEGLIGIBLE, out=matrix)
         if self.name == "exponential":
             return np.exp(cdist(x, centres) / -np.sqrt(self.t))
         return self._of_products(x @ centres.T)

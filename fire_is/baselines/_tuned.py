@@ -51,9 +51,7 @@ class TunedBaseline(BaseEstimator, ABC):
     def _cross_validate(
         self, samples: Samples, t: float | None, level: float | None, rng: np.random.Generator
     ) -> tuple[float, float]:
-        for name, rows in (("x", samples.p), ("target_sample", samples.q)):
-            assert rows is not None
-            require_rows_to_tune(rows, name, f"set t and {self._setting}")
+        require_rows_to_tune(samples, f"set t and {self._setting}")
         folds = split_folds(samples, rng)
         scorers = fold_scorers(Options(criterion=self.criterion), samples, folds, rng)
         widths = width_grid(samples, rng) if t is None else np.array([t])

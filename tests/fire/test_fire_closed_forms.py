@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from scipy.spatial.distance import cdist
 
-from fire_is._fire import FIRE
+from fire_is import FIRE
 
 pytestmark = pytest.mark.filterwarnings("ignore:The ratio")
 
