@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from fire_is._inputs import Draws, as_draws
+from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._psis import psis
 from fire_is._results.compare import log_bayes_factor
 from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
@@ -28,6 +28,7 @@ __all__ = [
     "log_bayes_factor",
     "plot",
     "psis",
+    "read_draws",
     "reweight",
 ]
 

@@ -20,7 +20,8 @@ class GivenDensity:
         self.is_stored = isinstance(given, str)
         if callable(given):
             self.function = LogDensity(given, name=name, dimension=len(draws.names), **calling)
-            self.serial = LogDensity(given, name=name, dimension=len(draws.names), **calling | {"pool": None})
+            calling["pool"] = None
+            self.serial = LogDensity(given, name=name, dimension=len(draws.names), **calling)
             self.at_rows = self.function(rows.x, at_draws=rows.first)
             self._at_draws, self._rows = None, rows
         else:
@@ -70,7 +71,7 @@ def check_budget(extra_evaluations: Any, log_target: Any) -> None:
         return
     if isinstance(extra_evaluations, bool) or not isinstance(extra_evaluations, int | float | np.number):
         raise TypeError(f"extra_evaluations must be a whole number or None, not {extra_evaluations!r}.")
-    if not 0 <= extra_evaluations <= MOST_EXTRA_EVALUATIONS or extra_evaluations % 1:
+    if not 0 <= extra_evaluations <= MOST_EXTRA_EVALUATIONS or float(extra_evaluations) % 1:
         raise ValueError(
             f"extra_evaluations must be a whole number from 0 to {MOST_EXTRA_EVALUATIONS:,}, not {extra_evaluations}."
         )

@@ -83,7 +83,7 @@ def reweight(
     """
     draws, rng = as_draws(draws), np.random.default_rng(rng)
     x = draws.values
-    check_size(*x.shape, density_known=log_proposal is not None)
+    check_size(len(x), x.shape[1], density_known=log_proposal is not None)
     check_budget(extra_evaluations, log_target)
     check_estimator(estimator, log_proposal, draws)
     box = as_bounds(bounds, draws)

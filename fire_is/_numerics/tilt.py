@@ -36,7 +36,7 @@ def solve_tilt(
     tolerance: float,
     most_passes: int,
 ) -> Tilt:
-    """L-BFGS, preconditioned by the Hessian on a `sample` of (features, log mass), until the Newton decrement is small."""
+    """L-BFGS, preconditioned by the Hessian on a `sample` of (features, log mass), to a small Newton decrement."""
     state = _evaluate(blocks, log_mass, penalty, start)
     history: list[tuple[Array, Array]] = []
     passes, age = 1, STEPS_PER_HESSIAN

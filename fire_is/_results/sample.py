@@ -83,7 +83,7 @@ class WeightedSample:
         if levels.size == 0 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"probs must lie between 0 and 1, not {probs}. Use 0.05 for the 5th percentile.")
         columns = [self._estimators.quantiles(column, levels.ravel()) for column in self.draws.values.T]
-        return self._estimate(*np.moveaxis(columns, 0, -1).reshape(3, *levels.shape, -1))
+        return self._estimate(*np.moveaxis(np.array(columns), 0, -1).reshape(3, *levels.shape, -1))
 
     def log_ratio(self, x: Any) -> Array:
         """The estimated log q/p at points of shape (k, d), on the scale where q/p averages the evidence under p.

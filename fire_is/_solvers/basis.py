@@ -37,7 +37,6 @@ class Basis:
         self._x_range = 1.5 * np.array([standard.min(axis=0), standard.max(axis=0)], np.float32)[:, :, None]
         self._z_range = 1.1 * np.array([points.z.min(axis=0), points.z.max(axis=0)], np.float32)[:, :, None]
         self._density_ranges = [_range(density, weights) for density in self._log_densities(points)]
-        self.target_terms = slice(2 * d, 2 * d + 2 * uses_target)
         self.core = 2 * d + len(self._density_ranges) + (components if components > 1 else 0)
 
         room = size - self.core
@@ -58,7 +57,7 @@ class Basis:
 
     def __call__(self, points: Points) -> Array:
         """(size, len(points)), in single precision."""
-        out, (n, d) = np.empty((self.size, len(points)), np.float32), points.x.shape
+        out, d = np.empty((self.size, len(points)), np.float32), points.x.shape[1]
         used = 0
 
         def take(count: int) -> Array:

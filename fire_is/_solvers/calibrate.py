@@ -1,6 +1,5 @@
 """Weights on the draws whose feature means equal the reference's: the Fredholm equation, solved."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,8 +17,7 @@ from fire_is._solvers.rows import Rows
 
 BLOCK_ROWS = 1024
 MOST_STORED_FEATURES = 40_000_000
-ROWS_PER_FEATURE = float(os.environ.get("RPF", 6))
-RIDGE = float(os.environ.get("RIDGE", 1))
+ROWS_PER_FEATURE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +25,7 @@ class Calibration:
     weights: Array  # (m,) on the distinct rows
     projection: Projection
     basis: Basis
-    theta: Array
     centre: Array  # the reference's feature means
-    tilts: Array  # θ·φ at the rows
 
     def features(self, points: Points) -> Array:
         return self.basis(points) - self.centre[:, None]
@@ -68,9 +64,7 @@ def calibrate(
 
     # A feature whose reference mean is noisy is held loosely; so are all, when the draws are few.
     variances = np.einsum("ms,ms,s->m", sample, sample, layout_weights.astype(np.float32)) + 1e-8
-    penalty = variances * max(RIDGE / kish_size(rough), 3e-5) + float(os.environ.get("NOISE", 1)) * (
-        reference_errors**2
-    ).sum(axis=0)
+    penalty = variances * max(1 / kish_size(rough), 3e-5) + (reference_errors**2).sum(axis=0)
     penalty[: basis.core] = 1e-6 * variances[: basis.core] + 0.01 * penalty[: basis.core]
 
     log_mass = np.log(rows.mass) + log_offset
@@ -88,7 +82,7 @@ def calibrate(
         cell_sums=_cell_sums(features, weights, rows),
         reference_errors=reference_errors,
     )
-    return Calibration(weights, projection, basis, tilt.theta, centre, tilt.log_weights - log_mass + tilt.log_total)
+    return Calibration(weights, projection, basis, centre)
 
 
 class _Features:

@@ -7,7 +7,6 @@ from scipy.spatial import KDTree
 
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import stratified_indices, weighted_moments
-from fire_is._solvers.calibrate import Calibration
 from fire_is._solvers.envelope import Points
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.reference import Reference
@@ -50,18 +49,12 @@ def held_out_residual(
     return Residual(*(float(np.sqrt(np.mean(((found - wanted) / unit) ** 2))) for unit in (spread, stderr)))
 
 
-def beyond_reach(
-    draws: Points, reference: Reference, calibration: Calibration | None, rng: np.random.Generator
-) -> tuple[Points, Array]:
+def beyond_reach(draws: Points, reference: Reference, rng: np.random.Generator) -> tuple[Points, Array]:
     """The part of the reference that lies where no draw went, as points and their weights."""
     picked, repeats = np.unique(stratified_indices(reference.weights, REACH_SAMPLE, rng), return_counts=True)
     probes = reference.points[picked]
     # Each row is a direction in which a point can be extreme.
-    at_draws, at_probes = ([*points.x.T, *-points.x.T, -points.log_envelope] for points in (draws, probes))
-    if calibration is not None:
-        # The equation strains toward mass that it cannot reach, so the tilt is highest out there.
-        at_draws.append(calibration.tilts)
-        at_probes.append(calibration.theta.astype(np.float32) @ calibration.features(probes))
+    at_draws, at_probes = ([*p.x.T, *-p.x.T, -p.log_envelope, p.log_ratio] for p in (draws, probes))
     beyond = np.any([new > _edge(old) for old, new in zip(at_draws, at_probes, strict=True)], axis=0)
     if draws.x.shape[1] <= MOST_DIMENSIONS_FOR_NEIGHBOURS and len(draws) > 20:
         beyond |= _in_holes(draws.z[:: -(-len(draws) // 50_000)], probes.z)
@@ -72,7 +65,8 @@ def _edge(values: Array) -> float:
     """The largest value, plus the gap down to the next few: a tail that is thinning out reaches on about that far."""
     rank = min(EDGE_RANK, len(values))
     leading = values[values >= np.sort(values[:: max(len(values) // 2000, 1)])[-rank]]
-    return float(2 * leading.max() - np.partition(leading, -rank)[-rank])
+    gap = leading.max() - np.partition(leading, -rank)[-rank]
+    return float(leading.max() + (gap if np.isfinite(gap) else 0.0) + 1e-9 * abs(leading.max()))
 
 
 def _in_holes(draws: Array, probes: Array) -> Array:

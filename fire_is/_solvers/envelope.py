@@ -111,6 +111,6 @@ def fit_to_rows(rows: Rows, bounds: Array, rng: np.random.Generator) -> Envelope
     for chart in candidate_charts(x, mass, untouched, fitting_size):
         z, log_jacobian = chart.forward(x)
         mixture, score = fit_mixture(z, mass, fitting_size)
-        score += mass @ log_jacobian - chart.parameters / fitting_size
+        score += float(mass @ log_jacobian) - chart.parameters / fitting_size
         fits.append((score, Envelope(chart, mixture, bounds, effective_size)))
     return max(fits, key=lambda fit: fit[0])[1]

@@ -19,9 +19,7 @@ from fire_is._solvers.rows import Rows
 from fire_is._solvers.solution import Solution, describe_weights
 from fire_is._solvers.surrogate import stand_in
 
-import os
-
-SHORTFALL = float(os.environ.get("SH", 0.7))
+SHORTFALL = 1.5  # nats
 DISAGREEMENT = 3.5  # standard errors
 
 
@@ -79,16 +77,17 @@ def _from_values(
     rows, points = rows.select(near), points[near]
     surrogate = stand_in(envelope, rows, points, rng)
     own, mixed = surrogate.at_rows(points)
-    log_ratio = points.log_target - own
-    # Where the surrogate falls far short, the tilt is left to follow q/p, which is smooth, and not the shortfall.
-    typical = weighted_quantiles(log_ratio, rough_weights(points, rows.mass), np.array(0.5))
-    shortfall = np.maximum(log_ratio - typical - SHORTFALL, 0)
-    log_offset = own - mixed - np.maximum(own + shortfall - mixed, 0) * (shortfall > 0)
-    calibration = calibrate(rows, points.with_target(mixed), log_offset, surrogate.reference, envelope.mixture, rng)
-    follows = np.clip(calibration.theta[calibration.basis.target_terms].sum(), 0, 1)
-    log_ratio += follows * np.maximum(own + shortfall - mixed, 0) * (shortfall > 0) * float(os.environ.get("FOL", 1))
+    calibration = calibrate(rows, points.with_target(mixed), own - mixed, surrogate.reference, envelope.mixture, rng)
+    log_ratio = _tamed(points.log_target - own, calibration.weights, rough_weights(points, rows.mass))
     solution = _examine("values", x, rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
     return solution, surrogate.log_density
+
+
+def _tamed(log_ratio: Array, calibrated: Array, rough: Array) -> Array:
+    """Where the surrogate falls well short of q, in the far tails, a draw is lifted to its rough weight at most."""
+    typical = weighted_quantiles(log_ratio, rough, np.array(0.5))
+    ceiling = np.maximum(SHORTFALL, np.log(rough + 1e-300) - np.log(calibrated + 1e-300))
+    return np.minimum(log_ratio, typical + ceiling)
 
 
 def _examine(
@@ -107,7 +106,7 @@ def _examine(
         rows.cell_of_draws(), rows.grid, base_weights, reference.log_mass_errors, calibration.projection
     )
     residual = held_out_residual(x, base_weights, errors, reference, rng)
-    outside, outside_weights = beyond_reach(points, reference, calibration, rng)
+    outside, outside_weights = beyond_reach(points, reference, rng)
     if route == "values" and len(outside):
         # Out there the surrogate is a guess, which may be wrong by half.
         errors = errors.with_source(outside_weights.sum() / 2, calibration.features(outside) @ outside_weights / 2)

@@ -57,8 +57,10 @@ def look_beyond(
     probes = None
     if log_target is not None and budget >= 8 * FEWEST_PROBES:
         probes = probe_target(lambda new: log_target(new) - top, envelope, points[kept], rows.mass[kept], budget, rng)
-    reference = probes or stand_in(envelope, rows.select(kept), points[kept], rng).reference
-    beyond = float(beyond_reach(points, reference, None, rng)[1].sum())
+    if probes is None:
+        surrogate = stand_in(envelope, rows.select(kept), points[kept], rng)
+        points = points.with_target(surrogate.log_density(points))
+    beyond = float(beyond_reach(points, probes or surrogate.reference, rng)[1].sum())
     findings = replace(solution.findings, probed=probes is not None, mass_beyond_reach=beyond)
     if probes is not None:
         errors = replace(solution.errors, log_mass_errors=probes.log_mass_errors)

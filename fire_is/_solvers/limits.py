@@ -42,7 +42,7 @@ def _flat_column(x: Array, names: tuple[str, ...]) -> str | None:
     typical = np.median(np.abs(centred), axis=0)
     table = np.column_stack([np.ones(len(x)), centred / np.where(typical > 0, typical, largest)])
     table /= np.maximum(np.abs(table).max(axis=1, keepdims=True) / 10, 1)
-    triangle = np.linalg.qr(table / np.linalg.norm(table, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(table / np.linalg.norm(table, axis=0), mode="r"))
     if (dependent := np.flatnonzero(np.abs(np.diag(triangle)) < 1e-6)).size:
         column = dependent[0]
         loadings = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))[1:]

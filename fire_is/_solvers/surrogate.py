@@ -4,7 +4,6 @@ r can be probed for free, so the draws can be calibrated to it; the exact ratio 
 of the draws meets an r that was fitted without it, for one fitted to the same draws would bias the evidence.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.mixture_fit import adapt_mixture
-from fire_is._numerics.weights import normalised
+from fire_is._numerics.weights import weighted_quantiles
 from fire_is._solvers.basis import Basis
 from fire_is._solvers.calibrate import basis_size, sample_rows
 from fire_is._solvers.envelope import Envelope, Points, rough_weights
@@ -32,6 +31,7 @@ class Surrogate:
     """For each fold, a mixture times the exponential of a regression on features."""
 
     mixtures: list[Mixture]
+    heavy_tailed: bool  # whether the defensive mixtures are used
     basis: Basis
     centre: Array  # (m,)
     slopes: Array  # (folds, m)
@@ -44,8 +44,9 @@ class Surrogate:
             block = points[part]
             corrections = np.clip(self.slopes @ (self.basis(block) - self.centre[:, None]), *self.limits.T[:, :, None])
             for fold, mixture in enumerate(self.mixtures):
-                ceiling = mixture.defensive_log_density(block.z) + HIGHEST
-                out[fold, part] = np.minimum(mixture.log_density(block.z) + corrections[fold], ceiling)
+                defensive = mixture.defensive_log_density(block.z)
+                base = defensive if self.heavy_tailed else mixture.log_density(block.z)
+                out[fold, part] = np.minimum(base + corrections[fold], defensive + HIGHEST)
         return out
 
 
@@ -61,21 +62,33 @@ def _fit(envelope: Envelope, points: Points, mass: Array, folds: Array, rng: np.
         adapt_mixture(envelope.mixture, points.z[rows], mass[rows], points.log_target[rows], points.log_envelope[rows])
         for rows in trained_on
     ]
-    log_mixtures = np.array([mixture.log_density(points.z) for mixture in mixtures])
+    light, heavy = mixtures[0].log_density(points.z), mixtures[0].defensive_log_density(points.z)
     # The fit matters where either density has mass.
-    weights = (rough / rough.sum() + rough_weights(points.with_target(log_mixtures[0]), mass)) / 2
-    residuals = points.log_target - log_mixtures
-    residuals -= (np.maximum(residuals, -1e6) @ rough / rough.sum())[:, None]
-    residuals = np.maximum(residuals, -DEEPEST)
-    residuals -= (residuals @ weights)[:, None]
+    weights = (rough / rough.sum() + rough_weights(points.with_target(light), mass)) / 2
+    misfits = _residuals(points.log_target - np.array([light, heavy]), rough, weights) ** 2 @ weights
+    heavy_tailed = bool(misfits[1] < misfits[0])
+    bases = [
+        mixture.defensive_log_density(points.z) if heavy_tailed else mixture.log_density(points.z)
+        for mixture in mixtures
+    ]
+    residuals = _residuals(points.log_target - np.array(bases), rough, weights)
 
     basis = Basis(points, weights, envelope.mixture, size, rng, uses_target=False)
     features = basis(points)
     centre = features @ weights.astype(np.float32)
     features -= centre[:, None]
     slopes = _regress(features, residuals, weights, trained_on)
-    limits = np.array([[row[rows].min(), row[rows].max()] for row, rows in zip(residuals, trained_on, strict=True)])
-    return Surrogate(mixtures, basis, centre, slopes, limits)
+    limits = [
+        (row[rows].min(), np.quantile(row[rows], 0.995) + 0.3) for row, rows in zip(residuals, trained_on, strict=True)
+    ]
+    return Surrogate(mixtures, heavy_tailed, basis, centre, slopes, np.array(limits))
+
+
+def _residuals(log_ratios: Array, rough: Array, weights: Array) -> Array:
+    """Rows of log q/g, cut off where they stray far from the typical value, and centred."""
+    typical = np.array([weighted_quantiles(row, rough, np.array(0.5)) for row in log_ratios])
+    residuals = np.clip(log_ratios - typical[:, None], -DEEPEST, HIGHEST)
+    return residuals - (residuals @ weights)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
