@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from fire_is._inputs import Draws, as_draws, read_draws
+from fire_is._integrate import integrate
 from fire_is._psis import psis
 from fire_is._results.compare import log_bayes_factor
 from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
@@ -25,6 +26,7 @@ __all__ = [
     "WeightedSample",
     "as_draws",
     "baselines",
+    "integrate",
     "log_bayes_factor",
     "plot",
     "psis",

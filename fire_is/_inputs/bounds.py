@@ -11,7 +11,15 @@ from fire_is._numerics.arrays import Array
 
 
 def as_bounds(bounds: Any, draws: Draws) -> Array:
-    """A new (d, 2) array of limits, infinite where open, that hold every draw.
+    """The limits of `read_bounds`, checked to hold every draw."""
+    box = read_bounds(bounds, draws)
+    for index in np.flatnonzero(np.isfinite(box).any(axis=1)):
+        _check_inside(draws, int(index), *box[index])
+    return box
+
+
+def read_bounds(bounds: Any, draws: Draws) -> Array:
+    """A new (d, 2) array of limits, infinite where open.
 
     `bounds` is a (low, high) pair for each parameter, a lone pair in one dimension, or a mapping from names to
     pairs. Parameters that a mapping leaves out, or all if `bounds` is None, keep the limits that the draws declare.
@@ -20,8 +28,6 @@ def as_bounds(bounds: Any, draws: Draws) -> Array:
     box = np.tile([-np.inf, np.inf], (len(names), 1)) if draws.bounds is None else np.array(draws.bounds, np.float64)
     for name, pair in _pairs_by_name(bounds, names).items():
         box[names.index(name)] = _limits(pair, name)
-    for index in np.flatnonzero(np.isfinite(box).any(axis=1)):
-        _check_inside(draws, int(index), *box[index])
     return box
 
 

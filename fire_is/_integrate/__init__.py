@@ -1,0 +1,5 @@
+"""Integrals over a box or region, from values at unevenly placed points."""
+
+from fire_is._integrate.recipe import integrate
+
+__all__ = ["integrate"]

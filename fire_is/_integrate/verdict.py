@@ -1,0 +1,89 @@
+"""The trust check of `integrate`. Its limits are set on the problems of `benchmarks/integration.py`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from fire_is._integrate.cells import Cells
+from fire_is._integrate.domain import Domain
+from fire_is._integrate.surface import group_sums
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import kish_size
+
+FEWEST_POINTS_PER_DIMENSION = 20
+FEWEST_EFFECTIVE_CELLS = 10
+MOST_UNCOVERED = 0.03
+LARGEST_EMPTY_BALL = 0.05
+CHANCE_POINTS = 15  # a part that even placing would give fewer points may be empty by chance
+FARTHEST_REACH = 1.5  # in local spacings
+FEWEST_CELLS_UNDER_PEAK = 3.0
+
+
+def reasons_for_doubt(x: Array, values: Array, cells: Cells, domain: Domain, rng: np.random.Generator) -> Iterator[str]:
+    n, d = x.shape
+    if n < FEWEST_POINTS_PER_DIMENSION * d:
+        yield (
+            f"Only {n} distinct points lie in the domain, and at least {FEWEST_POINTS_PER_DIMENSION * d} are needed "
+            f"in {d} dimension{'s' * (d > 1)}. Record more points."
+        )
+        return
+    nodes = domain.nodes[: len(cells.gaps)]
+    by_chance = CHANCE_POINTS / n
+    uncovered = max(
+        _past_an_edge(nodes, cells),
+        _in_empty_balls(nodes, cells.gaps, max(LARGEST_EMPTY_BALL, by_chance)),
+        _beyond_a_plane(nodes, x, by_chance, rng),
+    )
+    farthest = domain.describe(nodes[cells.gaps.argmax()])
+    if uncovered > MOST_UNCOVERED:
+        yield (
+            f"At least {uncovered:.0%} of the domain lies where no point went (the limit is {MOST_UNCOVERED:.0%}); the "
+            f"widest gap is around {farthest}. Record points there, or leave that part out with bounds= or region=."
+        )
+    elif (effective := kish_size(cells.volume)) < FEWEST_EFFECTIVE_CELLS:
+        yield (
+            f"The {n:,} points are so uneven that the result rests on about {effective:.0f} places, and at least "
+            f"{FEWEST_EFFECTIVE_CELLS} are needed. Record more points where they are sparse, as around {farthest}."
+        )
+    yield from _unresolved_peak(values, cells, domain)
+
+
+def _past_an_edge(nodes: Array, cells: Cells) -> float:
+    """The share of nodes much farther from a point than the cells near that point are from each other."""
+    neighbours = min(6, len(cells.centres) - 1)
+    spacing = KDTree(cells.centres).query(cells.centres, [neighbours + 1])[0][:, 0]
+    return float(np.mean(cells.gaps > FARTHEST_REACH * spacing[cells.nearest]))
+
+
+def _in_empty_balls(nodes: Array, gaps: Array, least_share: float) -> float:
+    """The share of nodes in balls that hold no point, and at least `least_share` of the domain each."""
+    within = cdist(nodes[:512], nodes[:2048]) < gaps[:512, None]
+    return float(within[within.mean(axis=1) > least_share].any(axis=0).mean())
+
+
+def _beyond_a_plane(nodes: Array, x: Array, by_chance: float, rng: np.random.Generator) -> float:
+    """The largest share of nodes that a plane parts from every point. Distances show little in many dimensions."""
+    d = x.shape[1]
+    normals = np.vstack([np.eye(d), nodes.mean(axis=0) - x.mean(axis=0), rng.normal(size=(16 * (d - 1), d))])
+    normals = np.vstack([normals, -normals]).T
+    reach = np.max([(x[rows] @ normals).max(axis=0) for rows in row_blocks(len(x), 4096)], axis=0)
+    share = float((nodes[:4096] @ normals > reach).mean(axis=0).max())
+    return share if share > by_chance else 0.0
+
+
+def _unresolved_peak(values: Array, cells: Cells, domain: Domain) -> Iterator[str]:
+    """When a few cells hold all the variation, a higher peak may well lie between the points."""
+    means = group_sums(values, cells.of_point, cells.within, len(cells.volume))
+    squares = (means - np.median(means, axis=0)) ** 2
+    varies = squares.max(axis=0) > 1e-24
+    counts = np.where(varies, squares.sum(axis=0) / np.maximum(squares.max(axis=0), 1e-300), np.inf)
+    if counts[column := int(counts.argmin())] < FEWEST_CELLS_UNDER_PEAK:
+        which = "The integrand" if values.shape[1] == 1 else f"Column {column} of the integrand"
+        yield (
+            f"{which} has a peak that only about {counts[column]:.1f} places show (at least "
+            f"{FEWEST_CELLS_UNDER_PEAK:.0f} are needed), near "
+            f"{domain.describe(cells.centres[squares[:, column].argmax()])}. Record more points around it, and check "
+            "that it is neither a faulty reading nor a singularity."
+        )
