@@ -7,32 +7,24 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
+from fire_is._fire.base import RatioEstimator
 from fire_is._fire.closed_form import fit_closed_form
 from fire_is._fire.doubts import closed_form_doubts, coverage_doubts, dimension_doubts, two_sample_doubts
 from fire_is._fire.from_values import fit_from_values
 from fire_is._fire.logistic import fit_logistic
-from fire_is._fire.options import LEVEL_OPTION, Options
-from fire_is._fire.samples import (
-    Samples,
-    as_matching_rows,
-    column_names,
-    read_samples,
-    require_rows_to_tune,
-    standardized,
-)
+from fire_is._fire.options import LEVEL_OPTION, Options, check_flag
+from fire_is._fire.samples import Samples, read_samples, require_rows_to_tune, standardized
 from fire_is._fire.solution import Solution
 from fire_is._numerics.arrays import Array
 
 
-class FIRE(BaseEstimator):
+class FIRE(RatioEstimator):
     """Estimate the ratio q/p from a sample of p, by solving the Fredholm equation K_p (q/p) = K_q 1.
 
     With no options it solves for the ratio's logarithm and tunes itself, which is the most accurate choice. Setting
-    `t`, `lam` or any option after `method` selects the closed forms of Que and Belkin, "Inverse Density as an
-    Inverse Problem: the Fredholm Equation Approach".
+    `t`, `lam`, `standardize=False` or any option after `method` selects the closed forms of Que and Belkin, "Inverse
+    Density as an Inverse Problem: the Fredholm Equation Approach".
 
     Parameters
     ----------
@@ -83,8 +75,8 @@ class FIRE(BaseEstimator):
         Columns for a DataFrame: each candidate's cross-validated score, or each kernel's part in a logistic fit.
     clipped_mass_ : float
         The negative share of Σ|f| over the sample from p, which `clip` removes.
-    n_features_in_ : int
-        The number of columns.
+    n_features_in_, feature_names_in_
+        The number of columns, and their names if `x` had any.
 
     Examples
     --------
@@ -172,19 +164,16 @@ class FIRE(BaseEstimator):
         given = read_samples(x, target_sample, target_values)
         options = Options(**{option.name: getattr(self, option.name) for option in fields(Options)})
         options.check(type_two=given.q is None, n_columns=given.p.shape[1])
-        for name in ("standardize", "clip"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False; got {getattr(self, name)!r}.")
-        # The logistic method's kernels are laid out for standardised columns, whatever the caller's are.
-        samples, scaling, unit = standardized(given, self.standardize or not options.closed_form, self.intrinsic_dim)
+        check_flag("clip", self.clip)
+        samples, scaling, unit = standardized(given, self.standardize, self.intrinsic_dim)
         rng = np.random.default_rng(0 if self.rng is None else self.rng)
         solution = self._solve(options, samples, rng)
         fitted = solution.ratio(samples.p)
         if not np.isfinite(fitted).all():
             raise ValueError("The fit overflowed. Use standardize=True, a lower degree or a larger lam.")
 
-        self._ratio, self._scaling, self._unit, self._names = solution.ratio, scaling, unit, column_names(x)
-        self.n_features_in_ = samples.p.shape[1]
+        self._ratio, self._scaling, self._unit = solution.ratio, scaling, unit
+        self._remember_columns(x, samples.p)
         self.method_ = "closed-form" if options.closed_form else "logistic"
         self.t_, self.rank_, self.scores_ = solution.t, solution.rank, solution.scores
         levels: dict[str, Any] = {LEVEL_OPTION[self.regularization]: solution.level}
@@ -206,8 +195,7 @@ class FIRE(BaseEstimator):
         -------
         ndarray of shape (k,)
         """
-        check_is_fitted(self)
-        rows = as_matching_rows(x, "x", self.n_features_in_, self._names, min_rows=0)
+        rows = self._rows_to_predict_at(x)
         ratio = self._unit * self._ratio(self._scaling(rows)) if len(rows) else np.empty(0)
         return np.maximum(ratio, 0.0) if self.clip else ratio
 

@@ -27,6 +27,7 @@ class Options:
     method: str = "auto"
     t: float | None = None
     lam: float | None = None
+    standardize: bool = True
     kernel: str = "gaussian"
     rkhs_kernel: str | None = None
     rkhs_t: float | None = None
@@ -84,6 +85,7 @@ class Options:
             value = getattr(self, name)
             if not isinstance(value, str | None) or value not in choices:
                 raise ValueError(f"{name}={value!r} is unknown; choose from {choices}.")
+        check_flag("standardize", self.standardize)
         for name in ("t", "lam", "rkhs_t", "target_t"):
             check_positive(name, getattr(self, name))
         for name in ("degree", "intrinsic_dim", "n_components", "n_iter", "n_test_functions"):
@@ -117,6 +119,11 @@ class Options:
         for name in names:
             if name in self.given:
                 raise ValueError(f"{name}={getattr(self, name)!r} does not apply {reason}. Leave {name} unset.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 
 def check_positive(name: str, value: Any, whole: bool = False) -> None:

@@ -140,6 +140,8 @@ def require_rows_to_tune(samples: Samples, remedy: str) -> None:
 def _as_finite_floats(x: ArrayLike, name: str) -> Array:
     if issparse(x):
         raise TypeError(f"{name} is sparse; convert it with .toarray().")
+    if np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked entries; drop or fill those rows.")
     try:
         array = np.asarray(x)
         floats = None if np.iscomplexobj(array) else array.astype(float)
@@ -148,5 +150,8 @@ def _as_finite_floats(x: ArrayLike, name: str) -> Array:
     if floats is None:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts separately.")
     if not np.isfinite(floats).all():
-        raise ValueError(f"{name} has {np.sum(~np.isfinite(floats))} NaN or infinite entries; drop or fill those rows.")
+        rows = np.nonzero(~np.isfinite(np.atleast_1d(floats)))[0]
+        raise ValueError(
+            f"{name} has {len(rows)} NaN or infinite entries, first in row {rows[0]}; drop or fill those rows."
+        )
     return floats

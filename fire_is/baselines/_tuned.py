@@ -6,17 +6,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
+from fire_is._fire.base import RatioEstimator
 from fire_is._fire.criteria import CRITERIA
 from fire_is._fire.options import Options, check_positive
-from fire_is._fire.samples import Samples, as_matching_rows, column_names, read_samples, require_rows_to_tune
+from fire_is._fire.samples import Samples, read_samples, require_rows_to_tune
 from fire_is._fire.tuning import best_candidate, fold_scorers, split_folds, width_grid
 from fire_is._numerics.arrays import Array
 
 
-class TunedBaseline(BaseEstimator, ABC):
+class TunedBaseline(RatioEstimator, ABC):
     t: float | None
     criterion: str
     rng: int | np.random.Generator | None
@@ -34,15 +33,18 @@ class TunedBaseline(BaseEstimator, ABC):
             raise ValueError(f"criterion={self.criterion!r} is unknown; choose from {CRITERIA}.")
         if t is None or level is None:
             t, level = self._cross_validate(samples, t, level, rng)
+        elif self.criterion != "l2":
+            raise ValueError(f"criterion={self.criterion!r} does not apply when nothing is left to choose. Unset it.")
         self._ratios = self._solve(samples, t, np.array([level]), rng)
-        self._names, self.n_features_in_, self.t_ = column_names(x), samples.p.shape[1], t
+        self._remember_columns(x, samples.p)
+        self.t_ = t
         setattr(self, f"{self._setting}_", level)
         return self
 
     def predict(self, x: ArrayLike) -> Array:
         """The estimate of q/p at each row of `x`."""
-        check_is_fitted(self)
-        return self._ratios(as_matching_rows(x, "x", self.n_features_in_, self._names, min_rows=1))[:, 0]
+        rows = self._rows_to_predict_at(x)
+        return self._ratios(rows)[:, 0] if len(rows) else np.empty(0)
 
     @abstractmethod
     def _solve(self, samples: Samples, t: float, levels: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
