@@ -16,7 +16,7 @@ import fire_is
 
 FEATURES = ["bmi", "bp", "s3", "s5"]
 SHAPE, SCALE = 2.0, 1.0  # of the noise variance's inverse-gamma prior
-VAGUE, SHRINKING = 10.0, 0.12  # the coefficients' prior standard deviation, in units of the noise's
+VAGUE, SHRINKING = 10.0, 0.15  # the coefficients' prior standard deviation, in units of the noise's
 
 table = load_diabetes(as_frame=True).frame
 table = (table - table.mean()) / table.std()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import weighted_moments
 
 # Wider copies of each component, and their shares. They bound q/g in the tails and look beyond the draws.
 DEFENSIVE_SCALES = np.array([1.0, 1.4, 2.4, 6.0])
@@ -38,6 +39,11 @@ class Mixture:
         """Each component's log density at its own mean."""
         log_volumes = np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
         return -log_volumes - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
+
+    def merged(self) -> "Mixture":
+        """The one Gaussian with the same mean and covariance."""
+        mean, between = weighted_moments(self.means, self.shares)
+        return Mixture(np.ones(1), mean[None], (between + np.tensordot(self.shares, self.covariances, 1))[None])
 
     def squared_distances(self, z: Array) -> Array:
         """(k, n) Mahalanobis distances."""

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 
 from fire_is._numerics.weights import kish_size
 from fire_is._results.diagnostics import Diagnostics
-from fire_is._solvers.solution import Findings, Solution
+from fire_is._solvers.solution import HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Findings, Solution
 
 FEWEST_EFFECTIVE_DRAWS = 50
 FEWEST_DRAWS_PER_PARAMETER = 10
 FEWEST_INDEPENDENT_DRAWS = 15
 FEWEST_EFFECTIVE_PROBES = 30
 HIGHEST_PARETO_K = 0.7
-MOST_MASS_BEYOND_REACH = 0.02
+HIGHEST_PROBED_PARETO_K = 1.0
 HIGHEST_RESIDUAL_SCORE = 3.0
 WIDEST_ESTIMATOR_GAP = 0.1
 
@@ -56,10 +56,11 @@ def _thin_sample(found: Findings) -> Iterator[str]:
             f"The chain mixes so slowly that it is worth about {found.independent_draws:.0f} independent draws, and at "
             f"least {FEWEST_INDEPENDENT_DRAWS} are needed. Discard its burn-in, and run it for longer."
         )
-    # A steep tail does no harm while it holds little of the weight.
-    if found.pareto_k > HIGHEST_PARETO_K and found.effective_draws < 0.25 * found.distinct_draws:
+    # Probes measure the tail itself, which k only guesses at; and nearly equal weights have no tail to speak of.
+    highest_k = HIGHEST_PROBED_PARETO_K if found.route == "probes" and found.effective_draws > 200 else HIGHEST_PARETO_K
+    if found.pareto_k > highest_k and found.effective_draws < 0.9 * found.distinct_draws:
         yield (
-            f"The weights have a heavy tail (Pareto k = {found.pareto_k:.2f}, above {HIGHEST_PARETO_K}): the target "
+            f"The weights have a heavy tail (Pareto k = {found.pareto_k:.2f}, above {highest_k}): the target "
             f"reaches farther than the draws. {CLOSER}"
         )
 
@@ -78,6 +79,11 @@ def _missed_mass(found: Findings) -> Iterator[str]:
                 f"to lie beyond them (the limit is {MOST_MASS_BEYOND_REACH:.0%}). If it ends there, pass bounds=, or "
                 "give it as a callable; if not, sample that region too."
             )
+    elif found.rise_at_edge > HIGHEST_RISE_AT_EDGE:
+        yield (
+            f"The target climbs by {found.rise_at_edge:.1f} nats at the outermost draws, so it may have a mode beyond "
+            "them. Sample that region too, pass bounds= if it ends there, or give it as a callable."
+        )
     elif found.route == "probes" and found.effective_probes < FEWEST_EFFECTIVE_PROBES:
         yield (
             f"The target's integral rests on about {found.effective_probes:.0f} of its new evaluations, and at least "

@@ -7,13 +7,14 @@ from scipy.spatial import KDTree
 
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import stratified_indices, weighted_moments
-from fire_is._solvers.envelope import Points
+from fire_is._solvers.envelope import Envelope, Points
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.reference import Reference
 
 TEST_FUNCTIONS = 32
 REACH_SAMPLE = 2048
 EDGE_RANK = 12
+NEIGHBOURS = 6
 MOST_DIMENSIONS_FOR_NEIGHBOURS = 4
 
 
@@ -59,6 +60,34 @@ def beyond_reach(draws: Points, reference: Reference, rng: np.random.Generator) 
     if draws.x.shape[1] <= MOST_DIMENSIONS_FOR_NEIGHBOURS and len(draws) > 20:
         beyond |= _in_holes(draws.z[:: -(-len(draws) // 50_000)], probes.z)
     return probes[beyond], repeats[beyond] / REACH_SAMPLE
+
+
+def nearest_draws(draws: Points, points: Points) -> Array:
+    """For each point the index of a draw close to it; the very closest unless the draws are many."""
+    stride = -(-len(draws) // 8192)
+    z = draws.z[::stride]
+    norms = np.einsum("nd,nd->n", z, z)
+    nearest = [(norms - 2 * points.z[part] @ z.T).argmin(axis=1) for part in row_blocks(len(points), 256)]
+    return stride * np.concatenate([np.zeros(0, np.intp), *nearest])
+
+
+def rise_at_edge(envelope: Envelope, draws: Points) -> float:
+    """The most nats by which an outermost draw's target exceeds those of all its inner neighbours.
+
+    A target that climbs where the draws end has a mode out there, however little of it a surrogate can see.
+    """
+    count = min(len(draws), REACH_SAMPLE)
+    outer = np.argpartition(draws.log_envelope, count - 1)[:count]
+    outer = draws[outer[np.argsort(draws.log_envelope[outer])]]
+    typical, rise = np.quantile(draws.log_ratio[:: len(draws) // count], 0.75, method="higher"), 0.0
+    for index in np.flatnonzero(outer.log_ratio[: min(count // 50, 32)] > typical - 3):
+        edge, inner = outer[index], outer[index + 1 :]
+        near = inner[np.argpartition(((inner.z - edge.z) ** 2).sum(axis=1), NEIGHBOURS)[:NEIGHBOURS]]
+        if np.isfinite(envelope.place(3 * edge.z[None] - 2 * near.z.mean(axis=0)).log_target[0]):
+            # In both coordinates, as either density alone can climb toward a bound.
+            climbs = edge.log_target - near.log_target
+            rise = max(rise, min(climbs.min(), (climbs + edge.log_jacobian - near.log_jacobian).min()))
+    return float(rise)
 
 
 def _edge(values: Array) -> float:

@@ -5,7 +5,7 @@ parts: that of its projection on the features, and the autocorrelated sum of wha
 projection is fitted out of fold, because the weights were fitted to these very draws.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -63,6 +63,9 @@ class ErrorModel:
     log_mass_errors: Array  # (sources,) of the reference, matching `Projection.reference_errors`
     projection: Projection | None = None
     inflation: float = 1.0  # by which held-out test functions showed the errors to be too small
+    # Target mass that no draw reached, as weights on the draws nearest to it. It counts once, as an error.
+    missed_rows: Array = field(default_factory=lambda: np.zeros(0, np.intp))
+    missed_weights: Array = field(default_factory=lambda: np.zeros(0))
 
     def with_source(self, log_mass_error: float, feature_errors: Array) -> "ErrorModel":
         """Add an independent source of error in the reference."""
@@ -80,17 +83,18 @@ class ErrorModel:
         k = centred.shape[1]
         direct = np.zeros((len(self.log_mass_errors), k)) if reference_errors is None else -reference_errors
         blocks = row_blocks(k, max(1, min(256, 20_000_000 // len(weights))))
-        errors = [self._of_terms(centred[:, block] * weights[:, None], direct[:, block]) for block in blocks]
+        missed = self.missed_weights @ centred[self.missed_rows]
+        errors = [self._of_terms(centred[:, part] * weights[:, None], direct[:, part], missed[part]) for part in blocks]
         return np.concatenate([error[0] for error in errors]), np.concatenate([error[1] for error in errors])
 
     def of_integrals(self, weights: Array, h: Array) -> tuple[Array, Array]:
         """The same for the integrals of (n, k) h, in units of the evidence."""
         mean = weights @ h
         terms = h * weights[:, None] - np.outer(self.base_weights, mean)
-        return self._of_terms(terms, np.outer(self.log_mass_errors, mean))
+        return self._of_terms(terms, np.outer(self.log_mass_errors, mean), self.missed_weights @ h[self.missed_rows])
 
-    def _of_terms(self, terms: Array, reference: Array) -> tuple[Array, Array]:
-        scale = np.maximum(terms.max(axis=0), -terms.min(axis=0)) + np.abs(reference).sum(axis=0)
+    def _of_terms(self, terms: Array, reference: Array, missed: Array) -> tuple[Array, Array]:
+        scale = np.maximum(terms.max(axis=0), -terms.min(axis=0)) + np.abs(reference).sum(axis=0) + np.abs(missed)
         scale[scale == 0] = 1
         terms /= scale
         cells, reference, misfit = self.grid[0] * self.grid[1], reference / scale, 0.0
@@ -104,7 +108,7 @@ class ErrorModel:
         sums -= np.outer(self._cell_weights, sums.sum(axis=0))
         from_draws, dof = variance_of_sum(sums.reshape(*self.grid, -1))
         from_reference = (reference**2).sum(axis=0)
-        variance = from_draws + from_reference + misfit + 1e-300
+        variance = from_draws + from_reference + misfit + (missed / scale) ** 2 + 1e-300
         uncertainty = (from_draws / variance) ** 2 / dof + (from_reference / variance) ** 2 / max(len(reference) - 1, 1)
         return self.inflation * scale * np.sqrt(variance - 1e-300), 1 / np.maximum(uncertainty, 1e-6)
 

@@ -10,13 +10,13 @@ from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.weights import kish_size, normalised, weighted_quantiles
 from fire_is._solvers.calibrate import Calibration, calibrate
-from fire_is._solvers.checks import beyond_reach, held_out_residual
+from fire_is._solvers.checks import beyond_reach, held_out_residual, rise_at_edge
 from fire_is._solvers.envelope import Envelope, Points, fit_envelope, rough_weights
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._solvers.reference import Reference
 from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import Solution, describe_weights
+from fire_is._solvers.solution import HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution, describe_weights
 from fire_is._solvers.surrogate import stand_in
 
 SHORTFALL = 1.5  # nats
@@ -80,7 +80,8 @@ def _from_values(
     calibration = calibrate(rows, points.with_target(mixed), own - mixed, surrogate.reference, envelope.mixture, rng)
     log_ratio = _tamed(points.log_target - own, calibration.weights, rough_weights(points, rows.mass))
     solution = _examine("values", x, rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
-    return solution, surrogate.log_density
+    findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points))
+    return replace(solution, findings=findings), surrogate.log_density
 
 
 def _tamed(log_ratio: Array, calibrated: Array, rough: Array) -> Array:
@@ -134,8 +135,9 @@ def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_
     contradicted = abs(gaps.mean()) > DISAGREEMENT * np.sqrt(gaps.var() / len(gaps) + errors[0] ** 2)
     guessed, seen = by_values.findings.mass_beyond_reach, by_probes.findings.mass_beyond_reach
     noise = 3 / by_probes.findings.effective_probes
-    if contradicted or errors[1] < errors[0] / 2 or guessed > 0.02 > seen:
+    doubted = guessed > MOST_MASS_BEYOND_REACH > seen or by_values.findings.rise_at_edge > HIGHEST_RISE_AT_EDGE
+    if contradicted or doubted or errors[1] < errors[0] / 2:
         return by_probes
-    if seen > 0.02 + min(noise, 0.1):
+    if seen > MOST_MASS_BEYOND_REACH + min(noise, 0.1):
         return replace(by_values, findings=replace(by_values.findings, probed=True, mass_beyond_reach=seen))
     return by_values

@@ -8,7 +8,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.weights import kish_size, normalised
-from fire_is._solvers.checks import beyond_reach, held_out_residual
+from fire_is._solvers.checks import beyond_reach, held_out_residual, nearest_draws, rise_at_edge
 from fire_is._solvers.envelope import Points, fit_envelope
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
@@ -57,16 +57,23 @@ def look_beyond(
     probes = None
     if log_target is not None and budget >= 8 * FEWEST_PROBES:
         probes = probe_target(lambda new: log_target(new) - top, envelope, points[kept], rows.mass[kept], budget, rng)
+    findings = solution.findings
     if probes is None:
+        findings = replace(findings, rise_at_edge=rise_at_edge(envelope, points[kept]))
         surrogate = stand_in(envelope, rows.select(kept), points[kept], rng)
         points = points.with_target(surrogate.log_density(points))
-    beyond = float(beyond_reach(points, probes or surrogate.reference, rng)[1].sum())
-    findings = replace(solution.findings, probed=probes is not None, mass_beyond_reach=beyond)
+    outside, outside_weights = beyond_reach(points, probes or surrogate.reference, rng)
+    findings = replace(findings, probed=probes is not None, mass_beyond_reach=float(outside_weights.sum()))
     if probes is not None:
         errors = replace(solution.errors, log_mass_errors=probes.log_mass_errors)
         residual = held_out_residual(x, solution.weights, errors, probes, rng)
         findings = replace(findings, residual=residual.size, residual_score=residual.score)
-    return replace(solution, findings=findings)
+    nearest = nearest_draws(points[kept], outside)
+    # As much as one draw's share can always lie unseen.
+    missed_rows = np.append(rows.first[kept][nearest], solution.weights.argmax())
+    missed_weights = np.append(outside_weights, 1 / len(rows.x))
+    errors = replace(solution.errors, missed_rows=missed_rows, missed_weights=missed_weights)
+    return replace(solution, errors=errors, findings=findings)
 
 
 def _lacks_a_factor(log_p: Array, points: Points) -> bool:

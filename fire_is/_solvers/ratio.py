@@ -17,7 +17,7 @@ from fire_is._solvers.envelope import Envelope, fit_to_rows
 from fire_is._solvers.rows import Rows
 
 MOST_ROWS = 8192
-RIDGES = (3.0, 0.3, 0.03, 3e-3, 3e-4)
+RIDGES = (100.0, 3.0, 0.3, 0.03, 3e-3, 3e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +46,20 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     basis = Basis(points, weights, envelope.mixture, int(min(kish_size(weights) / 10, 300)), rng, uses_target=False)
     features = basis(points)
     variances = np.cov(features, aweights=(mass + weights)).diagonal() + 1e-8
+    # Only as a whole do the weighted draws stand for q, so it is the unweighted ones that are held out.
+    features -= (features @ weights)[:, None].astype(np.float32)
 
     def fit(used: Array, ridge: float, start: Array) -> Array:
-        centred = features[:, used] - (features[:, used] @ weights[used] / (weights[used].sum() + 1e-300))[:, None]
-        sample = centred.astype(np.float32), np.log(mass[used])
+        sample = features[:, used], np.log(mass[used])
         penalty = variances * np.where(np.arange(basis.size) < basis.core, 1e-4, ridge)
         return solve_tilt(lambda: [(slice(None), sample[0])], sample[1], penalty, start, sample, 1e-7, 60).theta
 
     held_out = np.arange(len(mass)) * 12 // len(mass) % 4 == 1
-    path, scores = [np.zeros(basis.size)], []
+    path, losses = [np.zeros(basis.size)], []
     for ridge in RIDGES:
         path.append(fit(~held_out, ridge, path[-1]))
-        tilt = path[-1] @ features[:, held_out]
-        scores.append(weights[held_out] @ (tilt - log_sum_exp(tilt + np.log(mass[held_out]))) if held_out.any() else 0)
-    best = int(np.argmax(scores))
+        losses.append(log_sum_exp(path[-1] @ features[:, held_out] + np.log(mass[held_out])) if held_out.any() else 0)
+    # A rougher fit must earn its place by more than the noise of the comparison.
+    best = int(np.argmax(np.array(losses) <= np.min(losses) + 8 / len(mass)))
     theta = fit(np.ones(len(mass), bool), RIDGES[best], path[best + 1])
-    return SmoothRatio(envelope, basis, theta, float(log_sum_exp(theta @ features + np.log(mass))))
+    return SmoothRatio(envelope, basis, theta, float(log_sum_exp(theta @ basis(points) + np.log(mass))))

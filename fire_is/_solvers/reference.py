@@ -60,7 +60,7 @@ def sobol_sets(
     """Scrambled Sobol points of the defensive mixture, and the (scale, k) shares that they follow."""
     counts = np.outer(scale_shares, mixture.shares) * size
     # Whole counts spare each set the noise of how many points a component gets.
-    counts = np.where(counts > 2, np.round(counts), counts)
+    counts[counts > 2] = np.diff(np.round(np.cumsum(counts[counts > 2])), prepend=0)
     counts.flat[counts.argmax()] += size - counts.sum()
     edges = np.cumsum(counts.ravel())
     d, parts = mixture.means.shape[1], []

@@ -10,6 +10,9 @@ from fire_is._numerics.weights import kish_size
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.rows import Rows
 
+MOST_MASS_BEYOND_REACH = 0.02
+HIGHEST_RISE_AT_EDGE = 0.1  # nats
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -26,6 +29,7 @@ class Findings:
     residual_score: float = np.nan
     mass_beyond_reach: float = np.nan
     effective_probes: float = np.nan
+    rise_at_edge: float = np.nan
 
 
 def describe_weights(route: str, rows: Rows, weights: Array, pareto_k: float) -> Findings:

@@ -58,15 +58,19 @@ def _fit(envelope: Envelope, points: Points, mass: Array, folds: Array, rng: np.
     trained_on = [
         folds != fold if np.isfinite(points.log_target[folds != fold]).any() else folds >= 0 for fold in range(FOLDS)
     ]
-    mixtures = [
-        adapt_mixture(envelope.mixture, points.z[rows], mass[rows], points.log_target[rows], points.log_envelope[rows])
-        for rows in trained_on
-    ]
-    light, heavy = mixtures[0].log_density(points.z), mixtures[0].defensive_log_density(points.z)
+
+    def adapted(start: Mixture, rows: Array) -> Mixture:
+        return adapt_mixture(start, points.z[rows], mass[rows], points.log_target[rows], points.log_envelope[rows])
+
+    # Extra components may only trace where the draws end, and would hide the target's mass beyond.
+    starts = [envelope.mixture, *([envelope.mixture.merged()] if len(envelope.mixture.shares) > 1 else [])]
+    trials = [adapted(start, trained_on[0]) for start in starts]
+    densities = np.array([[trial.log_density(points.z), trial.defensive_log_density(points.z)] for trial in trials])
     # The fit matters where either density has mass.
-    weights = (rough / rough.sum() + rough_weights(points.with_target(light), mass)) / 2
-    misfits = _residuals(points.log_target - np.array([light, heavy]), rough, weights) ** 2 @ weights
-    heavy_tailed = bool(misfits[1] < misfits[0])
+    weights = (rough / rough.sum() + rough_weights(points.with_target(densities[0, 0]), mass)) / 2
+    misfits = _residuals(points.log_target - densities.reshape(-1, len(points)), rough, weights) ** 2 @ weights
+    best, heavy_tailed = int(misfits.argmin()) // 2, bool(misfits.argmin() % 2)
+    mixtures = [trials[best], *(adapted(starts[best], rows) for rows in trained_on[1:])]
     bases = [
         mixture.defensive_log_density(points.z) if heavy_tailed else mixture.log_density(points.z)
         for mixture in mixtures
