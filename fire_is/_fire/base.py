@@ -11,9 +11,10 @@ from fire_is._numerics.arrays import Array
 class RatioEstimator(BaseEstimator):
     def _remember_columns(self, x: ArrayLike, rows: Array) -> None:
         self.n_features_in_ = rows.shape[1]
-        vars(self).pop("feature_names_in_", None)
         if (names := column_names(x)) is not None:
             self.feature_names_in_ = names
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
     def _rows_to_predict_at(self, x: ArrayLike) -> Array:
         check_is_fitted(self)

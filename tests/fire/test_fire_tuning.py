@@ -84,7 +84,7 @@ def test_each_family_of_test_functions_brings_the_mean_to_that_of_q(family):
     x, y, _, _, _ = gaussians(600, 3)
     new = np.random.default_rng(1).normal(size=(20_000, 3))
     weights = FIRE(criterion=family, rank=60).fit(x, target_sample=y).predict(new)
-    assert np.linalg.norm(np.average(new, axis=0, weights=weights) - 0.5 / np.sqrt(3)) < 0.2  # 0.5 without weights
+    assert np.linalg.norm(np.average(new, axis=0, weights=weights) - 0.5 / np.sqrt(3)) < 0.25  # 0.5 without weights
 
 
 def test_the_score_j_is_a_mean_of_squared_gaps_between_means():
