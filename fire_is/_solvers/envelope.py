@@ -7,12 +7,14 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.chart import Chart, candidate_charts
+from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import fit_mixture
 from fire_is._numerics.weights import kish_size, subsample, truncated
 from fire_is._solvers.rows import Rows
 
 FITTING_ROWS = 4000
+NEARLY_GAUSSIAN = 0.02  # squared nats of misfit for each parameter
 NEGLIGIBLE = 18.0  # nats of q/p below the leading draws
 
 
@@ -75,7 +77,10 @@ def fit_envelope(rows: Rows, log_q: Array, bounds: Array, rng: np.random.Generat
     kept = np.isfinite(log_q)
     fewest = min(10 * rows.x.shape[1] + 40, kept.sum())
     for _ in range(4):
-        envelope = fit_to_rows(rows.select(kept) if kept.sum() > 2 * rows.x.shape[1] + 5 else rows, bounds, rng)
+        enough = kept.sum() > 2 * rows.x.shape[1] + 5
+        envelope = (
+            fit_to_rows(rows.select(kept), bounds, rng, log_q[kept]) if enough else fit_to_rows(rows, bounds, rng)
+        )
         points = envelope.locate(rows.x, log_q)
         ratios = points.log_ratio[kept]
         ranked = np.partition(ratios, [len(ratios) - fewest, max(len(ratios) - 20, 0)])
@@ -95,7 +100,7 @@ def rough_weights(points: Points, mass: Array) -> Array:
     return weights / weights.sum()
 
 
-def fit_to_rows(rows: Rows, bounds: Array, rng: np.random.Generator) -> Envelope:
+def fit_to_rows(rows: Rows, bounds: Array, rng: np.random.Generator, log_q: Array | None = None) -> Envelope:
     d = rows.x.shape[1]
     chosen, chances = subsample(rows.mass, max(FITTING_ROWS, 160 * d), rng)
     x, mass = rows.x[chosen], rows.mass[chosen] / chances
@@ -113,4 +118,23 @@ def fit_to_rows(rows: Rows, bounds: Array, rng: np.random.Generator) -> Envelope
         mixture, score = fit_mixture(z, mass, fitting_size)
         score += float(mass @ log_jacobian) - chart.parameters / fitting_size
         fits.append((score, Envelope(chart, mixture, bounds, effective_size)))
-    return max(fits, key=lambda fit: fit[0])[1]
+    plain, best = fits[0][1], max(fits, key=lambda fit: fit[0])[1]
+    # Where the draws stop short, a chart bends to their edge, and squeezes the target's mass beyond it out of sight.
+    if log_q is not None and best is not plain and d <= 30 and len(x) > 2 * (d + 2) ** 2:
+        misfits = [_gaussian_misfit(envelope.chart, x, mass, log_q[chosen]) for envelope in (plain, best)]
+        if misfits[0] < min(misfits[1] / 2, NEARLY_GAUSSIAN * d):
+            return plain
+    return best
+
+
+def _gaussian_misfit(chart: Chart, x: Array, mass: Array, log_q: Array) -> float:
+    """The mean square of what a concave quadratic in the chart leaves of log q; inf if the best one is not concave."""
+    z, log_jacobian = chart.forward(x)
+    d, (first, second) = z.shape[1], np.triu_indices(z.shape[1])
+    terms, values = np.vstack([z.T[first] * z.T[second], z.T, np.ones(len(z))]), log_q - log_jacobian
+    gram = weighted_gram(terms, mass)
+    slopes = RidgeSystem(gram, 1e-10 * np.diag(gram)).solve(terms @ (mass * values))
+    curvature = np.zeros((d, d))
+    curvature[first, second] = slopes[: len(first)]
+    concave = np.linalg.eigvalsh(curvature + curvature.T).max() < -0.02
+    return float(mass @ (values - slopes @ terms) ** 2) if concave else np.inf

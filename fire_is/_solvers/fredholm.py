@@ -77,11 +77,24 @@ def _from_values(
     rows, points = rows.select(near), points[near]
     surrogate = stand_in(envelope, rows, points, rng)
     own, mixed = surrogate.at_rows(points)
-    calibration = calibrate(rows, points.with_target(mixed), own - mixed, surrogate.reference, envelope.mixture, rng)
+    # Fine detail of q that the surrogate lacks may be in the draws' density too, as for a chain, or not, as for a
+    # proposal. Nothing can tell which, so half is assumed, and the difference that it makes counts as error.
+    detail = _fine_detail(points, own, rough_weights(points, rows.mass))
+    offset = own - mixed - detail / 2
+    calibration = calibrate(rows, points.with_target(mixed), offset, surrogate.reference, envelope.mixture, rng)
     log_ratio = _tamed(points.log_target - own, calibration.weights, rough_weights(points, rows.mass))
     solution = _examine("values", x, rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
     findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points))
-    return replace(solution, findings=findings), surrogate.log_density
+    unknown = calibration.weights @ (detail - calibration.weights @ detail) ** 2 / 2
+    errors = solution.errors.with_source(unknown, np.zeros(calibration.basis.size))
+    return replace(solution, errors=errors, findings=findings), surrogate.log_density
+
+
+def _fine_detail(points: Points, log_surrogate: Array, rough: Array) -> Array:
+    """log q/r about its median, fading to 0 where it is large."""
+    gaps = points.log_target - log_surrogate
+    gaps = np.clip(gaps - weighted_quantiles(gaps, rough, np.array(0.5)), -10, 10)
+    return gaps * np.exp(-(gaps**2) / 2)
 
 
 def _tamed(log_ratio: Array, calibrated: Array, rough: Array) -> Array:
@@ -109,8 +122,8 @@ def _examine(
     residual = held_out_residual(x, base_weights, errors, reference, rng)
     outside, outside_weights = beyond_reach(points, reference, rng)
     if route == "values" and len(outside):
-        # Out there the surrogate is a guess, which may be wrong by half.
-        errors = errors.with_source(outside_weights.sum() / 2, calibration.features(outside) @ outside_weights / 2)
+        # Out there the surrogate is a guess, which may be wholly wrong.
+        errors = errors.with_source(outside_weights.sum(), calibration.features(outside) @ outside_weights)
     log_weights = np.log(calibration.weights + 1e-300) + log_ratio
     weights = normalised(log_weights)
     findings = replace(
