@@ -42,7 +42,7 @@ class Domain:
 def make_domain(bounds: Any, region: Any, draws: Draws, rng: np.random.Generator) -> tuple[Domain, Array]:
     """The domain, and which draws lie in it."""
     box, x = read_bounds(bounds, draws), draws.values
-    inside = ((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1)
+    inside: Any = ((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1)
     if region is None:
         _check_box(box, draws, inside)
         unit, width = _sobol(len(box), BOX_NODES_A_SET, rng), box[:, 1] - box[:, 0]

@@ -44,28 +44,36 @@ def averages(
             misfit += (residuals / root * (1 / freedom - 1))[cells.of_point]  # as if the cell had been left out
             candidates = [
                 _from_changes(influence[:, None] * residuals / freedom),
-                *(_from_changes(changes) for changes in _without_slabs(cells, smoother, influence, residuals)),
+                *_without_slabs(cells, smoother, influence, residuals, means[:, columns]),
                 _over_time(rows, misfit, (influence * surface.root)[cells.of_point] * cells.within),
             ]
             variance[columns], dof[columns] = _widest(np.array(candidates))
     return by_set, variance, dof
 
 
-def _without_slabs(cells: Cells, smoother: Array, influence: Array, residuals: Array) -> Iterator[Array]:
-    """How the estimate changes without each thin slab of cells across each axis.
+def _without_slabs(
+    cells: Cells, smoother: Array, influence: Array, residuals: Array, means: Array
+) -> Iterator[tuple[Array, Array]]:
+    """The jackknife that leaves out each thin slab of cells across each axis.
 
     On a grid or a back-and-forth sweep, an edge of the integrand can run between two whole rows of points. Their
     errors then add up, and only leaving out a whole row shows it.
     """
-    if cells.centres.shape[1] == 1:
-        return
     count = np.clip(0.4 / np.median(cells.gaps), FEWEST_SLABS, MOST_SLABS)
+    if cells.centres.shape[1] == 1:  # a few cells at a time, or a close neighbour hides a jump across a wide gap
+        count = len(cells.centres) / 3
     for coordinate in cells.centres.T:
-        slab, changes = np.floor(coordinate * count), []
-        for members in (np.flatnonzero(slab == label) for label in np.unique(slab)):
+        slab, changes = np.unique(np.floor(coordinate * count), return_inverse=True)[1], []
+        for members in (np.flatnonzero(slab == label) for label in range(slab.max() + 1)):
             rest = (1 + 1e-10) * np.eye(len(members)) - smoother[members] @ smoother[members].T
             changes.append(np.linalg.solve(rest, influence[members]) @ residuals[members])
-        yield np.array(changes)
+        variance, dof = _from_changes(np.array(changes))
+        if cells.centres.shape[1] > 1 and len(changes) > 2:
+            # A fit that lacks a whole row can swing widely. Joining the rows by straight lines caps the harm.
+            volume = np.bincount(slab, cells.volume)[:, None]
+            bends = np.diff(group_sums(means, slab, cells.volume, len(volume)) / volume, 2, axis=0)
+            variance = np.minimum(variance, ((volume[1:-1] * bends / 2) ** 2).sum(axis=0))
+        yield variance, dof
 
 
 def _from_changes(changes: Array) -> tuple[Array, Array]:

@@ -15,9 +15,10 @@ from fire_is._numerics.weights import kish_size
 FEWEST_POINTS_PER_DIMENSION = 20
 FEWEST_EFFECTIVE_CELLS = 10
 MOST_UNCOVERED = 0.03
-LARGEST_EMPTY_BALL = 0.05
+MOST_BEYOND_A_PLANE = 0.065  # points that thin out toward a side leave a rim, and the error bars allow for it
+LARGEST_EMPTY_BALL = 0.04
 CHANCE_POINTS = 15  # a part that even placing would give fewer points may be empty by chance
-FARTHEST_REACH = 1.5  # in local spacings
+FARTHEST_REACH = 1.3  # in local spacings
 FEWEST_CELLS_UNDER_PEAK = 3.0
 
 
@@ -34,12 +35,12 @@ def reasons_for_doubt(x: Array, values: Array, cells: Cells, domain: Domain, rng
     uncovered = max(
         _past_an_edge(nodes, cells),
         _in_empty_balls(nodes, cells.gaps, max(LARGEST_EMPTY_BALL, by_chance)),
-        _beyond_a_plane(nodes, x, by_chance, rng),
+        _beyond_a_plane(nodes, x, max(MOST_BEYOND_A_PLANE, by_chance), rng),
     )
     farthest = domain.describe(nodes[cells.gaps.argmax()])
     if uncovered > MOST_UNCOVERED:
         yield (
-            f"At least {uncovered:.0%} of the domain lies where no point went (the limit is {MOST_UNCOVERED:.0%}); the "
+            f"About {uncovered:.0%} of the domain lies where no point went; the "
             f"widest gap is around {farthest}. Record points there, or leave that part out with bounds= or region=."
         )
     elif (effective := kish_size(cells.volume)) < FEWEST_EFFECTIVE_CELLS:
@@ -63,14 +64,14 @@ def _in_empty_balls(nodes: Array, gaps: Array, least_share: float) -> float:
     return float(within[within.mean(axis=1) > least_share].any(axis=0).mean())
 
 
-def _beyond_a_plane(nodes: Array, x: Array, by_chance: float, rng: np.random.Generator) -> float:
+def _beyond_a_plane(nodes: Array, x: Array, least_share: float, rng: np.random.Generator) -> float:
     """The largest share of nodes that a plane parts from every point. Distances show little in many dimensions."""
     d = x.shape[1]
     normals = np.vstack([np.eye(d), nodes.mean(axis=0) - x.mean(axis=0), rng.normal(size=(16 * (d - 1), d))])
     normals = np.vstack([normals, -normals]).T
     reach = np.max([(x[rows] @ normals).max(axis=0) for rows in row_blocks(len(x), 4096)], axis=0)
     share = float((nodes[:4096] @ normals > reach).mean(axis=0).max())
-    return share if share > by_chance else 0.0
+    return share if share > least_share else 0.0
 
 
 def _unresolved_peak(values: Array, cells: Cells, domain: Domain) -> Iterator[str]:

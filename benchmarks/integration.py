@@ -1,0 +1,164 @@
+"""`integrate` beside Voronoi-cell weights and leave-one-out KDE weights, with the coverage of its intervals.
+
+    python benchmarks/integration.py [--seeds 40] [--part accuracy|gaps|size]
+
+The domain is the unit cube, and every integral is known in closed form. Each seed draws new points and new
+integrands. The KDE is reflected at the walls and self-normalised, and is scored at whichever of its bandwidths
+turned out best, which no user could know.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.spatial import KDTree
+from scipy.special import erf
+from scipy.stats import qmc
+
+import fire_is
+
+BANDWIDTHS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2)
+KINDS = {"smooth": (0, 1), "rough": (2, 3), "discontinuous": (4, 5), "noisy": (6,), "drifting": (7,)}
+
+
+def fold(x):
+    return np.abs((x + 1) % 2 - 1)
+
+
+def clustered(rng, n, d):
+    """Seven points in ten from one blob, the rest anywhere."""
+    x = fold(rng.normal(0.3, 0.2, (n, d)))
+    return np.where(rng.random((n, 1)) < 0.3, rng.random((n, d)), x)
+
+
+def robot(rng, n, d):
+    """A smoothly turning path that bounces off the walls."""
+    heading = lfilter([1], [1, -0.97], rng.normal(size=(n, d)), axis=0)
+    return fold(rng.random(d) + np.cumsum(0.03 * heading / np.linalg.norm(heading, axis=1, keepdims=True), axis=0))
+
+
+def sweep(rng, n, d):
+    """Twenty parallel lanes, back and forth."""
+    travelled = np.arange(n) / n * 20
+    return np.column_stack([(travelled // 1 + 0.5) / 20, fold(travelled)])
+
+
+def integrands(rng, x):
+    """The values of the integrands that `KINDS` names, and their integrals."""
+    n, d = x.shape
+    centre, k, phase = rng.uniform(0.25, 0.75, d), rng.uniform(2, 6, d), rng.uniform(0, 2 * np.pi)
+    wave, of_wave = np.cos(x @ k + phase), (np.exp(1j * phase) * np.prod((np.exp(1j * k) - 1) / (1j * k))).real
+    s = 0.15 * np.sqrt(2 * d)
+    f, shifts = 2.3 * 2.0 ** np.arange(1, 10)[:, None], rng.uniform(0, 2 * np.pi, (9, d))
+    side = 0.2 ** (1 / d)
+    corner = rng.uniform(0, 1 - side, d)
+    pairs = [
+        (wave, of_wave),
+        (
+            np.exp(-((x - centre) ** 2).sum(axis=1) / s**2),
+            np.prod(s * np.sqrt(np.pi) / 2 * (erf((1 - centre) / s) + erf(centre / s))),
+        ),
+        (np.abs(x - centre).sum(axis=1), (centre**2 + (1 - centre) ** 2).sum() / 2),
+        (  # as rough as Brownian motion
+            (np.cos(f * x[:, None] + shifts) / f**0.5).sum(axis=(1, 2)),
+            ((np.sin(f + shifts) - np.sin(shifts)) / f**1.5).sum(),
+        ),
+        (((x > corner) & (x < corner + side)).all(axis=1), 0.2),
+        (x[:, 0] < centre[0], centre[0]),
+        (wave + 0.3 * rng.normal(size=n), of_wave),
+        (wave + 0.3 * lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=n)), of_wave),
+    ]
+    return np.column_stack([values for values, _ in pairs]), np.array([truth for _, truth in pairs])
+
+
+def voronoi_weights(x, nodes):
+    if x.shape[1] == 1:
+        order, weights = np.argsort(x[:, 0]), np.empty(len(x))
+        weights[order] = np.diff(np.r_[0, (x[order[1:], 0] + x[order[:-1], 0]) / 2, 1])
+        return weights
+    return np.bincount(KDTree(x).query(nodes)[1], minlength=len(x)) / len(nodes)
+
+
+def kde_weights(x, bandwidth):
+    kernel = 1 - np.eye(len(x), dtype=np.float32)
+    for u in x.T.astype(np.float32):
+        kernel *= sum(np.exp(-np.minimum((u[:, None] - v) ** 2 / (2 * bandwidth**2), 25)) for v in (u, -u, 2 - u))
+    weights = 1 / (kernel.sum(axis=1, dtype=np.float64) + 1e-300)
+    return weights / weights.sum()
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+def accuracy(seeds):
+    print("| Points | Integrand | `integrate` | Voronoi | KDE | Coverage | Error / stderr | Flagged |")
+    print("|---|---|---|---|---|---|---|---|")
+    designs = [(clustered, 1000, 1), (clustered, 1000, 2), (clustered, 1000, 3), (clustered, 1000, 6)]
+    for place, n, d in [*designs, (robot, 2000, 2), (sweep, 2000, 2)]:
+        nodes, runs, flagged = qmc.Sobol(d, rng=0).random(2**17), [], 0
+        for seed in range(seeds):
+            rng = np.random.default_rng([seed, d])
+            x = place(rng, n, d)
+            values, truth = integrands(rng, x)
+            found = fire_is.integrate(values, x, [(0, 1)] * d, rng=seed)
+            (low, high), flagged = found.interval(0.95), flagged + (not found.reliable)
+            rivals = [voronoi_weights(x, nodes), *(kde_weights(x, bandwidth) for bandwidth in BANDWIDTHS)]
+            ours = [found.value - truth, found.stderr, (low <= truth) & (truth <= high)]
+            runs.append([*ours, *(np.array(rivals) @ values - truth)])
+        for kind, columns in KINDS.items():
+            error, stderr, covered, voronoi, *kde = np.array(runs)[:, :, columns].swapaxes(0, 1)
+            print(
+                f"| {place.__name__}, {d}-D | {kind} | {rms(error):.1e} | {rms(voronoi):.1e} | "
+                f"{min(map(rms, kde)):.1e} | {covered.mean():.0%} | "
+                f"{rms(error / stderr):.2f} | {flagged / seeds:.0%} |",
+                flush=True,
+            )
+
+
+def gaps(seeds):
+    print("| No points in | Flagged | Unflagged and over 4 stderr off |\n|---|---|---|")
+    empty = {
+        "half of a 2-D box": (2, lambda x: x[:, 0] > 0.5),
+        "half of an 8-D box": (8, lambda x: x[:, 0] > 0.5),
+        "a corner, 9%": (2, lambda x: (x > 0.7).all(axis=1)),
+        "a strip along a wall, 8%": (2, lambda x: x[:, 0] > 0.92),
+        "a strip along a wall, 4%": (2, lambda x: x[:, 0] > 0.96),
+        "a band through the middle, 10%": (2, lambda x: np.abs(x[:, 0] - 0.5) < 0.05),
+        "a disc, 7%": (2, lambda x: np.hypot(*(x - 0.5).T) < 0.15),
+        "a disc, 2%": (2, lambda x: np.hypot(*(x - 0.5).T) < 0.08),
+    }
+    for name, (d, is_empty) in empty.items():
+        flagged, wrong = [], []
+        for seed in range(seeds):
+            rng = np.random.default_rng([seed, d])
+            x = rng.random((3000, d))
+            x = x[~is_empty(x)][:1000]
+            values, truth = integrands(rng, x)
+            found = fire_is.integrate(values, x, [(0, 1)] * d, rng=seed)
+            flagged.append(not found.reliable)
+            wrong.append(found.reliable & (np.abs(found.value - truth) > 4 * found.stderr))
+        print(f"| {name} | {np.mean(flagged):.0%} | {np.mean(wrong):.1%} |", flush=True)
+
+
+def size(_):
+    print("| Points | Dimensions | Processor seconds |\n|---|---|---|")
+    for n, d in [(1000, 2), (10_000, 2), (1_000_000, 2), (10_000, 10)]:
+        x = clustered(np.random.default_rng(0), n, d)
+        start = time.process_time()
+        fire_is.integrate(np.cos(3 * x.sum(axis=1)), x, [(0, 1)] * d, rng=0)
+        print(f"| {n:,} | {d} | {time.process_time() - start:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (accuracy, gaps, size)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--part", choices=parts)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", fire_is.UnreliableResultWarning)
+    for name in [arguments.part] if arguments.part else parts:
+        parts[name](arguments.seeds)
+        print()
