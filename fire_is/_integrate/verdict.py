@@ -19,6 +19,7 @@ MOST_BEYOND_A_PLANE = 0.065  # points that thin out toward a side leave a rim, a
 LARGEST_EMPTY_BALL = 0.04
 CHANCE_POINTS = 15  # a part that even placing would give fewer points may be empty by chance
 FARTHEST_REACH = 1.3  # in local spacings
+MOST_DIMENSIONS_FOR_EDGES = 6  # in more, any cluster looks like an edge
 FEWEST_CELLS_UNDER_PEAK = 3.0
 
 
@@ -33,7 +34,7 @@ def reasons_for_doubt(x: Array, values: Array, cells: Cells, domain: Domain, rng
     nodes = domain.nodes[: len(cells.gaps)]
     by_chance = CHANCE_POINTS / n
     uncovered = max(
-        _past_an_edge(nodes, cells),
+        _past_an_edge(nodes, cells) if d <= MOST_DIMENSIONS_FOR_EDGES else 0.0,
         _in_empty_balls(nodes, cells.gaps, max(LARGEST_EMPTY_BALL, by_chance)),
         _beyond_a_plane(nodes, x, max(MOST_BEYOND_A_PLANE, by_chance), rng),
     )

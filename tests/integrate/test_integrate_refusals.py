@@ -35,7 +35,7 @@ def test_an_uncovered_part(kept):
 
 def test_half_of_many_dimensions():
     x = np.random.default_rng(0).random((300, 7)) * [1, 1, 1, 0.5, 1, 1, 1]
-    flagged("(49|50|51)% of the domain", x[:, 0], x, [(0, 1)] * 7)
+    flagged(r"5\d% of the domain", x[:, 0], x, [(0, 1)] * 7)
 
 
 def test_a_room_never_entered():
