@@ -99,7 +99,7 @@ def reweight(
     else:
         target = given(log_target, "log_target")
         budget = default_budget(len(x)) if extra_evaluations is None else int(extra_evaluations)
-        solution = solve_fredholm(x, rows, target.at_rows, target.function, box, budget, rng)
+        solution = solve_fredholm(rows, target.at_rows, target.function, box, budget, rng)
         if estimator is not None:
             solution = solve_closed_form(estimator, x, draws.weights, rows, target.at_rows, solution, rng)
 

@@ -24,7 +24,7 @@ class Tilt:
     objective: float
     gradient: Array
     log_weights: Array  # normalised
-    log_total: float
+    block_sums: Array  # (blocks, m) of the weighted features
 
 
 def solve_tilt(
@@ -37,7 +37,7 @@ def solve_tilt(
     most_passes: int,
 ) -> Tilt:
     """L-BFGS, preconditioned by the Hessian on a `sample` of (features, log mass), to a small Newton decrement."""
-    state = _evaluate(blocks, log_mass, penalty, start)
+    state = evaluate_tilt(blocks, log_mass, penalty, start)
     history: list[tuple[Array, Array]] = []
     passes, age = 1, STEPS_PER_HESSIAN
     while passes < most_passes:
@@ -49,7 +49,7 @@ def solve_tilt(
             break
         length = min(1.0, 1.5 / np.sqrt(decrement))
         while True:
-            trial, passes = _evaluate(blocks, log_mass, penalty, state.theta + length * step), passes + 1
+            trial, passes = evaluate_tilt(blocks, log_mass, penalty, state.theta + length * step), passes + 1
             if trial.objective <= state.objective - 0.05 * length * decrement + ROUNDING:
                 break
             length, age = length / 4, age + 2
@@ -62,7 +62,7 @@ def solve_tilt(
     return state
 
 
-def _evaluate(blocks: FeatureBlocks, log_mass: Array, penalty: Array, theta: Array) -> Tilt:
+def evaluate_tilt(blocks: FeatureBlocks, log_mass: Array, penalty: Array, theta: Array) -> Tilt:
     single, log_weights = theta.astype(np.float32), log_mass.copy()
     tops, totals, sums = [], [], []
     for rows, features in blocks():
@@ -74,8 +74,9 @@ def _evaluate(blocks: FeatureBlocks, log_mass: Array, penalty: Array, theta: Arr
     scales = np.exp(np.array(tops) - max(tops))
     total = scales @ totals
     log_total = float(max(tops) + np.log(total))
-    gradient = scales @ np.array(sums) / total + penalty * theta
-    return Tilt(theta, log_total + 0.5 * float(penalty @ theta**2), gradient, log_weights - log_total, log_total)
+    block_sums = np.array(sums) * (scales / total)[:, None]
+    gradient = block_sums.sum(axis=0) + penalty * theta
+    return Tilt(theta, log_total + 0.5 * float(penalty @ theta**2), gradient, log_weights - log_total, block_sums)
 
 
 def _hessian(features: Array, log_mass: Array, theta: Array, penalty: Array) -> RidgeSystem:

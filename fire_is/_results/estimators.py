@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import kish_size, weighted_quantiles
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.solution import Anchor
@@ -32,10 +32,9 @@ class Estimators:
     def means(self, h: Array) -> Triple:
         # Measuring from one draw keeps a constant integrand exact, and a large offset harmless.
         origin = h[self.weights.argmax()]
-        centred = h - origin
-        value, modelled = self.weights @ centred, self._modelled.weights @ centred
-        centred -= modelled
-        stderr, dof = self.errors.of_means(self._modelled.weights, centred)
+        value = _mean_from(origin, self.weights, h)
+        modelled = _mean_from(origin, self.anchor.weights, h) if self.anchor else value
+        stderr, dof = self.errors.of_means(self._modelled.weights, lambda rows: h[rows] - origin - modelled)
         return origin + value, np.hypot(stderr, value - modelled), dof
 
     def integrals(self, h: Array) -> Triple:
@@ -54,9 +53,9 @@ class Estimators:
         return np.sign(value) * np.exp(log_sizes[0]), np.exp(log_sizes[1]), dof
 
     def log_evidence_with_error(self) -> tuple[float, float, float]:
-        stderr, dof = self.errors.of_integrals(self._modelled.weights, np.ones((len(self.weights), 1)))
+        stderr, dof = self.errors.of_log_evidence(self._modelled.weights)
         gap = abs(self.log_evidence - self._modelled.log_evidence) + ROUNDING * abs(self.log_evidence)
-        return self.log_evidence, float(np.hypot(stderr[0], gap)), float(dof[0])
+        return self.log_evidence, float(np.hypot(stderr, gap)), dof
 
     def quantiles(self, column: Array, levels: Array) -> Triple:
         """Woodruff's method: the error of the distribution function, mapped through its inverse."""
@@ -71,3 +70,7 @@ class Estimators:
         ends = np.clip([levels - 2 * stderr, levels + 2 * stderr], 0, 1)
         lower, upper = weighted_quantiles(ordered, weights, ends.ravel()).reshape(2, -1)
         return values, (upper - lower) * stderr / (ends[1] - ends[0]), dof
+
+
+def _mean_from(origin: Array, weights: Array, h: Array) -> Array:
+    return np.sum([weights[part] @ (h[part] - origin) for part in row_blocks(len(h), 16384)], axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fire_is._inputs import Draws
 from fire_is._inputs.numbers import real_array
-from fire_is._numerics.arrays import Array, read_only
+from fire_is._numerics.arrays import Array, read_only, row_blocks
 from fire_is._numerics.weights import stratified_indices, weighted_quantiles
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimate import Estimate
@@ -165,7 +165,9 @@ class WeightedSample:
         values = integrand_values(h, self.draws, vectorize=self._vectorize, needed=self._estimators.needed)
         if values.size == 0:
             raise ValueError(f"The integrand has shape {values.shape}, and so no values. Give it at least one column.")
-        return self._estimate(*(part.reshape(values.shape[1:]) for part in estimator(values.reshape(len(values), -1))))
+        columns = values.reshape(len(values), -1)
+        parts = np.hstack([estimator(columns[:, part]) for part in row_blocks(columns.shape[1], 256)])
+        return self._estimate(*parts.reshape(3, *values.shape[1:]))
 
     def _estimate(self, value: Any, stderr: Any, dof: Any) -> Estimate:
         return Estimate(value, stderr, dof, self.diagnostics.reasons)

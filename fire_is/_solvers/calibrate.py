@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.mixture import Mixture
-from fire_is._numerics.tilt import Tilt, solve_tilt
+from fire_is._numerics.tilt import Tilt, evaluate_tilt, solve_tilt
 from fire_is._numerics.weights import kish_size, subsample
 from fire_is._solvers.basis import Basis
 from fire_is._solvers.envelope import Points, rough_weights
-from fire_is._solvers.error_model import Projection, fold_of
+from fire_is._solvers.error_model import ErrorModel, Projection, fold_of
 from fire_is._solvers.reference import Reference
 from fire_is._solvers.rows import Rows
 
-BLOCK_ROWS = 1024
+BLOCK_ROWS = 2048
 MOST_STORED_FEATURES = 40_000_000
 ROWS_PER_FEATURE = 6
 
@@ -23,7 +24,7 @@ ROWS_PER_FEATURE = 6
 @dataclass(frozen=True, eq=False)
 class Calibration:
     weights: Array  # (m,) on the distinct rows
-    projection: Projection
+    errors: ErrorModel  # of those
     basis: Basis
     centre: Array  # the reference's feature means
 
@@ -59,41 +60,49 @@ def calibrate(
     basis = Basis(points[chosen], layout_weights, mixture, size, rng)
     means, reference_errors = reference.integrate(basis)
     centre = means.astype(np.float32)
-    features = _Features(basis, points, centre)
+    features = _Features(basis, points, centre, rows.cell)
     sample = features.at(chosen)
 
     # A feature whose reference mean is noisy is held loosely; so are all, when the draws are few.
     variances = np.einsum("ms,ms,s->m", sample, sample, layout_weights.astype(np.float32)) + 1e-8
-    penalty = variances * max(1 / kish_size(rough), 3e-5) + (reference_errors**2).sum(axis=0)
+    noise = (reference_errors**2).sum(axis=0)
+    penalty = variances * max(1 / kish_size(rough), 3e-5) + noise
     penalty[: basis.core] = 1e-6 * variances[: basis.core] + 0.01 * penalty[: basis.core]
 
     log_mass = np.log(rows.mass) + log_offset
-    tilt = _solve(features, log_mass, penalty, (sample, log_mass[chosen] - np.log(chances)), basis.core)
+    # Where every pass remakes the features, solving far more finely than the reference is known would be waste.
+    tolerance = 1e-3 / len(points) if features.stored else np.clip(np.sum(noise / variances) / 4, 1 / len(points), 1e-4)
+    tilt = _solve(features, log_mass, penalty, (sample, log_mass[chosen] - np.log(chances)), basis.core, tolerance)
     weights = np.exp(tilt.log_weights)
-    slot = np.full(len(weights) + 1, len(chosen), np.int32)
-    slot[chosen] = np.arange(len(chosen))
+    cell_sums = np.zeros((rows.grid[0] * rows.grid[1], basis.size))
+    np.add.at(cell_sums, rows.cell[features.piece_starts], tilt.block_sums)
     projection = Projection(
         features=sample,
         penalty=penalty,
         weights=weights[chosen] / chances,
         chances=chances,
         folds=fold_of(rows.cell[chosen], rows.grid),
-        slot=slot[rows.of_draw],
-        cell_sums=_cell_sums(features, weights, rows),
-        reference_errors=reference_errors,
+        cell_sums=cell_sums,
     )
-    return Calibration(weights, projection, basis, centre)
+    sources = reference.log_mass_errors, reference_errors
+    errors = ErrorModel(rows.cell, rows.grid, weights, *sources, projection, chosen, np.arange(len(chosen)))
+    return Calibration(weights, errors, basis, centre)
 
 
 class _Features:
     """The centred features of all rows in cache-sized blocks, kept if they fit in memory and remade if not."""
 
-    def __init__(self, basis: Basis, points: Points, centre: Array) -> None:
+    def __init__(self, basis: Basis, points: Points, centre: Array, cell: Array) -> None:
         self._basis, self._points, self._centre = basis, points, centre[:, None]
-        self.stored = list(self._make()) if basis.size * len(points) <= MOST_STORED_FEATURES else None
+        self.piece_starts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, np.arange(0, len(cell), BLOCK_ROWS))
+        self.stored = list(self._make()) if basis.size * len(points) <= MOST_STORED_FEATURES else []
 
-    def __call__(self) -> Iterator[tuple[slice, Array]]:
-        return iter(self.stored) if self.stored else self._make()
+    def pieces(self) -> Iterator[tuple[slice, Array]]:
+        """The blocks, cut where a cell ends: a pass over these gives the cells' sums for nothing."""
+        for part, block in self.stored or self._make():
+            starts = self.piece_starts[slice(*np.searchsorted(self.piece_starts, [part.start, part.stop]))].tolist()
+            for start, stop in pairwise([*starts, part.stop]):
+                yield slice(start, stop), block[:, start - part.start : stop - part.start]
 
     def at(self, chosen: Array) -> Array:
         if self.stored and len(chosen) == len(self._points):
@@ -110,28 +119,19 @@ class _Features:
             yield part, block
 
 
-def _solve(features: _Features, log_mass: Array, penalty: Array, sample: tuple[Array, Array], core: int) -> Tilt:
+def _solve(
+    features: _Features, log_mass: Array, penalty: Array, sample: tuple[Array, Array], core: int, tolerance: float
+) -> Tilt:
     """From cheap to dear: the core features on the sample, all on the sample, all on every row."""
 
-    def on_sample(count: int, start: Array, tolerance: float) -> Array:
+    def on_sample(count: int, start: Array, decrement: float) -> Array:
         part = (sample[0][:count], sample[1])
-        return solve_tilt(lambda: [(slice(None), part[0])], part[1], penalty[:count], start, part, tolerance, 60).theta
+        return solve_tilt(lambda: [(slice(None), part[0])], part[1], penalty[:count], start, part, decrement, 60).theta
 
     theta = np.zeros(len(penalty))
     theta[:core] = on_sample(core, theta[:core], 1e-4)
     if features.stored:
-        return solve_tilt(features, log_mass, penalty, theta, sample, 1e-3 / len(log_mass), 80)
-    return solve_tilt(features, log_mass, penalty, on_sample(len(theta), theta, 0.03), sample, 1 / len(log_mass), 20)
-
-
-def _cell_sums(features: _Features, weights: Array, rows: Rows) -> Array:
-    sums = None
-    for part, block in features():
-        if sums is None:
-            sums = np.zeros((rows.grid[0] * rows.grid[1], len(block)))
-        cells = rows.cell[part] - rows.cell[part.start]
-        by_cell = np.zeros((cells[-1] + 1, len(cells)), np.float32)
-        by_cell[cells, np.arange(len(cells))] = np.maximum(weights[part], 1e-25)
-        sums[rows.cell[part.start] :][: len(by_cell)] += by_cell @ block.T
-    assert sums is not None
-    return sums
+        theta = solve_tilt(lambda: features.stored, log_mass, penalty, theta, sample, tolerance, 80).theta
+        return evaluate_tilt(features.pieces, log_mass, penalty, theta)
+    theta = on_sample(len(theta), theta, 0.03)
+    return solve_tilt(features.pieces, log_mass, penalty, theta, sample, tolerance, 20)

@@ -32,21 +32,19 @@ def held_out_residual(
     sd = np.sqrt(np.diag(covariance)) + 1e-300
     directions = rng.standard_normal((len(mean), TEST_FUNCTIONS))
     directions /= np.sqrt(np.einsum("dk,de,ek->k", directions, covariance / sd / sd[:, None], directions)) + 1e-12
-    offsets, half = rng.uniform(-1.5, 1.5, TEST_FUNCTIONS), TEST_FUNCTIONS // 2
+    offsets, half, slopes = rng.uniform(-1.5, 1.5, TEST_FUNCTIONS), TEST_FUNCTIONS // 2, directions.T / sd
 
     def tests(points: Array) -> Array:
-        values = np.empty((len(points), TEST_FUNCTIONS), np.float32)
-        for part in row_blocks(len(points), 4096):
-            along = np.clip((points[part] - mean) @ (directions / sd[:, None]) + offsets, -1e6, 1e6).astype(np.float32)
-            values[part, :half], values[part, half:] = along[:, :half] > 0, np.cos(2 * along[:, half:])
-        return values
+        along = np.clip(slopes @ (points - mean).T + offsets[:, None], -1e6, 1e6).astype(np.float32)
+        return np.vstack([along[:half] > 0, np.cos(2 * along[half:])])
 
-    at_draws = tests(x)
-    wanted, wanted_errors = reference.integrate(lambda points: tests(points.x).T)
-    found = np.einsum("n,nk->k", weights, at_draws)
-    at_draws -= found.astype(np.float32)
-    spread = np.sqrt(np.einsum("n,nk,nk->k", weights, at_draws, at_draws) + (found - wanted) ** 2 + 1e-4)
-    stderr = errors.of_means(weights, at_draws, wanted_errors)[0] + 1e-4 * spread
+    wanted, wanted_errors = reference.integrate(lambda points: tests(points.x))
+    found, squares = np.zeros((2, TEST_FUNCTIONS))
+    for part in row_blocks(len(x), 4096):
+        values, shares = tests(x[part]), weights[part].astype(np.float32)
+        found, squares = found + values @ shares, squares + (values * values) @ shares
+    spread = np.sqrt(squares - found**2 + (found - wanted) ** 2 + 1e-4)
+    stderr = errors.of_means(weights, lambda rows: tests(x[rows]).T - found, wanted_errors)[0] + 1e-4 * spread
     return Residual(*(float(np.sqrt(np.mean(((found - wanted) / unit) ** 2))) for unit in (spread, stderr)))
 
 
@@ -77,8 +75,8 @@ def rise_at_edge(envelope: Envelope, draws: Points) -> float:
     A target that climbs where the draws end has a mode out there, however little of it a surrogate can see.
     """
     count = min(len(draws), REACH_SAMPLE)
-    outer = np.argpartition(draws.log_envelope, count - 1)[:count]
-    outer = draws[outer[np.argsort(draws.log_envelope[outer])]]
+    lowest = np.argpartition(draws.log_envelope, count - 1)[:count]
+    outer = draws[lowest[np.argsort(draws.log_envelope[lowest])]]
     typical, rise = np.quantile(draws.log_ratio[:: len(draws) // count], 0.75, method="higher"), 0.0
     for index in np.flatnonzero(outer.log_ratio[: min(count // 50, 32)] > typical - 3):
         edge, inner = outer[index], outer[index + 1 :]

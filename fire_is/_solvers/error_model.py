@@ -5,8 +5,9 @@ parts: that of its projection on the features, and the autocorrelated sum of wha
 projection is fitted out of fold, because the weights were fitted to these very draws.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,8 +16,12 @@ from scipy.sparse import csc_array
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.series import variance_of_sum
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._solvers.rows import Rows
 
 FOLDS = 8
+_nothing = partial(np.zeros, 0, int)
+Integrand = Callable[[slice | Array], Array]  # from some of the draws to (len, k) values, so that none is held whole
 
 
 def fold_of(cell: Array, grid: tuple[int, int]) -> Array:
@@ -33,9 +38,7 @@ class Projection:
     weights: Array  # (s,) of the sample in the regression
     chances: Array  # (s,) that each had of being in the sample
     folds: Array  # (s,) ascending
-    slot: Array  # (n,) each draw's place in the sample; s for none
     cell_sums: Array  # (cells, m) over all rows, with their weights
-    reference_errors: Array  # (sources, m) rows whose squares sum to the variance of the reference means
 
     @cached_property
     def _systems(self) -> list[tuple[slice, RidgeSystem]]:
@@ -45,8 +48,8 @@ class Projection:
         return [(fold, RidgeSystem(total - gram, self.penalty)) for fold, gram in zip(folds, grams, strict=True)]
 
     def slopes(self, terms: Array) -> Array:
-        """(folds, m, k) regression coefficients of (n, k) weighted terms, each fitted without one fold."""
-        sampled = (_sum_by(self.slot, len(self.weights) + 1, terms)[:-1] / self.chances[:, None]).astype(np.float32)
+        """(folds, m, k) regression coefficients of (s, k) weighted terms, each fitted without one fold."""
+        sampled = (terms / self.chances[:, None]).astype(np.float32)
         parts = [(self.features[:, fold] @ sampled[fold]).astype(np.float64) for fold, _ in self._systems]
         total = np.sum(parts, axis=0)
         return np.array([system.solve(total - part) for (_, system), part in zip(self._systems, parts, strict=True)])
@@ -60,50 +63,70 @@ class ErrorModel:
     cell: Array  # (n,) each draw's cell of the (time, chain) grid
     grid: tuple[int, int]
     base_weights: Array  # (n,) sum 1: the weights before they were multiplied by a ratio that is known exactly
-    log_mass_errors: Array  # (sources,) of the reference, matching `Projection.reference_errors`
+    # One entry for each independent source of error in the reference; their squares sum to a variance.
+    log_mass_errors: Array = field(default_factory=_nothing)  # (sources,)
+    feature_errors: Array = field(default_factory=_nothing)  # (sources, m)
     projection: Projection | None = None
+    members: Array = field(default_factory=_nothing)  # the draws that the projection's rows stand for
+    slots: Array = field(default_factory=_nothing)  # each member's place among those rows
+    # Target mass that no draw reached, put on the draws nearest to it. All of it counts as error.
+    missed_rows: Array = field(default_factory=_nothing)
+    missed_weights: Array = field(default_factory=_nothing)
     inflation: float = 1.0  # by which held-out test functions showed the errors to be too small
-    # Target mass that no draw reached, as weights on the draws nearest to it. It counts once, as an error.
-    missed_rows: Array = field(default_factory=lambda: np.zeros(0, np.intp))
-    missed_weights: Array = field(default_factory=lambda: np.zeros(0))
 
     def with_source(self, log_mass_error: float, feature_errors: Array) -> "ErrorModel":
-        """Add an independent source of error in the reference."""
-        assert self.projection is not None
-        projection = replace(
-            self.projection, reference_errors=np.vstack([self.projection.reference_errors, feature_errors])
+        return replace(
+            self,
+            log_mass_errors=np.append(self.log_mass_errors, log_mass_error),
+            feature_errors=np.vstack([self.feature_errors, feature_errors]),
         )
-        return replace(self, log_mass_errors=np.append(self.log_mass_errors, log_mass_error), projection=projection)
 
-    def of_means(self, weights: Array, centred: Array, reference_errors: Array | None = None) -> tuple[Array, Array]:
-        """Standard errors and degrees of freedom of `weights @ h`, from (n, k) h less that mean.
+    def for_draws(self, rows: Rows) -> "ErrorModel":
+        """From a model of the distinct rows to one of all the draws, whose integrands may differ between repeats."""
+        slot = np.full(len(rows.mass) + 1, -1, np.int32)
+        slot[self.members] = self.slots
+        members = np.flatnonzero(slot[rows.of_draw] >= 0)
+        cell, base_weights = rows.cell_of_draws(), rows.to_draws(self.base_weights)
+        return replace(self, cell=cell, base_weights=base_weights, members=members, slots=slot[rows.of_draw[members]])
+
+    def of_means(
+        self, weights: Array, centred: Integrand, reference_errors: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Standard errors and degrees of freedom of `weights @ h`, from h less that mean.
 
         With `reference_errors`, those of its difference from the reference's own mean of h.
         """
-        k = centred.shape[1]
-        direct = np.zeros((len(self.log_mass_errors), k)) if reference_errors is None else -reference_errors
-        blocks = row_blocks(k, max(1, min(256, 20_000_000 // len(weights))))
-        missed = self.missed_weights @ centred[self.missed_rows]
-        errors = [self._of_terms(centred[:, part] * weights[:, None], direct[:, part], missed[part]) for part in blocks]
-        return np.concatenate([error[0] for error in errors]), np.concatenate([error[1] for error in errors])
+        missed = self.missed_weights @ centred(self.missed_rows)
+        direct = np.zeros((len(self.log_mass_errors), len(missed))) if reference_errors is None else -reference_errors
+        return self._of_terms(lambda rows: centred(rows) * weights[rows, None], direct, missed)
 
     def of_integrals(self, weights: Array, h: Array) -> tuple[Array, Array]:
         """The same for the integrals of (n, k) h, in units of the evidence."""
         mean = weights @ h
-        terms = h * weights[:, None] - np.outer(self.base_weights, mean)
-        return self._of_terms(terms, np.outer(self.log_mass_errors, mean), self.missed_weights @ h[self.missed_rows])
+        return self._of_terms(
+            lambda rows: h[rows] * weights[rows, None] - np.outer(self.base_weights[rows], mean),
+            np.outer(self.log_mass_errors, mean),
+            self.missed_weights @ h[self.missed_rows],
+        )
 
-    def _of_terms(self, terms: Array, reference: Array, missed: Array) -> tuple[Array, Array]:
-        scale = np.maximum(terms.max(axis=0), -terms.min(axis=0)) + np.abs(reference).sum(axis=0) + np.abs(missed)
+    def of_log_evidence(self, weights: Array) -> tuple[float, float]:
+        stderr, dof = self.of_integrals(weights, np.ones((len(weights), 1)))
+        return float(stderr[0]), float(dof[0])
+
+    @one_blas_thread()
+    def _of_terms(self, terms: Integrand, reference: Array, missed: Array) -> tuple[Array, Array]:
+        cells, misfit = self.grid[0] * self.grid[1], 0.0
+        sums = sum(_sum_by(self.cell[part], cells, terms(part)) for part in row_blocks(len(self.cell), 16384))
+        scale = np.abs(np.vstack([sums, reference, missed])).max(axis=0)
         scale[scale == 0] = 1
-        terms /= scale
-        cells, reference, misfit = self.grid[0] * self.grid[1], reference / scale, 0.0
-        sums = _sum_by(self.cell, cells, terms)
-        if self.projection is not None and terms.any():
-            slopes, folds = self.projection.slopes(terms), fold_of(np.arange(cells), self.grid)
+        sums, reference = sums / scale, reference / scale
+        if self.projection is not None and sums.any():
+            sampled = _sum_by(self.slots, len(self.projection.weights), terms(self.members))
+            slopes = self.projection.slopes(sampled / scale)
+            folds = fold_of(np.arange(cells), self.grid)
             for fold, fold_slopes in enumerate(slopes):
                 sums[folds == fold] -= self.projection.cell_sums[folds == fold] @ fold_slopes
-            reference = reference + self.projection.reference_errors @ slopes.mean(axis=0)
+            reference = reference + self.feature_errors @ slopes.mean(axis=0)
             misfit = (self.projection.cell_sums.sum(axis=0) @ slopes.mean(axis=0)) ** 2
         sums -= np.outer(self._cell_weights, sums.sum(axis=0))
         from_draws, dof = variance_of_sum(sums.reshape(*self.grid, -1))

@@ -8,11 +8,11 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
+from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size, normalised, weighted_quantiles
 from fire_is._solvers.calibrate import Calibration, calibrate
 from fire_is._solvers.checks import beyond_reach, held_out_residual, rise_at_edge
 from fire_is._solvers.envelope import Envelope, Points, fit_envelope, rough_weights
-from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._solvers.reference import Reference
 from fire_is._solvers.rows import Rows
@@ -28,8 +28,8 @@ def default_budget(draw_count: int) -> int:
     return min(2 * draw_count, max(2**15 + 2048, draw_count // 8))
 
 
+@one_blas_thread()
 def solve_fredholm(
-    x: Array,
     rows: Rows,
     log_q: Array,
     log_target: LogTarget | None,
@@ -37,7 +37,7 @@ def solve_fredholm(
     budget: int,
     rng: np.random.Generator,
 ) -> Solution:
-    """`log_q` holds the target at the distinct `rows` of the draws `x`."""
+    """`log_q` holds the target at the distinct `rows` of the draws."""
     top = log_q.max()
     envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng)
     # A stream of their own, so that spending probes changes nothing else by chance.
@@ -49,28 +49,28 @@ def solve_fredholm(
         )
 
     def from_probes(reference: Reference) -> Solution:
-        return _from_probes(x, rows.select(kept), points if kept.all() else points[kept], envelope, reference, rng)
+        return _from_probes(rows.select(kept), points if kept.all() else points[kept], envelope, reference, rng)
 
-    if probes is not None and budget >= default_budget(len(x)):
+    if probes is not None and budget >= default_budget(len(rows.of_draw)):
         solution = from_probes(probes)
     else:
-        solution, log_surrogate = _from_values(x, rows, points, kept, envelope, rng)
+        solution, log_surrogate = _from_values(rows, points, kept, envelope, rng)
         if probes is not None:
             solution = _reconcile(solution, from_probes(probes), probes, log_surrogate(probes.points))
     return replace(solution, log_evidence=solution.log_evidence + top)
 
 
 def _from_probes(
-    x: Array, rows: Rows, points: Points, envelope: Envelope, reference: Reference, rng: np.random.Generator
+    rows: Rows, points: Points, envelope: Envelope, reference: Reference, rng: np.random.Generator
 ) -> Solution:
     calibration = calibrate(rows, points, 0.0, reference, envelope.mixture, rng)
-    solution = _examine("probes", x, rows, points, calibration, 0.0, reference, rng)
+    solution = _examine("probes", rows, points, calibration, 0.0, reference, rng)
     findings = replace(solution.findings, probed=True, effective_probes=kish_size(reference.weights))
     return replace(solution, findings=findings)
 
 
 def _from_values(
-    x: Array, rows: Rows, points: Points, kept: Array, envelope: Envelope, rng: np.random.Generator
+    rows: Rows, points: Points, kept: Array, envelope: Envelope, rng: np.random.Generator
 ) -> tuple[Solution, Callable[[Points], Array]]:
     # The surrogate is smooth, so it spills onto nearby rows where the target is zero. They must take that share.
     near = kept | (points.log_envelope > points.log_envelope[kept].min())
@@ -83,7 +83,7 @@ def _from_values(
     offset = own - mixed - detail / 2
     calibration = calibrate(rows, points.with_target(mixed), offset, surrogate.reference, envelope.mixture, rng)
     log_ratio = _tamed(points.log_target - own, calibration.weights, rough_weights(points, rows.mass))
-    solution = _examine("values", x, rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
+    solution = _examine("values", rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
     findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points))
     unknown = calibration.weights @ (detail - calibration.weights @ detail) ** 2 / 2
     errors = solution.errors.with_source(unknown, np.zeros(calibration.basis.size))
@@ -106,7 +106,6 @@ def _tamed(log_ratio: Array, calibrated: Array, rough: Array) -> Array:
 
 def _examine(
     route: str,
-    x: Array,
     rows: Rows,
     points: Points,
     calibration: Calibration,
@@ -115,11 +114,8 @@ def _examine(
     rng: np.random.Generator,
 ) -> Solution:
     """Check the calibration against its reference, and carry it to the target by the exact `log_ratio` of the two."""
-    base_weights = rows.to_draws(calibration.weights)
-    errors = ErrorModel(
-        rows.cell_of_draws(), rows.grid, base_weights, reference.log_mass_errors, calibration.projection
-    )
-    residual = held_out_residual(x, base_weights, errors, reference, rng)
+    errors = calibration.errors
+    residual = held_out_residual(rows.x, calibration.weights, errors, reference, rng)
     outside, outside_weights = beyond_reach(points, reference, rng)
     if route == "values" and len(outside):
         # Out there the surrogate is a guess, which may be wholly wrong.
@@ -133,18 +129,15 @@ def _examine(
         mass_beyond_reach=float(outside_weights.sum()),
     )
     log_evidence = float(log_sum_exp(log_weights) + reference.log_mass)
-    return Solution(
-        rows.to_draws(weights), log_evidence, replace(errors, inflation=max(1.0, residual.score / 1.3)), findings
-    )
+    errors = replace(errors.for_draws(rows), inflation=max(1.0, residual.score / 1.3))
+    return Solution(rows.to_draws(weights), log_evidence, errors, findings)
 
 
 def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_surrogate: Array) -> Solution:
     """With few probes the surrogate is the more precise, so it stands unless they contradict it or do better."""
     ratios = np.exp(probes.points.log_target - by_values.log_evidence - probes.log_sampler).clip(max=1e100)
     gaps = ratios - np.exp(log_surrogate - probes.log_sampler)
-    errors = [
-        float(s.errors.of_integrals(s.weights, np.ones((len(s.weights), 1)))[0][0]) for s in (by_values, by_probes)
-    ]
+    errors = [solution.errors.of_log_evidence(solution.weights)[0] for solution in (by_values, by_probes)]
     contradicted = abs(gaps.mean()) > DISAGREEMENT * np.sqrt(gaps.var() / len(gaps) + errors[0] ** 2)
     guessed, seen = by_values.findings.mass_beyond_reach, by_probes.findings.mass_beyond_reach
     noise = 3 / by_probes.findings.effective_probes

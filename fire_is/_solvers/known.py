@@ -7,6 +7,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
+from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size, normalised
 from fire_is._solvers.checks import beyond_reach, held_out_residual, nearest_draws, rise_at_edge
 from fire_is._solvers.envelope import Points, fit_envelope
@@ -31,10 +32,11 @@ def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) ->
     log_weights[used] = smoothed + (log_base[used] if np.ndim(inside) == 0 else 0.0)
     weights = normalised(log_weights)
     by_row = rows.from_draws(weights)
-    errors = ErrorModel(rows.cell_of_draws(), rows.grid, base, np.zeros(0))
+    errors = ErrorModel(rows.cell_of_draws(), rows.grid, base)
     return Solution(weights, float(log_sum_exp(log_weights)), errors, describe_weights("known", rows, by_row, pareto_k))
 
 
+@one_blas_thread()
 def look_beyond(
     solution: Solution,
     x: Array,

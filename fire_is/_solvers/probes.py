@@ -8,6 +8,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.mixture_fit import adapt_mixture
+from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import normalised, subsample
 from fire_is._solvers.envelope import FITTING_ROWS, Envelope, Points, join_points, rough_weights
 from fire_is._solvers.reference import Reference, set_layout, sobol_sets, weigh
@@ -55,7 +56,8 @@ def _with_control(reference: Reference, envelope: Envelope, mixture: Mixture, rn
 def _evaluate(log_target: LogTarget, envelope: Envelope, z: Array) -> Points:
     points = envelope.place(z)
     inside, values = np.isfinite(points.log_target), points.log_target.copy()
-    values[inside] = log_target(points.x[inside]) - points.log_jacobian[inside]
+    with one_blas_thread(False):
+        values[inside] = log_target(points.x[inside]) - points.log_jacobian[inside]
     return points.with_target(values)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.mixture import log_sum_exp
+from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.tilt import solve_tilt
 from fire_is._numerics.weights import kish_size, subsample
 from fire_is._solvers.basis import Basis
@@ -35,6 +36,7 @@ class SmoothRatio:
         return values - self.offset
 
 
+@one_blas_thread()
 def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     """`weights` are those of the distinct rows."""
     rng = np.random.default_rng(0)
@@ -60,6 +62,6 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
         path.append(fit(~held_out, ridge, path[-1]))
         losses.append(log_sum_exp(path[-1] @ features[:, held_out] + np.log(mass[held_out])) if held_out.any() else 0)
     # A rougher fit must earn its place by more than the noise of the comparison.
-    best = int(np.argmax(np.array(losses) <= np.min(losses) + 8 / len(mass)))
+    best = int(np.argmax(np.array(losses) <= np.min(np.array(losses)) + 8 / len(mass)))
     theta = fit(np.ones(len(mass), bool), RIDGES[best], path[best + 1])
     return SmoothRatio(envelope, basis, theta, float(log_sum_exp(theta @ basis(points) + np.log(mass))))
