@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._integrate import integrate
+from fire_is._outputs.storage import load
 from fire_is._psis import psis
 from fire_is._results.compare import log_bayes_factor
 from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
@@ -27,6 +28,7 @@ __all__ = [
     "as_draws",
     "baselines",
     "integrate",
+    "load",
     "log_bayes_factor",
     "plot",
     "psis",
