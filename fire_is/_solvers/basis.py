@@ -32,7 +32,7 @@ class Basis:
         d, components = points.x.shape[1], len(mixture.shares)
         self._mixture, self._uses_target = mixture, uses_target
         self._mean, covariance = weighted_moments(points.x, weights)
-        self._sd = np.sqrt(np.diag(covariance)) + 1e-300
+        self._sd = np.sqrt(np.diag(covariance)) + 1e-9 * np.median(np.abs(points.x - self._mean), axis=0) + 1e-150
         standard = (points.x - self._mean) / self._sd
         self._x_range = 1.5 * np.array([standard.min(axis=0), standard.max(axis=0)], np.float32)[:, :, None]
         self._z_range = 1.1 * np.array([points.z.min(axis=0), points.z.max(axis=0)], np.float32)[:, :, None]

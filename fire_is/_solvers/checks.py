@@ -29,9 +29,9 @@ def held_out_residual(
 ) -> Residual:
     """Compare the weighted draws with the reference on random half-spaces and waves, none of which was fitted."""
     mean, covariance = weighted_moments(reference.points.x, reference.weights)
-    sd = np.sqrt(np.diag(covariance)) + 1e-300
+    sd = np.sqrt(np.diag(covariance)) + 1e-9 * np.abs(x[weights.argmax()] - mean) + 1e-150
     directions = rng.standard_normal((len(mean), TEST_FUNCTIONS))
-    directions /= np.sqrt(np.einsum("dk,de,ek->k", directions, covariance / sd / sd[:, None], directions)) + 1e-12
+    directions /= np.sqrt(np.einsum("dk,de,ek->k", directions, covariance / sd / sd[:, None], directions) + 1e-12)
     offsets, half, slopes = rng.uniform(-1.5, 1.5, TEST_FUNCTIONS), TEST_FUNCTIONS // 2, directions.T / sd
 
     def tests(points: Array) -> Array:

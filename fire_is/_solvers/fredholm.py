@@ -1,25 +1,21 @@
 """The routes for draws of unknown density."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.mixture import log_sum_exp
-from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.threads import one_blas_thread
-from fire_is._numerics.weights import kish_size, normalised, weighted_quantiles
-from fire_is._solvers.calibrate import Calibration, calibrate
-from fire_is._solvers.checks import beyond_reach, held_out_residual, rise_at_edge
-from fire_is._solvers.envelope import Envelope, Points, fit_envelope, rough_weights
+from fire_is._numerics.weights import kish_size
+from fire_is._solvers.calibrate import calibrate
+from fire_is._solvers.envelope import Envelope, Points, fit_envelope
+from fire_is._solvers.examine import examine
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._solvers.reference import Reference
 from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution, describe_weights
-from fire_is._solvers.surrogate import stand_in
+from fire_is._solvers.solution import HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution
+from fire_is._solvers.values import solve_from_values
 
-SHORTFALL = 1.5  # nats
 DISAGREEMENT = 3.5  # standard errors
 
 
@@ -54,7 +50,7 @@ def solve_fredholm(
     if probes is not None and budget >= default_budget(len(rows.of_draw)):
         solution = from_probes(probes)
     else:
-        solution, log_surrogate = _from_values(rows, points, kept, envelope, rng)
+        solution, log_surrogate = solve_from_values(rows, points, kept, envelope, rng)
         if probes is not None:
             solution = _reconcile(solution, from_probes(probes), probes, log_surrogate(probes.points))
     return replace(solution, log_evidence=solution.log_evidence + top)
@@ -64,73 +60,9 @@ def _from_probes(
     rows: Rows, points: Points, envelope: Envelope, reference: Reference, rng: np.random.Generator
 ) -> Solution:
     calibration = calibrate(rows, points, 0.0, reference, envelope.mixture, rng)
-    solution = _examine("probes", rows, points, calibration, 0.0, reference, rng)
+    solution = examine("probes", rows, points, calibration, 0.0, reference, rng)
     findings = replace(solution.findings, probed=True, effective_probes=kish_size(reference.weights))
     return replace(solution, findings=findings)
-
-
-def _from_values(
-    rows: Rows, points: Points, kept: Array, envelope: Envelope, rng: np.random.Generator
-) -> tuple[Solution, Callable[[Points], Array]]:
-    # The surrogate is smooth, so it spills onto nearby rows where the target is zero. They must take that share.
-    near = kept | (points.log_envelope > points.log_envelope[kept].min())
-    rows, points = rows.select(near), points[near]
-    surrogate = stand_in(envelope, rows, points, rng)
-    own, mixed = surrogate.at_rows(points)
-    # Fine detail of q that the surrogate lacks may be in the draws' density too, as for a chain, or not, as for a
-    # proposal. Nothing can tell which, so half is assumed, and the difference that it makes counts as error.
-    detail = _fine_detail(points, own, rough_weights(points, rows.mass))
-    offset = own - mixed - detail / 2
-    calibration = calibrate(rows, points.with_target(mixed), offset, surrogate.reference, envelope.mixture, rng)
-    log_ratio = _tamed(points.log_target - own, calibration.weights, rough_weights(points, rows.mass))
-    solution = _examine("values", rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
-    findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points))
-    unknown = calibration.weights @ (detail - calibration.weights @ detail) ** 2 / 2
-    errors = solution.errors.with_source(unknown, np.zeros(calibration.basis.size))
-    return replace(solution, errors=errors, findings=findings), surrogate.log_density
-
-
-def _fine_detail(points: Points, log_surrogate: Array, rough: Array) -> Array:
-    """log q/r about its median, fading to 0 where it is large."""
-    gaps = points.log_target - log_surrogate
-    gaps = np.clip(gaps - weighted_quantiles(gaps, rough, np.array(0.5)), -10, 10)
-    return gaps * np.exp(-(gaps**2) / 2)
-
-
-def _tamed(log_ratio: Array, calibrated: Array, rough: Array) -> Array:
-    """Where the surrogate falls well short of q, in the far tails, a draw is lifted to its rough weight at most."""
-    typical = weighted_quantiles(log_ratio, rough, np.array(0.5))
-    ceiling = np.maximum(SHORTFALL, np.log(rough + 1e-300) - np.log(calibrated + 1e-300))
-    return np.minimum(log_ratio, typical + ceiling)
-
-
-def _examine(
-    route: str,
-    rows: Rows,
-    points: Points,
-    calibration: Calibration,
-    log_ratio: Array | float,
-    reference: Reference,
-    rng: np.random.Generator,
-) -> Solution:
-    """Check the calibration against its reference, and carry it to the target by the exact `log_ratio` of the two."""
-    errors = calibration.errors
-    residual = held_out_residual(rows.x, calibration.weights, errors, reference, rng)
-    outside, outside_weights = beyond_reach(points, reference, rng)
-    if route == "values" and len(outside):
-        # Out there the surrogate is a guess, which may be wholly wrong.
-        errors = errors.with_source(outside_weights.sum(), calibration.features(outside) @ outside_weights)
-    log_weights = np.log(calibration.weights + 1e-300) + log_ratio
-    weights = normalised(log_weights)
-    findings = replace(
-        describe_weights(route, rows, weights, smooth_tail(log_weights - np.log(rows.mass))[1]),
-        residual=residual.size,
-        residual_score=residual.score,
-        mass_beyond_reach=float(outside_weights.sum()),
-    )
-    log_evidence = float(log_sum_exp(log_weights) + reference.log_mass)
-    errors = replace(errors.for_draws(rows), inflation=max(1.0, residual.score / 1.3))
-    return Solution(rows.to_draws(weights), log_evidence, errors, findings)
 
 
 def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_surrogate: Array) -> Solution:

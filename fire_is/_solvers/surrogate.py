@@ -66,9 +66,14 @@ def _fit(envelope: Envelope, points: Points, mass: Array, folds: Array, rng: np.
     starts = [envelope.mixture, *([envelope.mixture.merged()] if len(envelope.mixture.shares) > 1 else [])]
     trials = [adapted(start, trained_on[0]) for start in starts]
     densities = np.array([[trial.log_density(points.z), trial.defensive_log_density(points.z)] for trial in trials])
-    # The fit matters where either density has mass.
-    weights = (rough / rough.sum() + rough_weights(points.with_target(densities[0, 0]), mass)) / 2
+    # The fit matters where either density has mass. A cliff, where q drops to zero, is left to the exact ratio.
+    is_zero = np.isinf(points.log_target)
+    weights = rough / rough.sum() + rough_weights(points.with_target(densities[0, 0]), mass)
+    weights[is_zero] *= 1e-6
+    weights /= weights.sum()
     misfits = _residuals(points.log_target - densities.reshape(-1, len(points)), rough, weights) ** 2 @ weights
+    if has_cliff(points, mass):
+        misfits[1::2] = np.inf  # heavy tails would reach far beyond it
     best, heavy_tailed = int(misfits.argmin()) // 2, bool(misfits.argmin() % 2)
     mixtures = [trials[best], *(adapted(starts[best], rows) for rows in trained_on[1:])]
     bases = [
@@ -86,6 +91,10 @@ def _fit(envelope: Envelope, points: Points, mass: Array, folds: Array, rng: np.
         (row[rows].min(), np.quantile(row[rows], 0.995) + 0.3) for row, rows in zip(residuals, trained_on, strict=True)
     ]
     return Surrogate(mixtures, heavy_tailed, basis, centre, slopes, np.array(limits))
+
+
+def has_cliff(points: Points, mass: Array) -> bool:
+    return bool(mass[np.isinf(points.log_target)].sum() > 0.005 * mass.sum())
 
 
 def _residuals(log_ratios: Array, rough: Array, weights: Array) -> Array:
@@ -111,7 +120,8 @@ class StandIn:
         return by_fold[self.folds, np.arange(len(points))], log_sum_exp(by_fold + self.log_shares[:, None])
 
     def log_density(self, points: Points) -> Array:
-        return log_sum_exp(self.surrogate.log_densities(points) + (self.log_shares - self.log_masses)[:, None])
+        offsets = self.log_shares - self.log_masses - self.reference.log_mass
+        return log_sum_exp(self.surrogate.log_densities(points) + offsets[:, None])
 
 
 def stand_in(envelope: Envelope, rows: Rows, points: Points, rng: np.random.Generator) -> StandIn:

@@ -1,0 +1,45 @@
+"""From a calibration to a solution that has been checked."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.mixture import log_sum_exp
+from fire_is._numerics.psis import smooth_tail
+from fire_is._numerics.weights import normalised
+from fire_is._solvers.calibrate import Calibration
+from fire_is._solvers.checks import beyond_reach, held_out_residual
+from fire_is._solvers.envelope import Points
+from fire_is._solvers.reference import Reference
+from fire_is._solvers.rows import Rows
+from fire_is._solvers.solution import Solution, describe_weights
+
+
+def examine(
+    route: str,
+    rows: Rows,
+    points: Points,
+    calibration: Calibration,
+    log_ratio: Array | float,
+    reference: Reference,
+    rng: np.random.Generator,
+) -> Solution:
+    """Check the calibration against its reference, and carry it to the target by the exact `log_ratio` of the two."""
+    errors = calibration.errors
+    residual = held_out_residual(rows.x, calibration.weights, errors, reference, rng)
+    outside, outside_weights = beyond_reach(points, reference, rng)
+    if route == "values" and len(outside):
+        # Out there the surrogate is a guess, which may be wholly wrong.
+        errors = errors.with_source(outside_weights.sum(), calibration.features(outside) @ outside_weights)
+    log_weights = np.log(calibration.weights + 1e-300) + log_ratio
+    weights = normalised(log_weights)
+    findings = replace(
+        describe_weights(route, rows, weights, smooth_tail(log_weights - np.log(rows.mass))[1]),
+        residual=residual.size,
+        residual_score=residual.score,
+        mass_beyond_reach=float(outside_weights.sum()),
+    )
+    log_evidence = float(log_sum_exp(log_weights) + reference.log_mass)
+    errors = replace(errors.for_draws(rows), inflation=max(1.0, residual.score / 1.3))
+    return Solution(rows.to_draws(weights), log_evidence, errors, findings)

@@ -1,0 +1,67 @@
+"""The route for a target that is known only at the draws."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import weighted_quantiles
+from fire_is._solvers.calibrate import calibrate
+from fire_is._solvers.checks import rise_at_edge
+from fire_is._solvers.envelope import Envelope, Points, fit_to_rows, rough_weights
+from fire_is._solvers.error_model import ErrorModel
+from fire_is._solvers.examine import examine
+from fire_is._solvers.rows import Rows
+from fire_is._solvers.solution import Solution
+from fire_is._solvers.surrogate import has_cliff, stand_in
+
+SPILL = 15.0  # nats of the envelope
+SHORTFALL = 1.5  # nats
+OUTERMOST = 6
+
+
+def solve_from_values(
+    rows: Rows, points: Points, kept: Array, envelope: Envelope, rng: np.random.Generator
+) -> tuple[Solution, Callable[[Points], Array]]:
+    """Also returns the surrogate's normalised log density, in the chart of `envelope`."""
+    # The surrogate is smooth, so it spills onto nearby rows where the target is zero. They must take that share.
+    near = kept | (points.log_envelope > points.log_envelope[kept].min() - SPILL * np.isinf(points.log_target))
+    rows, points = rows.select(near), points[near]
+    if has_cliff(points, rows.mass):
+        envelope = fit_to_rows(rows, envelope.bounds, rng)
+        points = envelope.locate(rows.x, points.log_target + points.log_jacobian)
+    surrogate = stand_in(envelope, rows, points, rng)
+    own, mixed = surrogate.at_rows(points)
+    rough = rough_weights(points, rows.mass)
+    typical = weighted_quantiles(points.log_target - own, rough, np.array(0.5))
+    gaps = points.log_target - own - typical
+
+    # Fine detail of q that the surrogate lacks may be in the draws' density too, as for a chain, or not, as for a
+    # proposal. Nothing can tell which, so half is assumed, and the difference that it makes counts as error.
+    detail = gaps.clip(-10, 10) * np.exp(-(gaps.clip(-10, 10) ** 2) / 2)
+    offset = own - mixed - detail / 2
+    calibration = calibrate(rows, points.with_target(mixed), offset, surrogate.reference, envelope.mixture, rng)
+    # Where the surrogate falls well short of q, in the far tails, a draw is lifted to its rough weight at most.
+    ceiling = np.maximum(SHORTFALL, np.log(rough + 1e-300) - np.log(calibration.weights + 1e-300))
+    log_ratio = typical + np.minimum(gaps, ceiling)
+    solution = examine("values", rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
+
+    unknown = calibration.weights @ (detail - calibration.weights @ detail) ** 2 / 2
+    errors = solution.errors.with_source(unknown, np.zeros(calibration.basis.size))
+    errors = _with_unseen_tail(errors, rows, points, rows.from_draws(solution.weights), gaps)
+    findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points))
+
+    def log_surrogate(elsewhere: Points) -> Array:
+        moved = envelope.locate(elsewhere.x, np.zeros(len(elsewhere)))
+        return surrogate.log_density(moved) + moved.log_jacobian - elsewhere.log_jacobian
+
+    return replace(solution, errors=errors, findings=findings), log_surrogate
+
+
+def _with_unseen_tail(errors: ErrorModel, rows: Rows, points: Points, weights: Array, gaps: Array) -> ErrorModel:
+    """About as much lies beyond the draws as on the last few; the surrogate lacks the share that it lacks there."""
+    count = min(OUTERMOST, len(points))
+    outer = np.argpartition(np.where(weights > 0, points.log_envelope, np.inf), count - 1)[:count]
+    lacking = -np.expm1(-np.maximum(gaps[outer], 0))
+    return replace(errors, missed_rows=rows.first[outer], missed_weights=weights[outer] * lacking)
