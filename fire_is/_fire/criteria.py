@@ -6,15 +6,15 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from fire_is._fire.dependence import distinct_rows
 from fire_is._fire.samples import Samples
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import Kernel, log_ball_volume
 from fire_is._numerics.low_rank import subsample
+from fire_is._numerics.repeats import distinct_rows
 
 TEST_FAMILIES = ("linear", "half-space", "kernel", "kernel-indicator", "coordinate")
 CRITERIA = ("l2", *TEST_FAMILIES)
-_NEIGHBOURS = 2
+_NEIGHBOURS = 4
 
 Function = Callable[[Array], Array]
 Score = Callable[[Function], Array]
@@ -62,11 +62,12 @@ def l2_score(held_out: Samples, dim: int) -> Score:
 
 def cell_volumes(x: Array, dim: int) -> Array:
     """Quadrature weights from the distances between neighbours; copies of a row share one cell."""
-    first, labels, counts = distinct_rows(x)
-    radii = KDTree(x[first]).query(x[first], k=[_NEIGHBOURS + 1])[0][:, 0]
+    first, labels = distinct_rows(x)
+    neighbours = int(np.clip(len(first) - 1, 1, _NEIGHBOURS))
+    radii = KDTree(x[first]).query(x[first], k=[neighbours + 1])[0][:, 0]
     with np.errstate(divide="ignore"):
-        volumes = np.exp(np.minimum(log_ball_volume(dim) + dim * np.log(radii), 300)) / _NEIGHBOURS
-    return (volumes / counts)[labels]
+        volumes = np.exp(np.minimum(log_ball_volume(dim) + dim * np.log(radii), 300)) / neighbours
+    return (volumes / np.bincount(labels))[labels]
 
 
 def median_squared_distance(x: Array) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fire_is._fire.samples import MIN_ROWS_TO_TUNE, Scaling
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.repeats import distinct_rows
 
 N_FOLDS = 5
 _N_BATCHES = 32
@@ -12,17 +13,10 @@ _MEDIAN_CHI_SQUARE = 0.455
 _NOTICEABLE_TIME = 1.8  # independent rows rarely give an estimate above this
 
 
-def distinct_rows(x: Array) -> tuple[Array, Array, Array]:
-    """The index at which each distinct row first appears, each row's label, and the count of each label."""
-    as_bytes = np.ascontiguousarray(x + 0.0).view(np.dtype((np.void, x.itemsize * x.shape[1]))).ravel()
-    _, first, labels, counts = np.unique(as_bytes, return_index=True, return_inverse=True, return_counts=True)
-    return first, labels, counts
-
-
 def effective_size(x: Array, rng: np.random.Generator) -> float:
     """The number of independent rows that `x` is worth."""
     size = len(x) / autocorrelation_time(x, rng)
-    counts = distinct_rows(x)[2]
+    counts = np.bincount(distinct_rows(x)[1])
     if not _is_discrete(x, counts):
         size = min(size, len(x) ** 2 / np.sum(counts**2.0))
     return float(size)
@@ -44,13 +38,13 @@ def autocorrelation_time(x: Array, rng: np.random.Generator) -> float:
 
 def fold_labels(x: Array, rng: np.random.Generator) -> Array:
     """A fold for each row. Copies of a row share a fold, and so do neighbours in a chain."""
-    first, labels, counts = distinct_rows(x)
-    if _is_discrete(x, counts):
-        first = labels = np.arange(len(x))
+    labels = distinct_rows(x)[1]
+    if _is_discrete(x, np.bincount(labels)):
+        labels = np.arange(len(x))
+    count = labels.max() + 1
     if autocorrelation_time(x, rng) > 1:
-        position = np.argsort(np.argsort(first))
-        return (position * 2 * N_FOLDS // len(first) % N_FOLDS)[labels]
-    return (rng.permutation(len(first)) % N_FOLDS)[labels]
+        return labels * 2 * N_FOLDS // count % N_FOLDS
+    return (rng.permutation(count) % N_FOLDS)[labels]
 
 
 def _is_discrete(x: Array, counts: Array) -> bool:

@@ -5,11 +5,12 @@ from scipy.spatial import KDTree
 from scipy.stats import genpareto
 
 from fire_is._fire.criteria import cell_volumes
-from fire_is._fire.dependence import autocorrelation_time, distinct_rows
+from fire_is._fire.dependence import autocorrelation_time
 from fire_is._fire.exact import descending_eigh
 from fire_is._fire.samples import MIN_ROWS_TO_TUNE, Samples
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.low_rank import subsample
+from fire_is._numerics.repeats import distinct_rows
 
 _MEAN_RANGE = (0.5, 1.6)
 _MAX_CLOSED_FORM_DIM = 3

@@ -1,19 +1,21 @@
 """Penalised logistic regression whose penalties maximise the marginal likelihood."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.special import expit
+from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.special import expit, log_expit
 
 from fire_is._fire.features import Dictionary
 from fire_is._numerics.arrays import Array, row_blocks
 
-_MAX_STEPS = 25
+_MAX_STEPS = 40
 _MAX_ROWS = 40_000
 _BLOCK_ROWS = 4096
 _VARIANCE_RANGE = (1e-9, 1e3)
-_CONSTANT_VARIANCE = 1e4
+_LEVEL_VARIANCE = 1e4
+_BOUNDED_VARIANCES = [1.0, 9.0]  # of the level and the intercept, which the data can hardly tell apart at first
 _LEANING = 6.0  # degrees of freedom that each member borrows from its term
 _TOLL = 2.5  # degrees of freedom that a term must earn before it is let in
 
@@ -31,36 +33,81 @@ class Labelled:
         """The log odds where the ratio is 1."""
         return float(np.log(self.weights @ self.labels / (self.weights @ (1 - self.labels))))
 
+    def misfit(self, log_ratio: Array) -> float:
+        logits = log_ratio + self.offset
+        return float(self.weights @ (np.logaddexp(0, logits) - self.labels * logits))
+
+
+@dataclass(frozen=True)
+class Model:
+    """log f = c + g, or c + log sigmoid(g) if `bounded`. The level c is the first coefficient, and g the rest."""
+
+    dictionary: Dictionary
+    bounded: bool = False
+
+    def features(self, x: Array, dtype: type = np.float64) -> Array:
+        matrix = self.dictionary(x, dtype)
+        return np.column_stack([matrix[:, :1], matrix]) if self.bounded else matrix  # g has an intercept of its own
+
+    def log_ratio(self, linear: Array, level: float) -> Array:
+        """`linear` is c + g."""
+        return level + log_expit(linear - level) if self.bounded else linear
+
+    def jacobian(self, features: Array, linear: Array, level: float) -> Array:
+        if not self.bounded:
+            return features
+        jacobian = features * expit(np.clip(level - linear, -30, 30)).astype(features.dtype)[:, None]
+        jacobian[:, 0] = 1
+        return jacobian
+
 
 @dataclass(frozen=True)
 class Posterior:
     """A Gaussian approximation for the coefficients, and each term's prior variance and degrees of freedom."""
 
+    model: Model
     mean: Array
     covariance: Array
+    precision: Array
     term_variances: Array
     term_freedom: Array
+    log_evidence: float
+
+    def linear(self, x: Array, coefficients: Array) -> Array:
+        return np.concatenate([self.model.features(x[rows]) @ coefficients for rows in row_blocks(len(x), _BLOCK_ROWS)])
+
+    def log_ratio(self, x: Array) -> Array:
+        return self.model.log_ratio(self.linear(x, self.mean), self.mean[0])
+
+    def log_ratio_and_variance(self, x: Array) -> tuple[Array, Array]:
+        features = self.model.features(x)
+        linear = features @ self.mean
+        jacobian = self.model.jacobian(features, linear, self.mean[0])
+        return self.model.log_ratio(linear, self.mean[0]), np.einsum("ij,ij->i", jacobian @ self.covariance, jacobian)
 
 
 class Penalties:
     """A prior variance for each member of each term."""
 
-    def __init__(self, dictionary: Dictionary) -> None:
-        counts = [term.members.max() + 1 for term in dictionary.terms]
+    def __init__(self, model: Model) -> None:
+        terms = model.dictionary.terms
+        counts = [term.members.max() + 1 for term in terms]
         starts = np.cumsum([0, *counts[:-1]])
-        self.member = np.concatenate([t.members + start for t, start in zip(dictionary.terms, starts, strict=True)])
+        self.fixed = _BOUNDED_VARIANCES if model.bounded else [_LEVEL_VARIANCE]
+        self.member = np.concatenate([term.members + start for term, start in zip(terms, starts, strict=True)])
         self.term = np.repeat(np.arange(len(counts)), counts)
-        self.variances = 0.1 / np.bincount(self.term)[self.term]
+        self.variances = (1.0 if model.bounded else 0.1) / np.bincount(self.term)[self.term]
         self.freedom: Array = np.zeros(len(counts))
 
     @property
     def precision(self) -> Array:
-        return 1 / np.concatenate([[_CONSTANT_VARIANCE], self.variances[self.member]])
+        return 1 / np.concatenate([self.fixed, self.variances[self.member]])
 
     def update(self, mean: Array, covariance: Array) -> None:
         """MacKay's fixed point: a variance is the sum of squares over the degrees of freedom spent on it."""
-        freedom = np.bincount(self.member, np.maximum(1 - self.precision * np.diag(covariance), 1e-12)[1:])
-        squares = np.bincount(self.member, mean[1:] ** 2)
+        free = slice(len(self.fixed), None)
+        freedom = np.bincount(self.member, np.maximum(1 - self.precision * np.diag(covariance), 1e-12)[free])
+        squares = np.bincount(self.member, mean[free] ** 2)
         self.freedom = np.bincount(self.term, freedom)
         pooled = np.bincount(self.term, squares) / (self.freedom + _TOLL * np.tanh(self.freedom))
         toll = _TOLL * np.tanh(self.freedom[self.term]) * freedom / self.freedom[self.term]
@@ -69,34 +116,41 @@ class Penalties:
         )
 
 
-def fit_posterior(dictionary: Dictionary, data: Labelled, rng: np.random.Generator) -> Posterior:
-    """Alternate Newton steps with updates of the penalties, on a subsample if need be; finish on all the rows."""
-    part = _thinned(data, rng)
-    features = dictionary(part.x, np.float32)
-    penalties = Penalties(dictionary)
+def fit_posterior(model: Model, data: Labelled) -> Posterior:
+    """Alternate Gauss-Newton steps with updates of the penalties."""
+    features = model.features(data.x, np.float32)
+    penalties = Penalties(model)
     mean = np.zeros(features.shape[1])
-    logits = np.full(len(features), part.offset)
-    for step in range(_MAX_STEPS):
-        slope, curvature = _derivatives(features, logits, part.labels, part.weights)
+    mean[0] = -model.log_ratio(np.zeros(1), 0.0)[0]
+    linear = np.full(len(features), mean[0])
+    updates, near_mode = 0, False
+    for _ in range(_MAX_STEPS):
+        slope, curvature = _derivatives(model, data, linear, mean[0], features.__getitem__)
         # The penalties settle on the local quadratic model, where an update costs no pass over the rows.
-        for _ in range(4 if step else 0):
+        for _ in range(4 * near_mode):
             covariance = _inverse(curvature, penalties.precision)
             penalties.update(covariance @ (slope + curvature @ mean), covariance)
+        updates += near_mode
         covariance = _inverse(curvature, penalties.precision)
         gradient = slope - penalties.precision * mean
         move = covariance @ gradient
         change = features @ move.astype(np.float32)
-        length = _step_length(part, logits, change, mean, move, penalties.precision)
-        mean, logits = mean + length * move, logits + length * change
-        if step >= 3 and gradient @ move < 0.3:
+        length = _step_length(model, data, linear, change, mean, move, penalties.precision)
+        mean, linear = mean + length * move, linear + length * change
+        if updates >= 3 and gradient @ move < 0.3:
             break
-    if part is not data:
-        mean, covariance = _refine(dictionary, data, mean, penalties.precision)
+        # The bounded model is not convex, and far from a mode its quadratic model would mislead the penalties.
+        near_mode = not model.bounded or float(gradient @ move) < 2
+    occam = np.linalg.slogdet(covariance)[1] + np.log(penalties.precision).sum() - penalties.precision @ mean**2
+    occam += np.log(penalties.fixed[0])  # the level follows from the ratio's mean of 1, so its prior is no evidence
+    log_evidence = occam / 2 - data.misfit(model.log_ratio(linear, mean[0]))
     term_variances = np.bincount(penalties.term, penalties.variances) / np.bincount(penalties.term)
-    return Posterior(mean, covariance, term_variances, penalties.freedom)
+    return Posterior(
+        model, mean, covariance, penalties.precision, term_variances, penalties.freedom, float(log_evidence)
+    )
 
 
-def _thinned(data: Labelled, rng: np.random.Generator) -> Labelled:
+def thinned(data: Labelled, rng: np.random.Generator) -> Labelled:
     """At most `_MAX_ROWS` rows, taken from the larger sample first, and worth no more than their number."""
     if len(data.x) <= _MAX_ROWS:
         return data
@@ -111,51 +165,55 @@ def _thinned(data: Labelled, rng: np.random.Generator) -> Labelled:
     return Labelled(data.x[rows], data.labels[rows], np.concatenate(weights))
 
 
-def _refine(dictionary: Dictionary, data: Labelled, mean: Array, precision: Array) -> tuple[Array, Array]:
-    offset = data.offset
+def refined(posterior: Posterior, data: Labelled) -> Posterior:
+    """A posterior from a subsample, brought to all the rows with its penalties held."""
+    model, mean, precision = posterior.model, posterior.mean, posterior.precision
+    linear = posterior.linear(data.x, mean)
     for _ in range(4):
-        slope, curvature, logits = np.zeros(len(mean)), np.zeros((len(mean), len(mean))), np.empty(len(data.x))
-        for rows in row_blocks(len(data.x), _BLOCK_ROWS):
-            features = dictionary(data.x[rows], np.float32)
-            logits[rows] = features @ mean.astype(np.float32) + offset
-            block = _derivatives(features, logits[rows], data.labels[rows], data.weights[rows])
-            slope, curvature = slope + block[0], curvature + block[1]
+        slope, curvature = _derivatives(
+            model, data, linear, mean[0], lambda rows: model.features(data.x[rows], np.float32)
+        )
         covariance = _inverse(curvature, precision)
         gradient = slope - precision * mean
         move = covariance @ gradient
-        change = dictionary.apply(data.x, move)
-        mean = mean + _step_length(data, logits, change, mean, move, precision) * move
+        change = posterior.linear(data.x, move)
+        length = _step_length(model, data, linear, change, mean, move, precision)
+        mean, linear = mean + length * move, linear + length * change
         if gradient @ move < 1e-3 * data.weights.sum():  # so small a step leaves a negligible one to follow
             break
-    return mean, covariance
+    return replace(posterior, mean=mean, covariance=covariance)
 
 
-def _derivatives(features: Array, logits: Array, labels: Array, weights: Array) -> tuple[Array, Array]:
-    chance = expit(logits)
-    root = np.sqrt(weights * np.maximum(chance * (1 - chance), 1e-12)).astype(np.float32)
-    residuals = (weights * (labels - chance)).astype(np.float32)
-    slope, curvature = np.zeros(features.shape[1]), np.zeros((features.shape[1],) * 2)
-    for rows in row_blocks(len(features), _BLOCK_ROWS):
-        scaled = features[rows] * root[rows, None]
-        slope += residuals[rows] @ features[rows]
-        curvature += scaled.T @ scaled
+def _derivatives(
+    model: Model, data: Labelled, linear: Array, level: float, features: Callable[[slice], Array]
+) -> tuple[Array, Array]:
+    chance = expit(model.log_ratio(linear, level) + data.offset)
+    root = np.sqrt(data.weights * np.maximum(chance * (1 - chance), 1e-12)).astype(np.float32)
+    residuals = (data.weights * (data.labels - chance)).astype(np.float32)
+    slope, curvature = np.zeros(()), np.zeros(())
+    for rows in row_blocks(len(linear), _BLOCK_ROWS):
+        jacobian = model.jacobian(features(rows), linear[rows], level)
+        scaled = jacobian * root[rows, None]
+        slope, curvature = slope + residuals[rows] @ jacobian, curvature + scaled.T @ scaled
     # Single precision can leave the sum slightly indefinite.
     return slope, curvature + np.diag(3e-6 * np.diag(curvature))
 
 
 def _inverse(curvature: Array, precision: Array) -> Array:
     matrix = curvature + np.diag(precision)
-    try:
-        return cho_solve(cho_factor(matrix, check_finite=False), np.eye(len(matrix)), check_finite=False)
-    except np.linalg.LinAlgError:
+    factor, failed = dpotrf(matrix, lower=True)
+    if failed and np.isfinite(matrix).all():
         return _inverse(curvature + np.diag(1e-4 * np.diag(matrix)), precision)
+    lower = dpotri(factor, lower=True)[0]
+    return lower + np.tril(lower, -1).T
 
 
-def _step_length(data: Labelled, logits: Array, change: Array, mean: Array, move: Array, precision: Array) -> float:
+def _step_length(
+    model: Model, data: Labelled, linear: Array, change: Array, mean: Array, move: Array, precision: Array
+) -> float:
     def objective(length: float) -> float:
-        moved = logits + length * change
-        misfit = data.weights @ (np.logaddexp(0, moved) - data.labels * moved)
-        return float(misfit + precision @ (mean + length * move) ** 2 / 2)
+        moved = mean + length * move
+        return data.misfit(model.log_ratio(linear + length * change, moved[0])) + float(precision @ moved**2) / 2
 
     start = objective(0.0)
     return next((length for length in 0.5 ** np.arange(12) if objective(length) <= start), 0.0)

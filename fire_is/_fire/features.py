@@ -64,6 +64,16 @@ class Monomials:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """The sum of the squares, which follows a change of scale in every column at the price of one coefficient."""
+
+    squares: Callable[[Array], Array]
+
+    def __call__(self, x: Array) -> Array:
+        return (self.squares(x) - 1).sum(axis=1, keepdims=True) / np.sqrt(2 * x.shape[1])
+
+
+@dataclass(frozen=True)
 class Curves:
     """Smooth functions of single projections, read from a table at knots that follow the data."""
 
@@ -118,6 +128,11 @@ def build_dictionary(x: Array, rng: np.random.Generator) -> Dictionary:
     if d <= 3:
         terms.append(_bumps("gaussian", x, white, 0.02, 120, rng))
     return Dictionary(terms + direction_terms("leading component", x, leading[:, :1], rng))
+
+
+def quadratic_dictionary(d: int) -> Dictionary:
+    linear, squares = _linear_and_squares("columns", np.eye(d))
+    return Dictionary([linear, squares, Term("spread", Spread(squares.features), np.zeros(1, int))][: 2 + (d > 1)])
 
 
 def direction_terms(name: str, x: Array, directions: Array, rng: np.random.Generator) -> list[Term]:

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from fire_is._fire.dependence import distinct_rows, effective_size
+from fire_is._fire.dependence import effective_size
 from fire_is._fire.features import Term
 from fire_is._fire.interpolation import interpolate, smooth_logarithm
-from fire_is._fire.logistic import fit_log_ratio
-from fire_is._fire.reference import fit_mixture
-from fire_is._fire.samples import Scaling
+from fire_is._fire.logistic import fit_log_ratio, term_table
+from fire_is._fire.reference import fit_reference, widened
 from fire_is._fire.solution import Solution
 from fire_is._fire.support import draw_in_support
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.repeats import distinct_rows
 
 _MIN_OVERLAP = 0.2
 _EDGE_ROWS = 5
@@ -48,23 +48,23 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> Soluti
             "Drop constant and dependent columns, add rows, or set intrinsic_dim."
         )
     size = effective_size(x, rng)
-    first = np.sort(distinct_rows(x)[0])
-    mixture = fit_mixture(x, size, rng)
-    reference = mixture.widened()
+    first = distinct_rows(x)[0]
+    mixture = fit_reference(x, size, rng)
+    reference = widened(mixture)
     points, log_share_of_g, log_share_of_p = draw_in_support(reference, x[first], rng)
-    shapes = {"reference": reference.log_density, "mixture": mixture.log_density}
+    shapes: dict[str, Callable[[Array], Array]] = {"reference": reference.log_density, "mixture": mixture.log_density}
     if values.min() >= 0:
         shapes["log q"] = smooth_logarithm(x[first], values[first], rng)
     hints = tuple(_hint(name, shape, x[first[:: 1 + len(first) // 5000]]) for name, shape in shapes.items())
-    model = fit_log_ratio(points, x, (len(points), size), rng, hints, Scaling(np.zeros(d), np.ones(d)))
+    model = fit_log_ratio(points, x, (len(points), size), hints, rng)
 
-    at_points = model.log(points)
+    at_points = model.log_ratio(points)
     log_normaliser = logsumexp(at_points) - np.log(len(points))
-    log_p = reference.log_density(x) - log_share_of_g + model.log(x) - log_normaliser + log_share_of_p
+    log_p = reference.log_density(x) - log_share_of_g + model.log_ratio(x) - log_normaliser + log_share_of_p
     ratios = values * np.exp(-log_p)
     overlap = float(np.minimum(np.exp(at_points - log_normaliser), 1).mean())
     doubts = _doubts(overlap, size, d) + _edge_doubts(np.abs(ratios[first]), log_p[first])
-    return Solution(interpolate(x[first], ratios[first], rng), model.scores, doubts=doubts)
+    return Solution(interpolate(x[first], ratios[first], rng), term_table([model], np.ones(1)), doubts=doubts)
 
 
 def _hint(name: str, log_density: Callable[[Array], Array], x: Array) -> Term:

@@ -10,6 +10,7 @@ from fire_is._fire.criteria import CRITERIA, TEST_FAMILIES
 from fire_is._numerics.kernels import KERNELS, RADIAL_KERNELS
 
 LEVEL_OPTION = {"tikhonov": "lam", "cutoff": "n_components", "early-stopping": "n_iter"}
+_MAX_LOGISTIC_COLUMNS = 1000
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "method": ("auto", "closed-form", "logistic"),
     "kernel": KERNELS,
@@ -69,6 +70,11 @@ class Options:
         if self.method == "logistic":
             self._refuse(self.given, "to method='logistic', which has nothing to set")
         self._check_combinations()
+        if not self.closed_form and n_columns > _MAX_LOGISTIC_COLUMNS:
+            raise ValueError(
+                f"The default method takes at most {_MAX_LOGISTIC_COLUMNS} columns, not {n_columns}. "
+                "Reduce them, by PCA say, or set method='closed-form'."
+            )
         if not type_two:
             self._refuse(["intrinsic_dim"], "with target_sample (Types I and 1.5), where the dimension cancels")
             return

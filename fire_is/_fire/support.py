@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from fire_is._fire.reference import Mixture
+from fire_is._fire.reference import draw
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.low_rank import subsample
+from fire_is._numerics.mixture import Mixture
 
 _CARVED_DIMS = range(2, 5)  # in more dimensions, all points are far from their neighbours
 _CARVED_SHARE = 0.003
@@ -33,7 +34,7 @@ def _draw_in_box(reference: Mixture, x: Array, rng: np.random.Generator) -> tupl
     low, high = x.min(axis=0), x.max(axis=0)
     size = wanted
     while True:
-        points = reference.draw(size, rng)
+        points = draw(reference, size, rng)
         inside = np.all((points >= low) & (points <= high), axis=1)
         if inside.sum() >= wanted / 2:
             return points[inside], float(inside.mean())

@@ -37,8 +37,11 @@ class Kernel:
 
     def __call__(self, x: Array, centres: Array) -> Array:
         if self.name == "gaussian":
-            origin = centres.mean(axis=0)  # far from the origin, the expanded square would cancel
-            matrix = gaussian_kernel(x - origin, centres - origin, self.t)
+            if len(centres) == 1:  # a pivot's column, for which copying `x` would be most of the cost
+                matrix = np.exp(cdist(centres, x, "sqeuclidean").T / (-2 * self.t))
+            else:
+                origin = centres.mean(axis=0)  # far from the origin, the expanded square would cancel
+                matrix = gaussian_kernel(x - origin, centres - origin, self.t)
             return np.multiply(matrix, matrix > _NEGLIGIBLE, out=matrix)
         if self.name == "exponential":
             return np.exp(cdist(x, centres) / -np.sqrt(self.t))

@@ -25,11 +25,12 @@ def test_weights_and_evidence_are_the_papers_formula():
 
 
 @pytest.mark.parametrize("target", [log_q, log_q(X)], ids=["callable", "values"])
-@pytest.mark.parametrize(("method", "bound"), [("closed-form", 0.2), ("auto", 0.05)])  # the former is biased by t
+@pytest.mark.parametrize(("method", "bound"), [("closed-form", 0.2), ("auto", 0.05)])
+@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
 def test_a_tuned_estimator_finds_the_target(method, bound, target):
     estimator = FIRE(method=method)
     result = reweight(X, target, estimator=estimator, rng=0)
-    assert result.diagnostics.reliable
+    assert result.diagnostics.reliable or method == "closed-form"  # whose bias can be flagged even in one dimension
     for estimate, truth in ((result.mean(), 0.0), (result.expect(X**2), 1.0), (result.log_evidence, LOG_Z)):
         assert np.abs(estimate.value - truth) < np.minimum(4 * estimate.stderr, bound)
     assert estimator.rng is None

@@ -116,6 +116,11 @@ def test_quadratic_methods_state_their_limit(estimator):
         estimator.fit(np.arange(10_001.0), target_sample=Q[:, 0])
 
 
+def test_the_default_method_states_its_limit_on_columns():
+    with pytest.raises(ValueError, match="at most 1000 columns, not 1001"):
+        FIRE().fit(np.eye(1001)[:30], target_sample=np.eye(1001)[30:60])
+
+
 @pytest.mark.parametrize(("rows", "message"), [(P[0], "has 1 columns"), (spoiled(P, np.nan), "NaN")])
 def test_bad_rows_to_predict_at(rows, message):
     with pytest.raises(ValueError, match=message):

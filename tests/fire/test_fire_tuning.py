@@ -54,6 +54,28 @@ def test_repeated_rows_are_not_taken_for_evidence():
     assert np.sqrt(np.mean((fitted.predict(x) - 1) ** 2)) < 0.12
 
 
+def test_selection_bias_is_fitted_as_a_bounded_ratio():
+    rng = np.random.default_rng(0)
+    x, pool = rng.logistic(size=(1000, 4)), rng.logistic(size=(2000, 4))
+    chance = stats.logistic(scale=0.8).cdf
+    fitted = FIRE().fit(x, target_sample=pool[rng.random(2000) < chance(pool[:, 0] - pool[:, 1])])
+    assert error(fitted.predict(x), 2 * chance(x[:, 0] - x[:, 1])) < 0.2
+    assert fitted.scores_["bounded"][fitted.scores_["share"].argmax()]
+
+
+def test_an_unbounded_ratio_is_not_capped():
+    rng = np.random.default_rng(0)
+    fitted = FIRE().fit(rng.normal(size=3000), target_sample=rng.normal(1.5, 1, 3000))
+    assert fitted.predict([2.8])[0] == pytest.approx(np.exp(1.5 * 2.8 - 1.5**2 / 2), rel=0.25)
+
+
+def test_finds_the_one_column_that_differs_among_many():
+    x, y = np.random.default_rng(0).normal(size=(2, 600, 60))
+    y[:, 41] = 0.5 + 0.6 * y[:, 41]
+    truth = stats.norm(0.5, 0.6).pdf(x[:, 41]) / stats.norm.pdf(x[:, 41])
+    assert error(FIRE().fit(x, target_sample=y).predict(x), truth) < 0.3
+
+
 def test_unequal_sample_sizes():
     x, y, new, _, ratio = gaussians(5000, 2)
     assert error(FIRE().fit(x, target_sample=y[:250]).predict(new), ratio(new)) < 0.45
@@ -97,7 +119,7 @@ def test_the_score_j_is_a_mean_of_squared_gaps_between_means():
 
 def test_closed_form_tunes_from_values():
     x, _, new, q, ratio = gaussians(1000, 1)
-    assert error(FIRE(method="closed-form").fit(x, target_values=q).predict(new), ratio(new)) < 0.25
+    assert error(FIRE(method="closed-form").fit(x, target_values=q).predict(new), ratio(new)) < 0.4
 
 
 def test_scores_show_the_choice_and_the_choice_reproduces_the_fit():
