@@ -1,0 +1,55 @@
+site_name: fire_is
+site_description: Importance weights, integrals and evidence from draws of unknown density
+use_directory_urls: false  # so that the site can be read from disk, and finds ../examples from there
+
+theme:
+  name: readthedocs
+  navigation_depth: 2
+
+nav:
+  - Home: index.md
+  - Which route to use: routes.md
+  - Reading the diagnostics: diagnostics.md
+  - The method: method.md
+  - Draws and chain files: inputs.md
+  - Targets and pools: targets.md
+  - Integrating over a region: integration.md
+  - ArviZ, plots and notebooks: notebooks.md
+  - Saving results: saving.md
+  - The FIRE estimator: fire.md
+  - The paper's experiments: paper.md
+  - Limits: limits.md
+  - Benchmarks: benchmarks.md
+  - API reference: api.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            inherited_members: true
+            members_order: source
+            filters: ["!^_"]
