@@ -63,7 +63,7 @@ def _write_array(file: netcdf_file, name: str, array: Array) -> dict[str, Any]:
     pieces = np.array_split(stored, -(-stored.nbytes // LARGEST_VARIABLE)) if stored.size else []
     for index, piece in enumerate(pieces):
         piece_name = _piece_name(name, index)
-        dimensions = [f"size_{size}" for size in piece.shape]
+        dimensions = [f"axis{axis}_{size}" for axis, size in enumerate(piece.shape)]
         for dimension, size in zip(dimensions, piece.shape, strict=True):
             if dimension not in file.dimensions:
                 file.createDimension(dimension, size)

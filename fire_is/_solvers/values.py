@@ -60,8 +60,9 @@ def solve_from_values(
 
 
 def _with_unseen_tail(errors: ErrorModel, rows: Rows, points: Points, weights: Array, gaps: Array) -> ErrorModel:
-    """About as much lies beyond the draws as on the last few; the surrogate lacks the share that it lacks there."""
+    """Count as error the weight that the surrogate lacks in the tails. The last draws stand for what lies beyond."""
     count = min(OUTERMOST, len(points))
     outer = np.argpartition(np.where(weights > 0, points.log_envelope, np.inf), count - 1)[:count]
+    outer = np.union1d(outer, np.flatnonzero(gaps > SHORTFALL))
     lacking = -np.expm1(-np.maximum(gaps[outer], 0))
     return replace(errors, missed_rows=rows.first[outer], missed_weights=weights[outer] * lacking)
