@@ -13,7 +13,7 @@ X = wide_draws(n=2500, mean=0, sd=1)
 
 
 def two_modes(x):
-    return np.logaddexp(np.log(0.7) + normal()(x), np.log(0.3) + normal([4.5, 0])(x))
+    return np.logaddexp(np.log(0.7) + normal()(x), np.log(0.3) + normal([3.5, 0])(x))
 
 
 UNFAIR = {
@@ -66,6 +66,11 @@ def test_the_mass_beyond_reach_is_measured():
     with pytest.warns(fire_is.UnreliableResultWarning, match="no draw went"):
         result = reweight_by("probes", X[X[:, 0] > 0], normal())
     assert result.diagnostics.mass_beyond_reach == pytest.approx(0.5, abs=0.05)
+
+
+def test_values_that_climb_at_the_edge_reveal_a_mode():
+    with pytest.warns(fire_is.UnreliableResultWarning, match="climbs"):
+        reweight_by("values", X[:, 1], lambda x: np.logaddexp(normal()(x), normal(5.5)(x)))
 
 
 def test_a_false_proposal_density_is_caught():
