@@ -169,3 +169,11 @@ def test_lost_letters_in_names_are_reported_at_the_callers_line(read):
         warnings.simplefilter("always")
         read(CLEAN.replace("a", "µ").encode("cp1252"))
     assert [(w.filename, "not UTF-8" in str(w.message)) for w in caught] == [(__file__, True)]
+
+
+@pytest.mark.parametrize("row", ["(0.5),(1.25)", "0.5-,1.25-"])
+def test_a_row_of_ledger_negatives_is_not_taken_for_the_header(tmp_path, row):
+    path = tmp_path / "chain.csv"
+    path.write_text(f"a,b\n\n{row}\n0.1,0.2\n0.3,0.4\n")
+    with pytest.raises(ValueError, match=r"line 3, column 1 \('a'\).*leading minus signs"):
+        read_draws(path)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 MISSING = frozenset({"", "na", "n/a", "null", "none"})
 _FORTRAN = re.compile(r"([-+]?\d*\.\d+)(?:[dD]([-+]?\d+)|([-+]\d{3}))")  # 1.5D+03, and 1.5-100 with no room for E
+LEDGER_NEGATIVE = re.compile(r"\([\d.,]*\d\)|[\d.,]*\d-")  # (0.5) and 0.5-
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -52,6 +53,8 @@ def looks_numeric(cell: str) -> bool:
     """Whether the cell is meant as a number, in whatever style: enough to tell data from a header."""
     if cell.lower() in MISSING:
         return False
+    if LEDGER_NEGATIVE.fullmatch(cell):
+        return True
     return to_number(cell, False) is not None or to_number(re.sub(r"[,.\s']", "", cell), False) is not None
 
 

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fire_is._inputs.columns import default_names
-from fire_is._inputs.files.cells import MISSING, has_decimal_comma, looks_numeric, split_cells, to_number
+from fire_is._inputs.files.cells import (
+    LEDGER_NEGATIVE,
+    MISSING,
+    has_decimal_comma,
+    looks_numeric,
+    split_cells,
+    to_number,
+)
 from fire_is._inputs.files.layout import Layout, find_layout
 from fire_is._inputs.files.text import Line, Lines
 from fire_is._inputs.notices import warn
@@ -106,6 +113,8 @@ def _careful_columns(path: Path, rows: list[Line], layout: Layout) -> list[Array
 def _complaint(cell: str, decimal_comma: bool) -> str:
     if not looks_numeric(cell):
         return "is not a number. Mend or delete the line."
+    if LEDGER_NEGATIVE.fullmatch(cell):
+        return "may be a negative number in an accounting format. Save the table with leading minus signs."
     if decimal_comma and "," not in cell and "." in cell:
         return "has a point, but other numbers have a decimal comma. Save the table with one decimal mark throughout."
     return "has, or may have, a thousands separator. Save the table with decimal points and no thousands separators."
