@@ -88,7 +88,7 @@ def integrate(
     if is_boolean:  # an event that no point saw may still fill a few cells' worth of the domain
         variance[half_range == 0] = (UNSEEN_CELLS * cells.volume @ cells.volume) ** 2
     value, stderr, dof = _combine(by_set + middle / size, variance, dof, domain, average)
-    reasons = tuple(reasons_for_doubt(rows.x, values, cells, domain, rng))
+    reasons = tuple(reasons_for_doubt(rows.x, values, variance, cells, domain, rng))
     warn_if_unreliable(reasons)
     value, stderr, dof = (part.reshape(given.shape[1:]) for part in (value * size, stderr * size, dof))
     return Estimate(value, stderr, dof, reasons)

@@ -21,9 +21,12 @@ CHANCE_POINTS = 15  # a part that even placing would give fewer points may be em
 FARTHEST_REACH = 1.3  # in local spacings
 MOST_DIMENSIONS_FOR_EDGES = 6  # in more, any cluster looks like an edge
 FEWEST_CELLS_UNDER_PEAK = 3.0
+LARGEST_ERROR_AT_PEAK = 0.2  # the standard error, over what the highest cell adds to the result
 
 
-def reasons_for_doubt(x: Array, values: Array, cells: Cells, domain: Domain, rng: np.random.Generator) -> Iterator[str]:
+def reasons_for_doubt(
+    x: Array, values: Array, variance: Array, cells: Cells, domain: Domain, rng: np.random.Generator
+) -> Iterator[str]:
     n, d = x.shape
     if n < FEWEST_POINTS_PER_DIMENSION * d:
         yield (
@@ -49,7 +52,7 @@ def reasons_for_doubt(x: Array, values: Array, cells: Cells, domain: Domain, rng
             f"The {n:,} points are so uneven that the result rests on about {effective:.0f} places, and at least "
             f"{FEWEST_EFFECTIVE_CELLS} are needed. Record more points where they are sparse, as around {farthest}."
         )
-    yield from _unresolved_peak(values, cells, domain)
+    yield from _unresolved_peak(values, variance, cells, domain)
 
 
 def _past_an_edge(nodes: Array, cells: Cells) -> float:
@@ -75,12 +78,13 @@ def _beyond_a_plane(nodes: Array, x: Array, least_share: float, rng: np.random.G
     return share if share > least_share else 0.0
 
 
-def _unresolved_peak(values: Array, cells: Cells, domain: Domain) -> Iterator[str]:
-    """When a few cells hold all the variation, a higher peak may well lie between the points."""
+def _unresolved_peak(values: Array, variance: Array, cells: Cells, domain: Domain) -> Iterator[str]:
+    """When a few cells hold all the variation, and surprise the fit, a higher peak may lie between the points."""
     means = group_sums(values, cells.of_point, cells.within, len(cells.volume))
     squares = (means - np.median(means, axis=0)) ** 2
-    varies = squares.max(axis=0) > 1e-24
-    counts = np.where(varies, squares.sum(axis=0) / np.maximum(squares.max(axis=0), 1e-300), np.inf)
+    top = squares.max(axis=0)
+    unforeseen = (top > 1e-24) & (variance > LARGEST_ERROR_AT_PEAK**2 * top * cells.volume[squares.argmax(axis=0)] ** 2)
+    counts = np.where(unforeseen, squares.sum(axis=0) / np.maximum(top, 1e-300), np.inf)
     if counts[column := int(counts.argmin())] < FEWEST_CELLS_UNDER_PEAK:
         which = "The integrand" if values.shape[1] == 1 else f"Column {column} of the integrand"
         yield (

@@ -55,6 +55,10 @@ def test_few_distinct_points(n):
     flagged(f"Only {n} distinct points", np.tile(VALUES[:n], 50), np.tile(POINTS[:n], (50, 1)), SQUARE)
 
 
+def test_a_steep_but_smooth_corner_is_no_peak():
+    assert fire_is.integrate(np.exp(6 * VALUES[:200]), POINTS[:200], SQUARE, rng=0).reliable
+
+
 def test_a_singularity():
     flagged("has a peak", POINTS[:, 0] ** -0.9, POINTS[:, 0], (0, 1))
 
