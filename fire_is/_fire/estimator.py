@@ -72,7 +72,7 @@ class FIRE(RatioEstimator):
     t_, lam_, n_components_, n_iter_, rank_ : number or None
         What the closed form used; None where it does not apply.
     scores_ : dict of arrays, or None
-        Columns for a DataFrame: each candidate's cross-validated score, or each kernel's part in a logistic fit.
+        Columns for a DataFrame: each candidate's cross-validated score, or each logistic model's share and kernels.
     clipped_mass_ : float
         The negative share of Σ|f| over the sample from p, which `clip` removes.
     n_features_in_, feature_names_in_

@@ -10,6 +10,8 @@ from fire_is._numerics.psis import smooth_tail
 from fire_is._solvers.rows import Rows
 from fire_is._solvers.solution import Anchor, Solution, describe_weights
 
+_MOST_REPEATED_ROWS = 10_000_000
+
 
 def solve_closed_form(
     estimator: Any,
@@ -23,6 +25,11 @@ def solve_closed_form(
     """An estimator says nothing of its own bias, so its error is measured from the `default` solver's answer."""
     from sklearn.base import clone
 
+    if repeats is not None and repeats.sum() > max(_MOST_REPEATED_ROWS, len(x)):
+        raise ValueError(
+            f"An estimator sees each draw as often as its weight says, and these add up to {repeats.sum():.3g} rows "
+            f"(the limit is {_MOST_REPEATED_ROWS:,}). Leave out estimator=, or resample the draws."
+        )
     top, fitted = log_q.max(), clone(estimator)
     if fitted.get_params().get("rng", 0) is None:
         fitted.set_params(rng=rng)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from fire_is import FIRE, reweight
+from fire_is import FIRE, as_draws, reweight
 
 X = np.random.default_rng(4).normal(0.5, 1.5, (800, 1))
 LOG_Z = np.log(2 * np.pi) / 2
@@ -53,3 +53,14 @@ def test_the_closed_forms_bias_in_five_dimensions_shows_in_the_error():
 def test_options_of_type_one_are_refused():
     with pytest.raises(ValueError, match=r"gamma=0\.5 does not apply with target_values"):
         reweight(X, log_q, estimator=FIRE(gamma=0.5), rng=0)
+
+
+def test_whole_number_weights_are_repeated_rows():
+    counts = np.random.default_rng(0).integers(1, 4, len(X))
+    weighted, repeated = (
+        reweight(draws, log_q, estimator=FIRE(0.03, 1e-5, rank=60), vectorize=True, rng=0)
+        for draws in (as_draws(X, weights=counts), np.repeat(X, counts, axis=0))
+    )
+    assert weighted.log_evidence.value == pytest.approx(repeated.log_evidence.value, abs=1e-4)
+    with pytest.raises(ValueError, match=r"add up to 1\.\d+e\+12 rows"):
+        reweight(as_draws(X, weights=10**9 * counts), log_q, estimator=FIRE(), vectorize=True, rng=0)
