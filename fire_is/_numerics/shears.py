@@ -6,19 +6,23 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
-MOST_SHEARS = 3
+MOST_SHEARS = 10
 LEAST_GAIN = 0.01  # nats a draw
 
 
 @dataclass(frozen=True, eq=False)
 class Shear:
-    """others ↦ (others · axes − location(t)) / scale(t), where t is the standardised driver, which is left as it is."""
+    """Along `axes`, others ↦ (others − location(t)) / scale(t), for the standardised driver t, which stays as it is.
+
+    The image is in the original axes, so that a coordinate that this shear leaves alone can drive the next.
+    """
 
     driver: int
     centre: float
     spread: float
     limits: tuple[float, float]  # of t, beyond which the curves stay level
     axes: Array  # (d − 1, d − 1)
+    back: Array  # its inverse
     locations: Array  # (curves, d − 1)
     log_scales: Array
 
@@ -26,12 +30,11 @@ class Shear:
         """The image, and the log Jacobian."""
         location, log_scale = self._given(u[:, self.driver])
         others = (np.delete(u, self.driver, axis=1) @ self.axes - location) * np.exp(-log_scale)
-        log_jacobian = np.linalg.slogdet(self.axes)[1] - log_scale.sum(axis=1)
-        return np.insert(others, self.driver, u[:, self.driver], axis=1), log_jacobian
+        return np.insert(others @ self.back, self.driver, u[:, self.driver], axis=1), -log_scale.sum(axis=1)
 
     def inverse(self, v: Array) -> Array:
         location, log_scale = self._given(v[:, self.driver])
-        others = (np.delete(v, self.driver, axis=1) * np.exp(log_scale) + location) @ np.linalg.inv(self.axes)
+        others = (np.delete(v, self.driver, axis=1) @ self.axes * np.exp(log_scale) + location) @ self.back
         return np.insert(others, self.driver, v[:, self.driver], axis=1)
 
     def _given(self, driver: Array) -> tuple[Array, Array]:
@@ -70,13 +73,15 @@ def _residuals(u: Array, mass: Array, driver: int) -> tuple[Array, Array, Array]
 
 
 def _likely_drivers(u: Array, mass: Array, effective_size: float) -> list[int]:
-    """The two coordinates whose third moments with the rest stand out most, if they are more than noise."""
-    d, scores = u.shape[1], []
+    """The coordinates that most bend the rest, and most widen them, if their third moments are more than noise."""
+    d, bends, flares = u.shape[1], np.zeros(u.shape[1]), np.zeros(u.shape[1])
     for driver in range(d):
         t, white, _ = _residuals(u, mass, driver)
-        bend, flare = (mass * t * t) @ white, (white.T * (mass * t)) @ white
-        scores.append((bend @ bend + np.sum(flare**2)) / 4 - 0.75 * d * d / effective_size / 2)
-    return [int(driver) for driver in np.argsort(scores)[-2:] if scores[driver] > LEAST_GAIN + 4 * d / effective_size]
+        bends[driver] = np.sum(((mass * t * t) @ white) ** 2)
+        flares[driver] = np.sum(((white.T * (mass * t)) @ white) ** 2)
+    scores = (bends + flares) / 4 - 0.375 * d * d / effective_size
+    leading = {int(bends.argmax()), int(flares.argmax()), int(scores.argmax())}
+    return [driver for driver in sorted(leading) if scores[driver] > LEAST_GAIN + 4 * d / effective_size]
 
 
 def _fit(u: Array, mass: Array, driver: int, effective_size: float) -> tuple[float, Shear, int]:
@@ -103,13 +108,14 @@ def _fit(u: Array, mass: Array, driver: int, effective_size: float) -> tuple[flo
         if np.abs(step).max() < 0.01:
             break
     gains = 0.5 - mass @ (curves @ log_scales + squares / 2)
-    # Directions that gain nothing keep a plain linear map, free of fitting noise.
+    # Directions that gain nothing are left alone, free of fitting noise.
     idle = ~(gains > 8 / effective_size)
-    log_scales[:, idle], locations[2:, idle] = 0, 0
-    locations[:2, idle] = _weighted_fit(curves[:, :2], others[:, idle], mass[:, None])
+    log_scales[:, idle], locations[1:, idle] = 0, 0
+    log_scales[0] -= mass @ curves @ log_scales
     centre = float(mass @ u[:, driver])
     sd = float(np.sqrt(mass @ (u[:, driver] - centre) ** 2)) + 1e-300
-    shear = Shear(driver, centre, sd, (1.3 * t.min(), 1.3 * t.max()), axes, locations, log_scales)
+    back = np.linalg.inv(axes)
+    shear = Shear(driver, centre, sd, (1.3 * t.min(), 1.3 * t.max()), axes, back, locations, log_scales)
     return float(gains[~idle].sum()), shear, int((~idle).sum() * (5 + idle.sum()))
 
 
