@@ -5,8 +5,8 @@ Every target is a mixture of spherical Gaussians, so its mean, its evidence and 
 
 from dataclasses import dataclass
 
-import emcee
 import numpy as np
+from posteriors import run_emcee
 from scipy import special, stats
 
 
@@ -48,9 +48,7 @@ def _normal(d, sd=1.0):
 
 
 def _chain(density, start, steps, rng):
-    sampler = emcee.EnsembleSampler(*start.shape, density, vectorize=True)
-    sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(rng.integers(2**31)).get_state()), steps)
-    return sampler.get_chain()
+    return run_emcee(density, start, steps, rng.integers(2**31))
 
 
 def _metropolis(density, start, steps, step_size, rng):
