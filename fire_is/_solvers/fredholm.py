@@ -69,7 +69,7 @@ def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_
     """With few probes the surrogate is the more precise, so it stands unless they contradict it or do better."""
     ratios = np.exp(probes.points.log_target - by_values.log_evidence - probes.log_sampler).clip(max=1e100)
     gaps = ratios - np.exp(log_surrogate - probes.log_sampler)
-    errors = [solution.errors.of_log_evidence(solution.weights)[0] for solution in (by_values, by_probes)]
+    errors = by_values.log_evidence_error, by_probes.log_evidence_error
     contradicted = abs(gaps.mean()) > DISAGREEMENT * np.sqrt(gaps.var() / len(gaps) + errors[0] ** 2)
     guessed, seen = by_values.findings.mass_beyond_reach, by_probes.findings.mass_beyond_reach
     noise = 3 / by_probes.findings.effective_probes

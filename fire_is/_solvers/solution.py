@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,3 +54,7 @@ class Solution:
     findings: Findings
     anchor: Anchor | None = None
     log_ratio: Callable[[Array], Array] | None = None  # where the route has it in closed form
+
+    @cached_property
+    def log_evidence_error(self) -> float:
+        return self.errors.of_log_evidence(self.weights)[0]

@@ -4,7 +4,7 @@ r can be probed for free, so the draws can be calibrated to it; the exact ratio 
 of the draws meets an r that was fitted without it, for one fitted to the same draws would bias the evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fire_is._solvers.rows import Rows
 
 SETS, SET_SIZE = 16, 2048
 RIDGES = (1e-5, 3e-4, 1e-2, 0.3)
+NARROWING = 0.75  # of the covariances
 DEEPEST = 5.0  # nats by which r follows q below the mixture; deeper holes are left to the exact ratio
 HIGHEST = 3.0  # nats by which r may exceed the defensive mixture
 
@@ -36,6 +37,11 @@ class Surrogate:
     centre: Array  # (m,)
     slopes: Array  # (folds, m)
     limits: Array  # (folds, 2) of the regression
+
+    def narrowed(self) -> "Surrogate":
+        """One that keeps to where the draws are dense: less exact than a good fit, but safer than a poor one."""
+        mixtures = [replace(mixture, covariances=NARROWING * mixture.covariances) for mixture in self.mixtures]
+        return replace(self, mixtures=mixtures, heavy_tailed=False, limits=np.minimum(self.limits, 0.7))
 
     def log_densities(self, points: Points) -> Array:
         """(folds, n), not normalised."""
@@ -124,10 +130,11 @@ class StandIn:
         return log_sum_exp(self.surrogate.log_densities(points) + offsets[:, None])
 
 
-def stand_in(envelope: Envelope, rows: Rows, points: Points, rng: np.random.Generator) -> StandIn:
+def stand_in(envelope: Envelope, rows: Rows, points: Points, rng: np.random.Generator, narrow: bool = False) -> StandIn:
     folds = fold_of(rows.cell, rows.grid)
     log_shares = np.log(np.bincount(folds, rows.mass, FOLDS) + 1e-300)
     surrogate = _fit(envelope, points, rows.mass, folds, rng)
+    surrogate = surrogate.narrowed() if narrow else surrogate
     sampler = surrogate.mixtures[0]
     z, shares = sobol_sets(sampler, SETS, SET_SIZE, rng)
     probes, log_sampler = envelope.place(z), sampler.defensive_log_density(z, shares)

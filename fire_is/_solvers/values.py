@@ -14,11 +14,12 @@ from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.examine import examine
 from fire_is._solvers.rows import Rows
 from fire_is._solvers.solution import Solution
-from fire_is._solvers.surrogate import has_cliff, stand_in
+from fire_is._solvers.surrogate import StandIn, has_cliff, stand_in
 
 SPILL = 15.0  # nats of the envelope
 SHORTFALL = 1.5  # nats
 OUTERMOST = 6
+POOR_FIT = 0.1  # standard error of log Z
 
 
 def solve_from_values(
@@ -31,7 +32,22 @@ def solve_from_values(
     if has_cliff(points, rows.mass):
         envelope = fit_to_rows(rows, envelope.bounds, rng)
         points = envelope.locate(rows.x, points.log_target + points.log_jacobian)
-    surrogate = stand_in(envelope, rows, points, rng)
+    first = _solve_through(stand_in(envelope, rows, points, rng), rows, points, envelope, rng)
+    if first[0].log_evidence_error < POOR_FIT:
+        return first
+    second, log_surrogate = _solve_through(
+        stand_in(envelope, rows, points, rng, narrow=True), rows, points, envelope, rng
+    )
+    if second.log_evidence_error > first[0].log_evidence_error:
+        return first
+    # A narrow surrogate cannot see what the target holds beyond the draws.
+    beyond = max(first[0].findings.mass_beyond_reach, second.findings.mass_beyond_reach)
+    return replace(second, findings=replace(second.findings, mass_beyond_reach=beyond)), log_surrogate
+
+
+def _solve_through(
+    surrogate: StandIn, rows: Rows, points: Points, envelope: Envelope, rng: np.random.Generator
+) -> tuple[Solution, Callable[[Points], Array]]:
     own, mixed = surrogate.at_rows(points)
     rough = rough_weights(points, rows.mass)
     typical = weighted_quantiles(points.log_target - own, rough, np.array(0.5))
