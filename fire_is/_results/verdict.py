@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from fire_is._numerics.weights import kish_size
 from fire_is._results.diagnostics import Diagnostics
-from fire_is._solvers.solution import HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Findings, Solution
+from fire_is._solvers.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Findings, Solution
 
 FEWEST_EFFECTIVE_DRAWS = 50
 FEWEST_DRAWS_PER_PARAMETER = 10
@@ -93,6 +93,12 @@ def _missed_mass(found: Findings) -> Iterator[str]:
 
 def _disagreement(solution: Solution) -> Iterator[str]:
     found = solution.findings
+    if found.misfit > HIGHEST_MISFIT:
+        yield (
+            f"No smooth function of the parameters fits the target's values: a typical miss is {found.misfit:.2f} nats "
+            f"or more (the limit is {HIGHEST_MISFIT}). Check that no parameter is left out; then give the target as a "
+            "callable, or pass log_proposal."
+        )
     if found.residual_score > HIGHEST_RESIDUAL_SCORE:
         remedy = (
             "log_proposal may not be their density: discard burn-in, or leave it out to have the weights estimated."

@@ -13,7 +13,7 @@ from fire_is._solvers.examine import examine
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._solvers.reference import Reference
 from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution
+from fire_is._solvers.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution
 from fire_is._solvers.values import solve_from_values
 
 DISAGREEMENT = 3.5  # standard errors
@@ -73,7 +73,11 @@ def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_
     contradicted = abs(gaps.mean()) > DISAGREEMENT * np.sqrt(gaps.var() / len(gaps) + errors[0] ** 2)
     guessed, seen = by_values.findings.mass_beyond_reach, by_probes.findings.mass_beyond_reach
     noise = 3 / by_probes.findings.effective_probes
-    doubted = guessed > MOST_MASS_BEYOND_REACH > seen or by_values.findings.rise_at_edge > HIGHEST_RISE_AT_EDGE
+    doubted = (
+        guessed > MOST_MASS_BEYOND_REACH > seen
+        or by_values.findings.rise_at_edge > HIGHEST_RISE_AT_EDGE
+        or by_values.findings.misfit > HIGHEST_MISFIT
+    )
     if contradicted or doubted or errors[1] < errors[0] / 2:
         return by_probes
     if seen > MOST_MASS_BEYOND_REACH + min(noise, 0.1):

@@ -10,12 +10,12 @@ from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size, normalised
 from fire_is._solvers.checks import beyond_reach, held_out_residual, nearest_draws, rise_at_edge
-from fire_is._solvers.envelope import Points, fit_envelope
+from fire_is._solvers.envelope import Points, fit_envelope, rough_weights
 from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import Solution, describe_weights
-from fire_is._solvers.surrogate import stand_in
+from fire_is._solvers.solution import HIGHEST_MISFIT, Solution, describe_weights
+from fire_is._solvers.surrogate import measure_gaps, stand_in
 
 
 def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) -> Solution:
@@ -61,8 +61,12 @@ def look_beyond(
         probes = probe_target(lambda new: log_target(new) - top, envelope, points[kept], rows.mass[kept], budget, rng)
     findings = solution.findings
     if probes is None:
-        findings = replace(findings, rise_at_edge=rise_at_edge(envelope, points[kept]))
         surrogate = stand_in(envelope, rows.select(kept), points[kept], rng)
+        log_ratios = points.log_target[kept] - surrogate.at_rows(points[kept])[0]
+        # The answer does not rest on the surrogate. One that fits badly, as when parameters are left out, says nothing.
+        if measure_gaps(log_ratios, rough_weights(points[kept], rows.mass[kept])).misfit > HIGHEST_MISFIT:
+            return solution
+        findings = replace(findings, rise_at_edge=rise_at_edge(envelope, points[kept]))
         points = points.with_target(surrogate.log_density(points))
     outside, outside_weights = beyond_reach(points, probes or surrogate.reference, rng)
     findings = replace(findings, probed=probes is not None, mass_beyond_reach=float(outside_weights.sum()))

@@ -13,6 +13,7 @@ from fire_is._solvers.rows import Rows
 
 MOST_MASS_BEYOND_REACH = 0.02
 HIGHEST_RISE_AT_EDGE = 0.1  # nats
+HIGHEST_MISFIT = 0.28  # nats
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Findings:
     mass_beyond_reach: float = np.nan
     effective_probes: float = np.nan
     rise_at_edge: float = np.nan
+    misfit: float = np.nan  # of the surrogate, in nats
 
 
 def describe_weights(route: str, rows: Rows, weights: Array, pareto_k: float) -> Findings:

@@ -130,6 +130,23 @@ class StandIn:
         return log_sum_exp(self.surrogate.log_densities(points) + offsets[:, None])
 
 
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """log q/r at the rows."""
+
+    typical: float
+    about_typical: Array
+    detail: Array  # the same, fading to 0 where it is large
+    misfit: float  # the standard deviation of the detail
+
+
+def measure_gaps(log_ratios: Array, rough: Array) -> Gaps:
+    typical = float(weighted_quantiles(log_ratios, rough, np.array(0.5)))
+    clipped = np.clip(log_ratios - typical, -10, 10)
+    detail = clipped * np.exp(-(clipped**2) / 2)
+    return Gaps(typical, log_ratios - typical, detail, float(np.sqrt(rough @ (detail - rough @ detail) ** 2)))
+
+
 def stand_in(envelope: Envelope, rows: Rows, points: Points, rng: np.random.Generator, narrow: bool = False) -> StandIn:
     folds = fold_of(rows.cell, rows.grid)
     log_shares = np.log(np.bincount(folds, rows.mass, FOLDS) + 1e-300)

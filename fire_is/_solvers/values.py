@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.weights import weighted_quantiles
 from fire_is._solvers.calibrate import calibrate
 from fire_is._solvers.checks import rise_at_edge
 from fire_is._solvers.envelope import Envelope, Points, fit_to_rows, rough_weights
@@ -14,7 +13,7 @@ from fire_is._solvers.error_model import ErrorModel
 from fire_is._solvers.examine import examine
 from fire_is._solvers.rows import Rows
 from fire_is._solvers.solution import Solution
-from fire_is._solvers.surrogate import StandIn, has_cliff, stand_in
+from fire_is._solvers.surrogate import StandIn, has_cliff, measure_gaps, stand_in
 
 SPILL = 15.0  # nats of the envelope
 SHORTFALL = 1.5  # nats
@@ -50,23 +49,20 @@ def _solve_through(
 ) -> tuple[Solution, Callable[[Points], Array]]:
     own, mixed = surrogate.at_rows(points)
     rough = rough_weights(points, rows.mass)
-    typical = weighted_quantiles(points.log_target - own, rough, np.array(0.5))
-    gaps = points.log_target - own - typical
+    gaps = measure_gaps(points.log_target - own, rough)
 
     # Fine detail of q that the surrogate lacks may be in the draws' density too, as for a chain, or not, as for a
     # proposal. Nothing can tell which, so half is assumed, and the difference that it makes counts as error.
-    detail = gaps.clip(-10, 10) * np.exp(-(gaps.clip(-10, 10) ** 2) / 2)
-    offset = own - mixed - detail / 2
+    offset = own - mixed - gaps.detail / 2
     calibration = calibrate(rows, points.with_target(mixed), offset, surrogate.reference, envelope.mixture, rng)
     # Where the surrogate falls well short of q, in the far tails, a draw is lifted to its rough weight at most.
     ceiling = np.maximum(SHORTFALL, np.log(rough + 1e-300) - np.log(calibration.weights + 1e-300))
-    log_ratio = typical + np.minimum(gaps, ceiling)
+    log_ratio = gaps.typical + np.minimum(gaps.about_typical, ceiling)
     solution = examine("values", rows, points.with_target(mixed), calibration, log_ratio, surrogate.reference, rng)
 
-    unknown = calibration.weights @ (detail - calibration.weights @ detail) ** 2 / 2
-    errors = solution.errors.with_source(unknown, np.zeros(calibration.basis.size))
-    errors = _with_unseen_tail(errors, rows, points, rows.from_draws(solution.weights), gaps)
-    findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points))
+    errors = solution.errors.with_source(gaps.misfit**2 / 2, np.zeros(calibration.basis.size))
+    errors = _with_unseen_tail(errors, rows, points, rows.from_draws(solution.weights), gaps.about_typical)
+    findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points), misfit=gaps.misfit)
 
     def log_surrogate(elsewhere: Points) -> Array:
         moved = envelope.locate(elsewhere.x, np.zeros(len(elsewhere)))

@@ -73,6 +73,16 @@ def test_values_that_climb_at_the_edge_reveal_a_mode():
         reweight_by("values", X[:, 1], lambda x: np.logaddexp(normal()(x), normal(5.5)(x)))
 
 
+def test_a_parameter_left_out_spoils_the_values_route_but_not_the_known_one():
+    full = wide_draws(n=2500, d=6, mean=0, sd=1)
+    log_p = normal()(full)
+    with pytest.warns(fire_is.UnreliableResultWarning, match="no parameter is left out"):
+        fire_is.reweight(full[:, :2], log_p, rng=0)
+    known = fire_is.reweight(full[:, :2], log_p + 0.3 * full[:, 0], log_proposal=log_p, rng=0)
+    assert known.diagnostics.reliable
+    assert known.mean().value == pytest.approx([0.3, 0], abs=0.08)
+
+
 def test_a_false_proposal_density_is_caught():
     with pytest.warns(fire_is.UnreliableResultWarning, match="may not be their density"):
         reweight_by("known", X + 0.3, normal(0, 0.8), normal())
