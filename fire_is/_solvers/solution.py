@@ -13,7 +13,7 @@ from fire_is._solvers.rows import Rows
 
 MOST_MASS_BEYOND_REACH = 0.02
 HIGHEST_RISE_AT_EDGE = 0.1  # nats
-HIGHEST_MISFIT = 0.28  # nats
+HIGHEST_MISFIT = 0.25  # nats
 
 
 @dataclass(frozen=True)
