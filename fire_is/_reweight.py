@@ -16,7 +16,7 @@ from fire_is._results.verdict import diagnose
 from fire_is._solvers.closed_form import solve_closed_form
 from fire_is._solvers.fredholm import default_budget, solve_fredholm
 from fire_is._solvers.known import look_beyond, solve_known
-from fire_is._solvers.limits import check_size, degeneracy
+from fire_is._solvers.limits import check_size, degeneracy, discreteness
 from fire_is._solvers.rows import Rows, collapse
 from fire_is._solvers.solution import Solution
 from fire_is._target.calls import TargetError
@@ -103,7 +103,8 @@ def reweight(
         if estimator is not None:
             solution = solve_closed_form(estimator, x, draws.weights, rows, target.at_rows, solution, rng)
 
-    diagnostics = diagnose(solution, target.evaluations)
+    doubts = discreteness(rows.x, draws.names) if log_proposal is None else ()
+    diagnostics = diagnose(solution, target.evaluations, doubts)
     warn_if_unreliable(diagnostics.reasons)
     estimators = Estimators(solution.weights, solution.log_evidence, solution.errors, solution.anchor)
     return WeightedSample(draws, read_only(box), diagnostics, estimators, bool(vectorize), solution.log_ratio)

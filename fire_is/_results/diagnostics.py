@@ -1,5 +1,6 @@
 """The verdict on a result, and the measurements behind it."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from inspect import stack
@@ -74,4 +75,6 @@ def warn_if_unreliable(reasons: tuple[str, ...]) -> None:
     if reasons:
         package = Path(__file__).parents[1]
         depth = next((i for i, frame in enumerate(stack(0)) if not Path(frame.filename).is_relative_to(package)), 1)
-        warnings.warn("This result is unreliable. " + " ".join(reasons), UnreliableResultWarning, stacklevel=depth + 1)
+        # Several causes may share a remedy.
+        text = " ".join(dict.fromkeys(re.split(r"(?<=\.) (?=[A-Z])", " ".join(reasons))))
+        warnings.warn(f"This result is unreliable. {text}", UnreliableResultWarning, stacklevel=depth + 1)

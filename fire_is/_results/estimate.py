@@ -71,7 +71,7 @@ def with_error(value: float, stderr: float) -> str:
     if not (np.isfinite(value) and 0 < stderr < np.inf):
         return f"{value:.6g} ± {stderr:.2g}"
     place = int(np.floor(np.log10(stderr))) - 1
-    if -7 <= place <= 0:
+    if (-14 if abs(value) >= 1e-3 else -7) <= place <= 0:
         return f"{value:.{-place}f} ± {stderr:.{-place}f}"
     digits = int(np.clip(np.floor(np.log10(max(abs(value), stderr))) - place, 1, 15))
     return f"{value:.{digits}e} ± {stderr:.1e}"

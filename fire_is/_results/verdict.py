@@ -21,10 +21,11 @@ WIDEST_ESTIMATOR_GAP = 0.1
 CLOSER = "Draw from a density that is closer to the target, and somewhat wider."
 
 
-def diagnose(solution: Solution, evaluations: int) -> Diagnostics:
+def diagnose(solution: Solution, evaluations: int, doubts: tuple[str, ...]) -> Diagnostics:
+    """`doubts` about the input come first, as they explain whatever else fails."""
     found = solution.findings
     return Diagnostics(
-        reasons=(*_thin_sample(found), *_missed_mass(found), *_disagreement(solution)),
+        reasons=(*doubts, *_thin_sample(found), *_missed_mass(found), *_disagreement(solution)),
         route=found.route,
         ess=kish_size(solution.weights),
         ess_autocorrelated=found.independent_draws,

@@ -7,6 +7,7 @@ from fire_is._numerics.arrays import Array
 MOST_DRAWS = 100_000_000
 MOST_PARAMETERS = 200  # where the draws' density is unknown
 MOST_EXTRA_EVALUATIONS = 20_000_000
+FEWEST_LEVELS = 10
 LEAVE_OUT = "Leave it out with as_draws(draws, params=[...]); expect() still takes it by name, or as recorded values."
 
 
@@ -31,6 +32,18 @@ def degeneracy(x: Array, names: tuple[str, ...]) -> str | None:
             f"Run the sampler for longer, and check its acceptance rate.{hint}"
         )
     return _flat_column(x[:: max(n // (20 * d + 2000), 1)], names) and _flat_column(x, names)
+
+
+def discreteness(x: Array, names: tuple[str, ...]) -> tuple[str, ...]:
+    """A reason for doubt, if a column of the distinct rows `x` takes very few values."""
+    for column, name in enumerate(names if len(x) >= 100 else ()):
+        looks_discrete = len(np.unique(x[:: len(x) // 100, column])) < FEWEST_LEVELS
+        if looks_discrete and (count := len(np.unique(x[:, column]))) < FEWEST_LEVELS:
+            return (
+                f"Column {column} ({name!r}) takes only {count} values, and weights can be estimated for continuous "
+                "parameters alone. Pass log_proposal, or sum that parameter out of the target and leave it out.",
+            )
+    return ()
 
 
 def _flat_column(x: Array, names: tuple[str, ...]) -> str | None:

@@ -83,6 +83,12 @@ def test_a_parameter_left_out_spoils_the_values_route_but_not_the_known_one():
     assert known.mean().value == pytest.approx([0.3, 0], abs=0.08)
 
 
+def test_a_discrete_column_is_named():
+    x = np.column_stack([X[:, 0], X[:, 1] > 0])
+    with pytest.warns(fire_is.UnreliableResultWarning, match="unreliable. Column 1 .* only 2 values"):
+        reweight_by("probes", x, normal())
+
+
 def test_a_false_proposal_density_is_caught():
     with pytest.warns(fire_is.UnreliableResultWarning, match="may not be their density"):
         reweight_by("known", X + 0.3, normal(0, 0.8), normal())
