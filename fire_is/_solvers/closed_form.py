@@ -1,5 +1,6 @@
 """The route for a given estimator, such as the paper's closed form."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +36,9 @@ def solve_closed_form(
         fitted.set_params(rng=rng)
     q = np.append(np.exp(log_q - top), 0.0)[rows.of_draw]
     counts = 1 if repeats is None else repeats.astype(np.intp)
-    fitted.fit(np.repeat(x, counts, axis=0), target_values=np.repeat(q, counts))
+    # The verdict judges these weights, and warns once; the estimator's own doubts would be a second warning.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        fitted.fit(np.repeat(x, counts, axis=0), target_values=np.repeat(q, counts))
 
     def log_ratio(points: Array) -> Array:
         with np.errstate(divide="ignore"):

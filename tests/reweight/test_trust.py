@@ -105,3 +105,9 @@ def test_unreliability_carries_into_a_bayes_factor():
         bad = reweight_by("probes", X, normal(5))
     with pytest.warns(fire_is.UnreliableResultWarning, match="Second model"):
         assert not fire_is.log_bayes_factor(reweight_by("probes", X, normal()), bad).reliable
+
+
+def test_an_estimator_adds_no_warning_of_its_own():
+    with pytest.warns(UserWarning, match=".") as caught:
+        reweight_by("probes", X[:600], normal(4), estimator=fire_is.FIRE())
+    assert [warning.category for warning in caught] == [fire_is.UnreliableResultWarning]
