@@ -46,7 +46,7 @@ def job(chain):
 def time_job(path):
     """Seconds, the peak memory of the process in GB, and the error of log Z."""
     chain = np.load(path)
-    job(chain[:50])  # imports
+    job(chain[:1500])  # imports
     seconds, (_, evidence) = min((job(chain) for _ in range(3 if chain.size < 2e7 else 1)), key=lambda run: run[0])
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return seconds, memory, evidence.value - DIMENSION / 2 * np.log(2 * np.pi)
