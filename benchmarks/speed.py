@@ -3,7 +3,8 @@
     python benchmarks/speed.py [DRAWS ...]
 
 The chain is 32 walkers on a vectorised 10-D Gaussian. The job is `reweight` with a callable, then `mean()` and
-`log_evidence`. Each size runs in a fresh process, and times are CPU seconds. Set OMP_NUM_THREADS=1.
+`log_evidence`. Each size runs in a fresh process; times are CPU seconds, the job's the best of three.
+Set OMP_NUM_THREADS=1.
 """
 
 import resource
@@ -47,7 +48,7 @@ def time_job(path):
     """Seconds, the peak memory of the process in GB, and the error of log Z."""
     chain = np.load(path)
     job(chain[:1500])  # imports
-    seconds, (_, evidence) = min((job(chain) for _ in range(3 if chain.size < 2e7 else 1)), key=lambda run: run[0])
+    seconds, (_, evidence) = min((job(chain) for _ in range(3)), key=lambda run: run[0])
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return seconds, memory, evidence.value - DIMENSION / 2 * np.log(2 * np.pi)
 
