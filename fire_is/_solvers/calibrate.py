@@ -34,7 +34,9 @@ class Calibration:
 
 def sample_rows(points: Points, mass: Array, rough: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Rows enough for Gram matrices. Those in the tails are favoured, as they have the most leverage."""
-    size = int(np.clip(len(mass) / 16, max(8192, 240 * points.x.shape[1]), 20_000))
+    # With millions of rows a truer Hessian saves a whole pass.
+    most = np.clip(len(mass) / 64, 20_000, 64_000)
+    size = int(np.clip(len(mass) / 16, max(8192, 240 * points.x.shape[1]), most))
     rarity = mass * np.exp(np.minimum(0.5 * (np.median(points.log_envelope[::16]) - points.log_envelope), 6))
     return subsample(mass + 2 * rough + rarity / rarity.sum(), size, rng)
 
