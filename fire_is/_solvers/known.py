@@ -54,19 +54,20 @@ def look_beyond(
     """
     top = log_q.max()
     envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng)
-    if log_p is not None and _lacks_a_factor(log_p[kept], points[kept]):
+    kept_points, mass = points[kept], rows.mass[kept]
+    if log_p is not None and _lacks_a_factor(log_p[kept], kept_points):
         return solution
     probes = None
     if log_target is not None and budget >= 8 * FEWEST_PROBES:
-        probes = probe_target(lambda new: log_target(new) - top, envelope, points[kept], rows.mass[kept], budget, rng)
+        probes = probe_target(lambda new: log_target(new) - top, envelope, kept_points, mass, budget, rng)
     findings = solution.findings
     if probes is None:
-        surrogate = stand_in(envelope, rows.select(kept), points[kept], rng)
-        log_ratios = points.log_target[kept] - surrogate.at_rows(points[kept])[0]
+        surrogate = stand_in(envelope, rows.select(kept), kept_points, rng)
+        log_ratios = kept_points.log_target - surrogate.at_rows(kept_points)[0]
         # The answer does not rest on the surrogate. One that fits badly, as when parameters are left out, says nothing.
-        if measure_gaps(log_ratios, rough_weights(points[kept], rows.mass[kept])).misfit > HIGHEST_MISFIT:
+        if measure_gaps(log_ratios, rough_weights(kept_points, mass)).misfit > HIGHEST_MISFIT:
             return solution
-        findings = replace(findings, rise_at_edge=rise_at_edge(envelope, points[kept]))
+        findings = replace(findings, rise_at_edge=rise_at_edge(envelope, kept_points))
         points = points.with_target(surrogate.log_density(points))
     outside, outside_weights = beyond_reach(points, probes or surrogate.reference, rng)
     findings = replace(findings, probed=probes is not None, mass_beyond_reach=float(outside_weights.sum()))
@@ -74,7 +75,7 @@ def look_beyond(
         errors = replace(solution.errors, log_mass_errors=probes.log_mass_errors)
         residual = held_out_residual(x, solution.weights, errors, probes, rng)
         findings = replace(findings, residual=residual.size, residual_score=residual.score)
-    nearest = nearest_draws(points[kept], outside)
+    nearest = nearest_draws(kept_points, outside)
     # As much as one draw's share can always lie unseen.
     missed_rows = np.append(rows.first[kept][nearest], solution.weights.argmax())
     missed_weights = np.append(outside_weights, 1 / len(rows.x))
