@@ -6,9 +6,10 @@ import numpy as np
 
 from fire_is._integrate.cells import Cells
 from fire_is._integrate.domain import SETS, Domain
-from fire_is._integrate.surface import BLOCK_ROWS, choose_surfaces, group_sums
+from fire_is._integrate.surface import BLOCK_ROWS, choose_surfaces
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.series import variance_of_sum
+from fire_is._numerics.weights import group_sums
 from fire_is._solvers.rows import Rows
 
 FEWEST_SLABS, MOST_SLABS = 24, 128

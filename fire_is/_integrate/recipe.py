@@ -9,9 +9,9 @@ from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
 from fire_is._integrate.domain import SETS, Domain, make_domain
 from fire_is._integrate.quadrature import averages
-from fire_is._integrate.surface import group_sums
 from fire_is._integrate.verdict import reasons_for_doubt
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import group_sums
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import Estimate
 from fire_is._solvers.rows import collapse

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh, svd
-from scipy.sparse import csc_array
 from scipy.spatial.distance import cdist
 
 from fire_is._integrate.cells import Cells
 from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import group_sums
 
 MOST_FEATURES = 400
 POINTS_FOR_CHOOSING = 12_000
@@ -87,10 +87,6 @@ class Surface:
             magnified = (residuals**2).sum(axis=0) * (1 + reach @ self.gain(ridge) ** 2)
             errors.append(magnified if freedom.min() > 1e-9 or ridge == np.inf else np.inf)
         return np.array(np.broadcast_arrays(*errors))
-
-
-def group_sums(values: Array, groups: Array, weights: Array, count: int) -> Array:
-    return csc_array((weights, groups, np.arange(len(groups) + 1)), shape=(count, len(groups))) @ values
 
 
 def choose_surfaces(

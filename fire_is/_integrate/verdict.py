@@ -8,9 +8,8 @@ from scipy.spatial.distance import cdist
 
 from fire_is._integrate.cells import Cells
 from fire_is._integrate.domain import Domain
-from fire_is._integrate.surface import group_sums
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.weights import kish_size
+from fire_is._numerics.weights import group_sums, kish_size
 
 FEWEST_POINTS_PER_DIMENSION = 20
 FEWEST_EFFECTIVE_CELLS = 10

@@ -1,6 +1,7 @@
 """Small operations on weights."""
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from fire_is._numerics.arrays import Array
 
@@ -40,6 +41,11 @@ def subsample(priority: Array, size: int, rng: np.random.Generator) -> tuple[Arr
     chances = np.minimum(chances, 1)
     chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + rng.random()), prepend=0.0))
     return chosen, chances[chosen]
+
+
+def group_sums(values: Array, groups: Array, weights: Array, count: int) -> Array:
+    """(count, k) weighted sums of the rows of (n, k) `values`, by each row's group."""
+    return csc_array((weights, groups, np.arange(len(groups) + 1)), shape=(count, len(groups))) @ values
 
 
 def weighted_quantiles(values: Array, weights: Array, probs: Array) -> Array:

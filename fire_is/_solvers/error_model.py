@@ -11,12 +11,12 @@ from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.series import variance_of_sum
 from fire_is._numerics.threads import one_blas_thread
+from fire_is._numerics.weights import group_sums
 from fire_is._solvers.rows import Rows
 
 FOLDS = 8
@@ -141,5 +141,4 @@ class ErrorModel:
 
 
 def _sum_by(group: Array, groups: int, values: Array) -> Array:
-    n = len(group)
-    return csc_array((np.ones(n), group.astype(np.int32), np.arange(n + 1, dtype=np.int32)), shape=(groups, n)) @ values
+    return group_sums(values, group, np.ones(len(group)), groups)
