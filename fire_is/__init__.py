@@ -11,7 +11,7 @@ from fire_is._results.compare import log_bayes_factor
 from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
 from fire_is._results.estimate import Estimate
 from fire_is._results.sample import WeightedSample
-from fire_is._reweight import reweight
+from fire_is._reweight.api import reweight
 
 if _TYPE_CHECKING:
     from fire_is import baselines, plot

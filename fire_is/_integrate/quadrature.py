@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fire_is._engine.rows import Rows
 from fire_is._integrate.cells import Cells
 from fire_is._integrate.domain import SETS, Domain
 from fire_is._integrate.surface import BLOCK_ROWS, choose_surfaces
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.series import variance_of_sum
 from fire_is._numerics.weights import group_sums
-from fire_is._solvers.rows import Rows
 
 FEWEST_SLABS, MOST_SLABS = 24, 128
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.rows import collapse
 from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
 from fire_is._integrate.domain import SETS, Domain, make_domain
@@ -14,7 +15,6 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import group_sums
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import Estimate
-from fire_is._solvers.rows import collapse
 from fire_is._target import integrand_values
 
 MOST_DIMENSIONS = 10

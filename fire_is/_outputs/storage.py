@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.error_model import ErrorModel, Projection
+from fire_is._engine.solution import Anchor
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
 from fire_is._outputs.netcdf import read_arrays, write_arrays
 from fire_is._results.diagnostics import Diagnostics, warn_if_unreliable
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
-from fire_is._solvers.error_model import ErrorModel, Projection
-from fire_is._solvers.solution import Anchor
 
 FORMAT_VERSION = 1
 

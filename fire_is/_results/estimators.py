@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fire_is._engine.error_model import ErrorModel
+from fire_is._engine.solution import Anchor
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import kish_size, weighted_quantiles
-from fire_is._solvers.error_model import ErrorModel
-from fire_is._solvers.solution import Anchor
 
 Triple = tuple[Array, Array, Array]
 ROUNDING = 4e-16

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fire_is._engine.ratio import fit_ratio
+from fire_is._engine.rows import collapse
 from fire_is._inputs import Draws
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array, read_only, row_blocks
@@ -15,8 +17,6 @@ from fire_is._numerics.weights import stratified_indices, weighted_quantiles
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimate import Estimate
 from fire_is._results.estimators import Estimators
-from fire_is._solvers.ratio import fit_ratio
-from fire_is._solvers.rows import collapse
 from fire_is._target import integrand_values
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ The limits are set on the unfair and fair problems of `benchmarks/trust.py`.
 
 from collections.abc import Iterator
 
+from fire_is._engine.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Findings, Solution
 from fire_is._numerics.weights import kish_size
 from fire_is._results.diagnostics import Diagnostics
-from fire_is._solvers.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Findings, Solution
 
 FEWEST_EFFECTIVE_DRAWS = 50
 FEWEST_DRAWS_PER_PARAMETER = 10

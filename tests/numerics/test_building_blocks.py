@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import optimize, signal, special, stats
 
+from fire_is._engine.reference import sobol_sets
 from fire_is._numerics.chart import candidate_charts
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.repeats import distinct_rows
 from fire_is._numerics.series import variance_of_sum
 from fire_is._numerics.tilt import solve_tilt
-from fire_is._solvers.reference import sobol_sets
 
 quick = settings(derandomize=True, max_examples=50, deadline=None, database=None)
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from fire_is._engine.error_model import ErrorModel
+from fire_is._engine.rows import Rows
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import kish_size
-from fire_is._solvers.error_model import ErrorModel
-from fire_is._solvers.rows import Rows
 
 MOST_MASS_BEYOND_REACH = 0.02
 HIGHEST_RISE_AT_EDGE = 0.1  # nats

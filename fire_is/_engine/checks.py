@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from fire_is._engine.envelope import Envelope, Points
+from fire_is._engine.error_model import ErrorModel
+from fire_is._engine.reference import Reference
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import stratified_indices, weighted_moments
-from fire_is._solvers.envelope import Envelope, Points
-from fire_is._solvers.error_model import ErrorModel
-from fire_is._solvers.reference import Reference
 
 TEST_FUNCTIONS = 32
 REACH_SAMPLE = 2048

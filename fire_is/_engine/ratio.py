@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fire_is._engine.basis import Basis
+from fire_is._engine.envelope import Envelope, fit_to_rows
+from fire_is._engine.rows import Rows
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.tilt import solve_tilt
 from fire_is._numerics.weights import kish_size, subsample
-from fire_is._solvers.basis import Basis
-from fire_is._solvers.envelope import Envelope, fit_to_rows
-from fire_is._solvers.rows import Rows
 
 MOST_ROWS = 8192
 RIDGES = (100.0, 3.0, 0.3, 0.03, 3e-3, 3e-4)

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._engine.calibrate import calibrate
+from fire_is._engine.checks import rise_at_edge
+from fire_is._engine.envelope import Envelope, Points, fit_to_rows, rough_weights
+from fire_is._engine.error_model import ErrorModel
+from fire_is._engine.examine import examine
+from fire_is._engine.rows import Rows
+from fire_is._engine.solution import Solution
+from fire_is._engine.surrogate import StandIn, has_cliff, measure_gaps, stand_in
 from fire_is._numerics.arrays import Array
-from fire_is._solvers.calibrate import calibrate
-from fire_is._solvers.checks import rise_at_edge
-from fire_is._solvers.envelope import Envelope, Points, fit_to_rows, rough_weights
-from fire_is._solvers.error_model import ErrorModel
-from fire_is._solvers.examine import examine
-from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import Solution
-from fire_is._solvers.surrogate import StandIn, has_cliff, measure_gaps, stand_in
 
 SPILL = 15.0  # nats of the envelope
 SHORTFALL = 1.5  # nats

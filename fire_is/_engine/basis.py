@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from fire_is._engine.envelope import Points
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import gaussian_kernel
 from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.weights import subsample, weighted_moments
-from fire_is._solvers.envelope import Points
 
 MOST_KERNELS = 384
 STEPS_PER_COORDINATE = 5

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.rows import Rows
+from fire_is._engine.solution import Anchor, Solution, describe_weights
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.psis import smooth_tail
-from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import Anchor, Solution, describe_weights
 
 _MOST_REPEATED_ROWS = 10_000_000
 

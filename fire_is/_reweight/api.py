@@ -1,4 +1,4 @@
-"""The main entry point."""
+"""`reweight`, step by step."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.closed_form import solve_closed_form
+from fire_is._engine.fredholm import default_budget, solve_fredholm
+from fire_is._engine.known import look_beyond, solve_known
+from fire_is._engine.limits import check_size, degeneracy, discreteness
+from fire_is._engine.rows import Rows, collapse
+from fire_is._engine.solution import Solution
 from fire_is._inputs import Draws, as_bounds, as_draws
 from fire_is._numerics.arrays import Array, read_only
-from fire_is._problem import GivenDensity, check_budget, check_estimator, exact_log_ratio, known_log_ratios
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 from fire_is._results.verdict import diagnose
-from fire_is._solvers.closed_form import solve_closed_form
-from fire_is._solvers.fredholm import default_budget, solve_fredholm
-from fire_is._solvers.known import look_beyond, solve_known
-from fire_is._solvers.limits import check_size, degeneracy, discreteness
-from fire_is._solvers.rows import Rows, collapse
-from fire_is._solvers.solution import Solution
+from fire_is._reweight.arguments import GivenDensity, check_budget, check_estimator, exact_log_ratio, known_log_ratios
 from fire_is._target.calls import TargetError
 
 MOST_PARAMETERS_TO_CHECK = 50

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._engine.calibrate import Calibration
+from fire_is._engine.checks import beyond_reach, held_out_residual
+from fire_is._engine.envelope import Points
+from fire_is._engine.reference import Reference
+from fire_is._engine.rows import Rows
+from fire_is._engine.solution import Solution, describe_weights
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.weights import normalised
-from fire_is._solvers.calibrate import Calibration
-from fire_is._solvers.checks import beyond_reach, held_out_residual
-from fire_is._solvers.envelope import Points
-from fire_is._solvers.reference import Reference
-from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import Solution, describe_weights
 
 
 def examine(

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._engine.calibrate import calibrate
+from fire_is._engine.envelope import Envelope, Points, fit_envelope
+from fire_is._engine.examine import examine
+from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
+from fire_is._engine.reference import Reference
+from fire_is._engine.rows import Rows
+from fire_is._engine.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution
+from fire_is._engine.values import solve_from_values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size
-from fire_is._solvers.calibrate import calibrate
-from fire_is._solvers.envelope import Envelope, Points, fit_envelope
-from fire_is._solvers.examine import examine
-from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
-from fire_is._solvers.reference import Reference
-from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution
-from fire_is._solvers.values import solve_from_values
 
 DISAGREEMENT = 3.5  # standard errors
 

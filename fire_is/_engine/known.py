@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._engine.checks import beyond_reach, held_out_residual, nearest_draws, rise_at_edge
+from fire_is._engine.envelope import Points, fit_envelope, rough_weights
+from fire_is._engine.error_model import ErrorModel
+from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
+from fire_is._engine.rows import Rows
+from fire_is._engine.solution import HIGHEST_MISFIT, Solution, describe_weights
+from fire_is._engine.surrogate import measure_gaps, stand_in
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size, normalised
-from fire_is._solvers.checks import beyond_reach, held_out_residual, nearest_draws, rise_at_edge
-from fire_is._solvers.envelope import Points, fit_envelope, rough_weights
-from fire_is._solvers.error_model import ErrorModel
-from fire_is._solvers.probes import FEWEST_PROBES, LogTarget, probe_target
-from fire_is._solvers.rows import Rows
-from fire_is._solvers.solution import HIGHEST_MISFIT, Solution, describe_weights
-from fire_is._solvers.surrogate import measure_gaps, stand_in
 
 
 def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) -> Solution:

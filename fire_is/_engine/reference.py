@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from fire_is._engine.envelope import Points
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.mixture import DEFENSIVE_SCALES, DEFENSIVE_SHARES, Mixture
-from fire_is._solvers.envelope import Points
 
 Functions = Callable[[Points], Array]  # to (m, len(points)), in single precision
 

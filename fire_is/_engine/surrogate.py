@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fire_is._engine.basis import Basis
+from fire_is._engine.calibrate import basis_size, sample_rows
+from fire_is._engine.envelope import Envelope, Points, rough_weights
+from fire_is._engine.error_model import FOLDS, fold_of
+from fire_is._engine.reference import Reference, sobol_sets, weigh
+from fire_is._engine.rows import Rows
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.mixture_fit import adapt_mixture
 from fire_is._numerics.weights import weighted_quantiles
-from fire_is._solvers.basis import Basis
-from fire_is._solvers.calibrate import basis_size, sample_rows
-from fire_is._solvers.envelope import Envelope, Points, rough_weights
-from fire_is._solvers.error_model import FOLDS, fold_of
-from fire_is._solvers.reference import Reference, sobol_sets, weigh
-from fire_is._solvers.rows import Rows
 
 SETS, SET_SIZE = 16, 2048
 RIDGES = (1e-5, 3e-4, 1e-2, 0.3)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._engine.envelope import FITTING_ROWS, Envelope, Points, join_points, rough_weights
+from fire_is._engine.reference import Reference, set_layout, sobol_sets, weigh
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.mixture_fit import adapt_mixture
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import normalised, subsample
-from fire_is._solvers.envelope import FITTING_ROWS, Envelope, Points, join_points, rough_weights
-from fire_is._solvers.reference import Reference, set_layout, sobol_sets, weigh
 
 LogTarget = Callable[[Array], Array]
 

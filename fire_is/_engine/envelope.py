@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.rows import Rows
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.chart import Chart, candidate_charts
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import fit_mixture
 from fire_is._numerics.weights import kish_size, subsample, truncated
-from fire_is._solvers.rows import Rows
 
 FITTING_ROWS = 4000
 NEARLY_GAUSSIAN = 0.02  # squared nats of misfit for each parameter

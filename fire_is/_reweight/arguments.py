@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.limits import MOST_EXTRA_EVALUATIONS
+from fire_is._engine.rows import Rows
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
-from fire_is._solvers.limits import MOST_EXTRA_EVALUATIONS
-from fire_is._solvers.rows import Rows
 from fire_is._target import LogDensity, log_values
 
 

@@ -6,15 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from fire_is._engine.basis import Basis
+from fire_is._engine.envelope import Points, rough_weights
+from fire_is._engine.error_model import ErrorModel, Projection, fold_of
+from fire_is._engine.reference import Reference
+from fire_is._engine.rows import Rows
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.tilt import Tilt, evaluate_tilt, solve_tilt
 from fire_is._numerics.weights import kish_size, subsample
-from fire_is._solvers.basis import Basis
-from fire_is._solvers.envelope import Points, rough_weights
-from fire_is._solvers.error_model import ErrorModel, Projection, fold_of
-from fire_is._solvers.reference import Reference
-from fire_is._solvers.rows import Rows
 
 BLOCK_ROWS = 2048
 MOST_STORED_FEATURES = 40_000_000

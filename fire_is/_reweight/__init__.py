@@ -1,0 +1,1 @@
+"""`reweight`: weights on the draws that the user has."""

@@ -1,1 +1,0 @@
-"""From draws and a target to weights."""
