@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from fire_is._correct.api import correct
 from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._integrate import integrate
 from fire_is._outputs.storage import load
@@ -27,6 +28,7 @@ __all__ = [
     "WeightedSample",
     "as_draws",
     "baselines",
+    "correct",
     "integrate",
     "load",
     "log_bayes_factor",

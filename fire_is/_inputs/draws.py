@@ -60,6 +60,12 @@ class Draws:
     source_rows: Array | None = None
     # Array-valued variables, for the way back to ArviZ: name -> {"dims", "coords", "columns"}, all lists.
     variables: Mapping[str, Any] = field(default_factory=dict)
+    # LaTeX without dollar signs, by column name.
+    labels: Mapping[str, str] = field(default_factory=dict)
+    # What the source says of its own numbers, as JSON values. Only `_inputs` reads it.
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    # The log density that the rows follow, where the source says that it is not `log_prob`.
+    log_sampled: Array | None = None
 
     def __repr__(self) -> str:
         n_chains = int(self.chain.max()) + 1

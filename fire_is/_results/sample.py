@@ -50,6 +50,12 @@ class WeightedSample:
     _estimators: Estimators
     _vectorize: bool = False
     _exact_log_ratio: Callable[[Array], Array] | None = field(default=None, compare=False)
+    _source: Draws | None = None
+
+    @property
+    def source(self) -> Draws:
+        """The draws that were handed in. After `reweight` they are `draws`."""
+        return self.draws if self._source is None else self._source
 
     @property
     def weights(self) -> Array:
@@ -130,6 +136,12 @@ class WeightedSample:
         from fire_is._outputs.arviz import to_arviz
 
         return to_arviz(self, rng=rng)
+
+    def to_getdist(self) -> Any:
+        """A GetDist `MCSamples`, with the weights, names, labels, ranges and derived columns."""
+        from fire_is._outputs.getdist import to_getdist
+
+        return to_getdist(self.draws, self.weights, self.bounds)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, atomically, from which `load` restores everything but the callables."""

@@ -1,0 +1,1 @@
+"""`correct`: new points, moved from the draws to the target."""
