@@ -1,15 +1,18 @@
 """The test functions φ of the Fredholm equation: a few global shapes, and Gaussian kernels."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from fire_is._engine.envelope import Points
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import gaussian_kernel
 from fire_is._numerics.mixture import Mixture, log_sum_exp
-from fire_is._numerics.weights import subsample, weighted_moments
+from fire_is._numerics.weights import subsample, weighted_moments, weighted_quantiles
 
 MOST_KERNELS = 384
 STEPS_PER_COORDINATE = 5
+MOST_STEPS_INTO_TAILS = 16
+OUTERMOST_SCORE = 2.3  # standard deviations, a little beyond the ends of a 95% interval
 
 
 class Basis:
@@ -28,6 +31,7 @@ class Basis:
         rng: np.random.Generator,
         *,
         uses_target: bool = True,
+        resolves_tails: bool = False,
     ) -> None:
         d, components = points.x.shape[1], len(mixture.shares)
         self._mixture, self._uses_target = mixture, uses_target
@@ -45,11 +49,13 @@ class Basis:
         room -= pairs * self._has_products
         self._has_local_slopes = components > 1 and components * d <= room / 2
         room -= components * d * self._has_local_slopes
-        steps = int(np.clip(room / 3 // d, 0, STEPS_PER_COORDINATE))
-        self._step_places = np.quantile(standard, (np.arange(steps) + 0.5) / max(steps, 1), axis=0).astype(np.float32)
-        self._step_widths = (np.diff(np.quantile(standard, [0.16, 0.84], axis=0), axis=0).T / 4 + 1e-3).astype(
-            np.float32
-        )
+        if resolves_tails:
+            steps = int(np.clip(0.8 * room // d, 0, MOST_STEPS_INTO_TAILS))
+            places, widths = _steps_into_tails(standard, weights, steps)
+        else:
+            steps = int(np.clip(room / 3 // d, 0, STEPS_PER_COORDINATE))
+            places, widths = _steps_in_bulk(standard, steps)
+        self._steps = list(zip(places.astype(np.float32), widths.astype(np.float32), strict=True))
         room -= steps * d
         self._place_kernels(standard, weights, covariance / self._sd / self._sd[:, None], min(room, MOST_KERNELS), rng)
         local = components * d * self._has_local_slopes
@@ -79,8 +85,8 @@ class Basis:
         if self._has_local_slopes:
             for share, mean in zip(membership, self._mixture.means.astype(np.float32), strict=True):
                 np.multiply(share, z - mean[:, None], out=take(d))
-        for places in self._step_places:
-            np.tanh((standard - places[:, None]) / self._step_widths, out=take(d))
+        for places, widths in self._steps:
+            np.tanh((standard - places[:, None]) / widths[:, None], out=take(d))
         if len(self._centres):
             gaussian_kernel(standard.T @ self._metric, self._centres, self._widths, out=take(len(self._centres)).T)
         return out
@@ -106,6 +112,22 @@ class Basis:
             rank = min(5, len(chosen) - 1)
             # Narrower kernels than the floor would be lost in single-precision rounding.
             self._widths = np.maximum(0.5 * np.partition(squared, rank, axis=1)[:, rank], 2e-5 * norms + 1e-12)
+
+
+def _steps_in_bulk(standard: Array, count: int) -> tuple[Array, Array]:
+    """The places and widths of broad steps in each of the (n, d) coordinates, both (count, d)."""
+    places = np.quantile(standard, (np.arange(count) + 0.5) / max(count, 1), axis=0)
+    widths = np.diff(np.quantile(standard, [0.16, 0.84], axis=0), axis=0) / 4 + 1e-3
+    return places, np.broadcast_to(widths, places.shape)
+
+
+def _steps_into_tails(standard: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """The same for sharper steps, evenly spaced in normal scores as far out as the ends of credible intervals."""
+    spacing = 2 * OUTERMOST_SCORE / max(count, 1)
+    scores = spacing * (np.arange(count) - (count - 1) / 2)
+    levels = ndtr(scores + min(spacing, 1) * np.array([[0], [-0.5], [0.5]]))
+    places, lower, upper = np.stack([weighted_quantiles(column, weights, levels) for column in standard.T], axis=-1)
+    return places, (upper - lower) / 2 + 1e-3
 
 
 def _range(values: Array, weights: Array) -> tuple[float, float, float]:

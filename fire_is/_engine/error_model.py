@@ -74,11 +74,12 @@ class ErrorModel:
     missed_weights: Array = field(default_factory=_nothing)
     inflation: float = 1.0  # by which held-out test functions showed the errors to be too small
 
-    def with_source(self, log_mass_error: float, feature_errors: Array) -> "ErrorModel":
+    def with_source(self, log_mass_error: float | Array, feature_errors: Array) -> "ErrorModel":
+        """One more source of error, or a row of `feature_errors` for each of several."""
         return replace(
             self,
             log_mass_errors=np.append(self.log_mass_errors, log_mass_error),
-            feature_errors=np.vstack([self.feature_errors, feature_errors]),
+            feature_errors=np.vstack([self.feature_errors, feature_errors]) if self.projection else self.feature_errors,
         )
 
     def for_draws(self, rows: Rows) -> "ErrorModel":

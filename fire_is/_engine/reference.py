@@ -76,11 +76,12 @@ def sobol_sets(
     return np.vstack(parts), counts / size
 
 
-def weigh(points: Points, log_sampler: Array, log_control: Array, sets: int) -> Reference:
-    """Importance weights of the points' target, its mass sharpened by a control density that integrates to 1."""
+def weigh(points: Points, log_sampler: Array, log_control: Array | None, sets: int) -> Reference:
+    """Importance weights of the points' target, its mass sharpened by any control density that integrates to 1."""
     log_ratios = points.log_target - log_sampler
     top = log_ratios.max()
-    ratios, control = np.exp(log_ratios - top), np.exp(log_control - log_sampler) - 1
+    ratios = np.exp(log_ratios - top)
+    control = np.zeros(len(ratios)) if log_control is None else np.exp(log_control - log_sampler) - 1
     scale = ratios.mean()
     slope = np.clip(ratios @ (control - control.mean()) / (len(ratios) * control.var() * scale + 1e-300), 0, 1)
     masses = (ratios / scale - slope * control).reshape(sets, -1).mean(axis=1)

@@ -1,0 +1,100 @@
+"""The approximation as a control density r, with the free points from which any of its integrals can be had."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fire_is._correct.approximation import Approximation
+from fire_is._correct.proposal import Part, Proposal
+from fire_is._correct.sample import Sample, Sobol, is_inside, yield_of
+from fire_is._engine.envelope import Points
+from fire_is._engine.reference import weigh
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.mixture import Mixture, log_sum_exp
+from fire_is._numerics.weights import normalised, weighted_moments
+
+SETS, SET_SIZE = 8, 4096
+MOST_DOUBLINGS = 4  # of the sets, where a wall cuts off most of their points
+CONFIRMED = 2.0  # nats by which the target may fall short of the approximation at a point that bears it out
+FADE = 0.1  # of the confirmed range, over which r fades out beyond it
+FARTHEST = 1e6  # standard deviations; the features are in single precision
+LOWEST = -1e3  # nats below the evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Trimmed:
+    """The approximation, faded out beyond the range of the points that bear it out. Its tails there are a guess."""
+
+    known: Approximation
+    low: Array  # (d,)
+    high: Array
+
+    @classmethod
+    def to_points(cls, known: Approximation, sample: Sample) -> "Trimmed":
+        gaps = sample.log_target - known.log_density(sample.x)
+        count = min(np.isfinite(gaps).sum(), 2 * sample.x.shape[1] + 2)
+        confirmed = sample.x[gaps >= min(-CONFIRMED, np.sort(gaps)[-count])]
+        if len(confirmed) < 2:
+            confirmed = sample.x
+        return cls(known, confirmed.min(axis=0), confirmed.max(axis=0))
+
+    def log_fade(self, x: Array) -> Array:
+        beyond = np.maximum(np.maximum(self.low - x, x - self.high), 0) / (FADE * (self.high - self.low) + 1e-200)
+        return -0.5 * np.sum(np.minimum(beyond, FARTHEST) ** 2, axis=1)
+
+    def log_density(self, x: Array) -> Array:
+        return self.known.log_density(x) + self.log_fade(x)
+
+
+class Control:
+    """
+    Attributes
+    ----------
+    reference : Reference
+        Weighted points that stand for r.
+    mixture : Mixture
+        A Gaussian for each mode, in the points' whitened coordinates.
+    untrimmed_weights : ndarray
+        On the reference's points, had r kept its tails.
+    """
+
+    def __init__(self, density: Trimmed, bounds: Array, rng: np.random.Generator) -> None:
+        self.density, known = density, density.known
+        x, log_sampler = _free_points(known, bounds, rng)
+        by_mode = known.log_by_mode(x)
+        log_modes = log_sum_exp(by_mode)
+        log_whole = log_modes if known.support is None else log_modes + known.support.log_chance(x)
+        log_r = log_whole + density.log_fade(x)
+        weights = normalised(log_r - log_sampler)
+        self._mean, covariance = weighted_moments(x, weights)
+        sd = np.sqrt(np.diag(covariance)) + 1e-15 * np.abs(self._mean) + 1e-150
+        correlation = covariance / sd / sd[:, None] + 1e-12 * np.eye(len(sd))
+        self._whitener = np.linalg.inv(np.linalg.cholesky(correlation)).T / sd[:, None]
+        self._level = float(np.max(log_r))
+        points = self.locate(x, log_r)
+        self.reference = replace(weigh(points.with_target(log_r), log_sampler, None, SETS), points=points)
+        self.untrimmed_weights = normalised(log_whole - log_sampler)
+        members = np.exp(by_mode - log_modes) * weights + 1e-100
+        means, covariances = zip(*(weighted_moments(points.z, own / own.sum()) for own in members), strict=True)
+        self.mixture = Mixture(members.sum(axis=1), np.array(means), np.array(covariances) + 1e-3 * np.eye(len(sd)))
+
+    def locate(self, x: Array, log_r: Array) -> Points:
+        """(n, d) points, with r as both their target and their envelope."""
+        z = np.clip((x - self._mean) @ self._whitener, -FARTHEST, FARTHEST)
+        log_r = np.maximum(log_r - self._level, LOWEST)
+        return Points(x, z, np.zeros(len(x)), log_r, log_r)
+
+
+def _free_points(known: Approximation, bounds: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Independent Sobol sets from the flows, and their log density: inf where they fell outside the bounds."""
+    scales = np.array([1, 1 + 1.5 / np.sqrt(len(bounds))])
+    amounts = np.outer(known.shares + 0.01, [0.75, 0.25])
+    parts = tuple(Part(mode.fit.flow, scales, own) for mode, own in zip(known.modes, amounts, strict=True))
+    size = SET_SIZE
+    if known.support is not None:
+        size <<= min(round(-np.log2(yield_of(Proposal(parts, known.support), bounds, rng))), MOST_DOUBLINGS)
+    proposal = Proposal(parts).with_counts(size, rng)
+    x = np.vstack([proposal.sample(Sobol(len(bounds), rng).take(size)) for _ in range(SETS)])
+    inside = is_inside(x, bounds)
+    x[~inside] = x[inside.argmax()]
+    return x, np.where(inside, proposal.log_density(x) - np.log(size), np.inf)

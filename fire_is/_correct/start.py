@@ -1,0 +1,80 @@
+"""The first guess at the target: a flow for each mode of the draws."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fire_is._correct.approximation import Approximation, Mode
+from fire_is._engine.rows import Rows
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.flow.fit import Fit, fit_flow
+from fire_is._numerics.flow.flow import Flow
+from fire_is._numerics.flow.losses import Likelihood
+from fire_is._numerics.mixture import Mixture
+from fire_is._numerics.mixture_fit import fit_mixture
+from fire_is._numerics.weights import kish_size, subsample
+
+FITTING_ROWS = 1500  # the shape is only a first guess, which the target's values then refine
+ROWS_PER_PARAMETER = 100
+MOST_MOMENT_ROWS = 20_000
+VALLEY = 2.5  # nats by which the density must dip between two clusters for them to be separate modes
+MOST_DIMENSIONS_TO_TURN = 16  # beyond, the draws' covariance stays as it is while their shape is fitted
+
+
+def modes_of_draws(rows: Rows, bounds: Array, rng: np.random.Generator) -> Approximation:
+    d = rows.x.shape[1]
+    chosen, chances = subsample(rows.mass, max(FITTING_ROWS, ROWS_PER_PARAMETER * d), rng)
+    x, mass = rows.x[chosen], rows.mass[chosen] / chances
+    mass /= mass.sum()
+    # Correlated draws teach a density more than they teach a mean.
+    size = min(kish_size(mass), 2 * float(np.median(rows.effective_sizes(rows.mass))))
+    x = _off_the_bounds(x, bounds)
+    modes = []
+    for members in clusters(x, mass, bounds, size):
+        share = members.sum()
+        fit = _fit_draws(x[members > 0], members[members > 0] / share, bounds, share * size)
+        modes.append(Mode(replace(fit, log_mass=float(np.log(share)))))
+    return Approximation(tuple(modes))
+
+
+def clusters(x: Array, mass: Array, bounds: Array, effective_size: float, valley: float = VALLEY) -> Array:
+    """(k, n) the mass of the points in each cluster of a Gaussian mixture; those with no `valley` between are joined."""
+    with np.errstate(all="ignore"):
+        z = Flow.gaussian(x, mass, bounds).stages(x.T)[-1][0].T
+    mixture = fit_mixture(z, mass, effective_size)[0]
+    labels = connected_components(_dips(mixture) < valley, directed=False)[1]
+    own = labels[mixture.log_joint(z).argmax(axis=0)]
+    found = [mass * (own == label) for label in np.unique(own)]
+    large = [members for members in found if np.count_nonzero(members) > 2 * x.shape[1] + 4]
+    return np.array(large if len(large) > 1 else [mass])
+
+
+def _dips(mixture: Mixture) -> Array:
+    """(k, k) how far the density falls below the lower of two means, on the line between them."""
+    k, d = mixture.means.shape
+    along = np.linspace(0, 1, 21)[:, None, None, None]
+    lines = mixture.means[:, None] * along + mixture.means[None] * (1 - along)
+    heights = mixture.log_density(lines.reshape(-1, d)).reshape(-1, k, k)
+    return np.minimum(heights[0], heights[-1]) - heights.min(axis=0)
+
+
+def _off_the_bounds(x: Array, bounds: Array) -> Array:
+    """A draw that was rounded or clipped onto a bound has no density in a flow."""
+    x = x.copy()
+    for column, ends in zip(x.T, bounds, strict=True):
+        inner = column[(column > ends[0]) & (column < ends[1])]
+        if 0 < len(inner) < len(column):
+            column[column <= ends[0]] = (ends[0] + inner.min()) / 2
+            column[column >= ends[1]] = (ends[1] + inner.max()) / 2
+    return x
+
+
+def _fit_draws(x: Array, mass: Array, bounds: Array, effective_size: float) -> Fit:
+    start = Fit.starting_at(Flow.gaussian(x, mass, bounds))
+    layout = start.flow.layout
+    if x.shape[1] > MOST_DIMENSIONS_TO_TURN:
+        active = start.active.copy()
+        active[layout.slices["matrix"]] = np.equal(*layout.entries["matrix"])
+        start = replace(start, active=active)
+    return fit_flow(start, Likelihood(x, mass * effective_size), cycles=2).as_prior()

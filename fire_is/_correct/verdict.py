@@ -1,0 +1,64 @@
+"""The reasons to distrust a correction."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fire_is._correct.approximation import ARRIVED
+from fire_is._correct.rounds import Rounds
+from fire_is._engine.solution import MOST_MASS_BEYOND_REACH, Solution
+
+FEWEST_EFFECTIVE_POINTS = 50
+HIGHEST_PARETO_K = 0.7
+HEAVY_POINT = 0.01  # of the weight; a tail whose heaviest point is lighter has not begun to matter
+HIGHEST_MISFIT = 0.35  # nats, of a surrogate
+HIGHEST_NOISE = 0.5  # nats, of the target itself
+LIGHT_MODE = 1e-3
+
+
+def doubts_about(rounds: Rounds, solution: Solution) -> Iterator[str]:
+    if rounds.diverged:
+        yield (
+            "The target kept widening, and its integral kept growing, however far the points went. It seems to be "
+            "improper: give every parameter a proper prior, or pass bounds=."
+        )
+        return
+    if rounds.noise > HIGHEST_NOISE:
+        yield (
+            f"The target is noisy: at points that are all but equal it differs by about {rounds.noise:.2g} nats. "
+            "Make it a smooth, repeatable function, as by fixing its random numbers."
+        )
+    spent = rounds.sample.evaluations
+    remedy = f"Set max_evaluations above the {spent:,} spent, and check that the target is proper."
+    for cause in _shortcomings(rounds, solution):
+        yield f"{cause} {remedy}"
+
+
+def _shortcomings(rounds: Rounds, solution: Solution) -> Iterator[str]:
+    found, known = solution.findings, rounds.known
+    if found.route == "surrogate":
+        if found.misfit > HIGHEST_MISFIT:
+            yield (
+                f"The points come from a surrogate that misses the target by {found.misfit:.2g} nats (the limit is "
+                f"{HIGHEST_MISFIT})."
+            )
+    elif found.effective_draws < FEWEST_EFFECTIVE_POINTS:
+        yield (
+            f"The weight rests on about {found.effective_draws:.0f} of the new points, and at least "
+            f"{FEWEST_EFFECTIVE_POINTS} are needed."
+        )
+    elif found.pareto_k > HIGHEST_PARETO_K and solution.weights.max() > HEAVY_POINT:
+        yield (
+            f"The weights have a heavy tail (Pareto k = {found.pareto_k:.2f}, above {HIGHEST_PARETO_K}): the target "
+            "reaches farther than the new points."
+        )
+    if found.mass_beyond_reach > MOST_MASS_BEYOND_REACH:
+        yield (
+            f"About {found.mass_beyond_reach:.1%} of the target seems to lie beyond the points at which it was "
+            f"evaluated (the limit is {MOST_MASS_BEYOND_REACH:.0%})."
+        )
+    astray = [mode for mode in known.modes if not mode.is_piece and mode.fit.misfit > ARRIVED]
+    if len(known.modes) > 1 and astray:
+        yield "The evaluations ran out before every mode was reached, so the modes' masses are not known."
+    elif rounds.has_unexplained_point:
+        yield "The target is far higher at an outlying point than the rest suggests, so it may have another mode."

@@ -1,0 +1,57 @@
+"""Where each of a flow's parameters sits in a vector of steps, and how far it is expected to move."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.flow.autoregressive import CURVES, SHIFT_CURVES
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    slices: dict[str, slice]
+    prior_sd: Array  # (size,)
+    entries: dict[str, tuple[Array, ...]]  # for groups that fill part of an array: the indices of their elements
+
+    @property
+    def size(self) -> int:
+        return len(self.prior_sd)
+
+    def mask(self, *groups: str) -> Array:
+        chosen = np.zeros(self.size, bool)
+        for group in groups:
+            chosen[self.slices[group]] = True
+        return chosen
+
+
+@cache
+def layout_of(d: int) -> Layout:
+    lower = np.broadcast_to(np.tri(d, k=-1, dtype=bool), (CURVES, d, d))
+    entries: dict[str, tuple[Array, ...]] = {
+        "matrix": np.tril_indices(d),
+        "rotation": np.tril_indices(d, -1),
+        "ascending": np.nonzero(lower),
+        "descending": np.nonzero(lower.transpose(0, 2, 1)),
+    }
+    # Each group's size, and a change that would be no surprise, in the flow's own standardised units.
+    groups = {
+        "location": (d, 10.0),
+        "size": (1, 2.0),  # of all scales together
+        "scale": (d, 0.3),
+        "matrix": (d * (d + 1) // 2, 0.15),
+        "offset": (d, 0.3),  # a shift after the outer marginals
+        "power": (d, 0.4),
+        "outer": (3 * d, 0.4),  # skew, tails and lean
+        "rotation": (d * (d - 1) // 2, 0.3),
+        "ascending": (int(lower.sum()), 0.2),
+        "descending": (int(lower.sum()), 0.2),
+        "funnels": (2 * (CURVES - SHIFT_CURVES) * d, 0.2),  # a driver's log scale for all that it can drive
+        "inner": (3 * d, 0.4),
+        "kurtosis": (1, 0.2),
+    }
+    counts, sds = zip(*groups.values(), strict=True)
+    ends = np.cumsum(counts)
+    slices = {name: slice(end - count, end) for name, count, end in zip(groups, counts, ends, strict=True)}
+    return Layout(slices, np.repeat(sds, counts), entries)
