@@ -1,18 +1,18 @@
 """`correct`, step by step."""
 
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
-import numpy as np
-
-from fire_is._correct.method import move_to_target
-from fire_is._engine.rows import collapse
-from fire_is._inputs import as_bounds, as_draws
-from fire_is._numerics.arrays import read_only
+from fire_is._correct.arguments import check_target, checked_budget, continuous_rows
+from fire_is._correct.run import run_method
+from fire_is._inputs import as_draws
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 from fire_is._results.verdict import diagnose
-from fire_is._target import LogDensity
+from fire_is._target.calling import Calling
+from fire_is._target.problem import plain_problem, with_blobs
 
 
 def correct(
@@ -22,21 +22,76 @@ def correct(
     bounds: Any = None,
     vectorize: bool = False,
     pool: Any = None,
-    max_evaluations: int | None = None,
     progress: bool | None = None,
     rng: Any = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    by_name: bool = False,
+    max_evaluations: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> WeightedSample:
-    """Move from draws to a target that they need not cover, and weight the new points."""
+    """Move from draws to a target that they need not cover, and weight the new points.
+
+    Parameters
+    ----------
+    draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
+        Anything that `as_draws` takes, with continuous parameters: up to 50 are handled well, and 200 accepted.
+        Their density is not needed.
+    log_target : callable, PyMC model, or the result of `from_numpyro`
+        The log density up to a constant. It may return blobs after it, as in emcee.
+    bounds : sequence of (low, high), or a mapping from names to them, optional
+        The target is zero outside, and is never called there. None or inf where open. A range that came with the
+        draws is the old prior's, and does not hold the target back.
+    vectorize : bool
+        Whether the callable takes points of shape (k, d), and not one of shape (d,).
+    pool : optional
+        A multiprocessing pool, an executor or a Dask client. The result is the same as without.
+    progress : bool, optional
+        Whether to show a bar. By default long work shows one in a terminal or notebook.
+    rng : int or numpy.random.Generator, optional
+    args, kwargs : optional
+        Further arguments of the callable, after the point.
+    by_name : bool
+        Whether the callable takes a mapping from names to values, with vectors whole, in place of an array.
+    max_evaluations : int, optional
+        The most points at which to evaluate the target; more buy accuracy. By default it stops once it is accurate.
+    checkpoint : path, optional
+        A file that keeps every evaluation. After an interruption, the same call goes on from it.
+
+    Returns
+    -------
+    WeightedSample
+        Its `draws` are the new points, and its `source` the draws given.
+
+    Warns
+    -----
+    UnreliableResultWarning
+        If the result fails a trust check.
+
+    Examples
+    --------
+    >>> import numpy as np, fire_is
+    >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
+    >>> result = fire_is.correct(draws, lambda x: -0.5 * np.sum((x - 4) ** 2), rng=0)
+    >>> result.mean().value.round(1)
+    array([4., 4.])
+    >>> round(result.log_evidence.value, 1)  # log 2π
+    1.8
+    """
     source = as_draws(draws)
-    box = as_bounds(bounds, source)
-    rows = collapse(source.values, source.weights, source.chain, source.step)
-    target = LogDensity(
-        log_target, name="log_target", vectorize=vectorize, pool=pool, progress=progress, dimension=len(box)
-    )
-    found = move_to_target(rows, target, box, max_evaluations, lambda *_: None, np.random.default_rng(rng))
-    solution = found.solution
-    diagnostics = diagnose(solution, target.evaluations, found.doubts)
+    calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
+    problem = plain_problem(source, log_target, bounds, calling)
+    check_target(problem.target)
+    rows = continuous_rows(problem.draws)
+    budget = checked_budget(max_evaluations, len(problem.bounds))
+
+    outcome = run_method(problem, rows, budget, checkpoint, rng)
+
+    solution = outcome.found.solution
+    diagnostics = diagnose(solution, outcome.evaluations, outcome.found.doubts)
     warn_if_unreliable(diagnostics.reasons)
+    points, box = problem.declared_points(outcome.found.x, outcome.bounds)
     estimators = Estimators(solution.weights, solution.log_evidence, solution.errors, solution.anchor)
-    new = as_draws(found.x, names=source.names)
-    return WeightedSample(new, read_only(box), diagnostics, estimators, bool(vectorize), _source=source)
+    return WeightedSample(
+        with_blobs(points, outcome.blobs), box, diagnostics, estimators, bool(vectorize), _source=source
+    )

@@ -1,14 +1,17 @@
 """What the solvers can take: limits on size, and draws that fill their space."""
 
+from typing import Any
+
 import numpy as np
 
+from fire_is._inputs.numbers import whole_numbers
 from fire_is._numerics.arrays import Array
 
 MOST_DRAWS = 100_000_000
 MOST_PARAMETERS = 200  # where the draws' density is unknown
 MOST_EXTRA_EVALUATIONS = 20_000_000
 FEWEST_LEVELS = 10
-LEAVE_OUT = "Leave it out with as_draws(draws, params=[...]); expect() still takes it by name, or as recorded values."
+LEAVE_OUT = "Leave it out with as_draws(draws, params=[...]); expect() still takes it as a function of the others."
 
 
 def check_size(n: int, d: int, density_known: bool) -> None:
@@ -20,6 +23,13 @@ def check_size(n: int, d: int, density_known: bool) -> None:
             f"There are {d:,} parameters, and weights can be estimated for at most {MOST_PARAMETERS}. "
             f"Pass log_proposal, which has no such limit.{hint}"
         )
+
+
+def check_count(evaluations: Any, name: str) -> None:
+    if isinstance(evaluations, bool) or not isinstance(evaluations, int | float | np.number):
+        raise TypeError(f"{name} must be a whole number or None, not {evaluations!r}.")
+    if not 0 <= evaluations <= MOST_EXTRA_EVALUATIONS or float(evaluations) % 1:
+        raise ValueError(f"{name} must be a whole number from 0 to {MOST_EXTRA_EVALUATIONS:,}, not {evaluations}.")
 
 
 def degeneracy(x: Array, names: tuple[str, ...]) -> str | None:
@@ -36,14 +46,26 @@ def degeneracy(x: Array, names: tuple[str, ...]) -> str | None:
 
 def discreteness(x: Array, names: tuple[str, ...]) -> tuple[str, ...]:
     """A reason for doubt, if a column of the distinct rows `x` takes very few values."""
-    for column, name in enumerate(names if len(x) >= 100 else ()):
-        looks_discrete = len(np.unique(x[:: len(x) // 100, column])) < FEWEST_LEVELS
+    column = discrete_column(x, names)
+    if column is None:
+        return ()
+    return (
+        f"{column}, and weights can be estimated for continuous parameters alone. "
+        "Pass log_proposal, or sum that parameter out of the target and leave it out.",
+    )
+
+
+def discrete_column(x: Array, names: tuple[str, ...], counts_too: bool = False) -> str | None:
+    """Names a column of the distinct rows `x` that takes very few values; with `counts_too`, or only whole ones."""
+    for column, name in enumerate(names):
+        sample = x[:: max(len(x) // 100, 1), column]
+        looks_discrete = len(x) >= 100 and len(np.unique(sample)) < FEWEST_LEVELS
         if looks_discrete and (count := len(np.unique(x[:, column]))) < FEWEST_LEVELS:
-            return (
-                f"Column {column} ({name!r}) takes only {count} values, and weights can be estimated for continuous "
-                "parameters alone. Pass log_proposal, or sum that parameter out of the target and leave it out.",
-            )
-    return ()
+            return f"Column {column} ({name!r}) takes only {count} values"
+        # Large numbers are whole for lack of digits.
+        if counts_too and whole_numbers(sample) and np.abs(sample).max() < 1e5 and whole_numbers(x[:, column]):
+            return f"Column {column} ({name!r}) holds only whole numbers"
+    return None
 
 
 def _flat_column(x: Array, names: tuple[str, ...]) -> str | None:

@@ -17,7 +17,8 @@ def to_arviz(result: "WeightedSample", *, rng: Any = None) -> Any:
     """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
     The groups `posterior` and `derived` hold an equally weighted resample, the same on every call unless `rng` is
-    given. `original_draws` and `importance_weights` hold what it was made from.
+    given. `original_draws` and `importance_weights` hold what it was made from. After `correct` those are the new
+    points, and `source_draws` holds the draws that were handed in.
     """
     draws, diagnostics = result.draws, result.diagnostics
     parameters = dict(zip(draws.names, draws.values.T, strict=True))
@@ -35,6 +36,9 @@ def to_arviz(result: "WeightedSample", *, rng: Any = None) -> Any:
         groups["derived"] = _dataset(dict(draws.derived), draws, resampled)
     groups["original_draws"] = _dataset(parameters, draws, original)
     groups["importance_weights"] = _dataset(weights, draws, original)
+    if (source := result.source) is not draws:
+        columns = dict(zip(source.names, source.values.T, strict=True))
+        groups["source_draws"] = _dataset(columns, source, _original_rows(source))
     if version("arviz").startswith("0."):
         return require("arviz", "to_arviz").InferenceData(**groups)
     return require("xarray", "to_arviz").DataTree.from_dict(groups)

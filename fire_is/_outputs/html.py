@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from html import escape
 from typing import TYPE_CHECKING
 
+from fire_is._outputs.table import TITLES, as_cells
 from fire_is._results.estimate import with_error
 
 if TYPE_CHECKING:
@@ -23,28 +24,20 @@ def to_html(result: "WeightedSample") -> str:
 
 
 def _verdict(result: "WeightedSample") -> str:
-    if result.diagnostics.reliable:
+    reasons = "".join(f"<li>{escape(reason)}</li>" for reason in result.log_evidence.reasons)
+    if not reasons:
         colour, text = "#2e8b57", "<b>Reliable</b>: every check passed."
+    elif result.diagnostics.reliable:
+        colour, text = "#e69500", f"<b>The evidence is unreliable</b>; expectations are not affected.<ul>{reasons}</ul>"
     else:
-        reasons = "".join(f"<li>{escape(reason)}</li>" for reason in result.diagnostics.reasons)
         colour, text = "#d32f2f", f"<b>Unreliable</b><ul>{reasons}</ul>"
     return f'<div style="{_VERDICT_STYLE.format(colour=colour)}">{text}</div>'
 
 
 def _summary(result: "WeightedSample") -> str:
-    summary, levels = result.summary(), ["2.5%", "50%", "97.5%"]
-    header = "".join(f"<th>{title}</th>" for title in ["parameter", "mean", "sd", *levels])
-    rows = [
-        _row(
-            str(name),
-            [
-                with_error(row["mean"], row["mean_stderr"]),
-                with_error(row["sd"], row["sd_stderr"]),
-                *(_against(row[level], row["sd"]) for level in levels),
-            ],
-        )
-        for name, row in summary.head(MOST_ROWS).iterrows()
-    ]
+    summary = result.summary()
+    header = "".join(f"<th>{title}</th>" for title in TITLES)
+    rows = [_row(name, cells) for name, *cells in as_cells(summary.head(MOST_ROWS))]
     hidden = len(summary) - len(rows)
     more = f"<p>{hidden} more in <code>summary()</code>.</p>" if hidden else ""
     return f"<table><thead><tr>{header}</tr></thead><tbody>{''.join(rows)}</tbody></table>{more}"
@@ -62,14 +55,9 @@ def _measures(result: "WeightedSample") -> str:
     if math.isfinite(found.mass_beyond_reach):
         measures["mass beyond reach"] = f"{found.mass_beyond_reach:.2%}"
     measures["target evaluations"] = f"{found.evaluations:,}"
+    measures["route"] = found.route
     return f"<table><tbody>{''.join(_row(name, [text]) for name, text in measures.items())}</tbody></table>"
 
 
 def _row(title: str, cells: Iterable[str]) -> str:
     return f"<tr><th>{escape(title)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
-
-
-def _against(value: float, spread: float) -> str:
-    """Three digits, and more where the value is large beside its spread."""
-    extra = math.ceil(math.log10(abs(value) / spread)) if 0 < spread < abs(value) < math.inf else 0
-    return f"{value:.{min(3 + extra, 15)}g}"

@@ -39,7 +39,7 @@ def write_arrays(path: str | os.PathLike[str], version: int, arrays: dict[str, A
         partial.unlink(missing_ok=True)
 
 
-def read_arrays(path: str | os.PathLike[str], newest_version: int) -> tuple[dict[str, Array], dict[str, Any]]:
+def read_arrays(path: str | os.PathLike[str], newest_version: int) -> tuple[int, dict[str, Array], dict[str, Any]]:
     path = Path(path).expanduser()
     foreign = f"{path} was not written by WeightedSample.save. To read a sampler's output, use fire_is.read_draws."
     with path.open("rb") as stream:
@@ -50,7 +50,7 @@ def read_arrays(path: str | os.PathLike[str], newest_version: int) -> tuple[dict
             with netcdf_file(stream, mmap=False) as file:
                 version = getattr(file, "fire_is_format", None)
                 if version is not None and version <= newest_version:
-                    return _read_contents(file)
+                    return int(version), *_read_contents(file)
         except (ValueError, TypeError, LookupError, AttributeError, OverflowError, MemoryError, OSError) as error:
             raise ValueError(f"{path} is damaged or cut short ({error}). Copy it or save it again.") from error
     if version is None:

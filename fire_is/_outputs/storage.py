@@ -18,10 +18,14 @@ from fire_is._results.diagnostics import Diagnostics, warn_if_unreliable
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
+DRAWS_ARRAYS = ("values", "chain", "step", "weights", "log_prob", "bounds", "source_rows", "log_sampled")
+DRAWS_FIELDS = ("names", "grid_shape", "chain_axis", "source_shape", "variables", "labels", "provenance")
+DERIVED = {"draws": "derived", "source": "source_derived"}
 ARRAYS = {
-    "draws": ("values", "chain", "step", "weights", "log_prob", "bounds", "source_rows"),
+    "draws": DRAWS_ARRAYS,
+    "source": DRAWS_ARRAYS,
     "errors": (
         *("cell", "base_weights", "log_mass_errors", "feature_errors"),
         *("members", "slots", "missed_rows", "missed_weights"),
@@ -30,12 +34,13 @@ ARRAYS = {
     "anchor": ("weights",),
 }
 FIELDS = {
-    "draws": ("names", "grid_shape", "chain_axis", "source_shape", "variables"),
+    "draws": DRAWS_FIELDS,
+    "source": DRAWS_FIELDS,
     "errors": ("grid", "inflation"),
     "anchor": ("log_evidence",),
     "diagnostics": (
         *("reasons", "route", "ess", "ess_autocorrelated", "pareto_k"),
-        *("residual", "residual_score", "mass_beyond_reach", "evaluations"),
+        *("residual", "residual_score", "mass_beyond_reach", "evaluations", "evidence_reasons"),
     ),
 }
 
@@ -44,23 +49,27 @@ def save(result: WeightedSample, path: str | PathLike[str]) -> None:
     estimators = result._estimators
     parts = {
         "draws": result.draws,
+        "source": result._source,
         "errors": estimators.errors,
         "projection": estimators.errors.projection,
         "anchor": estimators.anchor,
         "diagnostics": result.diagnostics,
     }
     arrays: dict[str, Array] = {"weights": result.weights, "bounds": result.bounds}
-    arrays |= {f"derived_{index}": np.asarray(column) for index, column in enumerate(result.draws.derived.values())}
     fields: dict[str, Any] = {
         "log_evidence": estimators.log_evidence,
         "vectorize": result._vectorize,
-        "derived": list(result.draws.derived),
+        "log_divisor": result._log_divisor,
     }
     for title, part in parts.items():
         if part is not None:
             fields[title] = {name: getattr(part, name) for name in FIELDS.get(title, ())}
             held = {f"{title}_{name}": getattr(part, name) for name in ARRAYS.get(title, ())}
             arrays |= {name: array for name, array in held.items() if array is not None}
+        if isinstance(part, Draws):
+            fields[DERIVED[title]] = list(part.derived)
+            columns = enumerate(part.derived.values())
+            arrays |= {f"{DERIVED[title]}_{index}": np.asarray(column) for index, column in columns}
     write_arrays(path, FORMAT_VERSION, arrays, fields)
 
 
@@ -84,18 +93,40 @@ def load(path: str | PathLike[str]) -> WeightedSample:
     >>> loaded.log_evidence.stderr == result.log_evidence.stderr
     True
     """
-    arrays, fields = read_arrays(path, FORMAT_VERSION)
+    version, arrays, fields = read_arrays(path, FORMAT_VERSION)
+    if version == 1:
+        fields = _from_version_1(fields)
 
     def part(title: str) -> dict[str, Any]:
         plain = {name: tuple(value) if isinstance(value, list) else value for name, value in fields[title].items()}
         return plain | {name: arrays.get(f"{title}_{name}") for name in ARRAYS.get(title, ())}
 
-    derived = {name: arrays[f"derived_{index}"] for index, name in enumerate(fields["derived"])}
+    def draws(title: str) -> Draws:
+        names = enumerate(fields[DERIVED[title]])
+        return Draws(**part(title), derived={name: arrays[f"{DERIVED[title]}_{index}"] for index, name in names})
+
     projection = Projection(**part("projection")) if "projection" in fields else None
     anchor = Anchor(**part("anchor")) if "anchor" in fields else None
     errors = ErrorModel(**part("errors"), projection=projection)
     estimators = Estimators(arrays["weights"], fields["log_evidence"], errors, anchor)
     diagnostics = Diagnostics(**part("diagnostics"))
-    warn_if_unreliable(diagnostics.reasons)
-    draws = Draws(**part("draws"), derived=derived)
-    return WeightedSample(draws, arrays["bounds"], diagnostics, estimators, fields["vectorize"])
+    warn_if_unreliable(diagnostics.reasons, diagnostics.evidence_reasons)
+    return WeightedSample(
+        draws("draws"),
+        arrays["bounds"],
+        diagnostics,
+        estimators,
+        fields["vectorize"],
+        _source=draws("source") if "source" in fields else None,
+        _log_divisor=None if fields["log_divisor"] is None else tuple(fields["log_divisor"]),
+    )
+
+
+def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """The evidence of the known route was a ratio then too, with no estimate of its divisor."""
+    is_ratio = fields["diagnostics"]["route"] == "known"
+    return fields | {
+        "draws": fields["draws"] | {"labels": {}, "provenance": {}},
+        "diagnostics": fields["diagnostics"] | {"evidence_reasons": []},
+        "log_divisor": [np.nan, np.nan] if is_ratio else None,
+    }

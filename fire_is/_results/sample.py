@@ -1,19 +1,21 @@
-"""Draws with their weights: the result of `reweight`."""
+"""Draws with their weights: the result of `reweight` and `correct`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fire_is._engine.limits import degeneracy
 from fire_is._engine.ratio import fit_ratio
 from fire_is._engine.rows import collapse
 from fire_is._inputs import Draws
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array, read_only, row_blocks
 from fire_is._numerics.weights import stratified_indices, weighted_quantiles
+from fire_is._results.absent import check_at_new_points
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimate import Estimate
 from fire_is._results.estimators import Estimators
@@ -25,11 +27,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WeightedSample:
-    """Draws weighted toward a target. It is immutable; get one from `reweight` or `load`.
+    """Draws weighted toward a target. It is immutable; get one from `reweight`, `correct` or `load`.
 
     Attributes
     ----------
     draws : Draws
+        The points that the weights belong to.
     bounds : ndarray, shape (d, 2)
     diagnostics : Diagnostics
 
@@ -51,6 +54,8 @@ class WeightedSample:
     _vectorize: bool = False
     _exact_log_ratio: Callable[[Array], Array] | None = field(default=None, compare=False)
     _source: Draws | None = None
+    # If the evidence is a ratio Z_q / Z_p: an estimate of log Z_p and its error, NaN where the draws cannot tell.
+    _log_divisor: tuple[float, float] | None = None
 
     @property
     def source(self) -> Draws:
@@ -64,8 +69,8 @@ class WeightedSample:
 
     @cached_property
     def log_evidence(self) -> Estimate:
-        """The log of the integral of the target; log(Z_q / Z_p) if `log_proposal` was given."""
-        return self._estimate(*self._estimators.log_evidence_with_error())
+        """The log of the integral of the target; log(Z_q / Z_p) if `log_proposal` or `log_factor` was given."""
+        return self._resting_on_evidence(self._estimate(*self._estimators.log_evidence_with_error()))
 
     def mean(self) -> Estimate:
         """The target's mean, shape (d,)."""
@@ -81,7 +86,7 @@ class WeightedSample:
 
     def integrate(self, h: Any) -> Estimate:
         """The integral of `h` times the unnormalised target: `expect(h)` times the evidence."""
-        return self._over_columns(self._estimators.integrals, h)
+        return self._resting_on_evidence(self._over_columns(self._estimators.integrals, h))
 
     def quantile(self, probs: Any) -> Estimate:
         """Each parameter's quantiles: shape (d,) for one probability, (len(probs), d) for several."""
@@ -95,8 +100,13 @@ class WeightedSample:
         """The estimated log q/p at points of shape (k, d), on the scale where q/p averages the evidence under p.
 
         It is −inf outside `bounds`. Unless the ratio is known in closed form, it is a smooth fit to the weights,
-        made at the first call.
+        made at the first call. A result of `correct` has none.
         """
+        if self._source is not None:
+            raise ValueError(
+                "A result of correct has no log_ratio: it leaves the draws behind, and never estimates their density. "
+                "Use fire_is.reweight where they cover the target."
+            )
         d, given = len(self.draws.names), real_array(x, "x").astype(np.float64)
         shaped = given[..., None] if d == 1 and (given.ndim < 2 or given.shape[-1] != 1) else given
         if shaped.shape[-1:] != (d,) or not np.isfinite(shaped).all():
@@ -110,7 +120,7 @@ class WeightedSample:
 
     def summary(self) -> "pandas.DataFrame":
         """A row for each parameter: mean and standard deviation with their standard errors, and three quantiles."""
-        import pandas
+        from fire_is._outputs.table import summary_table
 
         mean = self.mean()
         variance, variance_error, _ = self._estimators.means((self.draws.values - mean.value) ** 2)
@@ -119,7 +129,7 @@ class WeightedSample:
         columns = {"mean": mean.value, "mean_stderr": mean.stderr, "sd": sd}
         columns |= {"sd_stderr": variance_error / (2 * sd + 1e-300)}
         columns |= dict(zip(("2.5%", "50%", "97.5%"), quantiles.T, strict=True))
-        return pandas.DataFrame(columns, index=pandas.Index(self.draws.names, name="parameter"))
+        return summary_table(columns, self.draws.names)
 
     def resample(self, size: int | None = None, *, rng: Any = None) -> Array:
         """Equally weighted draws in random order, shape (size, d), by stratified resampling; n of them by default."""
@@ -150,9 +160,12 @@ class WeightedSample:
         save(self, path)
 
     def __repr__(self) -> str:
+        from fire_is._outputs.table import as_text
+
         n, d = self.draws.values.shape
         return (
             f"WeightedSample of {n:,} draws of {d} parameter{'s' * (d > 1)}\n"
+            f"{as_text(self.summary())}\n"
             f"log evidence        {self.log_evidence!r}\n{self.diagnostics!r}"
         )
 
@@ -170,10 +183,17 @@ class WeightedSample:
     @cached_property
     def _smooth_log_ratio(self) -> Callable[[Array], Array]:
         rows = collapse(self.draws.values, self.draws.weights, self.draws.chain, self.draws.step)
+        if degeneracy(rows.x, self.draws.names):
+            raise ValueError(
+                "log_ratio cannot be fitted: some columns are constant or functions of the others, as in a simplex, "
+                "so the draws have no density. Use the weights."
+            )
         ratio = fit_ratio(rows, rows.from_draws(self.weights), self.bounds)
         return lambda points: ratio(points) + self._estimators.log_evidence
 
     def _over_columns(self, estimator: Callable[[Array], tuple[Array, Array, Array]], h: Any) -> Estimate:
+        if self._source is not None:
+            check_at_new_points(h, self.draws, self._source, self.diagnostics.route)
         values = integrand_values(h, self.draws, vectorize=self._vectorize, needed=self._estimators.needed)
         if values.size == 0:
             raise ValueError(f"The integrand has shape {values.shape}, and so no values. Give it at least one column.")
@@ -183,3 +203,6 @@ class WeightedSample:
 
     def _estimate(self, value: Any, stderr: Any, dof: Any) -> Estimate:
         return Estimate(value, stderr, dof, self.diagnostics.reasons)
+
+    def _resting_on_evidence(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, reasons=(*estimate.reasons, *self.diagnostics.evidence_reasons))

@@ -19,13 +19,21 @@ HIGHEST_RESIDUAL_SCORE = 3.0
 WIDEST_ESTIMATOR_GAP = 0.1
 
 CLOSER = "Draw from a density that is closer to the target, and somewhat wider."
+USE_CORRECT = "Use fire_is.correct with the same draws and target: it moves to where the target lies."
+SELF_CHECKED_ROUTES = ("proposal", "surrogate")  # of `correct`, whose method gives all its own reasons
 
 
-def diagnose(solution: Solution, evaluations: int, doubts: tuple[str, ...]) -> Diagnostics:
-    """`doubts` about the input come first, as they explain whatever else fails."""
+def diagnose(solution: Solution, evaluations: int, doubts: tuple[str, ...], can_correct: bool = False) -> Diagnostics:
+    """`doubts` about the input come first, as they explain whatever else fails.
+
+    `can_correct` says that `correct` would take the same draws and target.
+    """
     found = solution.findings
+    if found.route not in SELF_CHECKED_ROUTES:
+        closer = USE_CORRECT if can_correct else CLOSER
+        doubts += (*_thin_sample(found, closer), *_missed_mass(found, can_correct), *_disagreement(solution, closer))
     return Diagnostics(
-        reasons=(*doubts, *_thin_sample(found), *_missed_mass(found), *_disagreement(solution)),
+        reasons=doubts,
         route=found.route,
         ess=kish_size(solution.weights),
         ess_autocorrelated=found.independent_draws,
@@ -37,20 +45,20 @@ def diagnose(solution: Solution, evaluations: int, doubts: tuple[str, ...]) -> D
     )
 
 
-def _thin_sample(found: Findings) -> Iterator[str]:
+def _thin_sample(found: Findings, closer: str) -> Iterator[str]:
     needed = FEWEST_EFFECTIVE_DRAWS
     if found.route != "known":
         needed = max(needed, FEWEST_DRAWS_PER_PARAMETER * found.dimension)
     if found.distinct_draws < needed:
         yield (
             f"Only {found.distinct_draws} distinct draws lie where the target has mass, and at least {needed} are "
-            f"needed for {found.dimension} parameter{'s' * (found.dimension > 1)}. Run the sampler for longer, check "
-            "its acceptance rate, and make sure that it covers the target."
+            f"needed for {found.dimension} parameter{'s' * (found.dimension > 1)}. Run the sampler for longer, and "
+            f"check its acceptance rate. {closer}"
         )
     elif found.effective_draws < needed:
         yield (
             f"The weight rests on about {found.effective_draws:.0f} of {found.distinct_draws:,} distinct draws, and at "
-            f"least {needed} are needed. {CLOSER}"
+            f"least {needed} are needed. {closer}"
         )
     elif found.independent_draws < FEWEST_INDEPENDENT_DRAWS:
         yield (
@@ -62,37 +70,39 @@ def _thin_sample(found: Findings) -> Iterator[str]:
     if found.pareto_k > highest_k and found.effective_draws < 0.9 * found.distinct_draws:
         yield (
             f"The weights have a heavy tail (Pareto k = {found.pareto_k:.2f}, above {highest_k}): the target "
-            f"reaches farther than the draws. {CLOSER}"
+            f"reaches farther than the draws. {closer}"
         )
 
 
-def _missed_mass(found: Findings) -> Iterator[str]:
+def _missed_mass(found: Findings, can_correct: bool) -> Iterator[str]:
+    go_there = USE_CORRECT if can_correct else "Sample that region too, or give fire_is.correct a callable."
+    if_it_ends = "If the target ends there, pass bounds=."
     if found.mass_beyond_reach > MOST_MASS_BEYOND_REACH:
         if found.probed:
             yield (
                 f"About {found.mass_beyond_reach:.1%} of the target lies where no draw went (the limit is "
-                f"{MOST_MASS_BEYOND_REACH:.0%}). Sample that region too, or pass bounds= to leave it out; and check "
+                f"{MOST_MASS_BEYOND_REACH:.0%}). {go_there} Or pass bounds= to leave that region out; and check "
                 "that the target is proper."
             )
         else:
             yield (
                 f"The target is still high at the edge of the draws: about {found.mass_beyond_reach:.1%} of it seems "
-                f"to lie beyond them (the limit is {MOST_MASS_BEYOND_REACH:.0%}). If it ends there, pass bounds=, or "
-                "give it as a callable; if not, sample that region too."
+                f"to lie beyond them (the limit is {MOST_MASS_BEYOND_REACH:.0%}). {if_it_ends} {go_there}"
             )
     elif found.rise_at_edge > HIGHEST_RISE_AT_EDGE:
         yield (
             f"The target climbs by {found.rise_at_edge:.1f} nats at the outermost draws, so it may have a mode beyond "
-            "them. Sample that region too, pass bounds= if it ends there, or give it as a callable."
+            f"them. {if_it_ends} {go_there}"
         )
     elif found.route == "probes" and found.effective_probes < FEWEST_EFFECTIVE_PROBES:
         yield (
             f"The target's integral rests on about {found.effective_probes:.0f} of its new evaluations, and at least "
-            f"{FEWEST_EFFECTIVE_PROBES} are needed. Raise extra_evaluations, and check that the target is proper."
+            f"{FEWEST_EFFECTIVE_PROBES} are needed. Raise extra_evaluations, and check that the target is proper. "
+            f"{USE_CORRECT}"
         )
 
 
-def _disagreement(solution: Solution) -> Iterator[str]:
+def _disagreement(solution: Solution, closer: str) -> Iterator[str]:
     found = solution.findings
     if found.misfit > HIGHEST_MISFIT:
         yield (
@@ -104,7 +114,7 @@ def _disagreement(solution: Solution) -> Iterator[str]:
         remedy = (
             "log_proposal may not be their density: discard burn-in, or leave it out to have the weights estimated."
             if found.route == "known"
-            else CLOSER
+            else closer
         )
         yield (
             f"On held-out test functions the weighted draws miss the target by {found.residual_score:.1f} standard "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._engine.limits import MOST_EXTRA_EVALUATIONS
+from fire_is._engine.limits import check_count
 from fire_is._engine.rows import Rows
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
@@ -69,12 +69,7 @@ def exact_log_ratio(target: GivenDensity, proposal: GivenDensity) -> Callable[[A
 def check_budget(extra_evaluations: Any, log_target: Any) -> None:
     if extra_evaluations is None:
         return
-    if isinstance(extra_evaluations, bool) or not isinstance(extra_evaluations, int | float | np.number):
-        raise TypeError(f"extra_evaluations must be a whole number or None, not {extra_evaluations!r}.")
-    if not 0 <= extra_evaluations <= MOST_EXTRA_EVALUATIONS or float(extra_evaluations) % 1:
-        raise ValueError(
-            f"extra_evaluations must be a whole number from 0 to {MOST_EXTRA_EVALUATIONS:,}, not {extra_evaluations}."
-        )
+    check_count(extra_evaluations, "extra_evaluations")
     if extra_evaluations and not callable(log_target):
         raise ValueError("extra_evaluations needs a callable log_target. Pass the function, or leave the budget out.")
 

@@ -1,13 +1,18 @@
-"""One batch of calls to a log density. This is the code that runs on a pool's workers."""
+"""One batch of calls to a log density. This is the code that runs on a pool's workers.
 
+Nothing is raised there, because an MPI pool answers any exception by aborting the job.
+"""
+
+import pickle
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
+from fire_is._target.returns import BadReturnError, Returns, gather, read_many, read_one
 
 
 class TargetError(ValueError):
@@ -37,7 +42,7 @@ class Batch:
     points: Array
     rows: Array | None  # where the points are among the draws; None for new points
 
-    def __getitem__(self, part: slice) -> "Batch":
+    def __getitem__(self, part: Array) -> "Batch":
         return Batch(self.points[part], None if self.rows is None else self.rows[part])
 
     def describe(self, index: int) -> str:
@@ -45,80 +50,93 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class Failure:
+    """An error on its way back from a worker."""
+
+    message: str
+    cause: BaseException | None = None
+    remote_traceback: str = ""
+
+    def error(self) -> BaseException:
+        if self.cause is not None and not isinstance(self.cause, Exception):
+            return self.cause  # Ctrl-C and sys.exit keep their meaning
+        error = TargetError(self.message)
+        error.__cause__ = self.cause
+        if self.remote_traceback:
+            error.add_note(f"On the worker:\n{self.remote_traceback}")
+        return error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An exception that does not survive pickling would hang a multiprocessing pool.
+        try:
+            cause = pickle.loads(pickle.dumps(self.cause))
+        except Exception:
+            cause = None
+        text = "".join(traceback.format_exception(self.cause)) if self.cause else ""
+        return Failure, (self.message, cause, self.remote_traceback or text)
+
+
+@dataclass(frozen=True)
 class BatchCall:
-    """Maps a `Batch` of k points to k numbers. The function sees only copies, so it may write into them."""
+    """Maps a `Batch` to the returns at its points, as far as the first failure.
+
+    The function sees only copies, so it may write into them.
+    """
 
     function: Callable[..., Any]
     name: str
     vectorize: bool
 
-    def __call__(self, batch: Batch) -> Array:
+    def __call__(self, batch: Batch) -> tuple[Returns, Failure | None]:
         # New points may fall where the density is zero; NumPy's warnings about log(0) there are noise.
         with np.errstate(all="ignore" if batch.rows is None else None):
             return self._all_at_once(batch) if self.vectorize else self._one_by_one(batch)
 
-    def _one_by_one(self, batch: Batch) -> Array:
-        values = np.empty(len(batch.points))
+    def _one_by_one(self, batch: Batch) -> tuple[Returns, Failure | None]:
+        values, failure = np.full(len(batch.points), np.nan), None
+        others = []
         for index, point in enumerate(batch.points.copy()):
             try:
-                returned = call_at_point(self.function, point)
-            except Exception as error:
-                raise self._raised(error, batch, index) from error
-            values[index] = returned if isinstance(returned, float) else self._one_number(returned, batch, index)
-        return values
+                returned = self._at_point(point)
+                if isinstance(returned, float):
+                    values[index] = returned
+                else:
+                    others.append((np.array([index]), read_one(returned)))
+            except BaseException as error:
+                values, failure = values[:index], self._failure(error, batch, index)
+                break
+        return gather([(np.arange(len(values)), Returns(values)), *others], len(values)), failure
 
-    def _one_number(self, returned: Any, batch: Batch, index: int) -> float:
-        value = self._numbers(returned[0] if isinstance(returned, tuple) and returned else returned, batch, index)
-        if value.size != 1:
-            raise TargetError(
-                f"{self.name} returned shape {value.shape} at {batch.describe(index)}, but with vectorize=False it "
-                "must return one number, or a tuple (log_prob, *blobs). Sum the terms of the log density, "
-                "or pass vectorize=True if it takes many points."
-            )
-        return float(value.item())
-
-    def _all_at_once(self, batch: Batch) -> Array:
-        k, dimension = batch.points.shape
-        if k == dimension > 1:  # on a square array, a function that mistakes rows for columns would go unnoticed
-            return np.concatenate([self._all_at_once(batch[:-1]), self._all_at_once(batch[-1:])])
+    def _all_at_once(self, batch: Batch) -> tuple[Returns, Failure | None]:
         try:
-            returned = self.function(batch.points.copy())
-        except Exception as error:
-            index, cause = self._first_failure(batch.points, error)
-            raise self._raised(cause, batch, index) from cause
-        values = self._numbers(_without_blobs(returned, k), batch, 0)
-        if values.size != k or (k > 1 and k not in values.shape):
-            raise TargetError(
-                f"{self.name} returned shape {values.shape} for {k} points (an array of shape {batch.points.shape}, "
-                f"from {batch.describe(0)}), but with vectorize=True it must return shape ({k},), or a tuple "
-                "(log_prob, *blobs). Sum the terms over axis=-1, or pass vectorize=False if it takes one point."
-            )
-        return values.astype(np.float64).reshape(k)
+            return read_many(self._at_points(batch.points.copy()), len(batch.points)), None
+        except BaseException as error:
+            return Returns(np.empty(0)), self._failure_among(error, batch)
 
-    def _first_failure(self, points: Array, error: Exception) -> tuple[int, Exception]:
+    def _at_point(self, point: Array) -> Any:
+        return call_at_point(self.function, point)
+
+    def _at_points(self, points: Array) -> Any:
+        return self.function(points)
+
+    def _failure_among(self, error: BaseException, batch: Batch) -> Failure:
         """Bisect for the first point that makes a vectorised function raise, and what it raises there."""
-        start, stop = 0, len(points)
-        while stop - start > 1:
+        start, stop = 0, len(batch.points)
+        while stop - start > 1 and isinstance(error, Exception) and not isinstance(error, BadReturnError):
             middle = (start + stop) // 2
             try:
-                self.function(points[start:middle].copy())
+                self.function(batch.points[start:middle].copy())
                 start = middle
-            except Exception as narrower:
+            except BaseException as narrower:
                 stop, error = middle, narrower
-        return start, error
+        return self._failure(error, batch, start)
 
-    def _numbers(self, returned: Any, batch: Batch, index: int) -> Array:
-        try:
-            return real_array(returned, self.name)
-        except (TypeError, ValueError):
-            raise TargetError(
-                f"{self.name} returned {returned!r:.80} at {batch.describe(index)}. It must return the log density "
-                "as a real number, with -inf where the density is zero."
-            ) from None
-
-    def _raised(self, error: Exception, batch: Batch, index: int) -> TargetError:
+    def _failure(self, error: BaseException, batch: Batch, index: int, nearby: str = "") -> Failure:
+        place = batch.describe(index) + nearby
+        if isinstance(error, BadReturnError):
+            return Failure(f"{self.name} returned {error.args[0]} at {place}. {error.args[1]}")
         dimension = batch.points.shape[1]
-        convention = (
+        convention = getattr(self.function, "convention", None) or (
             f"With vectorize=True it is given arrays of shape (k, {dimension}); "
             "pass vectorize=False if it takes one point."
             if self.vectorize
@@ -128,17 +146,4 @@ class BatchCall:
         support = "Where the density is zero it should return -inf"
         if batch.rows is None:
             support += "; or pass bounds= to keep new points inside its domain"
-        return TargetError(
-            f"{self.name} raised {describe_error(error)} at {batch.describe(index)}. {convention} {support}."
-        )
-
-
-def _without_blobs(returned: Any, k: int) -> Any:
-    """From emcee's list of (log_prob, *blobs), one for each point, or a tuple of arrays (log_probs, *blobs)."""
-    if not isinstance(returned, tuple | list) or not returned:
-        return returned
-    if len(returned) == k and all(isinstance(entry, tuple) and entry for entry in returned):
-        return [entry[0] for entry in returned]
-    if isinstance(returned, tuple) and (k == 1 or np.iterable(returned[0])):
-        return returned[0]
-    return returned
+        return Failure(f"{self.name} raised {describe_error(error)} at {place}. {convention} {support}.", error)

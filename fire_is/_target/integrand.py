@@ -1,6 +1,5 @@
 """An integrand's values at the draws, however it was given."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
 from fire_is._target.calls import describe_point
 from fire_is._target.convention import call_integrand
+from fire_is._target.names import indices_in
 
 
 def integrand_values(h: Any, draws: Draws, *, vectorize: bool, needed: Array | None = None) -> Array:
@@ -42,7 +42,7 @@ def integrand_values(h: Any, draws: Draws, *, vectorize: bool, needed: Array | N
 def _named(name: str, draws: Draws) -> Array:
     available = [*draws.names, *draws.derived]
     record = None if name in available else draws.variables.get(name)
-    found = record["columns"] if record else sorted(matching_names(name, available), key=_indices)
+    found = record["columns"] if record else sorted(matching_names(name, available), key=indices_in)
     if not found:
         raise ValueError(
             f"There is no parameter or derived column called {name!r}. Choose from: {name_list(available)}."
@@ -51,12 +51,6 @@ def _named(name: str, draws: Draws) -> Array:
         return np.array(column(draws, name), dtype=np.float64)
     stacked = np.stack([column(draws, element) for element in found], axis=1, dtype=np.float64)
     return stacked.reshape(len(stacked), *map(len, record["coords"])) if record else stacked
-
-
-def _indices(element: str) -> list[int]:
-    """For putting v[2] before v[10]; elements with other labels keep their order."""
-    match = re.search(r"\[([0-9, ]+)\]$", element)
-    return [int(index) for index in re.findall("[0-9]+", match[1])] if match else []
 
 
 def _zero_unneeded_gaps(values: Array, draws: Draws, needed: Array) -> None:

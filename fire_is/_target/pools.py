@@ -1,11 +1,23 @@
 """Running batches on whatever kind of pool the user has."""
 
+import multiprocessing.pool
 import pickle
 import sys
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import closing
+from itertools import islice, takewhile
+from queue import SimpleQueue
 from typing import Any
 
-from fire_is._target.calls import TargetError
+from fire_is._numerics.arrays import Array
+from fire_is._target.calls import Batch, BatchCall, Failure
+from fire_is._target.returns import Returns
+
+BATCHES_PER_WORKER = 2  # one running and one waiting, so that little is lost when a run stops
+ASSUMED_WORKERS = 64  # of a pool that does not say
+
+Job = tuple[int, Batch]
 
 
 def check_pool(pool: Any) -> None:
@@ -16,35 +28,85 @@ def check_pool(pool: Any) -> None:
         )
 
 
-def map_in_order(task: Callable[[Any], Any], batches: Sequence[Any], pool: Any) -> Generator[Any, None, None]:
-    """Yield `task(batch)` for each batch, as early as the pool allows."""
+def run_batches(
+    call: BatchCall, whole: Batch, parts: Sequence[Array], pool: Any, in_waves: bool = False
+) -> Generator[tuple[Array, Returns], None, None]:
+    """Yield places in `whole` with the returns there, as they finish.
+
+    After a failure no batch is started. Those in flight are still yielded, and then the first failure is raised.
+    `in_waves` gives a pool that has only `map` a few batches at a time, so that their returns come early.
+    """
+    failures: dict[int, Failure] = {}
+    jobs = takewhile(lambda _: not failures, enumerate(whole[part] for part in parts))
+    with closing(_as_finished(call, jobs, pool, in_waves)) as outcomes:
+        for number, (returns, failure) in outcomes:
+            if failure is not None:
+                failures[number] = failure
+            if len(returns.values):
+                yield parts[number][: len(returns.values)], returns
+    if failures:
+        raise failures[min(failures)].error()
+
+
+def _as_finished(call: BatchCall, jobs: Iterator[Job], pool: Any, in_waves: bool) -> Generator[Any, None, None]:
     if pool is None:
-        yield from map(task, batches)
+        yield from ((number, call(batch)) for number, batch in jobs)
         return
     try:
-        if "distributed" in sys.modules and isinstance(pool, sys.modules["distributed"].Client):
-            yield from _on_dask(task, batches, pool)
+        if _is_dask(pool) or isinstance(pool, Executor | multiprocessing.pool.Pool):
+            yield from _through_futures(call, jobs, pool)
         else:
-            yield from getattr(pool, "imap", pool.map)(task, batches)
-    except TargetError:
-        raise
+            while wave := dict(islice(jobs, _window(pool) if in_waves else None)):
+                yield from zip(wave, getattr(pool, "imap", pool.map)(call, list(wave.values())), strict=True)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         if not any(sign in str(error).lower() for sign in ("pickl", "serializ", "local object")):
             raise
         raise TypeError(
             f"The pool cannot send the function to its workers ({error}). Define it with def at the top level of a "
-            "module, and bind its data with functools.partial; or use a ThreadPoolExecutor."
+            "module, and pass its data as args=; or use a ThreadPoolExecutor."
         ) from error
 
 
-def _on_dask(task: Callable[[Any], Any], batches: Sequence[Any], client: Any) -> Generator[Any, None, None]:
-    # Nothing is scattered: Dask can redo the tasks of a lost worker, but cannot recover data placed on it.
-    futures = client.map(_run, [_Opaque(task, batch) for batch in batches], pure=False)
+def _through_futures(call: BatchCall, jobs: Iterator[Job], pool: Any) -> Generator[Any, None, None]:
+    window = _window(pool)
+    running: dict[int, Any] = {}
+    finished: SimpleQueue[int] = SimpleQueue()
     try:
-        for future in futures:
-            yield future.result()
+        while True:
+            for number, batch in islice(jobs, window - len(running)):
+                running[number] = _submit(_Opaque(call, batch), pool)
+                running[number].add_done_callback(lambda _, number=number: finished.put(number))
+            if not running:
+                return
+            number = finished.get()
+            yield number, running.pop(number).result()
     finally:
-        client.cancel(futures)
+        for future in running.values():
+            future.cancel()
+
+
+def _submit(job: "_Opaque", pool: Any) -> Any:
+    if _is_dask(pool):
+        # Nothing is scattered: Dask can redo the tasks of a lost worker, but cannot recover data placed on it.
+        return pool.submit(_run, job, pure=False)
+    if isinstance(pool, Executor):
+        return pool.submit(_run, job)
+    future: Future[Any] = Future()
+    future.set_running_or_notify_cancel()  # a multiprocessing pool takes nothing back
+    pool.apply_async(_run, (job,), callback=future.set_result, error_callback=future.set_exception)
+    return future
+
+
+def _window(pool: Any) -> int:
+    """How many batches may be out at once."""
+    if _is_dask(pool):  # an adaptive cluster grows only if work is waiting
+        return BATCHES_PER_WORKER * max(sum(pool.nthreads().values()), ASSUMED_WORKERS // 4)
+    sizes = (getattr(pool, name, None) for name in ("_processes", "_max_workers", "num_workers", "size"))
+    return BATCHES_PER_WORKER * next((size for size in sizes if isinstance(size, int) and size > 0), ASSUMED_WORKERS)
+
+
+def _is_dask(pool: Any) -> bool:
+    return "distributed" in sys.modules and isinstance(pool, sys.modules["distributed"].Client)
 
 
 class _Opaque:

@@ -11,8 +11,9 @@ LONG_WORK_SECONDS = 2.0
 class Progress:
     """Counts points. `show=None` draws a bar once the work proves long, and only where someone is watching."""
 
-    def __init__(self, total: int, label: str, show: bool | None) -> None:
+    def __init__(self, total: int | None, label: str, show: bool | None) -> None:
         self._total, self._label, self._done = total, label, 0
+        self._note = ""
         self._bar = self._new_bar() if show else None
         self._due = monotonic() + LONG_WORK_SECONDS if show is None and _is_watched() else float("inf")
 
@@ -20,8 +21,14 @@ class Progress:
         self._done += count
         if self._bar is not None:
             self._bar.update(count)
-        elif self._done < self._total and monotonic() >= self._due:
+        elif self._done != self._total and monotonic() >= self._due:
             self._bar = self._new_bar()
+
+    def note(self, text: str) -> None:
+        """Show `text` after the count."""
+        self._note = text
+        if self._bar is not None:
+            self._bar.set_postfix_str(text)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -32,7 +39,7 @@ class Progress:
             from tqdm.notebook import tqdm
         else:
             from tqdm import tqdm
-        return tqdm(total=self._total, initial=self._done, desc=self._label, unit=" points")
+        return tqdm(total=self._total, initial=self._done, desc=self._label, unit=" evaluations", postfix=self._note)
 
 
 def _in_notebook() -> bool:

@@ -1,0 +1,49 @@
+"""The arguments of `correct`, checked."""
+
+from typing import Any
+
+from fire_is._correct.method import least_budget
+from fire_is._engine.limits import MOST_PARAMETERS, check_count, check_size, degeneracy, discrete_column
+from fire_is._engine.rows import Rows, collapse
+from fire_is._inputs import Draws
+from fire_is._target.density import check_callable
+
+
+def check_target(log_target: Any) -> None:
+    if hasattr(log_target, "__len__") and not callable(log_target):
+        raise TypeError(
+            "correct evaluates the target at new points, so log_target must be a callable or a model. "
+            'For its values at the draws, or "stored", use fire_is.reweight.'
+        )
+    check_callable(log_target, "log_target")
+
+
+def continuous_rows(draws: Draws) -> Rows:
+    n, d = draws.values.shape
+    if MOST_PARAMETERS < d < n:
+        raise ValueError(
+            f"There are {d:,} parameters, and correct takes at most {MOST_PARAMETERS}. "
+            "fire_is.reweight has no such limit, given log_proposal or log_factor."
+        )
+    check_size(n, d, density_known=d < n)
+    rows = collapse(draws.values, draws.weights, draws.chain, draws.step)
+    if flaw := degeneracy(rows.x, draws.names):
+        raise ValueError(flaw)
+    if column := discrete_column(rows.x, draws.names, counts_too=True):
+        raise ValueError(
+            f"{column}, so it is discrete, and correct can move continuous parameters only. Use fire_is.reweight with "
+            "log_proposal or log_factor; or sum that parameter out of the target and leave it out."
+        )
+    return rows
+
+
+def checked_budget(max_evaluations: Any, dimension: int) -> int | None:
+    if max_evaluations is None:
+        return None
+    check_count(max_evaluations, "max_evaluations")
+    if max_evaluations < (least := least_budget(dimension)):
+        raise ValueError(
+            f"max_evaluations={max_evaluations} is too few for {dimension} parameter{'s' * (dimension > 1)}: "
+            f"at least {least} are needed. Raise it, or leave it out to stop when the result is accurate."
+        )
+    return int(max_evaluations)

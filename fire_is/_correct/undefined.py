@@ -1,0 +1,45 @@
+"""Points at which the target gave NaN. Far in the tails that is an overflow; beside its mass it may hide some."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fire_is._correct.corrected import Corrected
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import weighted_moments, weighted_quantiles
+from fire_is._target.calls import describe_point
+
+TAIL = 0.002  # the share of the target that may border on NaN
+MOST_EXAMINED = 2048
+
+
+def doubts_about_nan(points: Array, values: Array, found: Corrected, bounds: Array) -> tuple[str, ...]:
+    """`points` (n, d) and `values` (n,) are all the evaluations."""
+    undefined = np.isnan(values) & ((points > bounds[:, 0]) & (points < bounds[:, 1])).all(axis=1)
+    if not undefined.any():
+        return ()
+    weights = found.solution.weights
+    mean, covariance = weighted_moments(found.x, weights)
+    scale = np.sqrt(np.diag(covariance)) + 1e-300
+    lower = np.linalg.cholesky(covariance / scale / scale[:, None] + 1e-9 * np.eye(len(mean)))
+    z, kept = (np.linalg.solve(lower, ((x - mean) / scale).T).T for x in (points, found.x))
+    radii = np.linalg.norm(z, axis=1)
+    reach = weighted_quantiles(np.linalg.norm(kept, axis=1), weights, np.array(1 - TAIL))
+    suspects = np.flatnonzero(undefined & (radii < reach))
+    suspects = suspects[np.argsort(radii[suspects])[:MOST_EXAMINED]]
+    if not len(suspects):
+        return ()
+    # Within that ellipsoid there are empty places too: between modes, or inside a curve.
+    defined = np.flatnonzero(~np.isnan(values) & np.isfinite(radii))
+    neighbours = values[defined[KDTree(z[defined]).query(z[suspects])[1]]]
+    if found.log_target is None:
+        floor = np.nanmax(values) - reach**2 / 2
+    else:
+        floor = weighted_quantiles(found.log_target, weights, np.array(TAIL))
+    if not (neighbours > floor).any():
+        return ()
+    return (
+        f"log_target was NaN, or failed in its arithmetic, at {undefined.sum():,} of {len(values):,} points. They were "
+        f"taken to have zero density, yet some lie where the target has mass, such as "
+        f"{describe_point(points[suspects[neighbours.argmax()]], None)}. If it ends there, return -inf or pass "
+        "bounds=; if not, mend it.",
+    )

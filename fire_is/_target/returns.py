@@ -1,0 +1,152 @@
+"""What a log density may return. As in emcee, a sequence holds the value and then its blobs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.notices import warn
+from fire_is._inputs.numbers import real_array
+from fire_is._numerics.arrays import Array
+
+LOG_ZERO = -1e29  # samplers write -1e30 or -1e300 where they mean -inf
+FEWEST_POINTS_TO_JUDGE = 10  # fewer could line up by chance
+
+
+class BadReturnError(Exception):
+    """Its two arguments say what was returned, and what to do."""
+
+
+@dataclass(frozen=True, eq=False)
+class Returns:
+    values: Array  # (k,)
+    blobs: Array | None = None  # (k, ...), NaN where a point had none
+    container: str = "tuple"  # or "list" or "array", which may be terms left unsummed
+
+
+def read_one(returned: Any) -> Returns:
+    """From a call at one point."""
+    entries = list(returned) if _length(returned) else [returned]
+    value = _numbers(entries[0], returned)
+    if value.size != 1:
+        raise BadReturnError(
+            f"shape {value.shape}",
+            "With vectorize=False it must return one number, or a tuple (log_prob, *blobs). "
+            "Sum the terms of the log density, or pass vectorize=True if it takes many points.",
+        )
+    blobs = _joined([blob[None] for blob in _numeric(entries[1:])])
+    return Returns(value.astype(np.float64).reshape(1), blobs, _container(returned))
+
+
+def read_many(returned: Any, k: int) -> Returns:
+    """From a call at k points: k numbers, k sequences, or a tuple of arrays (log_probs, *blobs)."""
+    if _is_tuple_of_columns(returned, k):
+        columns = [blob[None] if k == 1 and blob.shape[:1] != (1,) else blob for blob in _numeric(returned[1:])]
+        blobs = _joined([column for column in columns if column.shape[:1] == (k,)])
+        return Returns(read_many(returned[0], k).values, blobs)
+    is_plain = isinstance(returned, list | tuple) or getattr(returned, "dtype", None) == np.dtype(object)
+    if is_plain and _length(returned) == k and any(map(_length, returned)):
+        return gather([(np.array([index]), read_one(entry)) for index, entry in enumerate(returned)], k)
+    table = _numbers(returned, returned).astype(np.float64)
+    if table.size == k and (k == 1 or k in table.shape):
+        return Returns(table.reshape(k))
+    if table.ndim == 2 and len(table) == k and table.size:
+        return Returns(table[:, 0], _joined([table[:, 1:]]), "array")
+    raise BadReturnError(
+        f"shape {table.shape} for {k} points",
+        f"With vectorize=True it must return shape ({k},), or a tuple (log_probs, *blobs). "
+        "Sum the terms over axis=-1, or pass vectorize=False if it takes one point.",
+    )
+
+
+def gather(parts: Sequence[tuple[Array, Returns]], count: int) -> Returns:
+    """Put together the returns of `count` points, from parts that each come with their places."""
+    values = np.full(count, np.nan)
+    for places, part in parts:
+        values[places] = part.values
+    with_blobs = [(places, part.blobs, part) for places, part in parts if part.blobs is not None]
+    if not with_blobs:
+        return Returns(values)
+    # Where the density is zero, blobs are often placeholders of another shape.
+    _, typical, its_part = next((entry for entry in with_blobs if (entry[2].values > LOG_ZERO).any()), with_blobs[0])
+    blobs = np.full((count, *typical.shape[1:]), np.nan)
+    for places, some, _ in with_blobs:
+        if some.shape[1:] == typical.shape[1:]:
+            blobs[places] = some
+    return Returns(values, blobs, its_part.container)
+
+
+def check_summed(points: Array, returns: Returns, name: str) -> None:
+    """A list or array may be a value with blobs, or the terms of a sum that was forgotten."""
+    if returns.blobs is None or returns.container == "tuple":
+        return
+    terms = np.column_stack([returns.values, returns.blobs.reshape(len(points), -1)])
+    can_judge = terms.shape == points.shape and len(points) >= FEWEST_POINTS_TO_JUDGE
+    if can_judge and all(map(_is_curve, points.T, terms.T)):
+        raise ValueError(f"{name} returned a number for each parameter. Sum the terms of the log density.")
+    if returns.container == "array":
+        warn(
+            f"{name} returned an array of {terms.shape[1]} numbers at each point. As in emcee, the first is taken "
+            "for the log density and the rest for blobs. If they are its terms, sum them; if not, return a tuple."
+        )
+
+
+def _is_curve(x: Array, y: Array) -> bool:
+    """Whether y is a function of x alone. Any other variable makes it turn at most points."""
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(y[np.argsort(x)])
+        turns = np.count_nonzero(slopes[1:] * slopes[:-1] < 0)
+    return bool(np.isfinite(y).all() and turns <= min(len(x) // FEWEST_POINTS_TO_JUDGE, 9))
+
+
+def _is_tuple_of_columns(returned: Any, k: int) -> bool:
+    if not isinstance(returned, tuple) or not returned:
+        return False
+    if len(returned) == k and all(isinstance(entry, tuple) for entry in returned):
+        return False
+    return k == 1 or _length(returned[0]) == k or getattr(returned[0], "shape", None) == (1, k)
+
+
+def _length(returned: Any) -> int:
+    try:
+        return 0 if isinstance(returned, str | bytes) else len(returned)
+    except TypeError:
+        return 0
+
+
+def _container(returned: Any) -> str:
+    if isinstance(returned, tuple | np.void):
+        return "tuple"
+    return "array" if hasattr(returned, "shape") else "list"
+
+
+def _numbers(part: Any, returned: Any) -> Array:
+    try:
+        return real_array(part, "The log density")
+    except (TypeError, ValueError):
+        raise BadReturnError(
+            f"{returned!r:.80}",
+            "It must return the log density as a real number, with -inf where the density is zero.",
+        ) from None
+
+
+def _numeric(blobs: Sequence[Any]) -> list[Array]:
+    numeric = []
+    for blob in blobs:
+        try:
+            numeric.append(real_array(np.nan if blob is None else blob, "A blob"))
+        except (TypeError, ValueError, RuntimeError):
+            continue  # text and arbitrary objects cannot be averaged
+    return numeric
+
+
+def _joined(blobs: list[Array]) -> Array | None:
+    """One array from several of shape (k, ...): stacked and squeezed as emcee does, or else end to end."""
+    blobs = [blob for blob in blobs if blob.size]
+    if not blobs:
+        return None
+    if len({blob.shape for blob in blobs}) > 1:
+        blobs = [np.hstack([blob.reshape(len(blob), -1) for blob in blobs])]
+    joined = np.stack(blobs, axis=1, dtype=np.float64)
+    return joined.reshape(len(joined), *(size for size in joined.shape[1:] if size != 1))
