@@ -1,7 +1,9 @@
-"""Importing packages that only some features need."""
+"""Importing packages that only some features need, and knowing their objects without importing them."""
 
+import sys
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 # Import name -> the name to install, and the extra that includes it.
 _PACKAGES = {
@@ -26,3 +28,9 @@ def require(module: str, purpose: str) -> ModuleType:
             f"Run `pip install {packages}`{with_extra}.",
             name=top,
         ) from error
+
+
+def is_instance(candidate: Any, module: str, *classes: str) -> bool:
+    """No object can come from a library that is not loaded, so none is imported to ask."""
+    namespace = getattr(sys.modules.get(module), "__dict__", {})
+    return isinstance(candidate, tuple(namespace[name] for name in classes if name in namespace))

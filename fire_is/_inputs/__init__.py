@@ -1,4 +1,4 @@
-"""Draws in: arrays, emcee, ArviZ, data frames and chain files, checked once."""
+"""Draws in: arrays, tables, samplers' objects and chain files, checked once."""
 
 from fire_is._inputs.bounds import as_bounds
 from fire_is._inputs.convert import as_draws

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import matching_names
+from fire_is._inputs.columns import name_index
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._numerics.arrays import Array
 
@@ -26,8 +26,10 @@ def read_bounds(bounds: Any, draws: Draws) -> Array:
     """
     names = draws.names
     box = np.tile([-np.inf, np.inf], (len(names), 1)) if draws.bounds is None else np.array(draws.bounds, np.float64)
-    for name, pair in _pairs_by_name(bounds, names).items():
-        box[names.index(name)] = _limits(pair, name)
+    pairs = _pairs_by_name(bounds, names)
+    for position, name in enumerate(names):
+        if name in pairs:
+            box[position] = _limits(pairs[name], name)
     return box
 
 
@@ -35,11 +37,12 @@ def _pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
     if bounds is None:
         return {}
     if isinstance(bounds, Mapping):
-        found = {key: matching_names(str(key), names) for key in bounds}
+        index = name_index(names)
+        found = {key: index.get(str(key), []) for key in bounds}
         if unknown := [key for key in found if not found[key]]:
             raise ValueError(f"bounds names {unknown[0]!r}, which is not a parameter. Choose from: {name_list(names)}.")
         # A single element's limits win over those of its vector.
-        return {name: bounds[key] for key in sorted(found, key=lambda key: key in names) for name in found[key]}
+        return {name: bounds[key] for key in sorted(found, key=lambda key: found[key] == [key]) for name in found[key]}
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = np.column_stack([bounds.lb, bounds.ub])
     if isinstance(bounds, str) or not np.iterable(bounds):

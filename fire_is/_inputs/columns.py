@@ -1,5 +1,6 @@
 """Naming the columns, and choosing which of them are parameters."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.draws import Draws, name_list
+from fire_is._inputs.provenance import density_facts, describe_density
 from fire_is._numerics.arrays import Array
 
 
@@ -30,14 +32,44 @@ def check_distinct(names: Iterable[str]) -> None:
         raise ValueError(f"More than one column is called {name_list(map(repr, repeated))}. Give each its own name.")
 
 
-def matching_names(name: str, available: Iterable[str]) -> list[str]:
-    """The column called `name`, or else the elements `name[...]` of a vector."""
+def name_index(available: Iterable[str]) -> dict[str, list[str]]:
+    """The columns that each name stands for: the one so called, or else the elements `name[...]` of a vector."""
     available = list(available)
-    return [name] if name in available else [other for other in available if other.startswith(f"{name}[")]
+    vectors: dict[str, list[str]] = {}
+    for name in available:
+        for bracket in re.finditer(r"\[", name):
+            vectors.setdefault(name[: bracket.start()], []).append(name)
+    return vectors | {name: [name] for name in available}
+
+
+def matching_names(name: str, available: Iterable[str]) -> list[str]:
+    return name_index(available).get(name, [])
 
 
 def column(draws: Draws, name: str) -> Array:
-    return draws.values[:, draws.names.index(name)] if name in draws.names else draws.derived[name]
+    position = draws._positions.get(name)
+    return draws.derived[name] if position is None else draws.values[:, position]
+
+
+def named_column(draws: Draws, name: str, option: str) -> Array:
+    """The column that the user names in `option`."""
+    if name not in draws.derived and name not in draws.names:
+        available = name_list([*draws.names, *draws.derived])
+        raise ValueError(f"{option} names the column {name!r}, but the columns are: {available}.")
+    return column(draws, name)
+
+
+def array_record(name: str, shape: tuple[int, ...]) -> dict[str, Any]:
+    """The entry of `Draws.variables` for an array with no labels, named as ArviZ would."""
+    return {
+        "dims": [f"{name}_dim_{axis}" for axis in range(len(shape))],
+        "coords": [list(range(length)) for length in shape],
+        "columns": [element_name(name, index) for index in np.ndindex(shape)],
+    }
+
+
+def element_name(name: str, index: Iterable[Any]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]"
 
 
 def rename(draws: Draws, names: Any) -> Draws:
@@ -48,24 +80,30 @@ def rename(draws: Draws, names: Any) -> Draws:
             f"({name_list(draws.names)}). Give one name for each; params= then picks among them."
         )
     check_distinct([*names, *draws.derived])
-    gone = {old for old, new in zip(draws.names, names, strict=True) if old != new}
+    new_name = dict(zip(draws.names, names, strict=True))
+    gone = {old for old, new in new_name.items() if old != new}
     intact = {name: record for name, record in draws.variables.items() if gone.isdisjoint(record["columns"])}
-    return replace(draws, names=names, variables=intact)
+    labels = {new_name.get(name, name): label for name, label in draws.labels.items()}
+    if sampled := density_facts(draws).get("sampled"):
+        draws = describe_density(draws, sampled=[new_name.get(name, name) for name in sampled])
+    return replace(draws, names=names, variables=intact, labels=labels)
 
 
 def pick_parameters(draws: Draws, params: Any) -> Draws:
     """Make `params` the parameters, in their order, and every other column derived."""
     available = [*draws.names, *(name for name, values in draws.derived.items() if values.ndim == 1)]
-    picked = [name for entry in as_list(params, "params") for name in _resolve(entry, draws.names, available)]
+    index = name_index(available)
+    picked = [name for entry in as_list(params, "params") for name in _resolve(entry, draws.names, available, index)]
+    is_picked = set(picked)
     if not picked:
         raise ValueError(f"params is empty. Name at least one of: {name_list(available)}.")
-    if len(set(picked)) < len(picked):
+    if len(is_picked) < len(picked):
         raise ValueError(f"params picks {Counter(picked).most_common(1)[0][0]!r} more than once. List it once.")
     if tuple(picked) == draws.names:
         return draws
     values = np.stack([column(draws, name) for name in picked], axis=1, dtype=np.float64)
-    derived = {name: column(draws, name).copy() for name in draws.names if name not in picked}
-    derived |= {name: array for name, array in draws.derived.items() if name not in picked}
+    derived = {name: column(draws, name).copy() for name in draws.names if name not in is_picked}
+    derived |= {name: array for name, array in draws.derived.items() if name not in is_picked}
     bounds = None
     if draws.bounds is not None:
         declared = dict(zip(draws.names, draws.bounds, strict=True))
@@ -73,10 +111,10 @@ def pick_parameters(draws: Draws, params: Any) -> Draws:
     return replace(draws, values=values, names=tuple(picked), derived=derived, bounds=bounds)
 
 
-def _resolve(entry: Any, names: tuple[str, ...], available: list[str]) -> list[str]:
+def _resolve(entry: Any, names: tuple[str, ...], available: list[str], index: dict[str, list[str]]) -> list[str]:
     if isinstance(entry, str):
-        if found := matching_names(entry, available):
-            return found
+        if entry in index:
+            return index[entry]
         raise ValueError(f"params names {entry!r}, which is not a numeric column. Choose from: {name_list(available)}.")
     if isinstance(entry, bool) or not isinstance(entry, Integral):
         raise TypeError(f"params must hold column names or positions, not {entry!r}.")

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from fire_is._numerics.arrays import Array
+
+OPTIONAL_ROW_FIELDS = ("weights", "log_prob", "log_sampled")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +27,7 @@ class Draws:
     weights : ndarray, shape (n,), or None
         Multiplicities or earlier weights.
     log_prob : ndarray, shape (n,), or None
-        The sampler's stored log density.
+        The sampler's stored log density, with any temperature or reversed sign undone.
     bounds : ndarray, shape (d, 2), or None
         Limits that the source declares, infinite where open.
     derived : mapping of str to ndarray
@@ -62,10 +65,14 @@ class Draws:
     variables: Mapping[str, Any] = field(default_factory=dict)
     # LaTeX without dollar signs, by column name.
     labels: Mapping[str, str] = field(default_factory=dict)
-    # What the source says of its own numbers, as JSON values. Only `_inputs` reads it.
+    # What the source says of its own numbers, as JSON values. See provenance.py.
     provenance: Mapping[str, Any] = field(default_factory=dict)
     # The log density that the rows follow, where the source says that it is not `log_prob`.
     log_sampled: Array | None = None
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
 
     def __repr__(self) -> str:
         n_chains = int(self.chain.max()) + 1

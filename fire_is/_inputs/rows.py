@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.draws import Draws
+from fire_is._inputs.draws import OPTIONAL_ROW_FIELDS, Draws
+from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import check_size
+from fire_is._inputs.provenance import noting
+from fire_is._inputs.row_labels import labels_of, with_labels
 from fire_is._numerics.arrays import Array
 
 
@@ -89,6 +92,8 @@ def steps_within(chain: Array, time: Array | None = None) -> Array:
 
 def thin_rows(draws: Draws, thinning: Thinning) -> Draws:
     """Discard and thin draws that are already a table; the chains may differ in length."""
+    if draws.provenance.get("nested"):
+        thinning = for_nested_samples(thinning)
     if thinning.keeps_all:
         return draws
     lengths = np.bincount(draws.chain)
@@ -99,15 +104,33 @@ def thin_rows(draws: Draws, thinning: Thinning) -> Draws:
     check_size(len(rows), len(draws.names))
     renumbered = np.cumsum(first < lengths) - 1  # a short chain may be gone altogether
     grid_shape = None if draws.grid_shape is None else (len(lengths), len(longest))[:: -1 if draws.chain_axis else 1]
+    optional = {name: array[rows] for name in OPTIONAL_ROW_FIELDS if (array := getattr(draws, name)) is not None}
+    labels = {level: entries[rows] for level, entries in labels_of(draws).items()}
     return replace(
         draws,
+        **optional,
         values=draws.values[rows],
         chain=renumbered[draws.chain[rows]],
         step=step[rows],
-        weights=None if draws.weights is None else draws.weights[rows],
-        log_prob=None if draws.log_prob is None else draws.log_prob[rows],
+        provenance=with_labels(draws.provenance, labels),
         derived={name: column[rows] for name, column in draws.derived.items()},
         grid_shape=grid_shape,
         source_shape=tuple(draws.grid_shape or (len(draws.values),)),
         source_rows=rows,
     )
+
+
+def for_nested_samples(thinning: Thinning) -> Thinning:
+    """The first rows of a nested run are the posterior's tails, and each row is an independent draw."""
+    if thinning.discard:
+        warn(f"discard={thinning.discard} is ignored: nested samples have no burn-in. Leave it out.")
+    if thinning.thin > 1:
+        warn(f"thin={thinning.thin} only loses accuracy: nested samples are independent, and need no discard or thin.")
+    return replace(thinning, discard=0)
+
+
+def as_nested(draws: Draws) -> Draws:
+    """Mark nested samples. Their rows are sorted by likelihood, and as steps of a chain would seem never to mix."""
+    shuffled = np.random.default_rng(0).permutation(len(draws.chain))
+    draws = replace(draws, step=steps_within(draws.chain, shuffled), grid_shape=None)
+    return noting(draws, nested=True)

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fire_is._inputs.draws import Draws
+import numpy as np
+
+from fire_is._inputs.columns import column
+from fire_is._inputs.draws import Draws, name_list
+from fire_is._inputs.jacobian import log_jacobian
+from fire_is._inputs.provenance import Flaw, density_facts
 from fire_is._numerics.arrays import Array
 
 
@@ -14,11 +19,84 @@ class Stored:
     evidence_doubts: tuple[str, ...] = ()  # why the evidence cannot, though expectations can
 
 
-def stored_log_density(draws: Draws, role: Literal["log_target", "log_proposal"]) -> Stored:
-    """The posterior that the sampler aimed at, or the density that its draws follow."""
-    if draws.log_prob is None:
+def stored_log_density(draws: Draws, role: Literal["log_target", "log_proposal"], *, paired: bool = False) -> Stored:
+    """The posterior that the sampler aimed at, or the density that its draws follow.
+
+    `paired` says that both roles are "stored", so that whatever the two densities share cancels.
+    """
+    facts = density_facts(draws)
+    flaws = facts.get("flaws", ())
+    maker = facts.get("maker", "the sampler")
+    follows_another = role == "log_proposal" and draws.log_sampled is not None
+    values = draws.log_sampled if follows_another else draws.log_prob
+    if values is None:
+        return _likelihood_instead(draws, role)
+
+    doubts, evidence_doubts = [], []
+    if Flaw.JACOBIAN in flaws and not paired:
+        jacobian = log_jacobian(draws)
+        if jacobian is None:
+            doubts.append(_jacobian_doubt(draws, maker))
+        else:
+            values = values - jacobian
+    if not paired and (doubt := _other_columns_doubt(draws)):
+        doubts.append(doubt)
+    if Flaw.TWICE in flaws:
+        doubts.append(
+            "The weights and the second column of this chain look like a nested sampler's. MultiNest and PolyChord "
+            "write minus twice the log likelihood there, with no prior. Pass the log posterior as "
+            "as_draws(draws, log_prob=...); draws.log_prob itself, if the column does hold minus the log posterior."
+        )
+    if Flaw.RESAMPLED in flaws and role == "log_proposal":
+        doubts.append(
+            "Pathfinder resampled these draws, so they follow lp__ only roughly, and lp_approx__ not at all. "
+            "Leave out log_proposal, or run Pathfinder with psis_resample=false."
+        )
+    if Flaw.CONSTANTS in flaws:
+        evidence_doubts.append(
+            f"The log density stored by {maker} drops normalising constants, so the evidence is off by an unknown "
+            "factor. Pass the normalised log density as as_draws(draws, log_prob=...)."
+        )
+    return Stored(values, tuple(doubts), tuple(evidence_doubts))
+
+
+def _likelihood_instead(draws: Draws, role: str) -> Stored:
+    facts = density_facts(draws)
+    name = facts.get("likelihood")
+    if name is None or not (name in draws.derived or name in draws.names):
+        reason = f" {facts['absent']}" if "absent" in facts else ""
         raise ValueError(
             f'{role}="stored" needs draws that carry their log density, such as an emcee sampler or a chain file. '
-            "These do not: pass its values, or a callable."
+            f"These do not.{reason} Pass its values or a callable, or give it to as_draws as log_prob=."
         )
-    return Stored(draws.log_prob)
+    doubt = (
+        f"The draws hold a log likelihood from {facts['maker']}, and no log prior. Unless the prior is flat the "
+        "results are wrong, and the evidence lacks its volume in any case. Pass the sum as "
+        f"as_draws(draws, log_prob=draws.derived[{name!r}] + log_prior)."
+    )
+    return Stored(column(draws, name), (doubt,))
+
+
+def _jacobian_doubt(draws: Draws, maker: str) -> str:
+    name = density_facts(draws).get("column")
+    own = "draws.log_prob" if name is None else repr(name)
+    return (
+        f"The log density stored by {maker} is that of the unconstrained parameters: it includes the Jacobian of "
+        "each bounded or otherwise constrained one. Pass the model, or the log density of the columns themselves. "
+        f"If no parameter is constrained, say so with as_draws(draws, log_prob={own})."
+    )
+
+
+def _other_columns_doubt(draws: Draws) -> str | None:
+    """A density of some columns is not that of others, unless those that differ never vary."""
+    sampled = density_facts(draws).get("sampled")
+    if sampled is None:
+        return None
+    present = {*draws.names, *draws.derived}
+    differing = [name for name in sorted(set(sampled) ^ set(draws.names)) if name in present]
+    if not any(np.ptp(column(draws, name)) for name in differing):
+        return None
+    return (
+        f"The stored log density is that of the sampled parameters ({name_list(sampled)}), but the parameters here "
+        f"differ in {name_list(differing)}. Keep the sampled ones in params=; the other columns can still be averaged."
+    )

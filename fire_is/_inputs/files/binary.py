@@ -1,4 +1,4 @@
-"""emcee's HDF5 files, ArviZ's netCDF files and NumPy's .npy files."""
+"""emcee's HDF5 files, netCDF files and NumPy's .npy files."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from fire_is._inputs.draws import name_list
 from fire_is._optional import require
 
 _HDF5, _NPY = b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def _signature(path: Path) -> bytes:
@@ -19,7 +20,7 @@ def _signature(path: Path) -> bytes:
 
 
 def is_binary(path: Path) -> bool:
-    return _signature(path).startswith((_HDF5, _NPY))
+    return _signature(path).startswith((_HDF5, _NPY, *_CLASSIC_NETCDF))
 
 
 @contextmanager
@@ -27,6 +28,10 @@ def open_binary(path: Path, group: str | None) -> Iterator[Any]:
     """The file as a source for `as_draws`, which then reads only the rows that it keeps."""
     if _signature(path).startswith(_NPY):
         yield np.load(path, mmap_mode="r", allow_pickle=False)
+        return
+    if _signature(path).startswith(_CLASSIC_NETCDF):
+        with _classic_netcdf(path, group) as dataset:
+            yield dataset
         return
     h5py = require("h5py", "Reading an HDF5 or netCDF file")
     try:
@@ -41,6 +46,25 @@ def open_binary(path: Path, group: str | None) -> Iterator[Any]:
         raise ValueError(
             f"The file cannot be read ({error}). It is damaged, or a sampler is writing to it: try again, or on a copy."
         ) from error
+
+
+def _classic_netcdf(path: Path, group: str | None) -> Any:
+    import xarray
+
+    try:
+        dataset = xarray.open_dataset(path, engine="scipy", decode_timedelta=False)
+    except (OSError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"This classic netCDF file cannot be read ({str(error).strip():.80}). It is damaged, or in the 64-bit "
+            "data format: copy it again, or save it as netCDF-4."
+        ) from error
+    if "fire_is_format" in dataset.attrs:
+        dataset.close()
+        raise ValueError("This is a saved result. Open it with fire_is.load; as_draws takes that with its weights.")
+    if group is not None:
+        dataset.close()
+        raise ValueError("A classic netCDF file has no groups. Leave group= out.")
+    return dataset
 
 
 def _emcee_runs(file: Any) -> list[str]:
@@ -75,5 +99,5 @@ def _arviz_group(tree: Any, group: str | None) -> Any:
     raise ValueError(
         f"The file holds neither an emcee run nor a {wanted!r} group. "
         f"Its groups are: {name_list(tree.children) or 'none'}. "
-        "Choose one with group=; or, for a saved result, use fire_is.load."
+        "Choose one with group=."
     )

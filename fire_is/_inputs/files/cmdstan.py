@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.files.layout import Layout
 from fire_is._inputs.files.table import Table
 from fire_is._inputs.files.text import Lines
+from fire_is._inputs.provenance import noting
+from fire_is._inputs.request import Request
 from fire_is._inputs.sources.tables import from_columns
 
 _SETTING = re.compile(r"(\w+)\s*=\s*([\w.]+)")
@@ -21,7 +24,7 @@ def is_cmdstan(lines: Lines) -> bool:
     )
 
 
-def after_warmup(path: Path, table: Table, lines: Lines) -> Table:
+def after_warmup(path: Path, layout: Layout, lines: Lines) -> Layout:
     settings = _settings(lines)
     method = settings.get("method", "sample")
     if method not in ("sample", "variational", "laplace", "pathfinder"):
@@ -32,7 +35,7 @@ def after_warmup(path: Path, table: Table, lines: Lines) -> Table:
     if method == "variational":
         skipped = 1  # the first row is the approximation's mean
     elif ends:
-        skipped = int((table.line_numbers < ends[0]).sum())
+        skipped = int((layout.rows.numbers < ends[0]).sum())
     elif settings.get("save_warmup") in ("1", "true") and settings.get("algorithm") != "fixed_param":
         try:
             skipped = -(-int(settings.get("num_warmup") or settings["warmup"]) // int(settings.get("thin", 1)))
@@ -40,18 +43,18 @@ def after_warmup(path: Path, table: Table, lines: Lines) -> Table:
             raise ValueError(f"{path} holds warm-up draws, but its header does not say how many. Restore it.") from None
     else:
         skipped = 0
-    if skipped >= len(table.line_numbers):
+    if skipped >= len(layout.rows):
         raise ValueError(f"{path} holds only warm-up draws. Wait for the sampling to begin.")
-    return table.from_row(skipped)
+    return layout._replace(rows=layout.rows.select(slice(skipped, None)))
 
 
-def cmdstan_draws(table: Table, lines: Lines, chosen: list[Any] | None) -> Draws:
+def cmdstan_draws(table: Table, lines: Lines, request: Request) -> Draws:
     names = [_bracketed(name) for name in table.names]
     # A model may call its own parameters "step", "lp" or "weight": only names ending in __ are the sampler's.
     own = [name for name in names if not name.endswith("__")]
-    draws = from_columns(dict(zip(names, table.columns, strict=True)), own + (chosen or []), weights=None)
-    log_prob = None if _settings(lines).get("method") == "variational" else draws.log_prob  # it writes zeros
-    return replace(draws, log_prob=log_prob, variables=_variables(table.names))
+    columns = dict(zip(names, table.columns, strict=True))
+    draws = from_columns(columns, replace(request, params=[*own, *request.chosen]), stan_settings=_settings(lines))
+    return noting(replace(draws, variables=_variables(table.names)), from_model=True)
 
 
 def _settings(lines: Lines) -> dict[str, str]:

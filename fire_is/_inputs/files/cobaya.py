@@ -1,15 +1,23 @@
-"""The sampled parameters and their prior ranges, from Cobaya's record of a run."""
+"""What Cobaya's record of a run says of its chains."""
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fire_is._inputs.files.text import read_text
 from fire_is._optional import require
 
+_NULL = (None, "", "null", "~")
 
-def sampled_ranges(path: Path) -> dict[str, tuple[float, float]]:
-    """The support of each parameter that has a prior; the others are derived or fixed."""
+
+class Settings(NamedTuple):
+    ranges: dict[str, tuple[float, float]]  # of each parameter that has a prior; the others are derived or fixed
+    labels: dict[str, str]
+    temperature: float
+    is_nested: bool
+
+
+def read_settings(path: Path) -> Settings:
     yaml = require("yaml", "Reading a Cobaya chain")
     try:
         # BaseLoader makes only strings, lists and dicts, whatever tags and Python expressions the file holds.
@@ -19,10 +27,26 @@ def sampled_ranges(path: Path) -> dict[str, tuple[float, float]]:
     parameters = settings.get("params") if isinstance(settings, dict) else None
     if not isinstance(parameters, dict):
         raise ValueError(f"{path} has no params block. Restore it from the run.")
+    entries = {name: entry for name, entry in parameters.items() if isinstance(entry, dict)}
+    labels = {name: entry["latex"] for name, entry in entries.items() if isinstance(entry.get("latex"), str)}
+    samplers = settings.get("sampler") if isinstance(settings.get("sampler"), dict) else {}
+    options = next((entry for entry in samplers.values() if isinstance(entry, dict)), {})
+    # Post-processing cools a chain, and keeps the record of how it was sampled.
+    is_cold = "post" in settings or options.get("temperature") in _NULL
+    try:
+        temperature = 1.0 if is_cold else float(options["temperature"])
+    except (TypeError, ValueError):
+        raise ValueError(f"{path}: the temperature is not a number. Restore it from the run.") from None
+    is_nested = "polychord" in samplers or options.get("sampler_type") == "nested"
+    labels = {name: label.strip("$") for name, label in labels.items() if label not in (*_NULL, name)}
+    return Settings(_prior_ranges(path, entries), labels, temperature, is_nested)
+
+
+def _prior_ranges(path: Path, parameters: dict[str, dict[str, Any]]) -> dict[str, tuple[float, float]]:
     ranges = {}
     for name, entry in parameters.items():
-        prior = entry.get("prior") if isinstance(entry, dict) else None
-        if prior and prior not in ("null", "~"):
+        prior = entry.get("prior")
+        if prior and prior not in _NULL:
             try:
                 ranges[name] = _support(prior)
             except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -40,7 +64,11 @@ def _support(prior: Any) -> tuple[float, float]:
     family = prior.get("dist", "uniform")
     arguments = {key: _number(value) for key, value in prior.items() if key != "dist"}
     if "min" in arguments or "max" in arguments:
-        return arguments.get("min", 0.0), arguments.get("max", 1.0)  # Cobaya's defaults
+        low, high = arguments.pop("min", 0.0), arguments.pop("max", 1.0)  # Cobaya's defaults
+        if family in ("uniform", "truncnorm"):
+            return low, high
+        # For any other family they only stand for loc and scale, whatever its support then is.
+        arguments |= {"loc": low, "scale": high - low}
     from scipy import stats
 
     distribution = getattr(stats, family)

@@ -1,27 +1,34 @@
 """Finding the table in a text file: its separator, its header and its first row."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from fire_is._inputs.files.cells import MISSING, find_separator, looks_numeric, split_cells
-from fire_is._inputs.files.text import Line, Lines
+from fire_is._inputs.files.text import Content, Line, Lines
 from fire_is._inputs.notices import warn
 
 SAMPLE_ROWS = 25
+# Words that a remark has and a list of names has not.
+_LITTLE_WORDS = frozenset(
+    {"after", "and", "are", "by", "every", "for", "from", "is", "of", "the", "was", "were", "with"}
+)
+_SENTENCE = re.compile(r"[A-Z][a-z-]{2,}(,? [a-z-]{2,})+\.?")
 
 
 class Layout(NamedTuple):
     separator: str | None
     numeric: list[bool]  # for each column, whether it holds numbers
     header: list[str] | None
-    rows: list[Line]
+    rows: Content
 
 
 def find_layout(path: Path, lines: Lines) -> Layout:
     """The shape of the table is judged from its last rows, since titles and headers may precede the first."""
     content = lines.content
-    tail = [line.text for line in content[-SAMPLE_ROWS:] if any(map(str.isdigit, line.text))]
+    tail = [line.text for line in content.select(slice(-SAMPLE_ROWS, None)) if any(map(str.isdigit, line.text))]
     separator = find_separator(_without_last(tail, lines)) if tail else None
     sample = [cells for text in tail if any(map(looks_numeric, cells := split_cells(text, separator)))]
     if not sample:
@@ -37,13 +44,15 @@ def find_layout(path: Path, lines: Lines) -> Layout:
         return len(cells) == width and bool(present) and all(map(looks_numeric, present))
 
     first = next((index for index, line in enumerate(content) if is_row(line)), len(content) - 1)
-    if _is_numbered_header(path, content[first : first + 2], separator):
+    if _is_numbered_header(path, list(content.select(slice(first, first + 2))), separator):
         header = [cell and f"x{cell}" for cell in split_cells(content[first].text, separator)]
-        return Layout(separator, numeric, header, content[first + 1 :])
+        return Layout(separator, numeric, header, content.select(slice(first + 1, None)))
     if first == 0:
-        return Layout(separator, numeric, _commented_header(lines, separator, width), content)
-    index, header = _header(path, content[: first + 1], separator, numeric)
-    return Layout(separator, numeric, header, content[index + 1 :])
+        return Layout(separator, numeric, _commented_header(path, lines, separator, width), content)
+    index, header = _header(path, list(content.select(slice(first + 1))), separator, numeric)
+    if separator is None and _is_remark(header):
+        header = _commented_header(path, lines, separator, width) or header
+    return Layout(separator, numeric, header, content.select(slice(index + 1, None)))
 
 
 def _without_last(rows: list, lines: Lines) -> list:
@@ -81,14 +90,37 @@ def _header(path: Path, lines: list[Line], separator: str | None, numeric: list[
     return index, header + [""] * (width - len(header))
 
 
-def _commented_header(lines: Lines, separator: str | None, width: int) -> list[str] | None:
+def _commented_header(path: Path, lines: Lines, separator: str | None, width: int) -> list[str] | None:
     """Names in a comment above the rows, as NumPy's savetxt and Cobaya write them."""
-    for comment in reversed([comment for comment in lines.comments if comment.number < lines.content[0].number]):
-        for candidate in (separator or ",", ",", None):
-            names = split_cells(comment.text, candidate)
-            if len(names) == width and all(name and name[-1] not in ":=" and not looks_numeric(name) for name in names):
-                return names
+    start = lines.content[0].number
+    candidates = {}
+    for comment in lines.comments:
+        if comment.number < start and (names := _names_in(comment.text, separator, width)):
+            candidates[tuple(names)] = comment
+    # A remark may have as many words as there are columns, and stand above the names or below them.
+    likely = [names for names in candidates if not _is_remark(names)] or list(candidates)
+    if not likely:
+        return None
+    best = max(reversed(likely), key=lambda names: not _SENTENCE.fullmatch(candidates[names].text))
+    if len(likely) > 1:
+        rivals = " and ".join(str(candidates[names].number) for names in likely)
+        warn(
+            f"{path}, lines {rivals}: each could be the header, and line {candidates[best].number} is taken. "
+            "If that is wrong, delete it or pass names=."
+        )
+    return list(best)
+
+
+def _names_in(text: str, separator: str | None, width: int) -> list[str] | None:
+    for candidate in (separator or ",", ",", None):
+        names = split_cells(text, candidate)
+        if len(names) == width and all(name and name[-1] not in ":=" and not looks_numeric(name) for name in names):
+            return names
     return None
+
+
+def _is_remark(cells: Sequence[str]) -> bool:
+    return not _LITTLE_WORDS.isdisjoint(" ".join(cells).lower().split())
 
 
 def _is_numbered_header(path: Path, first_two: list[Line], separator: str | None) -> bool:

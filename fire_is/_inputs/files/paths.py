@@ -3,13 +3,14 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from fire_is._inputs.draws import name_list
 
-_COMPANION = re.compile(r"\.(paramnames|ranges|updated\.yaml|input\.yaml)$")
+_COMPANION = re.compile(r"\.(paramnames|ranges)$|(^|\.)(updated|input)\.yaml$")
 
 
 class NoChainError(FileNotFoundError, ValueError):
@@ -23,8 +24,8 @@ def find_files(paths: Any) -> list[Path]:
     if not entries:
         raise ValueError("The list of paths is empty. Name at least one chain file.")
     files = [file for entry in entries for file in _expand(Path(entry).expanduser())]
-    resolved = [file.resolve() for file in files]
-    if repeated := [file for file, target in zip(files, resolved, strict=True) if resolved.count(target) > 1]:
+    counts = Counter(file.resolve() for file in files)
+    if repeated := [file for file in files if counts[file.resolve()] > 1]:
         raise ValueError(f"{repeated[0]} is named more than once, so its draws would count twice. List it once.")
     return files
 
@@ -33,6 +34,9 @@ def _expand(path: Path) -> list[Path]:
     if path.is_file() and not _COMPANION.search(path.name):
         return [path]
     files = _files_of_root(path.parent, _COMPANION.sub("", path.name))
+    folder = path.parent if path.name in ("updated.yaml", "input.yaml") else path
+    if not files and folder.is_dir():  # given a folder as its output, Cobaya writes 1.txt, 2.txt and so on
+        files = [file for file in folder.iterdir() if re.fullmatch(r"\d+\.txt(\.gz)?", file.name)]
     if not files and not path.exists():
         files = [Path(match) for match in glob.glob(str(path)) if not _COMPANION.search(match)]
     if files := sorted((file for file in files if file.is_file()), key=_natural_order):

@@ -3,21 +3,20 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from fire_is._inputs.columns import as_list, check_distinct
-from fire_is._inputs.convert import BadRowError, as_draws
+from fire_is._inputs.checks import BadRowError, check_weights
+from fire_is._inputs.convert import arrange_columns, finish
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.files.binary import is_binary, open_binary
-from fire_is._inputs.files.cmdstan import after_warmup, cmdstan_draws, is_cmdstan
-from fire_is._inputs.files.getdist import getdist_draws, is_getdist, warn_if_like_getdist
-from fire_is._inputs.files.merge import merge
+from fire_is._inputs.files.chains import find_chain, read_chain
 from fire_is._inputs.files.paths import find_files
-from fire_is._inputs.files.table import Table, read_table
-from fire_is._inputs.files.text import read_lines
-from fire_is._inputs.sources.tables import from_columns
+from fire_is._inputs.merge import merge
+from fire_is._inputs.request import Request, make_request
+from fire_is._inputs.sources.detect import read_source
+from fire_is._inputs.weights import with_weights
+from fire_is._numerics.arrays import Array
 
 PathLike = str | os.PathLike[str]
 
@@ -31,10 +30,12 @@ def read_draws(
     chain_axis: int | None = None,
     weights: Any = None,
     params: Sequence[str | int] | None = None,
+    log_weights: Any = None,
+    log_prob: Any = None,
     group: str | None = None,
     format: Literal["getdist", "table"] | None = None,
 ) -> Draws:
-    """Read chain files: emcee HDF5, ArviZ netCDF, CmdStan CSV, GetDist, CosmoMC, Cobaya, CSV, TSV or ``.npy``.
+    """Read chain files: emcee HDF5, netCDF, CmdStan CSV, GetDist's layout, Cobaya, CSV, TSV or ``.npy``.
 
     The format is told from the content. Nothing in a file is evaluated or unpickled.
 
@@ -42,8 +43,8 @@ def read_draws(
     ----------
     path_or_paths : path or list of paths
         Files, patterns such as ``"output_*.csv"``, or a root name such as ``"chains/planck"`` for
-        ``planck_1.txt``, ``planck_2.txt`` and so on. Each file adds its chains after those before it.
-    names, discard, thin, chain_axis, weights, params
+        ``planck_1.txt``, ``planck_2.txt`` and so on; or Cobaya's output folder. Each file adds its chains.
+    names, discard, thin, chain_axis, weights, params, log_weights, log_prob
         As for `as_draws`. `discard` and `thin` count rows of each chain, after any warm-up that the file marks.
     group : str, optional
         The run to read from an emcee file that holds several, or a netCDF group other than ``posterior``.
@@ -78,54 +79,52 @@ def read_draws(
     """
     if format not in (None, "getdist", "table"):
         raise ValueError(f"format must be 'getdist' or 'table', not {format!r}. Other formats are told by content.")
-    options = {
-        "names": None if names is None else as_list(names, "names"),
-        "discard": discard,
-        "thin": thin,
-        "chain_axis": chain_axis,
-        "weights": weights if isinstance(weights, str) else None,
-        "params": None if params is None else as_list(params, "params"),
-    }
-    parts = {path: _read_file(path, options, group, format) for path in find_files(path_or_paths)}
-    return as_draws(merge(parts), weights=None if isinstance(weights, str) else weights)
+    request = make_request(
+        names=names,
+        params=params,
+        discard=discard,
+        thin=thin,
+        chain_axis=chain_axis,
+        weights=weights,
+        log_weights=log_weights,
+        log_prob=log_prob,
+    )
+    parts = {path: _read_file(path, request, group, format) for path in find_files(path_or_paths)}
+    # Weights are added to the whole, since log weights must be shifted alike in every file.
+    return finish(merge(parts), request, is_new=True)
 
 
-def _read_file(path: Path, options: dict[str, Any], group: str | None, format: str | None) -> Draws:
+def _read_file(path: Path, request: Request, group: str | None, format: str | None) -> Draws:
     binary = is_binary(path)
     if (format if binary else group) is not None:
         raise ValueError(f"{'format' if binary else 'group'}= does not apply to {path}. Leave it out.")
     if binary:
         with _naming(path), open_binary(path, group) as source:
-            return as_draws(source, **options)
-    lines = read_lines(path)
-    if format is None:
-        kind = "cmdstan" if is_cmdstan(lines) else "getdist" if is_getdist(path, lines) else "table"
-    else:
-        kind = format
-    table = read_table(path, lines, from_sampler=kind != "table")
-    if kind == "cmdstan":
-        table = after_warmup(path, table, lines)
-    elif kind == "table" and format is None:
-        warn_if_like_getdist(path, table)
-    with _naming(path, table):
-        check_distinct(table.names)
-        if kind == "cmdstan":
-            draws = cmdstan_draws(table, lines, options["params"])
-        elif kind == "getdist":
-            draws = getdist_draws(path, table, None if options["names"] else options["params"])
-        else:
-            columns = dict(zip(table.names, table.columns, strict=True))
-            draws = from_columns(columns, options["params"], options["weights"])
-        return as_draws(replace(draws, grid_shape=None), **options)
+            return _checked(read_source(source, request), request)
+    if request.chain_axis is not None:
+        raise ValueError(f"chain_axis is for 3-D arrays, and {path} is a table. Leave it out.")
+    chain = find_chain(path, format)
+    with _naming(path, chain.layout.rows.numbers):
+        return _checked(read_chain(chain, request), request)
+
+
+def _checked(draws: Draws, request: Request) -> Draws:
+    """Look for bad rows while it is known which file they are in."""
+    draws = arrange_columns(draws, request)
+    is_column = isinstance(request.weights, str) or isinstance(request.log_weights, str)
+    check_weights(with_weights(draws, request, is_new=True) if is_column else draws)
+    return draws
 
 
 @contextmanager
-def _naming(path: Path, table: Table | None = None) -> Iterator[None]:
+def _naming(path: Path, line_numbers: Array | None = None) -> Iterator[None]:
     """Add the file, and the line if it is known, to errors that lack them."""
     try:
         yield
     except (ValueError, TypeError) as error:
         if str(path) in str(error):
             raise
-        line = f", line {table.line_numbers[error.source_row]}" if table and isinstance(error, BadRowError) else ""
+        line = ""
+        if line_numbers is not None and isinstance(error, BadRowError):
+            line = f", line {line_numbers[error.source_row]}"
         raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{path}{line}: {error}") from error

@@ -1,5 +1,6 @@
 """Reading a text table into columns, with the line that each row came from."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from fire_is._inputs.files.cells import (
     to_number,
 )
 from fire_is._inputs.files.layout import Layout, find_layout
-from fire_is._inputs.files.text import Line, Lines
+from fire_is._inputs.files.text import Lines
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import check_size
 from fire_is._numerics.arrays import Array
@@ -32,28 +33,35 @@ class Table(NamedTuple):
     def names(self) -> list[str]:
         return self.header or list(default_names(len(self.columns)))
 
-    def from_row(self, first: int) -> "Table":
-        return Table(self.header, [column[first:] for column in self.columns], self.line_numbers[first:])
 
-
-def read_table(path: Path, lines: Lines, *, from_sampler: bool) -> Table:
+def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> Layout:
     """`from_sampler` says that the file's writer ends every line, so that an open last line is suspect."""
     layout = find_layout(path, lines)
     rows = layout.rows
+    if "\ufffd" in "".join(layout.header or ()):
+        warn(f"{path}: the column names are not UTF-8, so some letters are lost. Save it as UTF-8, or pass names=.")
     if lines.unterminated and len(rows) > 1 and _is_cut_short(layout, from_sampler):
         warn(f"{path}, line {rows[-1].number}: the last line is cut short, as by a running sampler, and is dropped.")
-        rows = rows[:-1]
+        return layout._replace(rows=rows.select(slice(-1)))
+    return layout
+
+
+def read_table(layout: Layout, rows: Array) -> Table:
+    """Only the rows at these positions are parsed and held."""
+    layout = layout._replace(rows=layout.rows.select(rows))
     check_size(len(rows), len(layout.numeric))
-    columns = _clean_columns(rows, layout)
-    if columns is None:
-        columns = _careful_columns(path, rows, layout)
+    columns = read_columns(layout, None)
     names = layout.header or [""] * len(columns)
     # Spreadsheets pad a table with columns that have neither a name nor a value.
     kept = [index for index, name in enumerate(names) if name or not _is_empty(columns[index])]
     header = layout.header and [names[index] for index in kept]
-    if header and "\ufffd" in "".join(header):
-        warn(f"{path}: the column names are not UTF-8, so some letters are lost. Save it as UTF-8, or pass names=.")
-    return Table(header, [columns[index] for index in kept], np.array([row.number for row in rows]))
+    return Table(header, [columns[index] for index in kept], layout.rows.numbers)
+
+
+def read_columns(layout: Layout, positions: list[int] | None) -> list[Array]:
+    """The columns at these positions; by default all."""
+    columns = _clean_columns(layout, positions)
+    return _careful_columns(layout, positions or range(len(layout.numeric))) if columns is None else columns
 
 
 def _is_empty(column: Array) -> bool:
@@ -62,39 +70,42 @@ def _is_empty(column: Array) -> bool:
 
 def _is_cut_short(layout: Layout, from_sampler: bool) -> bool:
     """Whether a last line with no line end has lost cells, or digits of its last number."""
-    *earlier, last = (split_cells(row.text, layout.separator) for row in layout.rows[-ROWS_TO_COMPARE:])
+    last = split_cells(layout.rows[-1].text, layout.separator)
     if len(last) != len(layout.numeric):
         return len(last) < len(layout.numeric)
     if not layout.numeric[-1]:
         return False
     if not looks_numeric(last[-1]):
         return not last[-1].strip("+-.") or looks_numeric(last[-1].rstrip("eE+-"))
-    length, usual = len(last[-1].lstrip("+-")), [len(cells[-1].lstrip("+-")) for cells in earlier]
+    recent = layout.rows.select(slice(-ROWS_TO_COMPARE, None))
+    *usual, length = (len(split_cells(row.text, layout.separator)[-1].lstrip("+-")) for row in recent)
     return length < max(usual) if from_sampler else len(usual) >= FEWEST_TO_COMPARE and length < min(usual)
 
 
-def _clean_columns(rows: list[Line], layout: Layout) -> list[Array] | None:
+def _clean_columns(layout: Layout, positions: list[int] | None) -> list[Array] | None:
     """The quick way, for a table of nothing but plain numbers."""
+    texts = (row.text for row in layout.rows)
     try:
-        values = np.loadtxt([row.text for row in rows], delimiter=layout.separator, comments=None, ndmin=2)
+        values = np.loadtxt(texts, delimiter=layout.separator, comments=None, usecols=positions, ndmin=2)
     except ValueError:
         return None
-    return list(values.T) if values.shape == (len(rows), len(layout.numeric)) else None
+    return list(values.T) if values.shape == (len(layout.rows), len(positions or layout.numeric)) else None
 
 
-def _careful_columns(path: Path, rows: list[Line], layout: Layout) -> list[Array]:
-    width = len(layout.numeric)
-    table = [split_cells(row.text, layout.separator) for row in rows]
-    for row, cells in zip(rows, table, strict=True):
+def _careful_columns(layout: Layout, positions: Sequence[int]) -> list[Array]:
+    rows, width = layout.rows, len(layout.numeric)
+    path, table = rows.path, []
+    for row in rows:
+        cells = split_cells(row.text, layout.separator)
         if any(cells[width:]) or any(layout.numeric[len(cells) :]):
             raise ValueError(
                 f"{path}, line {row.number}: {len(cells)} values where the other rows have {width}. Mend or delete "
                 "the line. Numbers must not contain the column separator, as a decimal or thousands mark."
             )
-        cells[:] = (cells + [""] * width)[:width]
+        table.append([cells[index] if index < len(cells) else "" for index in positions])
     decimal_comma = any(has_decimal_comma(cell) for cells in table for cell in cells)
     columns = []
-    for index, entries in enumerate(zip(*table, strict=True)):
+    for index, entries in zip(positions, zip(*table, strict=True), strict=True):
         numbers = [to_number(cell, decimal_comma) for cell in entries]
         if None not in numbers:
             columns.append(np.array(numbers, dtype=np.float64))
@@ -104,7 +115,7 @@ def _careful_columns(path: Path, rows: list[Line], layout: Layout) -> list[Array
             bad = numbers.index(None)
             name = f" ({layout.header[index]!r})" if layout.header else ""
             raise ValueError(
-                f"{path}, line {rows[bad].number}, column {index + 1}{name}: {entries[bad]!r:.60} "
+                f"{path}, line {rows.numbers[bad]}, column {index + 1}{name}: {entries[bad]!r:.60} "
                 f"{_complaint(entries[bad], decimal_comma)}"
             )
     return columns

@@ -1,11 +1,23 @@
-"""From a file's bytes to numbered lines."""
+"""From a file's bytes to numbered lines, which are read as a stream so that a long chain is never held whole."""
 
 import codecs
 import gzip
+import io
 import re
 import zlib
+from array import array
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+
+LINES_HELD = 32  # at each end of a file: enough to find its layout without reading it again
+_FIRST_BYTES = 1 << 16  # from which the encoding and the line ends are told
 
 # The UTF-32 marks come first, as one of them starts with a UTF-16 mark.
 _MARKS = (
@@ -24,38 +36,81 @@ class Line(NamedTuple):
     text: str
 
 
+@dataclass(frozen=True, eq=False)
+class Content:
+    """Some of a file's lines, in order. Iterating reads them from the file."""
+
+    path: Path
+    numbers: Array
+    held: dict[int, str]  # by line number; the last line must stay as it was, though a sampler goes on writing
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __iter__(self) -> Iterator[Line]:
+        stream = _numbered_lines(self.path)
+        for number in map(int, self.numbers):
+            text = self.held.get(number)
+            if text is None:
+                text = next((text for found, text in stream if found == number), None)
+            if text is None:
+                raise ValueError(f"{self.path} grew shorter while it was being read. Read it again, or a copy.")
+            yield Line(number, text.rstrip("\r\n"))
+
+    def __getitem__(self, position: int) -> Line:
+        return next(iter(self.select([position])))
+
+    def select(self, positions: Any) -> "Content":
+        """`positions` is a slice, or ascending indices."""
+        return replace(self, numbers=self.numbers[positions])
+
+
 class Lines(NamedTuple):
-    content: list[Line]
+    content: Content
     comments: list[Line]
     unterminated: bool  # the file stops in the last line of `content`, before its line end
 
 
 def read_lines(path: Path) -> Lines:
-    texts = read_text(path).split("\n")
-    content, comments = [], []
-    for number, text in enumerate(texts, start=1):
+    numbers, comments = array("q"), []
+    head: dict[int, str] = {}
+    tail: deque[tuple[int, str]] = deque(maxlen=LINES_HELD)
+    for number, text in _numbered_lines(path):
         if _COMMENT.match(text):
             comments.append(Line(number, text.strip().strip('"').lstrip("#").strip()))
         elif not _BLANK.match(text):
-            content.append(Line(number, text))
-    return Lines(content, comments, unterminated=bool(content) and content[-1].number == len(texts))
+            numbers.append(number)
+            tail.append((number, text))
+            if len(head) < LINES_HELD:
+                head[number] = text
+    content = Content(path, np.asarray(numbers, dtype=np.int64), head | dict(tail))
+    return Lines(content, comments, unterminated=bool(tail) and not tail[-1][1].endswith("\n"))
 
 
 def read_text(path: Path) -> str:
-    """The text with "\\n" line ends. Bytes of an unknown code page become U+FFFD, which no number contains."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file ({error}). Copy or compress it again.") from error
-    text = data.decode(_encoding(data), errors="replace")
-    if "\0" in text[:1024] or data.startswith((b"\x80", b"PK\x03\x04")):
-        raise ValueError(
-            f"{path} is a binary file of a kind that cannot be read (pickles never are). Load it yourself and pass "
-            "the array to fire_is.as_draws, or save it as CSV."
-        )
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(text for _, text in _numbered_lines(path))
+
+
+def _numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """With their line ends. Bytes of an unknown code page become U+FFFD, which no number contains."""
+    with path.open("rb") as file:
+        is_zipped = file.read(2) == b"\x1f\x8b"
+    try:
+        with gzip.GzipFile(path) if is_zipped else path.open("rb") as stream:
+            start = stream.read(_FIRST_BYTES)
+            stream.seek(0)
+            encoding = _encoding(start)
+            opening = start.decode(encoding, errors="replace")
+            if "\0" in opening[:1024] or start.startswith((b"\x80", b"PK\x03\x04")):
+                raise ValueError(
+                    f"{path} is a binary file of a kind that cannot be read (pickles never are). Load it yourself "
+                    "and pass the array to fire_is.as_draws, or save it as CSV."
+                )
+            newline = "\n" if "\r\r\n" in opening else None  # which would otherwise count as two line ends
+            with io.TextIOWrapper(stream, encoding, errors="replace", newline=newline) as text:
+                yield from enumerate(text, start=1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is a damaged gzip file ({error}). Copy or compress it again.") from error
 
 
 def _encoding(data: bytes) -> str:

@@ -42,7 +42,8 @@ def _from_grid(array: Any, thinning: Thinning, chain_axis: int) -> Draws:
     kept = array[as_slice(steps)] if chain_axis else array[:, as_slice(steps)]
     check_size(*kept.shape)
     values = np.array(kept, dtype=np.float64, order="C").reshape(-1, array.shape[2])
-    return Draws(values, default_names(array.shape[2]), **grid_fields(array.shape[chain_axis], steps, chain_axis))
+    placed = grid_fields(array.shape[chain_axis], steps, chain_axis)
+    return Draws(values, default_names(array.shape[2]), provenance={"bare_array": True}, **placed)
 
 
 def _is_list_of_chains(source: Any) -> bool:
@@ -57,4 +58,5 @@ def _from_unequal_chains(source: Any, chain_axis: int | None) -> Draws:
             "with the same d, and chain_axis must be left out."
         )
     values = np.ascontiguousarray(np.concatenate(chains, dtype=np.float64))
-    return Draws(values, default_names(values.shape[1]), **stacked_fields([len(chain) for chain in chains]))
+    placed = stacked_fields([len(chain) for chain in chains])
+    return Draws(values, default_names(values.shape[1]), provenance={"bare_array": True}, **placed)

@@ -2,46 +2,64 @@
 
 import itertools
 import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.align import align_rows
+from fire_is._inputs.column_names import HAMILTONIAN_STATISTICS, is_weight_name
+from fire_is._inputs.columns import element_name
 from fire_is._inputs.draws import Draws, name_list
+from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import check_size, real_array
+from fire_is._inputs.provenance import Flaw, describe_density, noting, without_placeholder
+from fire_is._inputs.request import Request
+from fire_is._inputs.row_labels import coordinate_levels, plain_labels, with_labels
 from fire_is._inputs.rows import Thinning, as_slice, grid_fields, steps_within, thin_rows
+from fire_is._numerics.arrays import Array
+
+# The libraries that sample unconstrained parameters, by what their `inference_library` attribute contains.
+_UNCONSTRAINED = {
+    "stan": "Stan",
+    "pymc": "PyMC",
+    "numpyro": "NumPyro",
+    "pyro": "Pyro",
+    "blackjax": "BlackJAX",
+    "nutpie": "nutpie",
+    "turing": "Turing",
+}
+ENERGY_PRECISION = 1e-5  # of single precision, in which NumPyro works by default
 
 
-def from_labelled(source: Any, thinning: Thinning) -> Draws:
-    posterior, sample_stats = _groups(source)
-    if "draw" not in posterior.dims and "sample" in posterior.dims:
-        return thin_rows(_from_stacked(posterior), thinning)
-    if "draw" not in posterior.dims:
+def from_labelled(source: Any, request: Request) -> Draws:
+    posterior, groups = _groups(source)
+    if "draw" in posterior.dims:
+        draws = _from_grid(posterior, request.thinning)
+    elif "sample" in posterior.dims:
+        draws = thin_rows(_from_stacked(posterior), request.thinning)
+    else:
         raise ValueError(
             f"The draws have dimensions {tuple(posterior.dims)}. Rename those that count samples to 'chain' and 'draw'."
         )
-    lp = _stored_lp(sample_stats, posterior)
-    if "chain" not in posterior.dims:
-        posterior, lp = posterior.expand_dims("chain"), None if lp is None else lp.expand_dims("chain")
-    if posterior.sizes["chain"] * posterior.sizes["draw"] == 0:
-        raise ValueError("The posterior is empty. Run the sampler first, or select more draws.")
-    steps = thinning.some_steps(posterior.sizes["draw"])
-    table = _table(posterior.isel(draw=as_slice(steps)), ("chain", "draw"))
-    if lp is not None:
-        kept = lp.isel(draw=as_slice(steps)).transpose("chain", "draw")
-        table["log_prob"] = np.array(kept, dtype=np.float64, order="C").ravel()
-    return Draws(**table, **grid_fields(posterior.sizes["chain"], steps, chain_axis=0))
+    statistics = groups.get("sample_stats")
+    draws = replace(draws, derived=_columns_beside(draws, posterior, groups, request))
+    draws = replace(draws, log_prob=_recorded(statistics, "lp", draws))
+    return _with_meaning(draws, posterior, statistics)
 
 
-def _groups(source: Any) -> tuple[Any, Any]:
-    """The posterior and the sampler's statistics, if any, as Datasets."""
+def _groups(source: Any) -> tuple[Any, dict[str, Any]]:
+    """The posterior, and all groups by name, as Datasets."""
     if hasattr(source, "children"):
         groups = {name: node.to_dataset() for name, node in source.children.items()}
         if "posterior" not in groups and source.data_vars:
-            return source.to_dataset(), None
+            return source.to_dataset(), {}
     elif hasattr(source, "data_vars"):
-        return source, None
+        return source, {}
     elif hasattr(source, "dims"):
-        return source.to_dataset(name="x" if source.name is None else source.name), None
+        return source.to_dataset(name="x" if source.name is None else source.name), {}
     else:
         groups = {name: source[name] for name in source.groups()}
     if "posterior" not in groups:
@@ -49,30 +67,87 @@ def _groups(source: Any) -> tuple[Any, Any]:
             f"There is no posterior group (found: {name_list(groups) or 'none'}). "
             "To use another group, pass it by itself, as in as_draws(data['prior'])."
         )
-    return groups["posterior"], groups.get("sample_stats")
+    return groups["posterior"], groups
 
 
-def _stored_lp(sample_stats: Any, posterior: Any) -> Any:
-    """The stored log density at the posterior's own chain and draw labels, which slicing may have changed."""
-    if sample_stats is None or "lp" not in sample_stats:
-        return None
-    lp, dims = sample_stats["lp"], [dim for dim in ("chain", "draw") if dim in posterior.dims]
-    if set(lp.dims) != set(dims):
-        return None
-    for dim in dims:
-        if dim in lp.indexes and dim in posterior.indexes and not lp.indexes[dim].equals(posterior.indexes[dim]):
-            if not (lp.indexes[dim].is_unique and posterior.indexes[dim].isin(lp.indexes[dim]).all()):
-                return None
-            lp = lp.sel({dim: posterior[dim].values})
-    return lp if all(lp.sizes[dim] == posterior.sizes[dim] for dim in dims) else None
+def _from_grid(posterior: Any, thinning: Thinning) -> Draws:
+    if "chain" not in posterior.dims:
+        posterior = posterior.expand_dims("chain")
+    n_chains = posterior.sizes["chain"]
+    if n_chains * posterior.sizes["draw"] == 0:
+        raise ValueError("The posterior is empty. Run the sampler first, or select more draws.")
+    steps = thinning.some_steps(posterior.sizes["draw"])
+    kept = posterior.isel(draw=as_slice(steps))
+    table = _table(kept, ("chain", "draw"))
+    placed = grid_fields(n_chains, steps, chain_axis=0)
+    positions = {"chain": placed["chain"], "draw": placed["step"]}
+    levels = {dim: plain_labels(kept[dim])[rows] for dim, rows in positions.items() if dim in kept.coords}
+    return Draws(**table, **placed, provenance=with_labels({}, levels))
 
 
 def _from_stacked(posterior: Any) -> Draws:
     """From one `sample` dimension, as `arviz.extract` makes."""
-    n = posterior.sizes["sample"]
-    labels = {name: coord.values for name, coord in posterior.coords.items() if coord.dims == ("sample",)}
-    chain = np.unique(labels.get("chain", np.zeros(n)), return_inverse=True)[1]
-    return Draws(**_table(posterior, ("sample",)), chain=chain, step=steps_within(chain, labels.get("draw")))
+    table = _table(posterior, ("sample",))
+    levels = coordinate_levels(posterior, "sample")
+    chain = np.unique(levels.get("chain", np.zeros(posterior.sizes["sample"])), return_inverse=True)[1]
+    step = steps_within(chain, levels.get("draw"))
+    return Draws(**table, chain=chain, step=step, provenance=with_labels({}, levels))
+
+
+def _recorded(group: Any, name: str, draws: Draws) -> Array | None:
+    """A number that `group` holds for each draw, found by the posterior's labels, which slicing may have changed."""
+    if group is None or name not in group.variables or {"draw", "sample"}.isdisjoint(group[name].dims):
+        return None
+    try:
+        return align_rows(group[name], draws, name, scalar=True)
+    except (TypeError, ValueError):
+        return None
+
+
+def _columns_beside(draws: Draws, posterior: Any, groups: Mapping[str, Any], request: Request) -> dict[str, Array]:
+    """Weights, and the columns that the caller names, from the posterior's coordinates and from other groups."""
+    places = [(posterior, posterior.coords)]
+    if posterior.attrs.get("inference_library") != "fire_is":  # which resamples by the weights that it keeps beside
+        places += [
+            (group, group.variables) for title, group in groups.items() if re.search("^sample_stats$|weight", title)
+        ]
+    found = {}
+    for group, names in places:
+        for name in names:
+            if name == "lp" or name in draws.names or not (is_weight_name(name) or name in request.set_aside):
+                continue
+            entries = _recorded(group, name, draws)
+            if entries is not None:
+                found[name] = entries
+            elif is_weight_name(name) and not {"draw", "sample"}.isdisjoint(group[name].dims):
+                warn(f"{name!r} is not used as weights: it does not hold one number for each draw of the posterior.")
+    return found
+
+
+def _with_meaning(draws: Draws, posterior: Any, statistics: Any) -> Draws:
+    named = " ".join(str(getattr(group, "attrs", {}).get("inference_library", "")) for group in (posterior, statistics))
+    maker = next((title for key, title in _UNCONSTRAINED.items() if key in named.lower()), None)
+    if maker is not None:
+        draws = noting(draws, from_model=True)
+    if draws.log_prob is None:
+        return draws
+    draws = describe_density(draws, column="lp")
+    # Not every converter names its library. A Hamiltonian sampler that goes unnamed may well be Stan.
+    if maker is None and HAMILTONIAN_STATISTICS.isdisjoint(statistics.variables):
+        return draws
+    draws = describe_density(draws, Flaw.JACOBIAN, maker=maker or "a Hamiltonian sampler")
+    if maker in ("Stan", None):
+        draws = describe_density(draws, Flaw.CONSTANTS)
+    energy = _recorded(statistics, "energy", draws)
+    if energy is not None and draws.log_prob is not None and _is_potential(draws.log_prob, energy):
+        draws = replace(draws, log_prob=-draws.log_prob)
+    return without_placeholder(draws, "samplers write when they have none")
+
+
+def _is_potential(lp: Array, energy: Array) -> bool:
+    """PyMC stores NumPyro's potential energy as lp. The kinetic energy tells: it is never negative, and varies less."""
+    slack = ENERGY_PRECISION * (1 + np.abs(energy))
+    return bool((energy - lp >= -slack).all() and np.var(energy - lp) < np.var(energy + lp))
 
 
 def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
@@ -94,7 +169,7 @@ def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
     for name, array in arrays.items():
         dims = array.dims[len(sample_dims) :]
         coords = [_labels(array[dim]) for dim in dims]
-        columns = [f"{name}[{', '.join(map(str, index))}]" for index in itertools.product(*coords)] if dims else [name]
+        columns = [element_name(name, index) for index in itertools.product(*coords)] if dims else [name]
         if dims and columns:
             variables[name] = {"dims": [str(dim) for dim in dims], "coords": coords, "columns": columns}
         block = real_array(array.values, f"The values of {name!r}")

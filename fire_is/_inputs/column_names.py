@@ -1,0 +1,29 @@
+"""The names by which columns that describe the sampling, and not the model, are known."""
+
+import re
+from typing import Any
+
+# In lower case. Of several in one table, the first named here is used.
+CHAIN_COLUMNS = ("chain", "walker", ".chain", "chain__")
+STEP_COLUMNS = ("draw", "step", "iteration", "iter", ".iteration", ".draw", "iter__", "draw__")
+LOG_PROB_COLUMNS = ("lp__", "lp", "log_prob", "logprob", "lnprob", "log_posterior", "logpost")
+SAVED_INDEX = re.compile(r"|Unnamed: 0|index")
+# Statistics that only a Hamiltonian sampler records, which works on unconstrained parameters.
+HAMILTONIAN_STATISTICS = frozenset({"diverging", "tree_depth", "energy_error", "hamiltonian_energy"})
+# R's posterior package reserves this name, so it cannot be a parameter's.
+RESERVED_LOG_WEIGHT = ".log_weight"
+
+_WEIGHT = re.compile(
+    r"\.?(?P<log>(log|ln)[ ._]?)?((importance|sample|posterior|is)[ ._]?)?(?P<late_log>log[ ._]?)?weights?_*"
+    r"|(?P<short_log>(log|ln)[._]?(w|wt))|multiplicity",
+    flags=re.IGNORECASE,
+)
+
+
+def is_weight_name(name: Any) -> bool:
+    return _WEIGHT.fullmatch(str(name)) is not None
+
+
+def is_log_weight_name(name: Any) -> bool:
+    match = _WEIGHT.fullmatch(str(name))
+    return match is not None and any(match.groupdict().values())

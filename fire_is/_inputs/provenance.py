@@ -1,0 +1,56 @@
+"""What a source says of its own numbers, as `Draws.provenance` keeps it.
+
+Saved results hold these keys and the values of `Flaw`, so they must keep their meaning.
+
+nested       True if the rows come from nested sampling
+bare_array   True if nothing but their position in an array says which chain and step the rows are
+from_model   True if a modelling language named the columns, so that one called "weight" is the model's own
+steps_first  True if the source's own arrays are (step, chain), though its rows go chain after chain
+row_labels   the source's labels for the rows; see row_labels.py
+density      what `log_prob` stands for, with any of these keys:
+    maker        the program that wrote it, for messages
+    column       its name in the source
+    flaws        a list of `Flaw`
+    sampled      the columns that it is the density of, where the source marks them
+    likelihood   the derived column that holds a log likelihood, where there is no `log_prob`
+    absent       a sentence that says why there is no `log_prob`
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.draws import Draws
+
+
+class Flaw(StrEnum):
+    JACOBIAN = "jacobian"  # it is the density of the unconstrained parameters
+    CONSTANTS = "constants"  # normalising constants are dropped
+    RESAMPLED = "resampled"  # the rows were resampled from an approximation, and follow no stored density
+    TWICE = "twice"  # it may be twice a log likelihood
+
+
+def noting(draws: Draws, **facts: Any) -> Draws:
+    return replace(draws, provenance={**draws.provenance, **facts})
+
+
+def density_facts(draws: Draws) -> Mapping[str, Any]:
+    return draws.provenance.get("density", {})
+
+
+def describe_density(draws: Draws, *flaws: Flaw, **facts: Any) -> Draws:
+    """Add to what is known of the stored density."""
+    known = density_facts(draws)
+    all_flaws = sorted({*known.get("flaws", ()), *map(str, flaws)})
+    return noting(draws, density={**known, **facts, "flaws": all_flaws})
+
+
+def without_placeholder(draws: Draws, reason: str) -> Draws:
+    """Drop a stored density that is zero or NaN throughout. `reason` says who writes such a column."""
+    if draws.log_prob is None or np.nan_to_num(draws.log_prob).any():
+        return draws
+    absent = f"Their column for it holds only zeros or NaN, a placeholder that {reason}."
+    return describe_density(replace(draws, log_prob=None), absent=absent)

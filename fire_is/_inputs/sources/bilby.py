@@ -1,0 +1,86 @@
+"""Draws from bilby's `Result`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.draws import Draws
+from fire_is._inputs.latex import latex_labels
+from fire_is._inputs.provenance import Flaw, describe_density
+from fire_is._inputs.request import Request
+from fire_is._inputs.row_labels import index_levels, with_labels
+from fire_is._inputs.rows import as_nested, grid_fields, thin_rows
+from fire_is._inputs.sources.getdist import with_parameters
+from fire_is._inputs.sources.tables import from_columns
+from fire_is._numerics.arrays import Array
+
+_DENSITY_COLUMNS = ("log_likelihood", "log_prior")
+
+
+def from_bilby(result: Any, request: Request) -> Draws:
+    posterior = _if_set(result, "posterior")
+    if posterior is None:
+        raise ValueError("The bilby Result has no posterior. Run the sampler, or call samples_to_posterior.")
+    numeric = {str(name): posterior[name] for name in posterior if posterior[name].dtype.kind in "biuf"}
+    sampled = result.search_parameter_keys or [name for name in numeric if name not in _DENSITY_COLUMNS]
+    if missing := [name for name in sampled if name not in numeric]:
+        raise ValueError(f"The posterior lacks the sampled parameter {missing[0]!r}. Pass result.posterior itself.")
+    priors = _if_set(result, "priors") or {}
+    ranges = {name: (prior.minimum, prior.maximum) for name, prior in priors.items() if hasattr(prior, "minimum")}
+    labels = latex_labels((name, getattr(prior, "latex_label", None)) for name, prior in priors.items())
+    labels |= latex_labels(zip(sampled, result.parameter_labels or (), strict=False))
+
+    draws = from_columns(numeric, Request(params=list(numeric)))
+    draws = replace(draws, labels=labels, provenance=with_labels({}, index_levels(posterior.index)))
+    draws = _with_walkers(with_parameters(draws, sampled, ranges, request), result)
+    draws = _with_density(draws, result)
+    if _if_set(result, "nested_samples") is not None:
+        draws = as_nested(draws)
+    return thin_rows(draws, request.thinning)
+
+
+def _if_set(result: Any, name: str) -> Any:
+    try:
+        return getattr(result, name)
+    except ValueError:  # how bilby says that it has none
+        return None
+
+
+def _with_density(draws: Draws, result: Any) -> Draws:
+    log_likelihood, log_prior = (draws.derived.get(name) for name in _DENSITY_COLUMNS)
+    if log_likelihood is None or np.isnan(log_likelihood).any():
+        return draws
+    if log_prior is None or np.isnan(log_prior).any():
+        return describe_density(draws, maker="bilby", likelihood="log_likelihood")
+    # With use_ratio, the column holds the likelihood over that of noise alone.
+    log_noise = result.log_noise_evidence if result.use_ratio else 0.0
+    draws = replace(draws, log_prob=log_likelihood + log_prior + np.nan_to_num(log_noise))
+    return describe_density(draws, Flaw.CONSTANTS, maker="bilby") if np.isnan(log_noise) else draws
+
+
+def _with_walkers(draws: Draws, result: Any) -> Draws:
+    """An ensemble's posterior is its walkers, of shape (walker, step, d), one after another without their burn-in."""
+    walkers = _if_set(result, "walkers")
+    if np.ndim(walkers) != 3 or len(draws.values) % len(walkers):
+        return draws
+    n_walkers, n_steps = len(walkers), len(draws.values) // len(walkers)
+    first = draws.values[:, 0]
+    if not np.array_equal(np.asarray(walkers)[:, -n_steps:, 0].ravel(), first):
+        return draws
+    derived = dict(draws.derived)
+    stayed = np.diff(first.reshape(n_walkers, n_steps)) == 0
+    if "log_likelihood" in derived and _is_by_step(derived["log_likelihood"], stayed):
+        for name in derived.keys() & set(_DENSITY_COLUMNS):
+            derived[name] = derived[name].reshape(n_steps, n_walkers).T.ravel()
+    return replace(draws, derived=derived, **grid_fields(n_walkers, range(n_steps), chain_axis=0))
+
+
+def _is_by_step(entries: Array, stayed: Array) -> bool:
+    """bilby lists emcee's densities step after step, beside draws that go walker after walker.
+
+    Where a walker stayed put, its density must too. `stayed` has shape (walker, step - 1).
+    """
+    by_walker = entries.reshape(len(stayed), -1)
+    by_step = entries.reshape(-1, len(stayed)).T
+    return bool(np.diff(by_walker)[stayed].any() and not np.diff(by_step)[stayed].any())

@@ -1,0 +1,103 @@
+"""Telling what kind of object a source is, and handing it to its reader."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.checks import owned
+from fire_is._inputs.draws import Draws
+from fire_is._inputs.merge import merge
+from fire_is._inputs.request import Request
+from fire_is._inputs.rows import Thinning, thin_rows
+from fire_is._inputs.sources.arrays import from_array
+from fire_is._inputs.sources.bilby import from_bilby
+from fire_is._inputs.sources.ensembles import from_emcee, from_lmfit, from_zeus
+from fire_is._inputs.sources.frames import from_cobaya, from_frame
+from fire_is._inputs.sources.getdist import from_mcsamples
+from fire_is._inputs.sources.labelled import from_labelled
+from fire_is._inputs.sources.mappings import from_mapping
+from fire_is._inputs.sources.nested import from_dynesty, from_nautilus
+from fire_is._inputs.sources.numpyro import from_mcmc
+from fire_is._inputs.sources.results import from_result, is_result
+from fire_is._optional import is_instance
+
+Reader = Callable[[Any, Request], Draws]
+
+# The module and classes of each library's objects, and their reader.
+_READERS: tuple[tuple[str, tuple[str, ...], Reader], ...] = (
+    ("emcee", ("EnsembleSampler",), from_emcee),
+    ("emcee.backends", ("Backend",), from_emcee),
+    ("arviz", ("InferenceData",), from_labelled),
+    ("xarray", ("DataTree", "Dataset", "DataArray"), from_labelled),
+    ("pandas", ("DataFrame", "Series"), from_frame),
+    ("polars", ("DataFrame",), from_frame),
+    ("numpyro.infer.mcmc", ("MCMC",), from_mcmc),
+    ("zeus", ("EnsembleSampler",), from_zeus),
+    ("dynesty.utils", ("Results",), from_dynesty),
+    ("dynesty.sampler", ("Sampler",), from_dynesty),
+    ("dynesty.dynamicsampler", ("DynamicSampler",), from_dynesty),
+    ("nautilus", ("Sampler",), from_nautilus),
+    ("getdist.mcsamples", ("MCSamples",), from_mcsamples),
+    ("cobaya.collection", ("SampleCollection",), from_cobaya),
+    ("bilby.core.result", ("Result",), from_bilby),
+    ("lmfit.minimizer", ("MinimizerResult",), from_lmfit),
+    ("lmfit.model", ("ModelResult",), from_lmfit),
+)
+_TAKEN = (
+    "an array; a DataFrame or a dict of arrays; ArviZ's InferenceData or DataTree, or xarray data; an emcee, zeus or "
+    "nautilus sampler; NumPyro's MCMC; dynesty's Results; GetDist's MCSamples; an anesthetic frame; Cobaya's "
+    "SampleCollection; bilby's Result; lmfit's emcee result; or a result of fire_is. For files, use read_draws"
+)
+
+
+def read_source(source: Any, request: Request) -> Draws:
+    if isinstance(source, str | bytes | os.PathLike):
+        raise TypeError(f"The draws are a path or text ({source!r:.80}). Read chain files with fire_is.read_draws.")
+    reader = _reader_of_chains(source)
+    if reader is not None:
+        if request.chain_axis is not None:
+            raise ValueError(f"chain_axis is for 3-D arrays; a {type(source).__name__} knows its chains. Leave it out.")
+        return reader(source, request)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return from_mapping({name: source[name] for name in source.dtype.names}, request)
+    if isinstance(source, Mapping):
+        return from_mapping(source, request)
+    if _is_array_like(source):
+        return from_array(source, request.thinning, request.chain_axis)
+    raise TypeError(f"The draws cannot be read from a {type(source).__name__}. Pass one of these: {_TAKEN}.")
+
+
+def _reader_of_chains(source: Any) -> Reader | None:
+    """The reader for an object that knows its own chains."""
+    if isinstance(source, Draws):
+        return _from_draws
+    for module, classes, reader in _READERS:
+        if is_instance(source, module, *classes):
+            return reader
+    if isinstance(source, list | tuple) and source and all(_is_table(entry) for entry in source):
+        return _from_chains
+    return from_result if is_result(source) else None
+
+
+def _is_table(entry: Any) -> bool:
+    """As a part of a plain array, such a chain would lose its weights and the names of its columns."""
+    return is_instance(entry, "pandas", "DataFrame") or is_instance(entry, "getdist.mcsamples", "MCSamples")
+
+
+def _is_array_like(source: Any) -> bool:
+    protocols = ("__array__", "__array_interface__", "__float__")
+    is_sequence = hasattr(source, "__len__") and hasattr(source, "__getitem__")
+    return is_sequence or any(hasattr(source, protocol) for protocol in protocols)
+
+
+def _from_draws(draws: Draws, request: Request) -> Draws:
+    return thin_rows(owned(draws), request.thinning)
+
+
+def _from_chains(chains: Any, request: Request) -> Draws:
+    whole = replace(request, thinning=Thinning())
+    parts = {f"chain {number}": read_source(chain, whole) for number, chain in enumerate(chains)}
+    return thin_rows(merge(parts), request.thinning)

@@ -1,0 +1,32 @@
+"""Draws from an earlier result of this package."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.checks import owned
+from fire_is._inputs.draws import Draws
+from fire_is._inputs.notices import warn
+from fire_is._inputs.provenance import noting
+from fire_is._inputs.request import Request
+from fire_is._inputs.rows import thin_rows
+
+
+def is_result(source: Any) -> bool:
+    """By its attributes, since results are built on this folder and cannot be imported here."""
+    return isinstance(getattr(source, "draws", None), Draws) and hasattr(source, "diagnostics")
+
+
+def from_result(result: Any, request: Request) -> Draws:
+    if not result.diagnostics.reliable:
+        warn(f"These draws are weighted by a result that is not reliable. {' '.join(result.diagnostics.reasons)}")
+    draws = replace(
+        owned(result.draws),
+        weights=np.array(result.weights),
+        bounds=np.array(result.bounds) if np.isfinite(result.bounds).any() else None,
+        log_prob=None,
+        log_sampled=None,
+    )
+    absent = "They are a result, whose weights have moved them away from any density that their sampler stored."
+    return thin_rows(noting(draws, density={"absent": absent}), request.thinning)
