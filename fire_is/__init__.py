@@ -13,6 +13,7 @@ from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
 from fire_is._results.estimate import Estimate
 from fire_is._results.sample import WeightedSample
 from fire_is._reweight.api import reweight
+from fire_is._target.models import from_numpyro
 
 if _TYPE_CHECKING:
     from fire_is import baselines, plot
@@ -29,6 +30,7 @@ __all__ = [
     "as_draws",
     "baselines",
     "correct",
+    "from_numpyro",
     "integrate",
     "load",
     "log_bayes_factor",

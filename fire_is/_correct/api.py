@@ -12,7 +12,8 @@ from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 from fire_is._results.verdict import diagnose
 from fire_is._target.calling import Calling
-from fire_is._target.problem import plain_problem, with_blobs
+from fire_is._target.models import pose
+from fire_is._target.problem import with_blobs
 
 
 def correct(
@@ -80,7 +81,7 @@ def correct(
     """
     source = as_draws(draws)
     calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
-    problem = plain_problem(source, log_target, bounds, calling)
+    problem = pose(source, log_target, bounds, calling)
     check_target(problem.target)
     rows = continuous_rows(problem.draws)
     budget = checked_budget(max_evaluations, len(problem.bounds))

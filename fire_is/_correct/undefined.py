@@ -4,8 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fire_is._correct.corrected import Corrected
+from fire_is._engine.whitening import Whitening
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.weights import weighted_moments, weighted_quantiles
+from fire_is._numerics.weights import weighted_quantiles
 from fire_is._target.calls import describe_point
 
 TAIL = 0.002  # the share of the target that may border on NaN
@@ -18,18 +19,16 @@ def doubts_about_nan(points: Array, values: Array, found: Corrected, bounds: Arr
     if not undefined.any():
         return ()
     weights = found.solution.weights
-    mean, covariance = weighted_moments(found.x, weights)
-    scale = np.sqrt(np.diag(covariance)) + 1e-300
-    lower = np.linalg.cholesky(covariance / scale / scale[:, None] + 1e-9 * np.eye(len(mean)))
-    z, kept = (np.linalg.solve(lower, ((x - mean) / scale).T).T for x in (points, found.x))
+    whitened = Whitening.of(found.x, weights)
+    z = whitened(points)
     radii = np.linalg.norm(z, axis=1)
-    reach = weighted_quantiles(np.linalg.norm(kept, axis=1), weights, np.array(1 - TAIL))
+    reach = weighted_quantiles(np.linalg.norm(whitened(found.x), axis=1), weights, np.array(1 - TAIL))
     suspects = np.flatnonzero(undefined & (radii < reach))
     suspects = suspects[np.argsort(radii[suspects])[:MOST_EXAMINED]]
     if not len(suspects):
         return ()
     # Within that ellipsoid there are empty places too: between modes, or inside a curve.
-    defined = np.flatnonzero(~np.isnan(values) & np.isfinite(radii))
+    defined = np.flatnonzero(~np.isnan(values))
     neighbours = values[defined[KDTree(z[defined]).query(z[suspects])[1]]]
     if found.log_target is None:
         floor = np.nanmax(values) - reach**2 / 2

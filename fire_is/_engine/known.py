@@ -1,12 +1,13 @@
 """The route for draws of known density: Pareto-smoothed importance sampling, with a look beyond the draws."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fire_is._engine.checks import beyond_reach, held_out_residual, nearest_draws, rise_at_edge
 from fire_is._engine.envelope import Points, fit_envelope, rough_weights
 from fire_is._engine.error_model import ErrorModel
+from fire_is._engine.following import Mismatch, mismatch_with_reference
 from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._engine.rows import Rows
 from fire_is._engine.solution import HIGHEST_MISFIT, Solution, describe_weights
@@ -16,6 +17,11 @@ from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size, normalised
+
+WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, and a prior far less
+WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
+POWER_CORRELATION = 0.9
+FEWEST_DRAWS_TO_TEST = 50  # effective ones; the errors of fewer are not to be believed
 
 
 def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) -> Solution:
@@ -36,40 +42,57 @@ def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) ->
     return Solution(weights, float(log_sum_exp(log_weights)), errors, describe_weights("known", rows, by_row, pareto_k))
 
 
+@dataclass(frozen=True, eq=False)
+class Densities:
+    """Both log densities at the distinct rows."""
+
+    log_q: Array
+    log_p: Array
+    surely_whole: bool  # whether p is known to share no omitted factor with q
+
+
+@dataclass(frozen=True, eq=False)
+class Looked:
+    solution: Solution
+    is_whole: bool = False  # whether p seems to be the draws' whole density, so that q is the whole target
+    mismatch: Mismatch | None = None  # of the draws with p
+    log_divisor: tuple[float, float] = (np.nan, np.nan)  # log Z_p and its error
+
+
 @one_blas_thread()
 def look_beyond(
     solution: Solution,
     x: Array,
     rows: Rows,
-    log_q: Array,
-    log_p: Array | None,
+    densities: Densities,
     log_target: LogTarget | None,
     bounds: Array,
     budget: int,
     rng: np.random.Generator,
-) -> Solution:
-    """Add what the ratios cannot show: mass that the draws missed, and draws that do not follow p.
-
-    `log_q` and `log_p` are at the distinct rows; `log_p` is None if it is sure to be a whole density.
-    """
-    top = log_q.max()
-    envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng)
+) -> Looked:
+    """Add what the ratios cannot show: mass that the draws missed, and draws that do not follow p."""
+    top = densities.log_q.max()
+    envelope, points, kept = fit_envelope(rows, densities.log_q - top, bounds, rng)
     kept_points, mass = points[kept], rows.mass[kept]
-    if log_p is not None and _lacks_a_factor(log_p[kept], kept_points):
-        return solution
+    p, q = (_Resemblance.of(log_density[kept], kept_points) for log_density in (densities.log_p, densities.log_q))
+    if not densities.surely_whole and p.is_far_flatter and not (p.is_a_power and q.slope > WHOLE_SLOPE):
+        return Looked(solution)
     probes = None
     if log_target is not None and budget >= 8 * FEWEST_PROBES:
         probes = probe_target(lambda new: log_target(new) - top, envelope, kept_points, mass, budget, rng)
     findings = solution.findings
     if probes is None:
         surrogate = stand_in(envelope, rows.select(kept), kept_points, rng)
-        log_ratios = kept_points.log_target - surrogate.at_rows(kept_points)[0]
+        reference, log_reference = surrogate.reference, surrogate.at_rows(kept_points)[0]
         # The answer does not rest on the surrogate. One that fits badly, as when parameters are left out, says nothing.
-        if measure_gaps(log_ratios, rough_weights(kept_points, mass)).misfit > HIGHEST_MISFIT:
-            return solution
+        gaps = measure_gaps(kept_points.log_target - log_reference, rough_weights(kept_points, mass))
+        if gaps.misfit > HIGHEST_MISFIT:
+            return Looked(solution, is_whole=True)
         findings = replace(findings, rise_at_edge=rise_at_edge(envelope, kept_points))
         points = points.with_target(surrogate.log_density(points))
-    outside, outside_weights = beyond_reach(points, probes or surrogate.reference, rng)
+    else:
+        reference, log_reference = probes, kept_points.log_target - probes.log_mass
+    outside, outside_weights = beyond_reach(points, reference, rng)
     findings = replace(findings, probed=probes is not None, mass_beyond_reach=float(outside_weights.sum()))
     if probes is not None:
         errors = replace(solution.errors, log_mass_errors=probes.log_mass_errors)
@@ -80,15 +103,41 @@ def look_beyond(
     missed_rows = np.append(rows.first[kept][nearest], solution.weights.argmax())
     missed_weights = np.append(outside_weights, 1 / len(rows.x))
     errors = replace(solution.errors, missed_rows=missed_rows, missed_weights=missed_weights)
-    return replace(solution, errors=errors, findings=findings)
+    solution = replace(solution, errors=errors, findings=findings)
+    if not densities.surely_whole and p.slope < WHOLE_SLOPE and not p.is_a_power:
+        return Looked(solution)
+
+    # The reference is normalised and its integrals are known, so its ratio to p tests p, and measures Z_p.
+    log_weights = np.log(mass) + log_reference + kept_points.log_jacobian - densities.log_p[kept]
+    weights = normalised(log_weights)
+    errors = ErrorModel(
+        rows.cell[kept], rows.grid, mass / mass.sum(), missed_rows=nearest, missed_weights=outside_weights
+    )
+    error = np.hypot(solution.log_evidence_error, np.linalg.norm(reference.log_mass_errors))
+    can_test = kish_size(weights) >= FEWEST_DRAWS_TO_TEST
+    mismatch = mismatch_with_reference(kept_points, weights, errors, reference) if can_test else None
+    return Looked(solution, True, mismatch, (-float(log_sum_exp(log_weights)), float(error)))
 
 
-def _lacks_a_factor(log_p: Array, points: Points) -> bool:
-    """Whether p is far flatter than the draws, as when a likelihood shared with q is left out of both.
+@dataclass(frozen=True)
+class _Resemblance:
+    """Of a log density to the one fitted to the draws.
 
-    The ratios are then right, but q alone is not the target, and probing it would say nothing.
+    If p is far flatter, a likelihood that it shares with q has been left out of both. The ratios are then right, but
+    q alone is not the target, and probing it would say nothing. A prior is seldom a power of the posterior, though:
+    that is a wrong width, temperature or sign.
     """
-    fitted = points.log_envelope + points.log_jacobian
-    bulk = fitted >= np.quantile(fitted, 0.002)
-    fitted, log_p = fitted[bulk] - fitted[bulk].mean(), log_p[bulk] - log_p[bulk].mean()
-    return bool(log_p @ fitted < 0.7 * fitted @ fitted and np.std(log_p - fitted) > 0.5 * np.sqrt(points.x.shape[1]))
+
+    slope: float
+    is_far_flatter: bool
+    is_a_power: bool
+
+    @classmethod
+    def of(cls, log_density: Array, points: Points) -> "_Resemblance":
+        fitted = points.log_envelope + points.log_jacobian
+        bulk = fitted >= np.quantile(fitted, 0.002)
+        fitted, given = fitted[bulk] - fitted[bulk].mean(), log_density[bulk] - log_density[bulk].mean()
+        slope = float(given @ fitted / (fitted @ fitted + 1e-300))
+        is_far = np.std(given - fitted) > 0.5 * np.sqrt(points.x.shape[1])
+        is_a_power = abs(slope) > WEAKEST_POWER and abs(slope) * fitted.std() > POWER_CORRELATION * given.std()
+        return cls(slope, bool(slope < WHOLE_SLOPE and is_far), bool(is_a_power))

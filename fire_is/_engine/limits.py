@@ -21,7 +21,7 @@ def check_size(n: int, d: int, density_known: bool) -> None:
         hint = " If rows and columns are swapped, transpose the array." if d > n else ""
         raise ValueError(
             f"There are {d:,} parameters, and weights can be estimated for at most {MOST_PARAMETERS}. "
-            f"Pass log_proposal, which has no such limit.{hint}"
+            f"Pass log_proposal or log_factor, which have no such limit.{hint}"
         )
 
 

@@ -1,35 +1,31 @@
 """`reweight`, step by step."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fire_is._engine.closed_form import solve_closed_form
-from fire_is._engine.fredholm import default_budget, solve_fredholm
-from fire_is._engine.known import look_beyond, solve_known
-from fire_is._engine.limits import check_size, degeneracy, discreteness
-from fire_is._engine.rows import Rows, collapse
-from fire_is._engine.solution import Solution
-from fire_is._inputs import Draws, as_bounds, as_draws
-from fire_is._numerics.arrays import Array, read_only
+from fire_is._engine.limits import check_size
+from fire_is._engine.rows import collapse
+from fire_is._inputs import as_draws
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 from fire_is._results.verdict import diagnose
-from fire_is._reweight.arguments import GivenDensity, check_budget, check_estimator, exact_log_ratio, known_log_ratios
-from fire_is._target.calls import TargetError
-
-MOST_PARAMETERS_TO_CHECK = 50
-CHECKING_BUDGET = 2048
+from fire_is._reweight.arguments import check_budget, check_densities, check_estimator
+from fire_is._reweight.routes import by_estimated_ratio, by_factor, by_known_density
+from fire_is._target.calling import Calling
+from fire_is._target.models import pose
+from fire_is._target.problem import with_blobs
 
 
 def reweight(
     draws: Any,
-    log_target: Any,
+    log_target: Any = None,
     *,
     log_proposal: Any = None,
+    log_factor: Any = None,
     bounds: Any = None,
     vectorize: bool = False,
     pool: Any = None,
@@ -37,17 +33,23 @@ def reweight(
     estimator: Any = None,
     progress: bool | None = None,
     rng: Any = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    by_name: bool = False,
 ) -> WeightedSample:
     """Weight draws so that they stand for a target density q, whether or not their own density p is known.
 
     Parameters
     ----------
-    draws : array_like, emcee sampler or backend, InferenceData, DataTree, DataFrame or Draws
+    draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
         Anything that `as_draws` takes. Keep the rows in the order in which they were drawn.
-    log_target : callable, array_like or "stored"
+    log_target : callable, array_like, "stored", PyMC model, or the result of `from_numpyro`
         log q up to a constant, or its values at the draws. "stored" takes the sampler's own log density.
+        A callable may return blobs after it, as in emcee.
     log_proposal : callable, array_like or "stored", optional
         log p, if it is known. By default q/p is estimated.
+    log_factor : callable, array_like or str, optional
+        log q/p, in place of both: one more log likelihood, or a log ratio of priors. A string names a column.
     bounds : sequence of (low, high), or a mapping from names to them, optional
         The target is zero outside. None or inf where open.
     vectorize : bool
@@ -61,6 +63,11 @@ def reweight(
     progress : bool, optional
         Whether to show a bar. By default long work shows one in a terminal or notebook.
     rng : int or numpy.random.Generator, optional
+    args, kwargs : optional
+        Further arguments of a callable `log_target` or `log_factor`, after the point.
+    by_name : bool
+        Whether the callables take a mapping from names to values, with vectors whole, in place of an array.
+        `log_factor` finds the derived columns there too.
 
     Returns
     -------
@@ -81,56 +88,37 @@ def reweight(
     >>> bool(np.abs(result.mean().value).max() < 0.01), result.diagnostics.reliable
     (True, True)
     """
-    draws, rng = as_draws(draws), np.random.default_rng(rng)
-    x = draws.values
-    check_size(len(x), x.shape[1], density_known=log_proposal is not None)
-    check_budget(extra_evaluations, log_target)
-    check_estimator(estimator, log_proposal, draws)
-    box = as_bounds(bounds, draws)
-    rows = collapse(x, draws.weights, draws.chain, draws.step)
-    if log_proposal is None and (flaw := degeneracy(rows.x, draws.names)):
-        raise ValueError(flaw)
+    source, rng = as_draws(draws), np.random.default_rng(rng)
+    calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
+    ratio_known = log_proposal is not None or log_factor is not None
+    check_densities(log_target, log_proposal, log_factor, calling)
+    problem = pose(source, log_target, bounds, calling, nan_is_zero=True)
+    draws = problem.draws
+    check_size(len(draws.values), len(draws.names), density_known=ratio_known)
+    check_budget(extra_evaluations, problem.target)
+    check_estimator(estimator, ratio_known, draws)
+    rows = collapse(draws.values, draws.weights, draws.chain, draws.step)
+    budget = None if extra_evaluations is None else int(extra_evaluations)
 
-    given = partial(GivenDensity, draws=draws, rows=rows, vectorize=vectorize, pool=pool, progress=progress)
-    if log_proposal is not None:
-        proposal = given(log_proposal, "log_proposal")
-        target = given(log_target, "log_target")
-        solution = _with_known_density(draws, rows, target, proposal, box, extra_evaluations, rng)
+    if log_factor is not None:
+        weighed = by_factor(problem, rows, log_factor)
+    elif log_proposal is not None:
+        weighed = by_known_density(problem, rows, log_proposal, budget, rng)
     else:
-        target = given(log_target, "log_target")
-        budget = default_budget(len(x)) if extra_evaluations is None else int(extra_evaluations)
-        solution = solve_fredholm(rows, target.at_rows, target.function, box, budget, rng)
-        if estimator is not None:
-            solution = solve_closed_form(estimator, x, draws.weights, rows, target.at_rows, solution, rng)
+        weighed = by_estimated_ratio(problem, rows, estimator, budget, rng)
 
-    doubts = discreteness(rows.x, draws.names) if log_proposal is None else ()
-    diagnostics = diagnose(solution, target.evaluations, doubts)
-    warn_if_unreliable(diagnostics.reasons)
+    solution = weighed.solution
+    diagnostics = diagnose(solution, weighed.evaluations, weighed.doubts, weighed.can_correct)
+    diagnostics = replace(diagnostics, evidence_reasons=weighed.evidence_doubts)
+    warn_if_unreliable(diagnostics.reasons, diagnostics.evidence_reasons)
+    draws, box = problem.declared_draws()
     estimators = Estimators(solution.weights, solution.log_evidence, solution.errors, solution.anchor)
-    return WeightedSample(draws, read_only(box), diagnostics, estimators, bool(vectorize), solution.log_ratio)
-
-
-def _with_known_density(
-    draws: Draws,
-    rows: Rows,
-    target: GivenDensity,
-    proposal: GivenDensity,
-    box: Array,
-    budget: int | None,
-    rng: np.random.Generator,
-) -> Solution:
-    solution = solve_known(rows, known_log_ratios(target, proposal, rows), draws.weights)
-    solution = replace(solution, log_ratio=exact_log_ratio(target, proposal))
-    d = len(draws.names)
-    if d > MOST_PARAMETERS_TO_CHECK or len(rows.x) < 20 * d + 50 or degeneracy(rows.x, draws.names):
-        return solution
-    log_p = None if proposal.is_stored else proposal.at_rows
-    budget = min(2 * len(draws.values), CHECKING_BUDGET) if budget is None else int(budget)
-    check = partial(
-        look_beyond, solution, draws.values, rows, target.at_rows, log_p, bounds=box, budget=budget, rng=rng
+    return WeightedSample(
+        with_blobs(draws, weighed.blobs),
+        box,
+        diagnostics,
+        estimators,
+        bool(vectorize),
+        _exact_log_ratio=solution.log_ratio if problem.draws is source else None,
+        _log_divisor=weighed.log_divisor,
     )
-    # The answer needs the target at the draws alone, so one that fails elsewhere only weakens the check.
-    try:
-        return check(target.function and partial(target.function, nan_is_zero=True))
-    except TargetError:
-        return check(None)

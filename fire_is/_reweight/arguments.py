@@ -1,32 +1,39 @@
 """The arguments of `reweight`, checked and turned into arrays."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
 from fire_is._engine.limits import check_count
 from fire_is._engine.rows import Rows
 from fire_is._inputs import Draws
+from fire_is._inputs.stored import Stored, stored_log_density
 from fire_is._numerics.arrays import Array
 from fire_is._target import LogDensity, log_values
+from fire_is._target.calling import Calling
+from fire_is._target.models import is_model
+from fire_is._target.problem import Problem
 
 
 class GivenDensity:
-    """A log density as the user gave it: a callable, values at the draws, or "stored"."""
+    """A log density as the user gave it: a callable, values at the draws, or what `stored_log_density` found."""
 
-    def __init__(self, given: Any, name: str, draws: Draws, rows: Rows, **calling: Any) -> None:
+    def __init__(self, given: Any, name: str, problem: Problem, rows: Rows) -> None:
+        self.given = given
         self.function: LogDensity | None = None
-        self.is_stored = isinstance(given, str)
+        self.stored = given if isinstance(given, Stored) else None
+        self.blobs: Array | None = None  # at every draw
         if callable(given):
-            self.function = LogDensity(given, name=name, dimension=len(draws.names), **calling)
-            calling["pool"] = None
-            self.serial = LogDensity(given, name=name, dimension=len(draws.names), **calling)
-            self.at_rows = self.function(rows.x, at_draws=rows.first)
-            self._at_draws, self._rows = None, rows
+            self.function = counted(given, name, problem.calling, rows.x.shape[1])
+            self.serial = counted(given, name, replace(problem.calling, pool=None), rows.x.shape[1])
+            returns = self.function.evaluate(rows.x, at_draws=rows.first)
+            self.at_rows, self.blobs = returns.values, _at_draws(returns.blobs, rows, np.nan)
+            self.at_draws = _at_draws(self.at_rows, rows, 0.0)
         else:
-            self._at_draws = log_values(_stored(given, name, draws) if self.is_stored else given, draws, name)
-            self.at_rows = self._at_draws[rows.first]
+            self.at_draws = log_values(self.stored.values if self.stored else given, problem.draws, name)
+            self.at_rows = self.at_draws[rows.first]
         if not np.isfinite(self.at_rows).any():
             raise ValueError(
                 f"{name} is -inf (a density of zero) at every draw. Check the order of the parameters, and that the "
@@ -34,23 +41,39 @@ class GivenDensity:
             )
 
     @property
-    def at_draws(self) -> Array:
-        return np.append(self.at_rows, 0.0)[self._rows.of_draw] if self._at_draws is None else self._at_draws
-
-    @property
     def evaluations(self) -> int:
         return self.function.evaluations if self.function else 0
 
 
+def counted(function: Callable[..., Any], name: str, calling: Calling, dimension: int) -> LogDensity:
+    options = {"vectorize": calling.vectorize, "pool": calling.pool, "progress": calling.progress}
+    return LogDensity(function, name=name, dimension=dimension, **options)
+
+
+def _at_draws(at_rows: Any, rows: Rows, filler: float) -> Any:
+    """`filler` goes to draws of no weight, which are not evaluated."""
+    if at_rows is None:
+        return None
+    return np.concatenate([at_rows, np.full((1, *at_rows.shape[1:]), filler)])[rows.of_draw]
+
+
+def or_stored(given: Any, role: Literal["log_target", "log_proposal"], draws: Draws, paired: bool = False) -> Any:
+    if not isinstance(given, str):
+        return given
+    if given != "stored":
+        raise ValueError(f'{role} must be a callable, values at the draws, or "stored"; not {given!r}.')
+    return stored_log_density(draws, role, paired=paired)
+
+
 def known_log_ratios(target: GivenDensity, proposal: GivenDensity, rows: Rows) -> Array:
     """At every draw."""
-    log_p, counted = proposal.at_draws, rows.of_draw < len(rows.mass)
-    if (impossible := np.isinf(log_p) & counted).any():
+    log_p, has_weight = proposal.at_draws, rows.of_draw < len(rows.mass)
+    if (impossible := np.isinf(log_p) & has_weight).any():
         raise ValueError(
             f"log_proposal is -inf at row {impossible.argmax()} of the draws, so they cannot follow it. Discard draws "
             "from before the sampler entered its support, or leave out log_proposal to have the weights estimated."
         )
-    return np.where(counted, target.at_draws - np.where(counted, log_p, 0.0), -np.inf)
+    return np.where(has_weight, target.at_draws - np.where(has_weight, log_p, 0.0), -np.inf)
 
 
 def exact_log_ratio(target: GivenDensity, proposal: GivenDensity) -> Callable[[Array], Array] | None:
@@ -66,6 +89,24 @@ def exact_log_ratio(target: GivenDensity, proposal: GivenDensity) -> Callable[[A
     return log_ratio
 
 
+def check_densities(log_target: Any, log_proposal: Any, log_factor: Any, calling: Calling) -> None:
+    if log_factor is None and log_target is None:
+        raise TypeError("reweight needs log_target, or else log_factor for a factor on the draws' own density.")
+    if log_factor is not None and (log_target is not None or log_proposal is not None):
+        raise ValueError(
+            "log_factor is the log ratio of the target to the draws' density, so it takes the place of both "
+            "log_target and log_proposal. Pass it alone."
+        )
+    if is_model(log_proposal) or is_model(log_factor) or (is_model(log_target) and log_proposal is not None):
+        raise ValueError(
+            "A model can only be log_target, and needs no log_proposal. To weight by a ratio of two priors, pass "
+            "that ratio as log_factor, with by_name=True."
+        )
+    function = log_target if log_factor is None else log_factor
+    if (calling.args or calling.kwargs) and not (callable(function) or is_model(function)):
+        raise ValueError("args and kwargs go to a callable log_target or log_factor. Pass one, or leave them out.")
+
+
 def check_budget(extra_evaluations: Any, log_target: Any) -> None:
     if extra_evaluations is None:
         return
@@ -74,25 +115,12 @@ def check_budget(extra_evaluations: Any, log_target: Any) -> None:
         raise ValueError("extra_evaluations needs a callable log_target. Pass the function, or leave the budget out.")
 
 
-def check_estimator(estimator: Any, log_proposal: Any, draws: Draws) -> None:
+def check_estimator(estimator: Any, ratio_known: bool, draws: Draws) -> None:
     if estimator is None:
         return
     if isinstance(estimator, type) or not all(hasattr(estimator, name) for name in ("fit", "predict", "get_params")):
         raise TypeError(f"estimator must be an instance such as fire_is.FIRE(), not {estimator!r}.")
-    if log_proposal is not None:
-        raise ValueError(
-            "With log_proposal the ratio is known, and there is nothing to estimate. Pass one or the other."
-        )
+    if ratio_known:
+        raise ValueError("With log_proposal or log_factor there is no ratio to estimate. Leave out estimator=.")
     if draws.weights is not None and (draws.weights % 1).any():
         raise ValueError("An estimator takes whole-number weights only. Leave out estimator=, or resample the draws.")
-
-
-def _stored(given: str, name: str, draws: Draws) -> Array:
-    if given != "stored":
-        raise ValueError(f'{name} must be a callable, values at the draws, or "stored"; not {given!r}.')
-    if draws.log_prob is None:
-        raise ValueError(
-            f'{name}="stored" needs draws that carry their log density, such as an emcee sampler or a chain file. '
-            "These do not: pass its values, or a callable."
-        )
-    return draws.log_prob

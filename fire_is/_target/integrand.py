@@ -9,9 +9,10 @@ from fire_is._inputs.columns import column, matching_names
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
-from fire_is._target.calls import describe_point
+from fire_is._target.calling import Calling
+from fire_is._target.calls import TargetError, describe_point
 from fire_is._target.convention import call_integrand
-from fire_is._target.names import indices_in
+from fire_is._target.names import indices_in, with_derived
 
 
 def integrand_values(h: Any, draws: Draws, *, vectorize: bool, needed: Array | None = None) -> Array:
@@ -28,7 +29,7 @@ def integrand_values(h: Any, draws: Draws, *, vectorize: bool, needed: Array | N
         values = np.column_stack([_named(name, draws).reshape(n, -1) for name in h])
     elif callable(h):
         with np.errstate(all="ignore"):  # what matters of NaN and overflow is reported below
-            values = call_integrand(h, draws.values, needed, vectorize)
+            values = _called(h, draws, needed, vectorize)
         if values.shape[1:] == draws.values.shape[1:] == (1,):
             values = values[:, 0]  # in one dimension, x**2 is meant as a scalar
     elif not isinstance(h, list | tuple) and np.ndim(h) == 0:
@@ -37,6 +38,17 @@ def integrand_values(h: Any, draws: Draws, *, vectorize: bool, needed: Array | N
         values = align_rows(h, draws, "The integrand", scalar=False)
     _zero_unneeded_gaps(values, draws, needed)
     return values
+
+
+def _called(h: Any, draws: Draws, needed: Array, vectorize: bool) -> Array:
+    """On arrays; or else, if it indexes them with names, on a mapping of every column."""
+    try:
+        return call_integrand(h, draws.values, needed, vectorize)
+    except TargetError as error:
+        if "only integers, slices" not in str(error):  # NumPy's answer to a name
+            raise
+    table, names, layout = with_derived(draws)
+    return call_integrand(Calling(by_name=True).bind(h, names, layout), table, needed, vectorize)
 
 
 def _named(name: str, draws: Draws) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 
 from fire_is._inputs import Draws, as_bounds, as_draws
 from fire_is._inputs.bounds import read_bounds
+from fire_is._inputs.columns import column
+from fire_is._inputs.notices import warn
 from fire_is._numerics.arrays import Array, read_only
 from fire_is._target.calling import Calling
 from fire_is._target.names import layout_of
@@ -22,9 +24,9 @@ class Problem:
     bounds: Array  # (d, 2)
     own_bounds: Array  # the same without the limits that came with the draws
 
-    def declared_draws(self, bounds: Array) -> tuple[Draws, Array]:
-        """The draws and `bounds` as a result shows them."""
-        return self.source, read_only(bounds)
+    def declared_draws(self) -> tuple[Draws, Array]:
+        """The draws and the bounds as a result shows them."""
+        return self.source, read_only(self.bounds)
 
     def declared_points(self, x: Array, bounds: Array) -> tuple[Draws, Array]:
         """The same for new points."""
@@ -55,5 +57,11 @@ def with_blobs(draws: Draws, blobs: Array | None) -> Draws:
     """Under emcee's name for them, unless the draws have other numbers by that name."""
     if blobs is None:
         return draws
-    name = "target_blobs" if "blobs" in draws.names or "blobs" in draws.derived else "blobs"
+    name = "blobs"
+    if name in draws.names or name in draws.derived:
+        old = column(draws, name)
+        if old.shape == blobs.shape and (np.isclose(old, blobs, 1e-6, 0) | np.isnan(blobs)).all():
+            return draws
+        name = "target_blobs"
+        warn(f'The draws came with other blobs than the target returns. Theirs stay "blobs"; its are "{name}".')
     return replace(draws, derived={**draws.derived, name: read_only(blobs)})

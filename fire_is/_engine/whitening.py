@@ -1,0 +1,29 @@
+"""Coordinates in which weighted points have mean 0 and unit covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import weighted_moments
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    mean: Array
+    scale: Array
+    rotation: Array  # of the standardised columns
+
+    @classmethod
+    def of(cls, x: Array, weights: Array) -> "Whitening":
+        """It stays finite even if all the weight is on one point."""
+        mean, covariance = weighted_moments(x, weights)
+        scale = np.sqrt(np.diag(covariance)) + 1e-100
+        correlation = covariance / scale / scale[:, None] + 1e-9 * np.eye(len(mean))
+        return cls(mean, scale, np.linalg.inv(np.linalg.cholesky(correlation)).T)
+
+    def standardised(self, x: Array) -> Array:
+        return np.clip((x - self.mean) / self.scale, -1e100, 1e100)
+
+    def __call__(self, x: Array) -> Array:
+        return self.standardised(x) @ self.rotation

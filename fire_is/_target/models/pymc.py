@@ -1,0 +1,110 @@
+"""A PyMC model, as graphs that PyTensor compiles for batches of points."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._target.models.base import Model, Variable, check_free_variables, joined, refuse_subsampling, split
+
+
+class PyMCModel(Model):
+    def __init__(self, model: Any) -> None:
+        from pymc.logprob.transforms import CircularTransform
+        from pytensor.graph.replace import graph_replace
+
+        free = model.free_RVs
+        discrete = [rv.name for rv in free if not rv.dtype.startswith("float")]
+        check_free_variables([rv.name for rv in free], discrete)
+        refuse_subsampling([rv.name for rv in model.basic_RVs if "Minibatch" in type(rv.owner.op).__name__])
+        self._inputs = [model.rvs_to_values[rv] for rv in free]
+        start = model.initial_point(random_seed=0)
+        self.unconstrained_shapes = {rv.name: start[model.rvs_to_values[rv].name].shape for rv in free}
+        transforms = [model.rvs_to_transforms.get(rv) for rv in free]
+        self.angles = frozenset(
+            rv.name for rv, transform in zip(free, transforms, strict=True) if isinstance(transform, CircularTransform)
+        )
+
+        declared = [*free, *model.deterministics]
+        self._names = [variable.name for variable in declared]
+        self._constrain = _batched(self._inputs, model.replace_rvs_by_values(declared), once=True)
+        at_start = self.constrain(joined(start[value.name][None] for value in self._inputs))
+        variables = {name: Variable(array.shape[1:], _axes(model, name)) for name, array in at_start.items()}
+        self.free = {rv.name: variables.pop(rv.name) for rv in free}
+        self.deterministic = variables
+
+        # A transform may depend on other variables, as an interval does on its ends.
+        values = [rv.type() for rv in free]
+        forward = [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in zip(free, transforms, strict=True)
+        ]
+        forward = graph_replace(forward, dict(zip(free, values, strict=True)), strict=False)
+        self._unconstrain = _batched(values, forward, once=True)
+        self._model, self._log_density = model, None
+
+    def log_density(self, u: Array) -> Array:
+        if self._log_density is None:  # the slow step, so it waits until the draws have been checked
+            self._log_density = _batched(self._inputs, [self._model.logp(jacobian=True)], once=False)
+        return self._log_density(list(split(u, self.unconstrained_shapes).values()))[0]
+
+    def constrain(self, u: Array) -> dict[str, Array]:
+        values = self._constrain(list(split(u, self.unconstrained_shapes).values()))
+        return dict(zip(self._names, values, strict=True))
+
+    def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        return joined(self._unconstrain([values[name] for name in self.free]))
+
+
+def _axes(model: Any, name: str) -> dict[int, tuple[str, Sequence[Any] | None]]:
+    dims = model.named_vars_to_dims.get(name, ())
+    return {axis: (dim, model.coords.get(dim)) for axis, dim in enumerate(dims) if dim is not None}
+
+
+def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:
+    """Compile for arrays with a first axis of points. What runs only `once` is not worth a C or Numba compiler."""
+    import pytensor.tensor as pt
+    from pymc.pytensorf import compile as compile_graph
+    from pytensor.compile.mode import Mode
+
+    # PyMC's own `compile` turns a failed check of a parameter into a density of zero.
+    options = {"on_unused_input": "ignore", "random_seed": 0, "mode": Mode("py", "fast_compile") if once else None}
+    batches = [pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape)) for variable in inputs]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about graphs that the user never wrote
+        vectorised = _vectorised(outputs, dict(zip(inputs, batches, strict=True)))
+        if vectorised is None:
+            compiled = partial(_point_by_point, compile_graph(inputs, outputs, **options))
+        else:
+            compiled = compile_graph(batches, vectorised, **options)
+
+    def evaluate(arrays: list[Array]) -> list[Array]:
+        with np.errstate(all="ignore"):
+            results = compiled(*(array.astype(like.dtype) for array, like in zip(arrays, inputs, strict=True)))
+        # An output that depends on no variable has no axis of points.
+        shapes = [array.shape[array.ndim - like.ndim :] for array, like in zip(results, outputs, strict=True)]
+        return [np.broadcast_to(array, (len(arrays[0]), *shape)) for array, shape in zip(results, shapes, strict=True)]
+
+    return evaluate
+
+
+def _vectorised(outputs: list[Any], batches: dict[Any, Any]) -> list[Any] | None:
+    """None if PyTensor could only loop, as over a Cholesky factor. That is no faster, and far slower to compile."""
+    from pytensor.graph.replace import vectorize_graph
+    from pytensor.graph import ancestors
+    from pytensor.tensor.blockwise import Blockwise
+
+    try:
+        vectorised = vectorize_graph(outputs, batches)
+    except Exception:  # each operation that cannot be vectorised says so in its own way
+        return None
+    loops = (node.owner.op for node in ancestors(vectorised) if node.owner and isinstance(node.owner.op, Blockwise))
+    return None if any(re.search("linalg|scan", type(op.core_op).__module__) for op in loops) else vectorised
+
+
+def _point_by_point(function: Callable[..., Any], *arrays: Array) -> list[Array]:
+    return [np.array(column) for column in zip(*map(function, *arrays), strict=True)]
