@@ -1,11 +1,13 @@
 """What the pictures share: colours, axes, and the choice and range of columns."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.columns import column
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._optional import require
@@ -17,7 +19,7 @@ TAIL_SHARE = 0.001  # of the mass may lie beyond each end of an axis
 
 def check_result(result: Any) -> None:
     if not isinstance(result, WeightedSample):
-        raise TypeError(f"Plots take the result of fire_is.reweight, not {type(result).__name__}.")
+        raise TypeError(f"Plots take the result of fire_is.reweight or fire_is.correct, not {type(result).__name__}.")
 
 
 def chosen_columns(result: WeightedSample, params: Any, most: int) -> Draws:
@@ -27,20 +29,34 @@ def chosen_columns(result: WeightedSample, params: Any, most: int) -> Draws:
             f"This plot has room for {most} parameters, not {len(draws.names)}. "
             f"Choose some with params=, from: {name_list(draws.names)}."
         )
-    return draws
+    return replace(draws, labels={**result.source.labels, **draws.labels})
 
 
-def earlier_weights(result: WeightedSample) -> Array:
+def earlier_weights(draws: Draws) -> Array:
     """The weights that the draws came with, summing to 1."""
-    earlier = np.ones(len(result.weights)) if result.draws.weights is None else result.draws.weights
+    earlier = np.ones(len(draws.values)) if draws.weights is None else draws.weights
     return earlier / earlier.sum()
 
 
-def span(column: Array, *weightings: Array) -> tuple[float, float]:
+def has_new_points(result: WeightedSample) -> bool:
+    """Whether the result's rows are others than its source's, as after `correct`."""
+    return result.source is not result.draws
+
+
+def source_column(result: WeightedSample, name: str) -> Array | None:
+    """None if the source has no such numbers, as for a blob of the target's."""
+    source = result.source
+    if name not in source.names and name not in source.derived:
+        return None
+    entries = column(source, name)
+    return entries if entries.ndim == 1 and np.isfinite(entries).all() else None
+
+
+def span(entries: Array, *weightings: Array) -> tuple[float, float]:
     """An interval that holds nearly all of the mass under every weighting."""
-    order = np.argsort(column)
+    order = np.argsort(entries)
     ends = [np.searchsorted(np.cumsum(weights[order]), [TAIL_SHARE, 1 - TAIL_SHARE]) for weights in weightings]
-    low, high = float(column[order[np.min(ends)]]), float(column[order[np.max(ends)]])
+    low, high = float(entries[order[np.min(ends)]]), float(entries[order[np.max(ends)]])
     return (low, high) if low < high else (low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1))
 
 

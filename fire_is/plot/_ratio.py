@@ -13,25 +13,36 @@ from fire_is.plot._common import (
     check_result,
     chosen_columns,
     earlier_weights,
+    has_new_points,
     make_axes,
     mark_if_unreliable,
     span,
 )
+from fire_is.plot._labels import axis_labels, mark_truths, true_values
 
 LABEL = "log(q / p)"
 MOST_DRAWS_SHOWN = 400
 
 
-def ratio(result: WeightedSample, *, params: Sequence[str | int] | None = None, ax: Any = None) -> Any:
+def ratio(
+    result: WeightedSample,
+    *,
+    params: Sequence[str | int] | None = None,
+    labels: Any = None,
+    truths: Any = None,
+    ax: Any = None,
+) -> Any:
     """Plot ``result.log_ratio`` along one parameter or over two, with some of the draws marked.
 
-    Far from the draws the ratio is an extrapolation.
+    Far from the draws the ratio is an extrapolation. After `correct`, p is the density of the new points.
 
     Parameters
     ----------
     result : WeightedSample
     params : sequence of str or int, optional
         One or two parameters; needed if there are more. The others are held at their weighted means.
+    labels, truths : sequence or dict, optional
+        As for `corner`.
     ax : matplotlib Axes, optional
         By default that of a new figure.
 
@@ -52,7 +63,8 @@ def ratio(result: WeightedSample, *, params: Sequence[str | int] | None = None, 
     if not set(shown.names) <= set(draws.names):
         raise ValueError(f"The ratio is a function of the parameters alone. Choose from: {name_list(draws.names)}.")
     size = 300 if len(shown.names) == 1 else 60
-    grids = [np.linspace(*span(column, earlier_weights(result), result.weights), size) for column in shown.values.T]
+    texts, marks = axis_labels(shown, labels), true_values(shown, truths)
+    grids = [np.linspace(*span(column, earlier_weights(draws), result.weights), size) for column in shown.values.T]
     points = np.tile(result.weights @ draws.values, (size ** len(grids), 1))
     for name, coordinates in zip(shown.names, np.meshgrid(*grids), strict=True):
         points[:, draws.names.index(name)] = coordinates.ravel()
@@ -66,10 +78,14 @@ def ratio(result: WeightedSample, *, params: Sequence[str | int] | None = None, 
         ax.set_ylabel(LABEL)
     else:
         _surface(ax, grids, values.reshape(size, size), marked)
-        ax.set(ylabel=shown.names[1], ylim=grids[1][[0, -1]])
-    ax.set(xlabel=shown.names[0], xlim=grids[0][[0, -1]])
-    if len(shown.names) < len(draws.names):
-        ax.set_title("Other parameters at their means", loc="left", fontsize="medium")
+        texts[1].write_on(ax.yaxis)
+    mark_truths(ax, *marks)
+    texts[0].write_on(ax.xaxis)
+    for set_limits, grid in zip((ax.set_xlim, ax.set_ylim), grids, strict=False):
+        set_limits(grid[[0, -1]])
+    remarks = ["Other parameters at their means"] if len(shown.names) < len(draws.names) else []
+    remarks += ["p is the density of the new points"] if has_new_points(result) else []
+    ax.set_title("\n".join(remarks), loc="left", fontsize="medium")
     mark_if_unreliable(result, ax)
     return ax
 

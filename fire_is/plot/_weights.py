@@ -16,7 +16,8 @@ def weights(result: WeightedSample, *, axes: Any = None) -> Array:
 
     Weights are relative: 1 means that a draw counts as much as it did before. The left panel shows which weights
     most draws have, and which carry the total. The right panel shows the largest: a tail that bends down is
-    harmless, and one that runs flatter than the dashed line (Pareto k above 0.7) is not.
+    harmless, and one that runs flatter than the dashed line (Pareto k above 0.7) is not. After `correct`, the
+    weights are those of the new points.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ def weights(result: WeightedSample, *, axes: Any = None) -> Array:
     """
     check_result(result)
     axes = make_axes(axes, (2,), (9, 3.4))
-    before = earlier_weights(result)
+    before = earlier_weights(result.draws)
     counted = before > 0
     before, after = before[counted], result.weights[counted]
     _bulk(axes[0], after / before, before, after)

@@ -107,6 +107,72 @@ def test_degenerate_results_can_still_be_looked_at(steepness):
     assert plot.weights(result).shape == (2,)
 
 
+def test_labels_come_from_the_caller_the_source_or_the_name(result):
+    labelled = replace(result, draws=replace(result.draws, labels={"a": r"\alpha", "b": r"\nonsense"}))
+    assert [ax.get_xlabel() for ax in plot.marginals(labelled)] == [r"$\alpha$", "b", "c"]
+    axes = plot.corner(labelled, labels=["first", r"$\beta$", "$x^$"])
+    assert [ax.get_xlabel() for ax in axes[-1]] == ["first", r"$\beta$", "c"]
+    assert axes[1, 0].get_ylabel() == r"$\beta$"
+    ax = plot.ratio(labelled, params=["c", "a"], labels={"c": "third", "b": "not shown"})
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("third", r"$\alpha$")
+
+
+def test_a_name_is_never_read_as_math():
+    names = ["cost_$_per_$", "$x$"]
+    result = corrected(2, 500, names=names)
+    labels = [ax.xaxis.label for ax in (*plot.marginals(result), *plot.corner(result)[-1], plot.ratio(result))]
+    assert [label.get_text() for label in labels] == [*names, *names, names[0]]
+    assert not any(label.get_parse_math() for label in labels)
+
+
+def test_truths_are_marked_and_in_view(result):
+    axes = plot.corner(result, truths=[0.1, None, 9.0])
+    assert [[line.get_xdata()[0] for line in ax.lines] for ax in axes.diagonal()] == [[0.1], [], [9.0]]
+    assert axes[2, 0].lines[-1].get_xydata().tolist() == [[0.1, 9.0]]
+    assert axes[2, 0].get_ylim() == axes[2, 2].get_xlim()
+    assert axes[2, 2].get_xlim()[1] > 9
+    vector = corrected(2, 500, names=["v[0]", "v[1]"])
+    assert [ax.lines[0].get_xdata()[0] for ax in plot.marginals(vector, truths={"v": [1, 2]})] == [1, 2]
+
+
+def moved(mean, sd):
+    """A result on new points from N(mean, sd²), whose source is N(0, 1) only through its weights."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 2, (20_000, 2))
+    source = fire_is.as_draws(x, names=["a", "b"], weights=np.exp(-3 / 8 * (x**2).sum(axis=1)))
+    points = rng.normal(mean, sd, (5000, 3))
+    new = fire_is.as_draws(points, names=["a", "b", "blob"], params=["a", "b"])
+    return replace(fire_is.reweight(new, np.zeros(5000), log_proposal=np.zeros(5000), rng=0), _source=source)
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(8, 0.5), (1, 0.01)], ids=["far away", "far narrower"])
+def test_before_is_the_source_and_after_keeps_its_shape(mean, sd):
+    ax = plot.marginals(moved(mean, sd))[0]
+    (x, before), (y, after) = histograms(ax)
+    assert_allclose(before, stats.norm.pdf(x), atol=0.04)
+    assert_allclose(after * sd, stats.norm.pdf(y, mean, sd) * sd, atol=0.06)
+    low, high = ax.get_xlim()
+    assert low < mean < high < low + 50 * sd
+    assert (low < 0) == (sd == 0.5)
+
+
+def test_a_column_that_the_source_lacks_has_no_before():
+    result = moved(1, 1)
+    assert [len(ax.patches) for ax in plot.marginals(result, params=["blob", "a"])] == [1, 2]
+    axes = plot.corner(result, params=["blob", "a", "b"])
+    assert [len(ax.collections) for ax in axes[2, :2]] == [1, 2]
+    assert len(axes[0, -1].get_legend().get_texts()) == 2
+
+
+def test_every_plot_takes_a_correction():
+    draws = np.random.default_rng(0).normal(size=(1000, 2))
+    result = fire_is.correct(draws, lambda x: stats.norm.logpdf(x, 2, 0.7).sum(axis=1), vectorize=True, rng=0)
+    (x, before), (y, after) = histograms(plot.corner(result)[0, 0])
+    assert_allclose([np.average(x, weights=before), np.average(y, weights=after)], [0, 2], atol=0.15)
+    assert_allclose([heights.sum() for _, heights in histograms(plot.weights(result)[0])], 1)
+    assert "new points" in plot.ratio(result).get_title(loc="left")
+
+
 def test_bad_requests(result):
     with pytest.raises(ValueError, match="params="):
         plot.ratio(result)
@@ -116,6 +182,10 @@ def test_bad_requests(result):
         plot.marginals(result, axes=plt.subplots(2)[1])
     with pytest.raises(ValueError, match="bins"):
         plot.marginals(result, bins=0)
+    with pytest.raises(ValueError, match="labels has 1 entries"):
+        plot.marginals(result, labels=["a"])
+    with pytest.raises(ValueError, match="truths names 'z'"):
+        plot.corner(result, truths={"z": 1})
     with pytest.raises(TypeError, match="reweight"):
         plot.weights(result.weights)
 
