@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
+from problems import normal, run_emcee
 
 from fire_is._inputs import as_draws, read_draws
+from fire_is._inputs.stored import stored_log_density
 from fire_is._target import integrand_values, log_values
 
 NAMES = ("mu", "theta[north]", "theta[south]", "m[0, 0]", "m[0, 1]", "m[0, 2]", "m[1, 0]", "m[1, 1]", "m[1, 2]")
@@ -91,3 +93,56 @@ def test_netcdf_files(data, tmp_path):
 def test_data_without_a_posterior_is_refused():
     with pytest.raises(ValueError, match=r"no posterior group \(found: prior\)"):
         as_draws(from_groups(prior={"mu": TABLE[..., 0]}))
+
+
+def test_classic_netcdf(data, tmp_path):
+    dataset(data)[["mu", "m"]].drop_attrs().to_netcdf(tmp_path / "classic.nc", engine="scipy")
+    assert_array_equal(
+        read_draws(tmp_path / "classic.nc", discard=1, params=["mu"]).values.ravel(), TABLE[:, 1:, 0].ravel()
+    )
+    (tmp_path / "cut.nc").write_bytes((tmp_path / "classic.nc").read_bytes()[:60])
+    with pytest.raises(ValueError, match=r"cut\.nc.*damaged"):
+        read_draws(tmp_path / "cut.nc")
+
+
+@pytest.mark.parametrize("group", ["posterior", "sample_stats"])
+def test_weights_in_any_group_are_spoken_of_and_can_be_named(group):
+    groups = {"posterior": {"mu": TABLE[..., 0]}, "sample_stats": {"lp": LP}}
+    groups[group]["log_weight"] = TABLE[..., 1]
+    data = from_groups(**groups)
+    with pytest.warns(UserWarning, match="log_weights='log_weight'"):
+        as_draws(data, params=["mu"])
+    draws = as_draws(data, log_weights="log_weight", discard=1)
+    assert draws.names == ("mu",)
+    assert np.ptp(np.log(draws.weights) - TABLE[:, 1:, 1].ravel()) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("library", "statistics", "doubted"),
+    [
+        ("cmdstanpy", {}, (True, True)),
+        ("pymc", {}, (True, False)),
+        (None, {"diverging": LP > 0}, (True, True)),
+        ("emcee", {}, (False, False)),
+        (None, {}, (False, False)),
+    ],
+)
+def test_lp_is_doubted_according_to_its_maker(library, statistics, doubted):
+    data = from_groups(posterior={"mu": TABLE[..., 0]}, sample_stats={"lp": LP, **statistics})
+    if library:
+        data["posterior"].attrs["inference_library"] = library
+    stored = stored_log_density(as_draws(data), "log_target")
+    assert (bool(stored.doubts), bool(stored.evidence_doubts)) == doubted
+    believed = stored_log_density(as_draws(data, log_prob="lp"), "log_target")
+    assert believed.doubts + believed.evidence_doubts == ()
+    assert_array_equal(believed.values, LP.ravel())
+
+
+def test_an_emcee_run_is_matched_to_what_arviz_extracts_from_it():
+    sampler = run_emcee(normal(), TABLE.reshape(-1, 9)[:6, :2], 20, seed=0)
+    lp = az.extract(az.from_emcee(sampler), group="sample_stats", var_names="lp")
+    for options in ({}, {"discard": 5, "thin": 3}):
+        draws = as_draws(sampler, **options)
+        assert_array_equal(log_values(lp, draws, "lp"), draws.log_prob)
+    with pytest.raises(ValueError, match=r"\.values"):
+        log_values(lp, as_draws(sampler.get_chain(flat=True)), "lp")

@@ -1,5 +1,6 @@
 import gzip
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from fire_is._inputs import read_draws
+from fire_is._inputs import as_draws, numbers, read_draws
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -24,6 +25,7 @@ SAVED_AS = {
     "code page": ("Données\n\n" + CLEAN).encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
+    "doubled carriage returns": CLEAN.replace("\n", "\r\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no final line end": CLEAN.strip(),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
@@ -37,6 +39,9 @@ SAVED_AS = {
     "empty columns": "".join(f",{line},\n" for line in CLEAN.splitlines()),
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "commented header": "# made today, by hand, twice\n# a b\n" + CLEAN[4:],
+    "remark under a commented header": "# a b\n# after burn-in\n" + CLEAN[4:],
+    "remark over a commented header": "# from emcee\n# a b\n" + CLEAN[4:],
+    "bare remark under a commented header": "# a b\nafter burn-in\n" + CLEAN[4:].replace(",", " "),
     "fortran": CLEAN.replace("2e-05", "0.2D-04"),
     "minus sign": CLEAN.replace("-", "−"),
     "r": '"a" "b"\n"1" 0.5 -1.25\n"2" 1.5 2e-05\n"3" -3 4.75\n',
@@ -177,3 +182,45 @@ def test_a_row_of_ledger_negatives_is_not_taken_for_the_header(tmp_path, row):
     path.write_text(f"a,b\n\n{row}\n0.1,0.2\n0.3,0.4\n")
     with pytest.raises(ValueError, match=r"line 3, column 1 \('a'\).*leading minus signs"):
         read_draws(path)
+
+
+def test_two_comments_that_could_be_the_header(read):
+    with pytest.warns(UserWarning, match="lines 1 and 2: each could be the header, and line 1 is taken"):
+        assert read("# a b\n# Second attempt\n" + CLEAN[4:]).names == ("a", "b")
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.sampled_from([[], ["chain"], ["draw"], ["chain", "draw"]]),
+    st.sampled_from([0, 3, 0.25]),
+    st.integers(1, 4),
+    st.sampled_from([".", ","]),
+)
+def test_a_file_is_thinned_as_its_frame_would_be(tmp_path_factory, counters, discard, thin, decimal):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"chain": np.arange(120) % 3, "draw": np.arange(120) // 3, "a": rng.normal(size=120)})
+    frame = frame.sample(frac=1, random_state=0)[[*counters, "a"]].assign(lp=rng.normal(size=120))
+    path = tmp_path_factory.getbasetemp() / "thinned.csv"
+    frame.to_csv(path, sep=";", decimal=decimal, index=False)
+    options = {"discard": discard, "thin": thin, "weights": np.arange(120.0) + 1}
+    found, expected = read_draws(path, **options), as_draws(frame, **options)
+    for field in ("values", "chain", "step", "log_prob", "weights"):
+        assert_array_equal(getattr(found, field), getattr(expected, field))
+
+
+@pytest.mark.parametrize("header", ["", "chain " + " ".join("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLM")])
+def test_thinning_comes_before_the_size_limit_and_the_memory(tmp_path, monkeypatch, header):
+    values = np.random.default_rng(0).normal(size=(5000, 40))
+    values[:, 0] = 0
+    np.savetxt(tmp_path / "long.dat", values, header=header)
+    monkeypatch.setattr(numbers, "MAX_NUMBERS", 10_000)
+    with pytest.raises(ValueError, match="thin=20"):
+        read_draws(tmp_path / "long.dat")
+    tracemalloc.start()
+    try:
+        draws = read_draws(tmp_path / "long.dat", thin=50)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert_array_equal(draws.values[:, -1], values[::50, -1])
+    assert peak < values.nbytes / 2
