@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.columns import column
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import kish_size, stratified_indices
 from fire_is._results.sample import WeightedSample
 from fire_is.plot._common import (
     AFTER,
@@ -16,12 +18,15 @@ from fire_is.plot._common import (
     has_new_points,
     make_axes,
     mark_if_unreliable,
+    source_column,
     span,
 )
 from fire_is.plot._labels import axis_labels, mark_truths, true_values
 
 LABEL = "log(q / p)"
 MOST_DRAWS_SHOWN = 400
+KERNEL_POINTS = 2000  # for each kernel estimate: smooth to the eye, and quick on a grid
+THIN_SHARE = 0.01  # of the points lie where a kernel estimate rests on too few of them to be shown
 
 
 def ratio(
@@ -34,7 +39,8 @@ def ratio(
 ) -> Any:
     """Plot ``result.log_ratio`` along one parameter or over two, with some of the draws marked.
 
-    Far from the draws the ratio is an extrapolation. After `correct`, p is the density of the new points.
+    Far from the draws the ratio is an extrapolation. A result of `correct` has no ``log_ratio``: it shows the
+    ratio of its marginal density to its source's, from kernel estimates, wherever both have points.
 
     Parameters
     ----------
@@ -64,11 +70,9 @@ def ratio(
         raise ValueError(f"The ratio is a function of the parameters alone. Choose from: {name_list(draws.names)}.")
     size = 300 if len(shown.names) == 1 else 60
     texts, marks = axis_labels(shown, labels), true_values(shown, truths)
-    grids = [np.linspace(*span(column, earlier_weights(draws), result.weights), size) for column in shown.values.T]
-    points = np.tile(result.weights @ draws.values, (size ** len(grids), 1))
-    for name, coordinates in zip(shown.names, np.meshgrid(*grids), strict=True):
-        points[:, draws.names.index(name)] = coordinates.ravel()
-    values = np.ma.masked_invalid(result.log_ratio(points))
+    grids = [np.linspace(*span(along, earlier_weights(draws), result.weights), size) for along in shown.values.T]
+    nodes = np.column_stack([coordinates.ravel() for coordinates in np.meshgrid(*grids)])
+    values, remark = (_marginal_ratio if has_new_points(result) else _sliced_ratio)(result, shown.names, nodes)
 
     ax = make_axes(ax, (), (5.6, 4.2)).item()
     marked = shown.values[np.linspace(0, len(shown.values) - 1, min(MOST_DRAWS_SHOWN, len(shown.values))).astype(int)]
@@ -83,11 +87,43 @@ def ratio(
     texts[0].write_on(ax.xaxis)
     for set_limits, grid in zip((ax.set_xlim, ax.set_ylim), grids, strict=False):
         set_limits(grid[[0, -1]])
-    remarks = ["Other parameters at their means"] if len(shown.names) < len(draws.names) else []
-    remarks += ["p is the density of the new points"] if has_new_points(result) else []
-    ax.set_title("\n".join(remarks), loc="left", fontsize="medium")
+    if remark:
+        ax.set_title(remark, loc="left", fontsize="medium")
     mark_if_unreliable(result, ax)
     return ax
+
+
+def _sliced_ratio(result: WeightedSample, names: tuple[str, ...], nodes: Array) -> tuple[Any, str]:
+    """The log ratio at `nodes` of shape (k, len(names)), masked where there is none; and a title for it."""
+    draws = result.draws
+    points = np.tile(result.weights @ draws.values, (len(nodes), 1))
+    points[:, [draws.names.index(name) for name in names]] = nodes
+    remark = "Other parameters at their means" if len(names) < len(draws.names) else ""
+    return np.ma.masked_invalid(result.log_ratio(points)), remark
+
+
+def _marginal_ratio(result: WeightedSample, names: tuple[str, ...], nodes: Array) -> tuple[Any, str]:
+    """As `_sliced_ratio`, for a result whose points are not its source's."""
+    old = [entries for name in names if (entries := source_column(result, name)) is not None]
+    if len(old) < len(names):
+        raise ValueError(f"The source lacks one of {name_list(names)}, so there is no ratio. Choose other params.")
+    new = [column(result.draws, name) for name in names]
+    before = _log_marginal(np.array(old), earlier_weights(result.source), nodes)
+    values = _log_marginal(np.array(new), result.weights, nodes) - before
+    return values, "Marginal densities, after over before" if values.count() else "The draws do not reach the target"
+
+
+def _log_marginal(columns: Array, weights: Array, nodes: Array) -> Any:
+    """A kernel estimate from `columns` of shape (d, n), masked where they thin out."""
+    from scipy.stats import gaussian_kde
+
+    points = columns[:, stratified_indices(weights, KERNEL_POINTS, np.random.default_rng(0))]
+    scotts_factor = min(kish_size(weights), KERNEL_POINTS) ** (-1 / (len(columns) + 4))
+    try:
+        estimate = gaussian_kde(points, scotts_factor)
+    except np.linalg.LinAlgError:  # the points lie on a line, and have no density
+        return np.ma.masked_all(len(nodes))
+    return np.ma.masked_less(estimate.logpdf(nodes.T), np.quantile(estimate.logpdf(points), THIN_SHARE))
 
 
 def _surface(ax: Any, grids: list[Array], values: Any, marked: Array) -> None:

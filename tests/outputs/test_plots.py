@@ -170,7 +170,16 @@ def test_every_plot_takes_a_correction():
     (x, before), (y, after) = histograms(plot.corner(result)[0, 0])
     assert_allclose([np.average(x, weights=before), np.average(y, weights=after)], [0, 2], atol=0.15)
     assert_allclose([heights.sum() for _, heights in histograms(plot.weights(result)[0])], 1)
-    assert "new points" in plot.ratio(result).get_title(loc="left")
+    assert plot.ratio(result).collections[0].get_array().count() > 0
+
+
+def test_the_ratio_for_new_points_is_that_of_the_marginals_where_both_reach():
+    x, y = plot.ratio(moved(1, 1), params=["a"]).lines[0].get_data()
+    central = (x > -0.5) & (x < 1.5)
+    assert_allclose(y[central], x[central] - 0.5, atol=0.25)
+    assert y.mask[x > 3.2].all()
+    for params in (["a"], ["a", "b"]):
+        assert "do not reach" in plot.ratio(moved(8, 0.5), params=params).get_title(loc="left")
 
 
 def test_bad_requests(result):
