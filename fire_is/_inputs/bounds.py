@@ -8,6 +8,7 @@ import numpy as np
 from fire_is._inputs.columns import name_index
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._numerics.arrays import Array
+from fire_is._optional import is_instance
 
 
 def as_bounds(bounds: Any, draws: Draws) -> Array:
@@ -36,6 +37,8 @@ def read_bounds(bounds: Any, draws: Draws) -> Array:
 def _pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
     if bounds is None:
         return {}
+    if is_instance(bounds, "pandas", "DataFrame", "Series"):
+        bounds = _by_label(bounds, names)
     if isinstance(bounds, Mapping):
         index = name_index(names)
         found = {key: index.get(str(key), []) for key in bounds}
@@ -56,6 +59,15 @@ def _pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
             "Give a (low, high) pair for each, with None where it is open."
         )
     return dict(zip(names, pairs, strict=True))
+
+
+def _by_label(table: Any, names: tuple[str, ...]) -> Any:
+    """As a dict, if the table's rows or its columns bear the names of parameters."""
+    index = name_index(names)
+    for arranged in (table, table.T):
+        if any(label in index for label in arranged.index):
+            return dict(zip(arranged.index, arranged.to_numpy(), strict=True))
+    return table
 
 
 def _limits(pair: Any, name: str) -> tuple[float, float]:

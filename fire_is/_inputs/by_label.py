@@ -62,8 +62,21 @@ def matching_rows(offered: Levels, unlabelled: set[str], draws: Draws, what: str
     if shared := [level for level in offered if level in own]:
         wanted, present = ({level: levels[level] for level in shared} for levels in (own, offered))
         return _look_up(wanted, present, draws, what)
+    if _is_rearranged(offered, own):
+        raise ValueError(
+            f"{what} has the draws' labels in another order, and under other names ({', '.join(offered)}, "
+            f"for {', '.join(own)}). Name its index as the draws' is named. {_BY_POSITION}"
+        )
     check_in_order(offered, what)
     return None
+
+
+def _is_rearranged(offered: Levels, own: Levels) -> bool:
+    if len(offered) != len(own):
+        return False
+    pairs = list(zip(offered.values(), own.values(), strict=True))
+    are_the_same = all(np.array_equal(np.sort(theirs), np.sort(ours)) for theirs, ours in pairs)
+    return are_the_same and not all(np.array_equal(theirs, ours) for theirs, ours in pairs)
 
 
 def check_in_order(levels: Levels, what: str) -> None:

@@ -56,8 +56,9 @@ def coordinate_levels(data: Any, dim: Any) -> Levels:
 
 
 def labels_of(draws: Draws) -> Levels:
+    """Empty if the source had none, or if the rows have been replaced by hand."""
     packed = draws.provenance.get("row_labels", {})
-    return {level: _unpacked(entry) for level, entry in packed.items()}
+    return {level: _unpacked(entry) for level, entry in packed.items() if entry["rows"] == len(draws.values)}
 
 
 def with_labels(provenance: Mapping[str, Any], levels: Levels) -> dict[str, Any]:

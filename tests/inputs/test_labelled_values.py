@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from problems import errors_off, normal, run_emcee
 
 import fire_is
-from fire_is._inputs import as_draws, read_draws
+from fire_is._inputs import as_bounds, as_draws, read_draws
 from fire_is._inputs.align import align_rows
 from fire_is._inputs.row_labels import labels_of, with_labels
 
@@ -121,3 +121,16 @@ def test_labels_come_back_from_json(cycle, repeat, times, as_text):
 def test_regular_labels_take_no_room():
     grid = xr.DataArray(np.zeros((4, 10_000)), {"chain": range(4), "draw": range(10_000)})
     assert len(json.dumps(as_draws(grid, discard=7, thin=3).provenance)) < 300
+
+
+def test_the_same_labels_under_another_name_are_not_taken_by_position():
+    frame = pd.DataFrame({"x": TABLE.ravel()})
+    with pytest.raises(ValueError, match="other names"):
+        assert_matched(frame["x"], as_draws(frame[::-1].rename_axis("draw")))
+
+
+def test_a_table_of_bounds_is_matched_by_name():
+    draws = as_draws([[0.5, 5]], names=["a", "b"])
+    table = pd.DataFrame({"b": [2, 9], "a": [0, 1]}, index=["low", "high"])
+    for bounds in (table, table.T, pd.Series({"b": (2, 9), "a": (0, 1)}), pd.DataFrame([[0, 1], [2, 9]])):
+        assert_array_equal(as_bounds(bounds, draws), [[0, 1], [2, 9]])

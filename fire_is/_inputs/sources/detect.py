@@ -1,7 +1,7 @@
 """Telling what kind of object a source is, and handing it to its reader."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from fire_is._inputs.checks import owned
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.merge import merge
+from fire_is._inputs.numbers import real_array
 from fire_is._inputs.request import Request
 from fire_is._inputs.rows import Thinning, thin_rows
 from fire_is._inputs.sources.arrays import from_array
@@ -88,9 +89,13 @@ def _is_table(entry: Any) -> bool:
 
 
 def _is_array_like(source: Any) -> bool:
-    protocols = ("__array__", "__array_interface__", "__float__")
-    is_sequence = hasattr(source, "__len__") and hasattr(source, "__getitem__")
-    return is_sequence or any(hasattr(source, protocol) for protocol in protocols)
+    if isinstance(source, Sequence) or hasattr(source, "__array__"):
+        return True  # whatever is wrong with it is best said of an array
+    try:
+        real_array(source, "The draws")
+    except (TypeError, ValueError, LookupError):
+        return False
+    return True
 
 
 def _from_draws(draws: Draws, request: Request) -> Draws:

@@ -73,14 +73,14 @@ def with_chain_meaning(draws: Draws, temperature: float = 1.0, *, is_nested: boo
     measured = _measured_temperature(draws)
     if measured is None:
         draws = without_placeholder(draws, "GetDist writes when it has none")
-    is_sorted = _is_sorted_by_density(draws)
-    if measured is None and (is_sorted or _spreads_twice_too_far(draws)):
+    is_nested = is_nested or _is_sorted_by_density(draws)
+    if measured is None and draws.log_prob is not None and (is_nested or _spreads_twice_too_far(draws)):
         draws = describe_density(draws, Flaw.TWICE)
     # The columns outrank the settings, which outlive the cooling of a chain.
     temperature = measured or temperature
     if temperature != 1 and draws.log_prob is not None:
         draws = replace(draws, log_prob=temperature * draws.log_prob, log_sampled=draws.log_prob)
-    return as_nested(draws) if is_nested or is_sorted else draws
+    return as_nested(draws) if is_nested else draws
 
 
 def _measured_temperature(draws: Draws) -> float | None:
