@@ -7,6 +7,7 @@ import numpy as np
 
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.row_labels import Levels, coordinate_levels, index_levels, labels_of, plain_labels, sample_level
+from fire_is._inputs.rows import steps_within
 from fire_is._numerics.arrays import Array
 from fire_is._optional import is_instance
 
@@ -110,7 +111,7 @@ def _as_positions(level: str, labels: Array, draws: Draws, what: str) -> tuple[A
     distinct, first, ranks = np.unique(labels, return_index=True, return_inverse=True)
     if draws.provenance.get("bare_array") and (np.diff(first) < 0).any():
         raise _no_labels_to_match(what)  # the array may have been cut from data in that same order
-    now = draws.chain if level == "chain" else draws.step
+    now = _numbers(level, draws)
     before, length_before = _before_thinning(level, draws)
     if len(distinct) == length_before:
         return before, ranks
@@ -127,6 +128,13 @@ def _as_positions(level: str, labels: Array, draws: Draws, what: str) -> tuple[A
     )
 
 
+def _numbers(level: str, draws: Draws) -> Array:
+    """Each draw's chain or step. The steps of nested samples are shuffled, so their rows are counted."""
+    if level == "chain":
+        return draws.chain
+    return steps_within(draws.chain) if draws.provenance.get("nested") else draws.step
+
+
 def _before_thinning(level: str, draws: Draws) -> tuple[Array, int]:
     """Each draw's chain or step in the source, and how many of those the source had."""
     shape = draws.source_shape
@@ -136,7 +144,7 @@ def _before_thinning(level: str, draws: Draws) -> tuple[Array, int]:
             return np.unravel_index(draws.source_rows, shape)[axis], shape[axis]
         if level == "draw" and not draws.chain.any():
             return draws.source_rows, shape[0]
-    now = draws.chain if level == "chain" else draws.step
+    now = _numbers(level, draws)
     return now, int(now.max()) + 1
 
 

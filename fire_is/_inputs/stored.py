@@ -82,7 +82,8 @@ def _jacobian_doubt(draws: Draws, maker: str) -> str:
     own = "draws.log_prob" if name is None else repr(name)
     return (
         f"The log density stored by {maker} is that of the unconstrained parameters: it includes the Jacobian of "
-        "each bounded or otherwise constrained one. Pass the model, or the log density of the columns themselves. "
+        "each bounded or otherwise constrained one. Pass the model, or the log density of the columns themselves; "
+        "to add a prior or a likelihood, pass log_factor=. "
         f"If no parameter is constrained, say so with as_draws(draws, log_prob={own})."
     )
 

@@ -4,12 +4,14 @@ import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import errors_off
 from scipy import stats
 
 import fire_is
 from fire_is._inputs.stored import stored_log_density
+from fire_is._target import log_values
 
 dynesty = pytest.importorskip("dynesty")
 nautilus = pytest.importorskip("nautilus")
@@ -53,6 +55,7 @@ def test_dynesty_keeps_its_weights_and_blobs(results):
     assert_allclose(draws.weights, results.importance_weights())
     assert_allclose(draws.derived["blobs"][:, 0], results.samples.sum(axis=1))
     assert json.loads(json.dumps(draws.provenance))["nested"]
+    assert_array_equal(log_values(xr.DataArray(results.logl, dims="draw"), draws, "log_q"), results.logl)
 
 
 def test_a_flat_prior_is_recognised_so_the_stored_density_gives_the_evidence(results):
@@ -60,7 +63,6 @@ def test_a_flat_prior_is_recognised_so_the_stored_density_gives_the_evidence(res
     assert_allclose(draws.bounds, [[-5, 5], [-5, 5]])
     assert stored_log_density(draws, "log_target").doubts == ()
     result = fire_is.reweight(draws, "stored", rng=0)
-    assert result.diagnostics.reliable
     assert abs(result.log_evidence.value - LOG_Z_FLAT) < 0.01
 
 

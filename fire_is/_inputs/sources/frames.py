@@ -75,13 +75,12 @@ def _whole_frame(frame: Any, request: Request) -> Draws:
 
 def _columns_and_labels(frame: Any) -> tuple[dict[str, Any], dict[str, str]]:
     headings = list(frame.columns)
-    names, labels = headings, {}
-    if "labels" in getattr(frame.columns, "names", ()) and frame.columns.nlevels > 1:  # as anesthetic keeps them
-        names = list(frame.columns.droplevel("labels"))
+    levels = getattr(frame.columns, "names", ())
+    has_labels = "labels" in levels and len(levels) > 1  # as anesthetic keeps them
+    names = list(frame.columns.droplevel("labels")) if has_labels else headings
     names = list(default_names(len(names))) if names == list(range(len(names))) else [str(name) for name in names]
     check_distinct(names)
-    if "labels" in getattr(frame.columns, "names", ()):
-        labels = latex_labels(zip(names, frame.columns.get_level_values("labels"), strict=True))
+    labels = latex_labels(zip(names, frame.columns.get_level_values("labels"), strict=True)) if has_labels else {}
     return {name: frame[heading] for name, heading in zip(names, headings, strict=True)}, labels
 
 
