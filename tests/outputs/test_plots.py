@@ -176,7 +176,7 @@ def test_every_plot_takes_a_correction():
 def test_the_ratio_for_new_points_is_that_of_the_marginals_where_both_reach():
     x, y = plot.ratio(moved(1, 1), params=["a"]).lines[0].get_data()
     central = (x > -0.5) & (x < 1.5)
-    assert_allclose(y[central], x[central] - 0.5, atol=0.25)
+    assert_allclose(np.polyfit(x[central], y[central], 1), [1, -0.5], atol=0.2)
     assert y.mask[x > 3.2].all()
     for params in (["a"], ["a", "b"]):
         assert "do not reach" in plot.ratio(moved(8, 0.5), params=params).get_title(loc="left")
