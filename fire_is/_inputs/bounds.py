@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import matching_names
+from fire_is._inputs.columns import name_index
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._numerics.arrays import Array
+from fire_is._optional import is_instance
 
 
 def as_bounds(bounds: Any, draws: Draws) -> Array:
@@ -26,20 +27,25 @@ def read_bounds(bounds: Any, draws: Draws) -> Array:
     """
     names = draws.names
     box = np.tile([-np.inf, np.inf], (len(names), 1)) if draws.bounds is None else np.array(draws.bounds, np.float64)
-    for name, pair in _pairs_by_name(bounds, names).items():
-        box[names.index(name)] = _limits(pair, name)
+    pairs = _pairs_by_name(bounds, names)
+    for position, name in enumerate(names):
+        if name in pairs:
+            box[position] = _limits(pairs[name], name)
     return box
 
 
 def _pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
     if bounds is None:
         return {}
+    if is_instance(bounds, "pandas", "DataFrame", "Series"):
+        bounds = _by_label(bounds, names)
     if isinstance(bounds, Mapping):
-        found = {key: matching_names(str(key), names) for key in bounds}
+        index = name_index(names)
+        found = {key: index.get(str(key), []) for key in bounds}
         if unknown := [key for key in found if not found[key]]:
             raise ValueError(f"bounds names {unknown[0]!r}, which is not a parameter. Choose from: {name_list(names)}.")
         # A single element's limits win over those of its vector.
-        return {name: bounds[key] for key in sorted(found, key=lambda key: key in names) for name in found[key]}
+        return {name: bounds[key] for key in sorted(found, key=lambda key: found[key] == [key]) for name in found[key]}
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = np.column_stack([bounds.lb, bounds.ub])
     if isinstance(bounds, str) or not np.iterable(bounds):
@@ -53,6 +59,15 @@ def _pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
             "Give a (low, high) pair for each, with None where it is open."
         )
     return dict(zip(names, pairs, strict=True))
+
+
+def _by_label(table: Any, names: tuple[str, ...]) -> Any:
+    """As a dict, if the table's rows or its columns bear the names of parameters."""
+    index = name_index(names)
+    for arranged in (table, table.T):
+        if any(label in index for label in arranged.index):
+            return dict(zip(arranged.index, arranged.to_numpy(), strict=True))
+    return table
 
 
 def _limits(pair: Any, name: str) -> tuple[float, float]:
