@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 REFERENCE_POINTS = 2**18
+LEVELS = [0.05, 0.95]
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,27 @@ def cube(d):
     return stats.qmc.Sobol(d + SPARE, rng=0).random(REFERENCE_POINTS) + 2.0**-31
 
 
+def some_draws(density, seed, count=3000):
+    return density.from_cube(np.random.default_rng(seed).random((count, density.dimension + SPARE)))
+
+
+def summaries(x, weights=None):
+    """Rows: the means, the standard deviations, and the 5% and 95% quantiles."""
+    mean = np.average(x, axis=0, weights=weights)
+    sd = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
+    return np.vstack([mean, sd, np.quantile(x, LEVELS, axis=0, weights=weights, method="inverted_cdf")])
+
+
+def true_summaries(density):
+    return summaries(density.from_cube(cube(density.dimension)))
+
+
+def error_of(x, weights, density):
+    """The root mean square error of the `summaries`, in the density's standard deviations."""
+    truth = true_summaries(density)
+    return np.sqrt(np.mean(((summaries(x, weights) - truth) / truth[1]) ** 2))
+
+
 def rotation(d, seed=0):
     return stats.ortho_group.rvs(d, random_state=seed)
 
@@ -200,4 +222,43 @@ PROBLEMS = {
     ),
     "skewed-25": lambda: (product(*[stats.gamma(30)] * 25), product(*[stats.gamma(6, scale=4)] * 25)),
     "shift-50": lambda: (affine(normal(50), 0, ellipsoid(50, 10)), affine(student(50, 30), 0.3, 0.7 * ellipsoid(50, 14))),
+}
+
+# Written apart from those above, and not looked at while the method's constants were set.
+HELD_OUT = {
+    "mild-shift-3": lambda: (normal(3), affine(product(*[stats.loggamma(30, -18.5, 5.5)] * 3), 3.0, ellipsoid(3, 2, 1))),
+    "bent-5": lambda: (banana(5, 0.3, 2), banana(5, 0.45, 2, centre=-1.2)),
+    "moving-modes-4": lambda: (
+        modes(4, [0.6, 0.4], [[-4, 0], [4, 1]], [1, 0.8]),
+        modes(4, [0.35, 0.65], [[-5, 2], [6, -1, 1]], [0.7, 0.6]),
+    ),
+    "heavy-9": lambda: (affine(normal(9), 0, ellipsoid(9, 4, 2)), affine(student(9, 6), 1.0, 1.3 * ellipsoid(9, 6, 2))),
+    "mean-field-15": lambda: (affine(normal(15), 0.2, 0.06), affine(normal(15), 0, ellipsoid(15, 30, 3))),
+    "prior-12": lambda: (
+        affine(normal(12), 0, 5.0),
+        affine(product(*[stats.hypsecant()] * 12), -3.0, 0.1 * np.tril(0.5 + np.eye(12))),
+    ),
+    "weibull-8": lambda: (
+        product(*[stats.weibull_min(8)] * 8),
+        product(*(stats.weibull_min(shape, scale=3) for shape in np.linspace(0.9, 4, 8))),
+    ),
+    "fractions-6": lambda: (
+        product(*[stats.beta(20, 20)] * 6),
+        product(*(stats.beta(a, b) for a, b in ((1, 8), (0.6, 0.6), (30, 1), (2, 2), (1, 1), (5, 60)))),
+    ),
+    "simplex-3": lambda: (
+        affine(normal(3), 0.2, 0.04),
+        cut(affine(normal(3), 0.3, 0.25), lambda x: (x > 0).all(axis=1) & (x.sum(axis=1) < 1)),
+    ),
+    "positive-7": lambda: (affine(normal(7), 3.0, 0.5), cut(affine(normal(7), 0.5), lambda x: (x[:, :3] > 0).all(axis=1))),
+    "groups-8": lambda: tuple(
+        coupled(funnel(8, spread, centre, driver=7), 6, range(6), lambda t: t) for spread, centre in ((0.5, 0), (1.2, 1))
+    ),
+    "cubic-4": lambda: (normal(4), coupled(affine(normal(4), 0.3, [0.5, 1, 1, 1]), 2, [0, 3], lambda t: 0.15 * t**3)),
+    "three-modes-8": lambda: tuple(
+        mixture(shares, *(affine(student(8, 10), gap * rotation(8, 4)[k], scale) for k in range(3)))
+        for shares, gap, scale in (([1 / 3] * 3, 10, 1.0), ([0.1, 0.3, 0.6], 13, 0.7))
+    ),
+    "mode-fades-2": lambda: (modes(2, [0.9, 0.1], [[-5], [5]], [1, 1]), modes(2, [1e-9, 1 - 1e-9], [[-5], [9, 4]], [1, 0.2])),
+    "skewed-30": lambda: (normal(30), affine(product(*[stats.skewnorm(2)] * 30), 0.5, np.tril(0.1 + np.eye(30)))),
 }

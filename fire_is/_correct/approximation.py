@@ -52,8 +52,10 @@ class Approximation:
         return np.array([mode.fit.flow.log_density(x) + mode.fit.log_mass for mode in self.modes])
 
     def log_density(self, x: Array) -> Array:
-        log_modes = log_sum_exp(self.log_by_mode(x))
-        return log_modes if self.support is None else log_modes + self.support.log_chance(x)
+        return log_sum_exp(self.log_by_mode(x)) + self.log_chance_inside(x)
+
+    def log_chance_inside(self, x: Array) -> Array:
+        return np.zeros(len(x)) if self.support is None else self.support.log_chance(x)
 
     def proposal(self, exploration: float, width: float = 1.0) -> Proposal:
         """`exploration` is the share of the points that go far out. A mode that fits badly gets more than its mass."""
@@ -61,7 +63,7 @@ class Approximation:
         parts = []
         for mode, share in zip(self.modes, shares, strict=True):
             flow = mode.fit.flow
-            near = 1 + P("NW",1) * NEAR_WIDENINGS / np.sqrt(flow.dimension)
+            near = 1 + P("NW",1.2) * NEAR_WIDENINGS / np.sqrt(flow.dimension)
             parts.append(Part(flow, near, share * (1 - exploration) * NEAR_SHARES))
             parts.append(Part(flow.straightened(), width * FAR_SCALES, share * exploration * FAR_SHARES))
         return Proposal(tuple(parts), None if self.support is None else self.support.loosened())

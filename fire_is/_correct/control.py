@@ -16,7 +16,9 @@ from fire_is._numerics.weights import normalised, weighted_moments
 SETS, SET_SIZE = 8, 4096
 MOST_DOUBLINGS = 4  # of the sets, where a wall cuts off most of their points
 CONFIRMED = 2.0  # nats by which the target may fall short of the approximation at a point that bears it out
-FADE = 0.1  # of the confirmed range, over which r fades out beyond it
+FAINTEST = 8.0  # nats of weight below a typical point; fainter ones say nothing of the mass around them
+MARGIN = 0.1  # of the confirmed range, by which r goes on beyond it
+FADE = 0.1  # the same, over which it then fades out
 FARTHEST = 1e6  # standard deviations; the features are in single precision
 LOWEST = -1e3  # nats below the evidence
 
@@ -32,11 +34,13 @@ class Trimmed:
     @classmethod
     def to_points(cls, known: Approximation, sample: Sample) -> "Trimmed":
         gaps = sample.log_target - known.log_density(sample.x)
-        count = min(np.isfinite(gaps).sum(), 2 * sample.x.shape[1] + 2)
-        confirmed = sample.x[gaps >= min(-CONFIRMED, np.sort(gaps)[-count])]
-        if len(confirmed) < 2:
+        log_weights = sample.log_weights
+        heavy = np.quantile(log_weights, 0.8, method="higher")
+        confirmed = sample.x[(gaps >= -CONFIRMED) & (log_weights > heavy - FAINTEST)]
+        if len(confirmed) < 2 * sample.x.shape[1] + 2:
             confirmed = sample.x
-        return cls(known, confirmed.min(axis=0), confirmed.max(axis=0))
+        margin = MARGIN * np.ptp(confirmed, axis=0)
+        return cls(known, confirmed.min(axis=0) - margin, confirmed.max(axis=0) + margin)
 
     def log_fade(self, x: Array) -> Array:
         beyond = np.maximum(np.maximum(self.low - x, x - self.high), 0) / (FADE * (self.high - self.low) + 1e-200)
@@ -54,8 +58,6 @@ class Control:
         Weighted points that stand for r.
     mixture : Mixture
         A Gaussian for each mode, in the points' whitened coordinates.
-    untrimmed_weights : ndarray
-        On the reference's points, had r kept its tails.
     """
 
     def __init__(self, density: Trimmed, bounds: Array, rng: np.random.Generator) -> None:
@@ -63,8 +65,7 @@ class Control:
         x, log_sampler = _free_points(known, bounds, rng)
         by_mode = known.log_by_mode(x)
         log_modes = log_sum_exp(by_mode)
-        log_whole = log_modes if known.support is None else log_modes + known.support.log_chance(x)
-        log_r = log_whole + density.log_fade(x)
+        log_r = log_modes + known.log_chance_inside(x) + density.log_fade(x)
         weights = normalised(log_r - log_sampler)
         self._mean, covariance = weighted_moments(x, weights)
         sd = np.sqrt(np.diag(covariance)) + 1e-15 * np.abs(self._mean) + 1e-150
@@ -73,10 +74,15 @@ class Control:
         self._level = float(np.max(log_r))
         points = self.locate(x, log_r)
         self.reference = replace(weigh(points.with_target(log_r), log_sampler, None, SETS), points=points)
-        self.untrimmed_weights = normalised(log_whole - log_sampler)
         members = np.exp(by_mode - log_modes) * weights + 1e-100
         means, covariances = zip(*(weighted_moments(points.z, own / own.sum()) for own in members), strict=True)
         self.mixture = Mixture(members.sum(axis=1), np.array(means), np.array(covariances) + 1e-3 * np.eye(len(sd)))
+
+    def change_to(self, other: Approximation | Trimmed) -> Array:
+        """What the reference's weights would gain if r were the `other` density, on the same scale."""
+        reference = self.reference
+        log_weights = other.log_density(reference.points.x) - reference.log_sampler - reference.log_mass
+        return np.exp(np.minimum(log_weights - np.log(len(log_weights)), 0)) - reference.weights
 
     def locate(self, x: Array, log_r: Array) -> Points:
         """(n, d) points, with r as both their target and their envelope."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._correct.approximation import Approximation, Mode, P, V
+from fire_is._correct.approximation import ARRIVED, Approximation, Mode, P, V
 from fire_is._correct.moves import move_modes
 from fire_is._correct.sample import Sample, is_inside
 from fire_is._correct.start import clusters
@@ -18,6 +18,8 @@ from fire_is._numerics.weights import kish_size, normalised, subsample, truncate
 MOST_MODES = 24
 UNEXPLAINED = 4.0  # nats by which the target must exceed the fit to be worth a scout
 WIDEST_CORE_SPREAD = 0.5  # nats; beside a worse fit, no point stands out
+FAINTEST_SCOUT = 0.05  # of an average point's weight
+FEWEST_OWN_POINTS = 5
 SCOUT_ROUNDS = 2
 NEGLIGIBLE_SHARE = 1e-5
 SHALLOWEST_VALLEY = 0.1  # nats
@@ -58,6 +60,23 @@ def with_scout(known: Approximation, sample: Sample) -> Approximation:
     return known
 
 
+def has_mode_astray(known: Approximation, sample: Sample) -> bool:
+    """Whether one of several modes is still climbing, so that a point or two carry all its weight.
+
+    A scout counts only once it has met some weight, as most turn out to be on a tail of the others.
+    """
+    nearest = np.argmax([mode.fit.flow.log_density(sample.x) for mode in known.modes], axis=0)
+    weights = normalised(sample.log_weights)
+    for index, mode in enumerate(known.modes if len(known.modes) > 1 else ()):
+        own = sample.log_weights[nearest == index]
+        if mode.is_piece or mode.fit.misfit < ARRIVED or not np.isfinite(own).any():
+            continue
+        matters = not mode.is_scout or weights[nearest == index].sum() > FAINTEST_SCOUT / len(sample)
+        if matters and kish_size(normalised(own)) < FEWEST_OWN_POINTS:
+            return True
+    return False
+
+
 def without_needless(known: Approximation) -> Approximation:
     """Drop modes that hold no mass, and those that have run into a heavier one."""
     kept: list[Mode] = []
@@ -74,7 +93,8 @@ def without_needless(known: Approximation) -> Approximation:
                 log_mass = np.logaddexp(fit.log_mass, mode.fit.log_mass) if arrived else fit.log_mass
                 kept[kept.index(twins[0])] = replace(twins[0], fit=replace(fit, log_mass=float(log_mass), misfit=max(fit.misfit, 0.5)))
                 continue
-            mode = replace(mode, is_scout=mode.is_scout and not arrived and mode.age <= 5)
+            if mode.is_scout and (arrived or mode.age > 5):
+                mode = replace(mode, is_scout=False, is_piece=not arrived)
         kept.append(mode)
     if V and len(kept) < len(known.modes): print('    dropped')
     return replace(known, modes=tuple(kept))

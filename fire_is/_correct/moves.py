@@ -12,7 +12,7 @@ from fire_is._numerics.flow.fit import MOST_WIDENING, Fit, fit_flow, SPARSE_GROU
 from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.losses import Divergence
 from fire_is._numerics.mixture import log_sum_exp
-from fire_is._numerics.weights import kish_size, normalised, subsample, weighted_quantiles
+from fire_is._numerics.weights import kish_size, normalised, subsample, truncated, weighted_quantiles
 
 FITTING_POINTS = 1000
 POINTS_PER_PARAMETER = 3
@@ -59,29 +59,52 @@ def _move(start: Fit, whole: Divergence, afresh: bool, rng: np.random.Generator)
     if np.isfinite(start.misfit) and whole.log_rest is not None:
         left = whole.log_target - np.logaddexp(log_old + start.log_mass, whole.log_rest)
         low, high = min([(low, high), weighted_quantiles(left, held, np.array([0.3, 0.9])) - start.log_mass*0], key=lambda e: e[1] - e[0])
-    stride = min(1.0, P("ST",1.5) * root / (high - low + 1e-300))
+    stride = min(1.0, P("ST",2.5) * root / (high - low + 1e-300))
     high = weighted_quantiles(gaps, held, np.array(0.9))
     fit = start
     if P("RT",.3) < start.misfit < np.inf:
-        fit = replace(start, prior_mean=start.prior_mean + P("RC",1) * (start.moves - start.prior_mean))
+        fit = replace(start, prior_mean=start.prior_mean + P("RC",.5) * (start.moves - start.prior_mean))
+    reached, retreats = 0.0, 0
     for _ in range(MOST_STRIDES):
         loss = whole if stride == 1 else replace(whole, log_target=log_old + stride * (gaps - high), log_rest=None)
         loss = focused(loss, fit, rng)
+        before = fit
         fit = fit_flow(fit, loss)
+        tolerance = P("TOL",.4) * root + 0.2
         if afresh and fit.misfit > P("AF",0.2):
             afresh = False
             fit = min(fit, fit_flow(plain_copy(fit, rng), loss), key=lambda fit: fit.misfit)
+        if fit.misfit > P("BK",2) * tolerance:
+            if reached:
+                fit, stride = before, reached
+                break
+            if retreats < 2:
+                fit, stride, retreats = before, stride / 3, retreats + 1
+                continue
+            fit = min(fit, fit_flow(_on_points(replace(whole, power=0.7), fit), loss), key=lambda fit: fit.misfit)
+        elif not reached and start.misfit > 2 * tolerance and fit.misfit > tolerance and np.isfinite(start.misfit):
+            fit = min(fit, fit_flow(_on_points(replace(whole, power=0.7), fit), loss), key=lambda fit: fit.misfit)
+        reached = stride
         if V: print('    stride %.3g power %.2f noise %.3g misfit %.3g'%(stride,loss.power,fit.noise,fit.misfit), {g:int(fit.active[p].sum()) for g,p in fit.flow.layout.slices.items() if fit.active[p].sum() and g in SPARSE_GROUPS}, 'wid %.1f'%fit.flow.widening(start.flow))
-        growth = min((P("TOL",0.3) * root + 0.2) / (fit.misfit + 1e-9), 10)
+        growth = min(tolerance / (fit.misfit + 1e-9), P("GR",10))
         if stride == 1 or growth < 1.5 or fit.flow.widening(start.flow) > MOST_WIDENING:
             break
         stride = min(1.0, stride * growth)
-    if stride < 1:
-        fit = replace(fit, misfit=fit.misfit / stride + ARRIVED)
+    if reached < 1:
+        fit = replace(fit, misfit=fit.misfit / reached + ARRIVED)
     if fit.misfit < ARRIVED:
         return fit
     # The mass of a poor fit is a wild guess; that of its points is at least not too high.
     return replace(fit, log_mass=float(log_sum_exp(whole.log_counts + whole.log_target - whole.log_sampler)))
+
+
+def _on_points(loss: Divergence, fit: Fit) -> Fit:
+    """A Gaussian on the points that carry weight: the way back for a flow that has gone astray."""
+    d = loss.x.shape[1]
+    weights = truncated(loss.log_weights, 2 * d + 2)
+    if kish_size(weights) < d + 2:
+        return fit
+    return replace(Fit.starting_at(Flow.gaussian(loss.x, weights, fit.flow.outer.bounds)), log_mass=fit.log_mass)
 
 
 def plain_copy(fit: Fit, rng: np.random.Generator) -> Fit:

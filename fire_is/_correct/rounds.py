@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._correct.approximation import ARRIVED, Approximation, P
-from fire_is._correct.modes import split_if_better, with_scout, without_needless
+from fire_is._correct.modes import has_mode_astray, split_if_better, with_scout, without_needless
 from fire_is._correct.moves import move_modes
 from fire_is._correct.sample import Sample, is_inside, yield_of
 from fire_is._correct.walls import with_support
@@ -48,24 +48,29 @@ class Rounds:
     def run(self, report: Report) -> None:
         t0 = time.time()
         sample, width = self.sample, 1.0
-        size = self._least_size()
+        size, explored = self._least_size(), 0.0
         for number in range(1, MOST_ROUNDS + 1):
             lost = len(sample) > 0 and not np.isfinite(sample.log_target).any()
             width = 1.3 * width if lost else 1.0
             size = self.left if self.left < 1.3 * size else size
-            sample.extend(self.known.proposal(0.7 if lost else P("EX",.1), width), size)
+            exploration = 0.7 if lost else P("EX",.06)
+            if len(sample) and not lost and self._miss() < P("XM",.15) and self.known.misfits.max() < .5 and size < self.left:
+                exploration = np.clip((60 + 10 * len(sample.bounds) - explored) / size, exploration, P("XX",.7))
+            elif size == self.left:
+                exploration = 0.03
+            explored += exploration * size
+            sample.extend(self.known.proposal(exploration, width), size)
             spent = self.left < max(0.02 * self.limit, 2)
             if np.isfinite(sample.log_target).any():
                 self.error = self._error()
                 report(number, self.error)
                 if spent:
-                    if self.are_points_scarce or self._miss() > 0.5:
+                    if self._scout() or self.are_points_scarce or self._miss() > 0.5:
                         self._refit()
-                    self.has_unexplained_point = with_scout(self.known, sample) is not self.known
                     break
-                if not self._scout() and self._stops_early and self.error < WANTED_ERROR:
+                if not self._scout() and self._stops_early and self.error < WANTED_ERROR and not any(m.is_scout for m in self.known.modes) and not has_mode_astray(self.known, sample):
                     break
-                if self._miss() > self.known.tolerance or self.known.misfits.max() > ARRIVED:
+                if self._miss() > self.known.tolerance or self.known.misfits.max() > 2 * self.known.tolerance or any(m.is_scout for m in self.known.modes):
                     self._refit()
                     self.error = self._error()
                 if V: print(number,len(sample),'ess %.0f err %.3f'%(kish_size(normalised(sample.log_weights)),self.error),[(int(m.fit.active.sum()),'%.3g %.3g %.3g'%(m.fit.log_mass,m.fit.noise,m.fit.misfit)) for m in self.known.modes],self.known.support and len(self.known.support.faces),'%.2f'%(time.time()-t0))
@@ -97,12 +102,12 @@ class Rounds:
 
     def _least_size(self) -> int:
         d = len(self.sample.bounds)
-        return int(min(max(P("BS",4) * d + 20, d * d / 5) * len(self.known.modes), self.limit / P("RO",10)))
+        return int(min(max(P("BS",4) * d + 20, d * d / 5) * len(self.known.modes), self.limit / P("RO",12)))
 
     def _next_size(self, last: int) -> int:
         known, spent = self.known, len(self.sample)
         settled = (known.misfits * np.sqrt(known.shares * len(known.modes))).max() < 0.5 and not any(m.is_scout for m in known.modes)
-        size = spent * (P("G1",0.8) if settled else P("G0",0.3))
+        size = spent * (P("G1",0.8) if settled else P("G0",.25))
         if settled and known.misfits.max() < known.tolerance:
             size = 2 * spent
         if settled and self._stops_early:

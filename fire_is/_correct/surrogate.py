@@ -8,16 +8,18 @@ from fire_is._correct.approximation import P
 from fire_is._correct.control import Control
 from fire_is._correct.moves import focused, loss_of_mode
 from fire_is._correct.sample import Sample
+from fire_is._correct.walls import with_support
 from fire_is._correct.weighting import weigh_sample
 from fire_is._engine.solution import Solution
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.flow.fit import Descent
 from fire_is._numerics.mixture import log_sum_exp
-from fire_is._numerics.weights import normalised, stratified_indices, truncated
+from fire_is._numerics.weights import normalised, subsample, truncated
 
 FREE_POINTS = 8192
 SOURCES = 24  # random draws of each kind of error
-LARGEST_CHANGE = 2.0  # nats; the linear model of the fit's uncertainty holds no farther
+OTHER_WALLS = 6
+LARGEST_CHANGE = 3.0  # nats; the linear model of the fit's uncertainty holds no farther
 
 
 def weigh_surrogate(sample: Sample, control: Control, rng: np.random.Generator) -> tuple[Array, Solution] | None:
@@ -38,25 +40,30 @@ def weigh_surrogate(sample: Sample, control: Control, rng: np.random.Generator) 
         return np.column_stack([changes.sum(axis=1), np.sum(blocks, axis=0)])
 
     of_fit, held_out = _uncertainty_of_fit(sample, control, x, rng)
-    spread = np.sqrt(solution.weights @ np.mean(of_fit**2, axis=0))
-    of_fit = np.clip(of_fit, -max(LARGEST_CHANGE, spread), max(LARGEST_CHANGE, spread))
+    of_fit = np.clip(of_fit, -LARGEST_CHANGE, LARGEST_CHANGE)
     # What the approximation misses at the evaluated points: the sum is a bias, and each term is noise.
     log_held = control.density.log_density(sample.x) - sample.log_sampler
     held, wanted = (truncated(log_weights, 2) for log_weights in (log_held, sample.log_weights))
     terms = (held + wanted) / 2 * np.tanh(held_out / 2) * 2
     terms = np.where(np.abs(terms) > np.abs(wanted - held), terms, wanted - held)
     signs = rng.choice([-1.0, 1.0], (SOURCES, len(terms))) / np.sqrt(SOURCES)
-    lacking = np.maximum(control.untrimmed_weights - control.reference.weights, 0)
-    far = stratified_indices(lacking + 1e-300, 256, rng)
+
+    def effect_of(change: Array) -> Array:
+        chosen, chances = subsample(np.abs(change) + 1e-300, 512, rng)
+        return effects(control.reference.points.x[chosen], (change[chosen] / chances)[None])
+
+    known = control.density.known
+    others = [with_support(known, sample, rng, resampled=True) for _ in range(OTHER_WALLS * (known.support is not None))]
+    walls = [effect_of(control.change_to(replace(control.density, known=other))) / np.sqrt(OTHER_WALLS) for other in others]
     sources = np.vstack(
         [
             P("FA",1) * effects(x, of_fit * solution.weights / np.sqrt(SOURCES)),
             P("FB",1) * effects(sample.x, np.vstack([signs * terms, wanted - held])),
-            P("FC",1) * effects(control.reference.points.x[far], np.full((1, len(far)), lacking.sum() / len(far))),
+            P("FC",1) * effect_of(control.change_to(known)),
+            *walls,
         ]
     )
     errors = solution.errors.with_source(sources[:, 0], sources[:, 1:])
-    known = control.density.known
     misfit = float(known.shares @ known.misfits)
     # The evidence is fitted at a power below 1, which leaves a gap of second order in the misfit.
     errors = errors.with_source(min(misfit, misfit**2) / 2, np.zeros(calibration.basis.size))

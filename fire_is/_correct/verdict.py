@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fire_is._correct.approximation import ARRIVED
+from fire_is._correct.modes import has_mode_astray
 from fire_is._correct.rounds import Rounds
 from fire_is._engine.solution import MOST_MASS_BEYOND_REACH, Solution
 
@@ -57,8 +57,5 @@ def _shortcomings(rounds: Rounds, solution: Solution) -> Iterator[str]:
             f"About {found.mass_beyond_reach:.1%} of the target seems to lie beyond the points at which it was "
             f"evaluated (the limit is {MOST_MASS_BEYOND_REACH:.0%})."
         )
-    astray = [mode for mode in known.modes if not mode.is_piece and mode.fit.misfit > ARRIVED]
-    if len(known.modes) > 1 and astray:
-        yield "The evaluations ran out before every mode was reached, so the modes' masses are not known."
-    elif rounds.has_unexplained_point:
-        yield "The target is far higher at an outlying point than the rest suggests, so it may have another mode."
+    if has_mode_astray(known, rounds.sample):
+        yield "The target has, or may have, a mode that the evaluations did not suffice to reach."

@@ -15,7 +15,8 @@ FITTING_POINTS = 3000
 FARTHEST_POINT = 12.0  # nats of weight below the typical point
 
 
-def with_support(known: Approximation, sample: Sample, rng: np.random.Generator) -> Approximation:
+def with_support(known: Approximation, sample: Sample, rng: np.random.Generator, resampled: bool = False) -> Approximation:
+    """With `resampled`, from a bootstrap sample of the points, to show how well the walls are known."""
     is_zero = sample.is_zero
     if is_zero.sum() < 3 or (~is_zero).sum() < 2 * sample.x.shape[1] + 5:
         return known
@@ -29,6 +30,8 @@ def with_support(known: Approximation, sample: Sample, rng: np.random.Generator)
         doubts = np.abs(np.exp(known.support.loosened().log_chance(sample.x[near])) - ~is_zero[near])
         priority = priority + 4 * doubts / doubts.sum()
     chosen = near[subsample(priority, FITTING_POINTS, rng)[0]]
+    if resampled:
+        chosen = rng.choice(chosen, len(chosen))
     if (~is_zero[chosen]).sum() < sample.x.shape[1] + 2 or is_zero[chosen].sum() < 3:
         return known
     return replace(known, support=fit_support(sample.x[chosen], ~is_zero[chosen], rng))

@@ -51,8 +51,8 @@ def weigh_sample(sample: Sample, control: Control, route: str, rng: np.random.Ge
     points = control.locate(rows.x, log_r[kept])
     calibration = calibrate(rows, points, 0.0, control.reference, control.mixture, rng, resolves_tails=True)
     solution = examine(route, rows, points, calibration, (log_weights - log_held)[kept], control.reference, rng)
-    trimmed = np.abs(control.untrimmed_weights - control.reference.weights).sum() / 2
-    beyond = solution.findings.mass_beyond_reach + trimmed
+    trimmed = control.change_to(control.density.known).sum()
+    beyond = solution.findings.mass_beyond_reach + max(trimmed / (1 + trimmed), 0)
     findings = replace(solution.findings, pareto_k=pareto_k, mass_beyond_reach=float(beyond))
     return Weighted(kept, replace(solution, findings=findings), calibration)
 

@@ -183,7 +183,7 @@ class Descent:
         spread = blas.dtrmm(1.0, self._inverse_root(), self._features[:, rows], lower=1)
         of_mass = self.state.weights * self.state.shares**2
         leverages = np.einsum("kn,kn->n", spread, spread) / self.fit.noise**2 + of_mass[rows] / (of_mass.sum() + 1e-300)
-        return np.minimum(leverages, 0.999)
+        return np.minimum(leverages, P('LV',0.97))
 
     def _linearise(self, jacobian: Jacobian | None = None) -> None:
         self._jacobian = jacobian or Jacobian(self.fit.flow, self._loss.x)
@@ -276,7 +276,7 @@ class Descent:
         inherited = layout.mask(*SPARSE_GROUPS) & (fit.prior_mean != 0)
         for group in (layout.mask("scale"), layout.mask("matrix"), inherited):
             moved = ((fit.moves - fit.prior_mean) / layout.prior_sd)[used][group[used]]
-            prior_sd[group] = layout.prior_sd[group] * max(P('TF',2), np.sqrt((moved @ moved + 1) / (learned[group[used]].sum() + 1)))
+            prior_sd[group] = layout.prior_sd[group] * max(P("TF",2.5) if group is not inherited else P("TI",.5), np.sqrt((moved @ moved + 1) / (learned[group[used]].sum() + 1)))
         self.fit = replace(fit, noise=max(noise*P('NO',1), LEAST_NOISE), misfit=misfit, prior_sd=prior_sd)
 
     def _spread(self, residuals: Array) -> float:

@@ -8,8 +8,8 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.weights import kish_size
 
-DEEPEST_GAP = 6.0  # tempered nats by which a flow can be said to overshoot; a zero of the target counts as this
-HIGHEST_GAP = 50.0  # the same for falling short; a zero of the flow counts as this
+# Tempered nats beyond which a gap pulls no harder, so that a cliff or a stray point cannot take over the fit.
+WIDEST_GAP = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +74,14 @@ class Divergence:
             log_mass += (log_sum_exp(log_shares + log_wanted) - held) / self.power
         log_fit, log_shares = self._with_rest(log_flow + log_mass)
         log_held = np.minimum(base + self.power * log_fit, 200)
-        gaps = np.clip(self.power * (self.log_target - log_fit), -DEEPEST_GAP, HIGHEST_GAP)
+        gaps = np.maximum(self.power * (self.log_target - log_fit), -WIDEST_GAP)
+        residuals = np.minimum(gaps, WIDEST_GAP)
         wanted, held = np.exp(log_wanted), np.exp(log_held)
-        loss = np.sum(held - wanted + wanted * gaps) / self.power**2
+        loss = np.sum(held - wanted + wanted * residuals * (1 + np.log(np.maximum(gaps / WIDEST_GAP, 1)))) / self.power**2
         # Their logarithmic mean: times the gap, it is the loss's gradient.
         sizes = np.maximum(np.abs(gaps), 1e-9)
         weights = np.maximum(wanted, held) * -np.expm1(-sizes) / sizes
-        return Assessment(float(loss), weights, gaps / self.power, np.exp(log_shares), float(log_mass))
+        return Assessment(float(loss), weights, residuals / self.power, np.exp(log_shares), float(log_mass))
 
     def _with_rest(self, log_own: Array) -> tuple[Array, Array]:
         log_fit = log_own if self.log_rest is None else np.logaddexp(log_own, self.log_rest)
