@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fire_is._correct.method import least_budget
+from fire_is._correct.budget import least_budget
 from fire_is._engine.limits import MOST_PARAMETERS, check_count, check_size, degeneracy, discrete_column
 from fire_is._engine.rows import Rows, collapse
 from fire_is._inputs import Draws

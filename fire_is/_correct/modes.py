@@ -1,148 +1,108 @@
-"""Changing the number of modes: scouts for unexplained points, splits of a poor fit, and the end of needless ones."""
+"""Which modes to keep: dropping the needless, confirming candidates, and splitting a flow that fits poorly."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from fire_is._correct.approximation import ARRIVED, Approximation, Mode, P, V
+from fire_is._correct.approximation import ARRIVED, Approximation, Mode
 from fire_is._correct.moves import move_modes
-from fire_is._correct.sample import Sample, is_inside
+from fire_is._correct.sample import Sample
 from fire_is._correct.start import clusters
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.flow.fit import Fit
 from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.losses import Divergence
 from fire_is._numerics.mixture import log_sum_exp
-from fire_is._numerics.weights import kish_size, normalised, subsample, truncated, weighted_quantiles
+from fire_is._numerics.weights import kish_size, normalised, subsample, truncated
 
-MOST_MODES = 24
-UNEXPLAINED = 4.0  # nats by which the target must exceed the fit to be worth a scout
-WIDEST_CORE_SPREAD = 0.5  # nats; beside a worse fit, no point stands out
-FAINTEST_SCOUT = 0.05  # of an average point's weight
-FEWEST_OWN_POINTS = 5
-SCOUT_ROUNDS = 2
+FEWEST_OWN_POINTS = 5  # effective ones; a mode with fewer is still climbing
+GRACE_ROUNDS = 3  # that a mode has to get away from its neighbours
+MOST_CLIMBING_ROUNDS = {"candidate": 7, "piece": 7, "mode": 14}
 NEGLIGIBLE_SHARE = 1e-5
 SHALLOWEST_VALLEY = 0.1  # nats
-SPLITTING_POINTS = 4000
+SPLITTING_POINTS = 3000
+WORTHWHILE_SPLIT = 0.6  # the divergence after, over that before
 
 
-def with_scout(known: Approximation, sample: Sample) -> Approximation:
-    """Add a mode at the highest point where the target exceeds the fit by more than a misfit of its tails explains."""
-    if len(known.modes) >= MOST_MODES or any(mode.is_scout for mode in known.modes):
+def still_climbing(known: Approximation, sample: Sample) -> Array:
+    """For each mode, whether a point or two carry all the weight near it."""
+    nearest = known.log_flows(sample.x).argmax(axis=0)
+    by_mode = [sample.log_weights[(nearest == index) & ~sample.is_zero] for index in range(len(known.modes))]
+    return np.array([len(own) == 0 or kish_size(normalised(own)) < FEWEST_OWN_POINTS for own in by_mode])
+
+
+def has_open_mode(known: Approximation, sample: Sample) -> bool:
+    """Whether the mass of one of several modes could still be anything."""
+    if len(known.modes) == 1:
+        return False
+    is_whole = np.array([mode.kind != "piece" for mode in known.modes])
+    # An exact fit gives a mode's mass from points that have not reached it.
+    is_unsure = (known.misfits > known.tolerance) | known.candidates
+    return bool((still_climbing(known, sample) & is_whole & is_unsure).any())
+
+
+def without_needless(known: Approximation, sample: Sample) -> Approximation:
+    """Drop the modes that hold no mass, or have run into a heavier one; and confirm a candidate that does neither."""
+    if len(known.modes) == 1:
         return known
-    d, by_mode = sample.x.shape[1], known.log_by_mode(sample.x)
-    log_fit = log_sum_exp(by_mode)
-    gaps = sample.log_target - log_fit
-    held = normalised(np.where(sample.is_zero, -np.inf, log_fit - sample.log_sampler))
-    low, typical, high = weighted_quantiles(gaps, held, np.array([0.15, 0.5, 0.85]))
-    spread = (high - low) / 2
-    if spread > WIDEST_CORE_SPREAD or kish_size(held) < d + 3:
-        return known
-    excess = gaps - typical
-    depth = np.maximum(weighted_quantiles(log_fit, held, np.array(0.5)) + d / 2 - log_fit, 0)
-    # A misfit of the shape grows about as the cube of the radius. But no tail is as high as another peak.
-    beyond_tails = excess > np.maximum(UNEXPLAINED + 4 * spread * (np.minimum(depth, 1e9) / (d / 2)) ** 1.5, 0.3 * depth)
-    high_and_far = (excess > np.maximum(0.8 * depth, 5 * UNEXPLAINED)) & (depth - excess < 10 + 4 * d)
-    # Where most points as far out exceed the fit too, the target is only wider, or has heavier tails.
-    order = np.argsort(depth)
-    outer = order[depth[order] > d]
-    unexplained = np.flatnonzero(beyond_tails | high_and_far)
-    for point in unexplained[np.argsort(-sample.log_target[unexplained])][:20]:
-        alike = outer[np.argsort(np.abs(np.log(depth[outer] / (depth[point] + 1e-9))))[:7]]
-        if len(alike) >= 3 and np.median(excess[alike]) > excess[point] / 3 and not high_and_far[point]:
-            continue
-        modes = [replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass + typical)) for mode in known.modes]
-        flow = modes[by_mode[:, point].argmax()].fit.flow.centred_at(sample.x[point])
-        log_mass = sample.log_target[point] - flow.log_density(sample.x[[point]])[0]
-        scout = Mode(replace(Fit.starting_at(flow), log_mass=log_mass), is_scout=True)
-        if V: print('    scout', sample.x[point].round(1), excess[point], depth[point], spread)
-        return replace(known, modes=(scout, *modes))
-    return known
-
-
-def has_mode_astray(known: Approximation, sample: Sample) -> bool:
-    """Whether one of several modes is still climbing, so that a point or two carry all its weight.
-
-    A scout counts only once it has met some weight, as most turn out to be on a tail of the others.
-    """
-    nearest = np.argmax([mode.fit.flow.log_density(sample.x) for mode in known.modes], axis=0)
-    weights = normalised(sample.log_weights)
-    for index, mode in enumerate(known.modes if len(known.modes) > 1 else ()):
-        own = sample.log_weights[nearest == index]
-        if mode.is_piece or mode.fit.misfit < ARRIVED or not np.isfinite(own).any():
-            continue
-        matters = not mode.is_scout or weights[nearest == index].sum() > FAINTEST_SCOUT / len(sample)
-        if matters and kish_size(normalised(own)) < FEWEST_OWN_POINTS:
-            return True
-    return False
-
-
-def without_needless(known: Approximation) -> Approximation:
-    """Drop modes that hold no mass, and those that have run into a heavier one."""
     kept: list[Mode] = []
-    shares = known.shares
-    for index in np.argsort(-shares + np.array([mode.is_scout for mode in known.modes])):
+    shares, climbing = known.shares, still_climbing(known, sample)
+    for index in np.argsort(known.candidates - shares):
         mode = known.modes[index]
-        arrived = mode.fit.misfit < 1
-        if kept and mode.age >= SCOUT_ROUNDS:
-            if shares[index] < NEGLIGIBLE_SHARE and (arrived or mode.age > (5 if mode.is_scout else 12)):
-                continue
-            twins = [other for other in kept if not mode.is_piece and _are_joined(mode.fit, other.fit, mode.is_scout)]
-            if twins:
-                fit = twins[0].fit
-                log_mass = np.logaddexp(fit.log_mass, mode.fit.log_mass) if arrived else fit.log_mass
-                kept[kept.index(twins[0])] = replace(twins[0], fit=replace(fit, log_mass=float(log_mass), misfit=max(fit.misfit, 0.5)))
-                continue
-            if mode.is_scout and (arrived or mode.age > 5):
-                mode = replace(mode, is_scout=False, is_piece=not arrived)
-        kept.append(mode)
-    if V and len(kept) < len(known.modes): print('    dropped')
+        arrived = mode.fit.misfit < ARRIVED and not climbing[index]
+        is_done = arrived or mode.age > MOST_CLIMBING_ROUNDS[mode.kind]
+        if not kept or mode.age < GRACE_ROUNDS:
+            kept.append(mode)
+        elif mode.kind != "piece" and (twins := [other for other in kept if _are_joined(mode.fit.flow, other.fit.flow)]):
+            fit = twins[0].fit
+            log_mass = float(np.logaddexp(fit.log_mass, mode.fit.log_mass)) if arrived else fit.log_mass
+            kept[kept.index(twins[0])] = replace(twins[0], fit=replace(fit, log_mass=log_mass))
+        elif not is_done or shares[index] > NEGLIGIBLE_SHARE:
+            is_confirmed = is_done and mode.kind == "candidate"
+            kept.append(replace(mode, kind="mode" if arrived else "piece") if is_confirmed else mode)
     return replace(known, modes=tuple(kept))
 
 
-def _are_joined(fit: Fit, other: Fit, is_scout: bool) -> bool:
-    """Whether no valley lies between the two, if they were equally heavy."""
-    ends = np.vstack([fit.flow.centre, other.flow.centre])
-    line = np.linspace(*ends, 21)
-    heights = np.logaddexp(fit.flow.log_density(line), other.flow.log_density(line))
-    rising, falling = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+def _are_joined(flow: Flow, other: Flow) -> bool:
+    """Whether no valley would lie between the two, if they were equally heavy."""
+    line = np.linspace(flow.centre, other.centre, 21)
+    heights = np.logaddexp(flow.log_density(line), other.log_density(line))
+    rising = np.maximum.accumulate(heights)
+    falling = np.maximum.accumulate(heights[::-1])[::-1]
     return bool((np.minimum(rising, falling) - heights).max() < SHALLOWEST_VALLEY)
 
 
 def split_if_better(known: Approximation, sample: Sample, rng: np.random.Generator) -> Approximation:
     """Try a flow for each cluster of the weighted points: for separate modes, or else for pieces of one."""
     d = sample.x.shape[1]
-    finite = int(np.isfinite(sample.log_target).sum())
-    weights = truncated(sample.log_weights, max(min(12 * d + 20, finite // 3), int(np.sqrt(finite))))
+    count = int((~sample.is_zero).sum())
+    weights = truncated(sample.log_weights, max(min(12 * d + 20, count // 3), int(np.sqrt(count)), 1))
     chosen, chances = subsample(weights + 1e-300, SPLITTING_POINTS, rng)
-    x, mass = sample.x[chosen], weights[chosen] / chances
-    x, mass = x[mass > 1e-6 * mass.max()], mass[mass > 1e-6 * mass.max()]
-    mass /= mass.sum()
-    size = kish_size(mass)
-    if size < 8 * d + 10:
+    mass = weights[chosen] / chances
+    heavy = mass > NEGLIGIBLE_SHARE * mass.max()
+    x, mass = sample.x[chosen[heavy]], mass[heavy] / mass[heavy].sum()
+    if kish_size(mass) < 8 * d + 10:
         return known
-    groups = clusters(x, mass, sample.bounds, size)
-    are_pieces = len(groups) <= len(known.modes)
-    if are_pieces:
-        groups = clusters(x, mass, sample.bounds, size, valley=-1)
-    if len(groups) <= len(known.modes):
+    groups, pieces = clusters(x, mass, sample.bounds, kish_size(mass))
+    are_modes = len(groups) > len(known.modes)
+    if not are_modes and len(pieces) <= len(known.modes):
         return known
-    log_mass = log_sum_exp(sample.log_weights)
     modes = []
-    for members in groups:
+    for members in groups if are_modes else pieces:
         flow = Flow.gaussian(x[members > 0], members[members > 0] / members.sum(), sample.bounds)
-        fit = replace(Fit.starting_at(flow), log_mass=float(log_mass + np.log(members.sum())), misfit=0.3)
-        modes.append(Mode(fit, is_piece=are_pieces))
-    split = replace(known, modes=tuple(modes))
-    for _ in range(2):
-        split = move_modes(split, sample, False, rng)
-    if V: print('    split', len(groups), are_pieces, _divergence(split, sample), _divergence(known, sample))
-    return split if _divergence(split, sample) < 0.7 * _divergence(known, sample) else known
+        log_mass = float(log_sum_exp(sample.log_weights) + np.log(members.sum()))
+        fit = replace(Fit.starting_at(flow), log_mass=log_mass, misfit=known.misfit)
+        modes.append(Mode(fit, "mode" if are_modes else "piece"))
+    split = move_modes(replace(known, modes=tuple(modes)), sample, rng)
+    if _divergence(split, sample) < _divergence(known, sample) / WORTHWHILE_SPLIT:
+        split = move_modes(split, sample, rng)
+    return split if _divergence(split, sample) < WORTHWHILE_SPLIT * _divergence(known, sample) else known
 
 
 def _divergence(known: Approximation, sample: Sample) -> float:
-    """From the target, raised by as much as fitting its parameters to these very points has lowered it."""
-    loss = Divergence(sample.x, sample.log_target, sample.log_sampler, np.zeros(len(sample)), 0.5)
+    """From the target, raised by about as much as fitting to these very points has lowered it."""
+    rows = np.arange(len(sample))
+    loss = Divergence(sample.x, sample.log_target, sample.log_sampler, np.zeros(len(sample)), rows, power=0.5)
     parameters = sum(int(mode.fit.active.sum()) for mode in known.modes)
     size = kish_size(normalised(loss.log_weights))
     return loss.assess(known.log_density(sample.x), 0.0).loss * (1 + 2 * parameters / size)

@@ -5,37 +5,51 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from fire_is._correct.approximation import ARRIVED, Approximation, P, V
+from fire_is._correct.approximation import ARRIVED, Approximation
 from fire_is._correct.sample import Sample, Sobol, is_inside
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.flow.fit import MOST_WIDENING, Fit, fit_flow, SPARSE_GROUPS
+from fire_is._numerics.flow.fit import MOST_WIDENING, Fit, fit_flow
 from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.losses import Divergence
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.weights import kish_size, normalised, subsample, truncated, weighted_quantiles
 
-FITTING_POINTS = 1000
+FITTING_POINTS = 800  # or this many for each parameter, if that is more; further points would hardly improve the fit
 POINTS_PER_PARAMETER = 3
+POWERS = (1e-3, 0.7)  # of the divergence. Short of 1, it heeds the tails too
 FARTHEST_OWN_POINT = 5.0  # nats by which other modes may be nearer to a point that a mode is fitted to
+GOOD_FIT = 0.15  # nats of misfit
+FORGETTING = 0.5  # the share of its way from the draws' shape that a moving mode takes as its new prior
+
+# The path to the target. The spread of log q grows as √d, so the first two are in nats over √d.
+FIRST_STRIDE = 2.5  # of change in log q across the flow
+MISFIT_PER_STRIDE = 0.4
 MOST_STRIDES = 8
+LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # from one stride to the next
+MOST_RETREATS = 2
 
 
-def move_modes(known: Approximation, sample: Sample, afresh: bool, rng: np.random.Generator) -> Approximation:
+def move_modes(known: Approximation, sample: Sample, rng: np.random.Generator, afresh: bool = False) -> Approximation:
     """Each in turn, given the others. With `afresh`, one that fits poorly is also fitted from a plain Gaussian."""
     modes = list(known.modes)
+    log_flows = known.log_flows(sample.x)
     for index, mode in enumerate(modes):
-        loss = loss_of_mode(replace(known, modes=tuple(modes)), index, sample)
-        fit = mode.fit if loss is None else _move(mode.fit, loss, afresh, rng)
+        fit = mode.fit
+        # Until a candidate explains its own points, they would only spoil a good fit.
+        waits = known.candidates.any() and mode.kind != "candidate" and fit.misfit < GOOD_FIT
+        loss = None if waits else loss_of_mode(replace(known, modes=tuple(modes)), index, sample, log_flows)
+        if loss is not None:
+            fit = _move(fit, loss, log_flows[index, loss.rows], afresh, rng)
+            log_flows[index] = fit.flow.log_density(sample.x)
         modes[index] = replace(mode, fit=fit, age=mode.age + 1)
     return replace(known, modes=tuple(modes))
 
 
-def loss_of_mode(known: Approximation, index: int, sample: Sample) -> Divergence | None:
+def loss_of_mode(known: Approximation, index: int, sample: Sample, log_flows: Array) -> Divergence | None:
     """On the points nearest to the mode, so that it moves by itself however far below the others it starts.
 
-    None if the target is zero at all of those.
+    `log_flows` is `known.log_flows(sample.x)`. Returns None if the target is zero at all those points.
     """
-    log_flows = np.array([mode.fit.flow.log_density(sample.x) for mode in known.modes])
     log_counts = log_flows[index] - log_sum_exp(log_flows)
     near = log_counts > -FARTHEST_OWN_POINT
     is_zero = sample.is_zero
@@ -43,51 +57,70 @@ def loss_of_mode(known: Approximation, index: int, sample: Sample) -> Divergence
         return None
     if known.support is not None:
         # A flow may run on through a wall that the support knows of.
-        log_counts[is_zero] += 2 * known.support.log_chance(sample.x[is_zero]) - 3
-    log_masses = np.array([[mode.fit.log_mass] for mode in known.modes])
-    log_rest = log_sum_exp(np.delete(log_flows + log_masses, index, axis=0)) if len(log_flows) > 1 else None
-    return Divergence(sample.x, sample.log_target, sample.log_sampler, log_counts, 1.0, log_rest, known.tolerance, np.arange(len(sample)))[near]
+        near &= ~is_zero
+    others = np.delete(log_flows + [[mode.fit.log_mass] for mode in known.modes], index, axis=0)
+    log_rest = log_sum_exp(others) if len(others) else None
+    rows = np.arange(len(sample))
+    whole = Divergence(sample.x, sample.log_target, sample.log_sampler, log_counts, rows, log_rest)
+    return replace(whole[near], power=POWERS[1], tolerance=known.tolerance)
 
 
-def _move(start: Fit, whole: Divergence, afresh: bool, rng: np.random.Generator) -> Fit:
+def focused(loss: Divergence, fit: Fit, rng: np.random.Generator) -> Divergence:
+    """At the highest power that leaves enough effective points, and on no more points than the fit needs."""
+    enough = POINTS_PER_PARAMETER * int(fit.active.sum())
+    count = np.exp(loss.log_counts[np.isfinite(loss.log_target)]).sum()
+    loss = replace(loss, power=_highest_power(loss, min(count / 2, enough)))
+    size = max(FITTING_POINTS, enough)
+    if len(loss.x) <= size:
+        return loss
+    state = loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
+    priority = normalised(loss.log_weights) + state.weights / state.weights.sum() + 0.05 / len(loss.x)
+    chosen, chances = subsample(priority, size, rng)
+    return replace(loss[chosen], log_counts=loss.log_counts[chosen] - np.log(chances))
+
+
+def _highest_power(loss: Divergence, effective_points: float) -> float:
+    def surplus(log_power: float) -> float:
+        return kish_size(normalised(replace(loss, power=np.exp(log_power)).log_weights)) - effective_points
+
+    lowest, highest = np.log(POWERS)
+    if surplus(highest) >= 0:
+        return POWERS[1]
+    return float(np.exp(brentq(surplus, lowest, highest, xtol=0.05))) if surplus(lowest) > 0 else POWERS[0]
+
+
+def _move(start: Fit, whole: Divergence, log_start: Array, afresh: bool, rng: np.random.Generator) -> Fit:
     """Along the geometric path from the flow to the target, in strides, for as far as the fit stays good."""
+    state = whole.assess(log_start, start.log_mass)
+    if max(state.spread, start.misfit) < whole.tolerance:
+        return replace(start, log_mass=state.log_mass)
     root = np.sqrt(start.flow.dimension)
-    log_old = start.flow.log_density(whole.x)
-    gaps = whole.log_target - log_old
-    held = normalised(np.where(np.isfinite(gaps), whole.log_counts + log_old - whole.log_sampler, -np.inf))
+    tolerance = MISFIT_PER_STRIDE * (root + 0.5)
+    gaps = whole.log_target - log_start
+    held = normalised(np.where(np.isfinite(gaps), whole.log_counts + log_start - whole.log_sampler, -np.inf))
     low, high = weighted_quantiles(gaps, held, np.array([0.3, 0.9]))
-    if np.isfinite(start.misfit) and whole.log_rest is not None:
-        left = whole.log_target - np.logaddexp(log_old + start.log_mass, whole.log_rest)
-        low, high = min([(low, high), weighted_quantiles(left, held, np.array([0.3, 0.9])) - start.log_mass*0], key=lambda e: e[1] - e[0])
-    stride = min(1.0, P("ST",2.5) * root / (high - low + 1e-300))
-    high = weighted_quantiles(gaps, held, np.array(0.9))
+    stride = 1.0 if state.spread < tolerance else min(1.0, FIRST_STRIDE * root / (high - low + 1e-300))
     fit = start
-    if P("RT",.3) < start.misfit < np.inf:
-        fit = replace(start, prior_mean=start.prior_mean + P("RC",.5) * (start.moves - start.prior_mean))
+    if 2 * GOOD_FIT < start.misfit < np.inf:
+        fit = replace(start, prior_mean=start.prior_mean + FORGETTING * (start.moves - start.prior_mean))
     reached, retreats = 0.0, 0
     for _ in range(MOST_STRIDES):
-        loss = whole if stride == 1 else replace(whole, log_target=log_old + stride * (gaps - high), log_rest=None)
+        loss = whole if stride == 1 else replace(whole, log_target=log_start + stride * (gaps - high), log_rest=None)
         loss = focused(loss, fit, rng)
-        before = fit
-        fit = fit_flow(fit, loss)
-        tolerance = P("TOL",.4) * root + 0.2
-        if afresh and fit.misfit > P("AF",0.2):
+        trial = fit_flow(fit, loss)
+        if afresh and trial.misfit > GOOD_FIT:
             afresh = False
-            fit = min(fit, fit_flow(plain_copy(fit, rng), loss), key=lambda fit: fit.misfit)
-        if fit.misfit > P("BK",2) * tolerance:
-            if reached:
-                fit, stride = before, reached
-                break
-            if retreats < 2:
-                fit, stride, retreats = before, stride / 3, retreats + 1
-                continue
-            fit = min(fit, fit_flow(_on_points(replace(whole, power=0.7), fit), loss), key=lambda fit: fit.misfit)
-        elif not reached and start.misfit > 2 * tolerance and fit.misfit > tolerance and np.isfinite(start.misfit):
-            fit = min(fit, fit_flow(_on_points(replace(whole, power=0.7), fit), loss), key=lambda fit: fit.misfit)
-        reached = stride
-        if V: print('    stride %.3g power %.2f noise %.3g misfit %.3g'%(stride,loss.power,fit.noise,fit.misfit), {g:int(fit.active[p].sum()) for g,p in fit.flow.layout.slices.items() if fit.active[p].sum() and g in SPARSE_GROUPS}, 'wid %.1f'%fit.flow.widening(start.flow))
-        growth = min(tolerance / (fit.misfit + 1e-9), P("GR",10))
-        if stride == 1 or growth < 1.5 or fit.flow.widening(start.flow) > MOST_WIDENING:
+            trial = _better(trial, _plain_copy(trial, rng), loss)
+        if trial.misfit > 2 * tolerance and reached:
+            break
+        if trial.misfit > 2 * tolerance and retreats < MOST_RETREATS:
+            stride, retreats = stride / 3, retreats + 1
+            continue
+        if trial.misfit > tolerance and not reached and start.misfit > 2 * tolerance:
+            trial = _better(trial, _on_points(whole, trial), loss)
+        fit, reached = trial, stride
+        growth = min(tolerance / (fit.misfit + 1e-9), MOST_GROWTH)
+        if stride == 1 or growth < LEAST_GROWTH or fit.flow.widening(start.flow) > MOST_WIDENING:
             break
         stride = min(1.0, stride * growth)
     if reached < 1:
@@ -98,46 +131,23 @@ def _move(start: Fit, whole: Divergence, afresh: bool, rng: np.random.Generator)
     return replace(fit, log_mass=float(log_sum_exp(whole.log_counts + whole.log_target - whole.log_sampler)))
 
 
-def _on_points(loss: Divergence, fit: Fit) -> Fit:
-    """A Gaussian on the points that carry weight: the way back for a flow that has gone astray."""
-    d = loss.x.shape[1]
-    weights = truncated(loss.log_weights, 2 * d + 2)
-    if kish_size(weights) < d + 2:
+def _better(fit: Fit, other_start: Flow | None, loss: Divergence) -> Fit:
+    if other_start is None:
         return fit
-    return replace(Fit.starting_at(Flow.gaussian(loss.x, weights, fit.flow.outer.bounds)), log_mass=fit.log_mass)
+    other = fit_flow(replace(Fit.starting_at(other_start), log_mass=fit.log_mass), loss)
+    return other if other.misfit < fit.misfit else fit
 
 
-def plain_copy(fit: Fit, rng: np.random.Generator) -> Fit:
+def _plain_copy(fit: Fit, rng: np.random.Generator) -> Flow | None:
     """A Gaussian in the flow's place, free of any shape that it took on by mistake or has outgrown."""
     bounds = fit.flow.outer.bounds
     x = replace(fit.flow, kurtosis=0.0).sample(Sobol(len(bounds), rng).take(1024))
     x = x[is_inside(x, bounds)]
-    if len(x) < 4 * len(bounds) + 10:
-        return fit
-    return replace(Fit.starting_at(Flow.gaussian(x, np.full(len(x), 1 / len(x)), bounds)), log_mass=fit.log_mass)
+    return Flow.gaussian(x, np.full(len(x), 1 / len(x)), bounds) if len(x) > 4 * len(bounds) else None
 
 
-def focused(loss: Divergence, fit: Fit, rng: np.random.Generator) -> Divergence:
-    """At the highest power that leaves enough effective points, and on no more points than the fit needs."""
-    parameters = int(fit.active.sum())
-    loss = replace(loss, power=_power(loss, parameters))
-    size = max(FITTING_POINTS, POINTS_PER_PARAMETER * parameters)
-    if len(loss.x) <= size:
-        return loss
-    state = loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
-    priority = normalised(loss.log_weights) + state.weights / state.weights.sum() + 0.05 / len(loss.x)
-    chosen, chances = subsample(priority, size, rng)
-    return replace(loss[chosen], log_counts=loss.log_counts[chosen] - np.log(chances))
-
-
-def _power(loss: Divergence, parameters: int) -> float:
-    count = np.exp(loss.log_counts[np.isfinite(loss.log_target)]).sum()
-    needed = min(count * P("E2",.5), P("EP",3) * parameters)
-
-    def surplus(log_power: float) -> float:
-        return kish_size(normalised(replace(loss, power=np.exp(log_power)).log_weights)) - needed
-
-    lowest, highest = np.log([P("LP",1e-3), P("HP",.7)])
-    if surplus(highest) >= 0:
-        return float(np.exp(highest))
-    return float(np.exp(brentq(surplus, lowest, highest, xtol=0.05) if surplus(lowest) > 0 else lowest))
+def _on_points(loss: Divergence, fit: Fit) -> Flow | None:
+    """A Gaussian on the points that carry weight: the way back for a flow that has gone astray."""
+    d = loss.x.shape[1]
+    weights = truncated(loss.log_weights, 2 * d + 2)
+    return Flow.gaussian(loss.x, weights, fit.flow.outer.bounds) if kish_size(weights) > 2 * d else None

@@ -34,6 +34,10 @@ class Proposal:
         by_scale = [part.flow.log_density(x, part.scales) + np.log(part.amounts)[:, None] for part in self.parts]
         return log_sum_exp(np.vstack(by_scale)) + np.log(self.chances(x))
 
+    def joined(self, other: "Proposal", share: float) -> "Proposal":
+        """With the `other`'s parts added, at this `share` of their amounts."""
+        return replace(self, parts=(*self.parts, *(replace(part, amounts=share * part.amounts) for part in other.parts)))
+
     def with_counts(self, size: int, rng: np.random.Generator) -> "Proposal":
         """With whole amounts that sum to `size`. Fixing them spares the weights the noise of how many each gets."""
         cumulative = np.cumsum(np.concatenate([part.amounts for part in self.parts]))

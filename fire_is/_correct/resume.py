@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._correct.checkpoint import START_AFRESH, Checkpoint, Run
-from fire_is._correct.method import least_budget
+from fire_is._correct.budget import least_budget
 from fire_is._engine.probes import LogTarget
 from fire_is._numerics.arrays import Array
 from fire_is._target.calls import describe_point

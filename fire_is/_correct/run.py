@@ -10,7 +10,9 @@ import numpy as np
 from fire_is._correct.checkpoint import Checkpoint, Run
 from fire_is._correct.corrected import Corrected
 from fire_is._correct.evaluations import Evaluations
-from fire_is._correct.method import Report, least_budget, move_to_target
+from fire_is._correct.budget import least_budget
+from fire_is._correct.method import move_to_target
+from fire_is._correct.rounds import Report
 from fire_is._correct.resume import new_run, resume
 from fire_is._correct.undefined import doubts_about_nan
 from fire_is._engine.old_range import NEGLIGIBLE_MASS, inherited_limits, is_pressed, mirror

@@ -54,9 +54,14 @@ class Sample:
         return self.log_target - self.log_sampler
 
     @property
+    def first_spread(self) -> Array:
+        """(d,) the range of the first few points, which follow the draws."""
+        return np.ptp(self.x[: len(self.bounds) + 2], axis=0)
+
+    @property
     def is_zero(self) -> Array:
         """Where the target is zero, or has a huge finite number that stands for log 0."""
-        return ~(self.log_target > self.log_target.max() - 1e8)
+        return ~(self.log_target > self.log_target.max(initial=-np.inf) - 1e8)
 
     def evaluate(self, x: Array) -> Array:
         """The target at (n, d) points, counted, but not added to the sample."""

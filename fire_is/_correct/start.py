@@ -31,22 +31,26 @@ def modes_of_draws(rows: Rows, bounds: Array, rng: np.random.Generator) -> Appro
     size = min(kish_size(mass), 2 * float(np.median(rows.effective_sizes(rows.mass))))
     x = _off_the_bounds(x, bounds)
     modes = []
-    for members in clusters(x, mass, bounds, size):
+    for members in clusters(x, mass, bounds, size)[0]:
         share = members.sum()
         fit = _fit_draws(x[members > 0], members[members > 0] / share, bounds, share * size)
         modes.append(Mode(replace(fit, log_mass=float(np.log(share)))))
     return Approximation(tuple(modes))
 
 
-def clusters(x: Array, mass: Array, bounds: Array, effective_size: float, valley: float = VALLEY) -> Array:
-    """(k, n) the mass of the points in each cluster of a Gaussian mixture; those with no `valley` between are joined."""
+def clusters(x: Array, mass: Array, bounds: Array, effective_size: float) -> tuple[Array, Array]:
+    """The mass of (n, d) points in each mode, and in each component of a Gaussian mixture; both (k, n)."""
     with np.errstate(all="ignore"):
         z = Flow.gaussian(x, mass, bounds).stages(x.T)[-1][0].T
     mixture = fit_mixture(z, mass, effective_size)[0]
-    labels = connected_components(_dips(mixture) < valley, directed=False)[1]
-    own = labels[mixture.log_joint(z).argmax(axis=0)]
-    found = [mass * (own == label) for label in np.unique(own)]
-    large = [members for members in found if np.count_nonzero(members) > 2 * x.shape[1] + 4]
+    mode_of_component = connected_components(_dips(mixture) < VALLEY, directed=False)[1]
+    components = mixture.log_joint(z).argmax(axis=0)
+    fewest = 2 * x.shape[1] + 4
+    return _members(mode_of_component[components], mass, fewest), _members(components, mass, fewest)
+
+
+def _members(labels: Array, mass: Array, fewest: int) -> Array:
+    large = [mass * (labels == label) for label in np.flatnonzero(np.bincount(labels) > fewest)]
     return np.array(large if len(large) > 1 else [mass])
 
 

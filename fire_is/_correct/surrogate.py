@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._correct.approximation import P
 from fire_is._correct.control import Control
 from fire_is._correct.moves import focused, loss_of_mode
 from fire_is._correct.sample import Sample
@@ -12,7 +11,7 @@ from fire_is._correct.walls import with_support
 from fire_is._correct.weighting import weigh_sample
 from fire_is._engine.solution import Solution
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.flow.fit import Descent
+from fire_is._numerics.flow.fit import LEAST_LEFT, Descent
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.weights import normalised, subsample, truncated
 
@@ -57,14 +56,14 @@ def weigh_surrogate(sample: Sample, control: Control, rng: np.random.Generator) 
     walls = [effect_of(control.change_to(replace(control.density, known=other))) / np.sqrt(OTHER_WALLS) for other in others]
     sources = np.vstack(
         [
-            P("FA",1) * effects(x, of_fit * solution.weights / np.sqrt(SOURCES)),
-            P("FB",1) * effects(sample.x, np.vstack([signs * terms, wanted - held])),
-            P("FC",1) * effect_of(control.change_to(known)),
+            effects(x, of_fit * solution.weights / np.sqrt(SOURCES)),
+            effects(sample.x, np.vstack([signs * terms, wanted - held])),
+            effect_of(control.change_to(known)),
             *walls,
         ]
     )
     errors = solution.errors.with_source(sources[:, 0], sources[:, 1:])
-    misfit = float(known.shares @ known.misfits)
+    misfit = known.misfit
     # The evidence is fitted at a power below 1, which leaves a gap of second order in the misfit.
     errors = errors.with_source(min(misfit, misfit**2) / 2, np.zeros(calibration.basis.size))
     return x, replace(solution, errors=errors, findings=replace(solution.findings, misfit=misfit))
@@ -76,9 +75,10 @@ def _uncertainty_of_fit(sample: Sample, control: Control, x: Array, rng: np.rand
     by_mode = known.log_by_mode(x)
     changes = np.zeros((SOURCES, len(x)))
     gaps = sample.log_target - known.log_density(sample.x)
+    log_flows = known.log_flows(sample.x)
     leverages = np.zeros(len(sample))
     for index, shares in enumerate(np.exp(by_mode - log_sum_exp(by_mode))):
-        loss, fit = loss_of_mode(known, index, sample), known.modes[index].fit
+        loss, fit = loss_of_mode(known, index, sample, log_flows), known.modes[index].fit
         if loss is None:
             changes += shares * rng.standard_normal((SOURCES, 1))
             continue
@@ -86,4 +86,4 @@ def _uncertainty_of_fit(sample: Sample, control: Control, x: Array, rng: np.rand
         descent = Descent.at(fit, loss)
         changes += shares * descent.perturbations(x, SOURCES, rng)
         leverages[loss.rows] = np.maximum(leverages[loss.rows], descent.leverages())
-    return changes, np.where(np.isfinite(gaps), gaps, 0) / (1 - leverages)
+    return changes, np.where(np.isfinite(gaps), gaps, 0) / np.maximum(1 - leverages, LEAST_LEFT)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fire_is._correct.modes import has_mode_astray
+from fire_is._correct.modes import has_open_mode
 from fire_is._correct.rounds import Rounds
 from fire_is._engine.solution import MOST_MASS_BEYOND_REACH, Solution
 
@@ -13,7 +13,6 @@ HIGHEST_PARETO_K = 0.7
 HEAVY_POINT = 0.01  # of the weight; a tail whose heaviest point is lighter has not begun to matter
 HIGHEST_MISFIT = 0.35  # nats, of a surrogate
 HIGHEST_NOISE = 0.5  # nats, of the target itself
-LIGHT_MODE = 1e-3
 
 
 def doubts_about(rounds: Rounds, solution: Solution) -> Iterator[str]:
@@ -57,5 +56,5 @@ def _shortcomings(rounds: Rounds, solution: Solution) -> Iterator[str]:
             f"About {found.mass_beyond_reach:.1%} of the target seems to lie beyond the points at which it was "
             f"evaluated (the limit is {MOST_MASS_BEYOND_REACH:.0%})."
         )
-    if has_mode_astray(known, rounds.sample):
+    if has_open_mode(known, rounds.sample):
         yield "The target has, or may have, a mode that the evaluations did not suffice to reach."

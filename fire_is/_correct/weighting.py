@@ -4,7 +4,8 @@ The points' known weights r/p are tilted until they give the control density r's
 exact ratio q/r then carries them to the target. Of the sampling noise, little but that of q/r is left.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,7 @@ NEGLIGIBLE = 25.0  # nats below the heaviest point
 FEWEST_TO_CALIBRATE = 5  # effective points for each parameter
 
 
-@dataclass(frozen=True, eq=False)
-class Weighted:
+class Weighted(NamedTuple):
     kept: Array  # the points of the sample that the solution's weights belong to
     solution: Solution
     calibration: Calibration | None  # None if the weights are plain importance weights

@@ -14,8 +14,6 @@ from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.jacobian import Jacobian
 from fire_is._numerics.flow.losses import Assessment, Divergence, Likelihood
 
-import os
-P=lambda k,v: float(os.environ.get(k,v))
 LEAST_NOISE = 3e-4  # nats; a closer fit would not show in any answer
 LONGEST_STEP = 0.7  # of any parameter but the location, over which the flow is roughly linear in it
 MOST_WIDENING = 8.0  # in one fit; a flat stretch of the target would draw the flow out without end
@@ -23,6 +21,10 @@ SHORTLIST = 120  # terms whose gain is worked out exactly
 MOST_NEW_TERMS = 40
 TWINS = 0.95  # correlation above which only a nonlinear fit can tell two terms apart
 IDLE = 3.0  # squared standard errors from zero, under which a term is dropped
+TERM_COST = 0.9  # times the log of the number of terms on offer: about what the best of them gains by chance
+LEVERAGE_POINTS = 300  # enough to average the leverage over
+LEAST_LEFT = 0.03  # of a residual, that the fit must leave for it to be scaled back up reliably
+UNSEEN_SHARE = 0.3  # of the prior's own uncertainty, which is set wide, taken as misfit where no point can check it
 SPARSE_GROUPS = ("outer", "rotation", "ascending", "descending", "funnels", "inner", "kurtosis")
 
 
@@ -71,7 +73,7 @@ class Descent:
         self._loss, self._start = loss, start.flow
         self._from_values = isinstance(loss, Divergence)
         self.state = loss.assess(start.flow.log_density(loss.x), start.log_mass)
-        noise = max(self._spread(self.state.residuals), LEAST_NOISE) if self._from_values else 1.0
+        noise = max(self.state.spread, LEAST_NOISE) if self._from_values else 1.0
         self.fit = replace(start, log_mass=self.state.log_mass, noise=noise)
         self._free = start.flow.layout.mask("location", "size")
         self._damping = 0.0
@@ -96,7 +98,7 @@ class Descent:
                 self._linearise()
             if self._from_values:
                 self._learn_prior()
-            slight = gain < max(P('SL',0.5), 0.005 * self.state.weights.sum())
+            slight = gain < max(0.5, 0.005 * self.state.weights.sum())
             if self.too_wide or (slight and self.fit.noise > 0.85 * before):
                 break
 
@@ -118,7 +120,7 @@ class Descent:
         explained = root @ (self._features @ terms.T) / fit.noise
         gram = terms @ terms.T - explained.T @ explained
         slopes = terms @ residuals - explained.T @ (root @ self._gradient())
-        cost = P('CO',.9) * np.log(len(idle) + 1)
+        cost = TERM_COST * np.log(len(idle) + 1)
         total = residuals @ residuals if self._from_values else np.inf
         chosen = _select(gram, slopes, fit.prior_sd[shortlist], cost, total)
         if not len(chosen):
@@ -183,7 +185,7 @@ class Descent:
         spread = blas.dtrmm(1.0, self._inverse_root(), self._features[:, rows], lower=1)
         of_mass = self.state.weights * self.state.shares**2
         leverages = np.einsum("kn,kn->n", spread, spread) / self.fit.noise**2 + of_mass[rows] / (of_mass.sum() + 1e-300)
-        return np.minimum(leverages, P('LV',0.97))
+        return np.minimum(leverages, 1 - 1e-9)
 
     def _linearise(self, jacobian: Jacobian | None = None) -> None:
         self._jacobian = jacobian or Jacobian(self.fit.flow, self._loss.x)
@@ -265,24 +267,26 @@ class Descent:
     def _learn_prior(self) -> None:
         """MacKay's updates: the noise from held-out residuals, and each group's spread from how far it has moved."""
         fit, used, layout = self.fit, self._used, self.fit.flow.layout
-        some = slice(None, None, max(len(self._loss.x) // 300, 1))
-        kept = 1 - self.leverages(some)
-        squares = (self.state.weights**P('SW',2) * self.state.residuals**2)[some] + 1e-300
-        spread = self._spread(self.state.residuals)
-        noise, misfit = (spread * np.sqrt(np.sum(squares / kept**power) / squares.sum()) for power in (1, 2))
+        some = slice(None, None, max(len(self._loss.x) // LEVERAGE_POINTS, 1))
+        left = 1 - self.leverages(some)
+        squares = self.state.squares[some] + 1e-300
+        inflation = 1 / np.maximum(left, LEAST_LEFT)
+        noise = self.state.spread * np.sqrt(np.average(inflation, weights=squares))
+        misfit = self.state.spread * np.sqrt(np.average(inflation**2, weights=squares))
+        # With about as many parameters as points, any values are met, and the residuals say nothing.
+        weights = (self.state.weights * self.state.shares)[some] + 1e-300
+        if np.average(left, weights=weights) < LEAST_LEFT:
+            noise = max(noise, fit.noise)
+            misfit = max(misfit, UNSEEN_SHARE * noise / np.sqrt(np.average(left, weights=weights)))
         root = self._inverse_root()
         learned = 1 - np.einsum("jk,jk->k", root, root) / fit.prior_sd[used] ** 2
         prior_sd = fit.prior_sd.copy()
         inherited = layout.mask(*SPARSE_GROUPS) & (fit.prior_mean != 0)
-        for group in (layout.mask("scale"), layout.mask("matrix"), inherited):
+        for group, least in ((layout.mask("scale"), 1.0), (layout.mask("matrix"), 1.0), (inherited, 0.5)):
             moved = ((fit.moves - fit.prior_mean) / layout.prior_sd)[used][group[used]]
-            prior_sd[group] = layout.prior_sd[group] * max(P("TF",2.5) if group is not inherited else P("TI",.5), np.sqrt((moved @ moved + 1) / (learned[group[used]].sum() + 1)))
-        self.fit = replace(fit, noise=max(noise*P('NO',1), LEAST_NOISE), misfit=misfit, prior_sd=prior_sd)
-
-    def _spread(self, residuals: Array) -> float:
-        weights = self.state.weights * self.state.shares
-        weights = weights**P('SW',2)
-        return float(np.sqrt(weights @ residuals**2 / (weights.sum() + 1e-300)))
+            factor = np.sqrt((moved @ moved + 1) / (learned[group[used]].sum() + 1))
+            prior_sd[group] = layout.prior_sd[group] * max(factor, least)
+        self.fit = replace(fit, noise=max(noise, LEAST_NOISE), misfit=misfit, prior_sd=prior_sd)
 
 
 def _select(gram: Array, slopes: Array, prior_sd: Array, cost: float, unexplained: float) -> Array:

@@ -39,8 +39,8 @@ def layout_of(d: int) -> Layout:
     groups = {
         "location": (d, 10.0),
         "size": (1, 2.0),  # of all scales together
-        "scale": (d, 0.3),
-        "matrix": (d * (d + 1) // 2, 0.15),
+        "scale": (d, 0.75),
+        "matrix": (d * (d + 1) // 2, 0.375),
         "offset": (d, 0.3),  # a shift after the outer marginals
         "power": (d, 0.4),
         "outer": (3 * d, 0.4),  # skew, tails and lean

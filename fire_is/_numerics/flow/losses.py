@@ -22,6 +22,17 @@ class Assessment:
     shares: Array  # (n,) the flow's part of the fitted density
     log_mass: float  # by which the flow is multiplied
 
+    @property
+    def squares(self) -> Array:
+        """(n,) each point's part of the squared spread. It is the sandwich form, as the weights are not precisions."""
+        weights = (self.weights / (self.weights.max() + 1e-300) * self.shares) ** 2
+        return weights * self.residuals**2 / (weights.sum() + 1e-300)
+
+    @property
+    def spread(self) -> float:
+        """The typical residual."""
+        return float(np.sqrt(self.squares.sum()))
+
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
@@ -48,10 +59,10 @@ class Divergence:
     log_target: Array  # (n,)
     log_sampler: Array  # (n,) the density that the points follow
     log_counts: Array  # (n,) how much each point counts
-    power: float
+    rows: Array  # (n,) the points' places in a larger sample
     log_rest: Array | None = None  # (n,) what other modes add to g
+    power: float = 1.0
     tolerance: float = 0.0  # nats of misfit that are not worth more terms
-    rows: Array | None = None  # (n,) the points' places in a larger sample
 
     @property
     def log_weights(self) -> Array:

@@ -1,0 +1,80 @@
+"""Finding modes that the draws did not show, from points where the target is higher than the approximation says."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._correct.approximation import Approximation, Mode
+from fire_is._correct.sample import Sample
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.flow.fit import Fit
+from fire_is._numerics.flow.flow import Flow
+from fire_is._numerics.mixture import log_sum_exp
+from fire_is._numerics.weights import kish_size, normalised, weighted_quantiles
+
+MOST_MODES = 24
+WIDEST_CORE_SPREAD = 0.5  # nats; beside a worse fit, no point stands out
+UNEXPLAINED = 1.5  # nats by which the target must exceed even an exact fit
+TAIL_ALLOWANCE = 5.0  # times the core's misfit, grown as the cube of the radius, is still put down to the shape
+SURPRISING_SHARE = 0.7  # of a point's depth under the fit; an excess beyond it is worth a look if evaluations are many
+PEERS = 7  # points about as far out, with which an unexplained one is compared
+MOST_POINTS_TRIED = 50
+
+
+class ModeSearch:
+    """Puts one candidate at a time on an unexplained point, and remembers where it has looked."""
+
+    def __init__(self, most_failures: int, is_speculative: bool) -> None:
+        self._is_speculative = is_speculative
+        self._failures_left = most_failures
+        self._tried: list[Flow] = []
+
+    def note_failure(self) -> None:
+        self._failures_left -= 1
+
+    def with_candidate(self, known: Approximation, sample: Sample) -> Approximation:
+        """`known` itself if no point calls for one. Call it before the newest points are fitted."""
+        if len(known.modes) >= MOST_MODES or known.candidates.any() or self._failures_left <= 0:
+            return known
+        by_mode = known.log_by_mode(sample.x)
+        log_fit = log_sum_exp(by_mode)
+        gaps = sample.log_target - log_fit
+        held = normalised(np.where(sample.is_zero, -np.inf, log_fit - sample.log_sampler))
+        low, typical, high = weighted_quantiles(gaps, held, np.array([0.15, 0.5, 0.85]))
+        d = sample.x.shape[1]
+        spread = max((high - low) / 2, known.misfit / 3 if np.isfinite(known.misfit) else 0)
+        if spread > WIDEST_CORE_SPREAD or kish_size(held) < 2 * d + 3:
+            return known
+        depths = np.clip(weighted_quantiles(log_fit, held, np.array(0.5)) + d / 2 - log_fit, 1e-9, 1e30)
+        excess = np.minimum(gaps - typical, depths + 1e3)
+        for point in self._unexplained(excess, depths, spread, d):
+            x, nearest = sample.x[[point]], known.modes[by_mode[:, point].argmax()].fit.flow
+            if any(flow.log_density(x)[0] > nearest.log_density(x)[0] for flow in self._tried):
+                continue
+            flow = nearest.centred_at(x[0])
+            self._tried.append(flow)
+            fit = replace(Fit.starting_at(flow), log_mass=sample.log_target[point] - flow.log_density(x)[0])
+            modes = [replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass + typical)) for mode in known.modes]
+            return replace(known, modes=(Mode(fit, "candidate"), *modes))
+        return known
+
+    def _unexplained(self, excess: Array, depths: Array, spread: float, d: int) -> list[int]:
+        """The points whose excess over the fit is no misfit of its tails, the most striking first.
+
+        `depths` are in nats below the fit's peak, and `spread` is its misfit in the core.
+        """
+        allowed = TAIL_ALLOWANCE * spread * np.maximum(2 * depths / d, 1) ** 1.5
+        if self._is_speculative:
+            allowed = np.minimum(allowed, np.maximum(SURPRISING_SHARE * depths, 10.0))
+        # No tail comes so near to the height of a peak.
+        is_peak = (excess > np.maximum(0.8 * depths, 20)) & (depths - excess < 8 + 2 * d)
+        points = np.flatnonzero((excess > UNEXPLAINED + allowed) | is_peak)
+        outer = np.flatnonzero((depths > d) & np.isfinite(excess))
+        found = []
+        for point in points[np.argsort(-excess[points] / (depths[points] + 10))][:MOST_POINTS_TRIED]:
+            peers = outer[np.argsort(np.abs(np.log(depths[outer] / depths[point])))[:PEERS]]
+            # If most points as far out exceed the fit too, the target is only wider, or has heavier tails.
+            is_general = len(peers) > 2 and np.quantile(excess[peers] / depths[peers], 0.3) > excess[point] / depths[point] / 3
+            if is_peak[point] or not is_general:
+                found.append(int(point))
+        return found
