@@ -16,7 +16,8 @@ from fire_is._numerics.weights import normalised, weighted_moments
 SETS, SET_SIZE = 8, 4096
 MOST_DOUBLINGS = 4  # of the sets, where a wall cuts off most of their points
 CONFIRMED = 2.0  # nats by which the target may fall short of the approximation at a point that bears it out
-FAINTEST = 8.0  # nats of weight below a typical point; fainter ones say nothing of the mass around them
+FAINTEST = 8.0  # nats of weight below a typical point; fainter ones say nothing of the mass around them,
+FORETOLD = 0.5  # unless the approximation has their value to within this many nats
 MARGIN = 0.1  # of the confirmed range, by which r goes on beyond it
 FADE = 0.1  # the same, over which it then fades out
 FARTHEST = 1e6  # standard deviations; the features are in single precision
@@ -36,7 +37,7 @@ class Trimmed:
         gaps = sample.log_target - known.log_density(sample.x)
         log_weights = sample.log_weights
         heavy = np.quantile(log_weights, 0.8, method="higher")
-        confirmed = sample.x[(gaps >= -CONFIRMED) & (log_weights > heavy - FAINTEST)]
+        confirmed = sample.x[((gaps >= -CONFIRMED) & (log_weights > heavy - FAINTEST)) | (np.abs(gaps) < FORETOLD)]
         if len(confirmed) < 2 * sample.x.shape[1] + 2:
             confirmed = sample.x
         margin = MARGIN * np.ptp(confirmed, axis=0)
@@ -82,7 +83,8 @@ class Control:
         """What the reference's weights would gain if r were the `other` density, on the same scale."""
         reference = self.reference
         log_weights = other.log_density(reference.points.x) - reference.log_sampler - reference.log_mass
-        return np.exp(np.minimum(log_weights - np.log(len(log_weights)), 0)) - reference.weights
+        weights = np.exp(np.minimum(log_weights - np.log(len(log_weights)), 0))
+        return weights / max(weights.sum() / 2, 1) - reference.weights
 
     def locate(self, x: Array, log_r: Array) -> Points:
         """(n, d) points, with r as both their target and their envelope."""

@@ -37,7 +37,7 @@ def move_to_target(
 def _weigh(rounds: Rounds, rng: np.random.Generator) -> Corrected:
     sample = rounds.sample
     control = Control(Trimmed.to_points(rounds.known, sample), sample.bounds, rng)
-    if rounds.budget.needs_surrogate(sample) and (free := weigh_surrogate(sample, control, rng)):
+    if rounds.budget.needs_surrogate(sample) and (free := weigh_surrogate(sample, control, rounds.earlier, rng)):
         x, solution = free
         log_target = order = None
     else:

@@ -19,6 +19,7 @@ POINTS_PER_PARAMETER = 3
 POWERS = (1e-3, 0.7)  # of the divergence. Short of 1, it heeds the tails too
 FARTHEST_OWN_POINT = 5.0  # nats by which other modes may be nearer to a point that a mode is fitted to
 GOOD_FIT = 0.15  # nats of misfit
+CLEARLY_BETTER = 0.8  # times the misfit, for a new start to replace a fit
 FORGETTING = 0.5  # the share of its way from the draws' shape that a moving mode takes as its new prior
 
 # The path to the target. The spread of log q grows as √d, so the first two are in nats over √d.
@@ -108,15 +109,17 @@ def _move(start: Fit, whole: Divergence, log_start: Array, afresh: bool, rng: np
         loss = whole if stride == 1 else replace(whole, log_target=log_start + stride * (gaps - high), log_rest=None)
         loss = focused(loss, fit, rng)
         trial = fit_flow(fit, loss)
-        if afresh and trial.misfit > GOOD_FIT:
+        # With fewer points than parameters, two fits cannot be told apart, and the draws' shape is the better guess.
+        can_compare = len(loss.x) > 1.2 * trial.active.sum()
+        if afresh and can_compare and trial.misfit > GOOD_FIT:
             afresh = False
-            trial = _better(trial, _plain_copy(trial, rng), loss)
+            trial = _better(trial, plain_copy(trial, rng), loss)
         if trial.misfit > 2 * tolerance and reached:
             break
         if trial.misfit > 2 * tolerance and retreats < MOST_RETREATS:
             stride, retreats = stride / 3, retreats + 1
             continue
-        if trial.misfit > tolerance and not reached and start.misfit > 2 * tolerance:
+        if can_compare and trial.misfit > tolerance and not reached and start.misfit > 2 * tolerance:
             trial = _better(trial, _on_points(whole, trial), loss)
         fit, reached = trial, stride
         growth = min(tolerance / (fit.misfit + 1e-9), MOST_GROWTH)
@@ -135,10 +138,10 @@ def _better(fit: Fit, other_start: Flow | None, loss: Divergence) -> Fit:
     if other_start is None:
         return fit
     other = fit_flow(replace(Fit.starting_at(other_start), log_mass=fit.log_mass), loss)
-    return other if other.misfit < fit.misfit else fit
+    return other if other.misfit < CLEARLY_BETTER * fit.misfit else fit
 
 
-def _plain_copy(fit: Fit, rng: np.random.Generator) -> Flow | None:
+def plain_copy(fit: Fit, rng: np.random.Generator) -> Flow | None:
     """A Gaussian in the flow's place, free of any shape that it took on by mistake or has outgrown."""
     bounds = fit.flow.outer.bounds
     x = replace(fit.flow, kurtosis=0.0).sample(Sobol(len(bounds), rng).take(1024))

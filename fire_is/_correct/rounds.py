@@ -19,6 +19,7 @@ Report = Callable[[int, float], None]  # the round, and the error so far in stan
 
 MOST_ROUNDS = 100
 REBUILD_GROWTH = 1.8  # of the sample, between tries of other shapes; each costs as much as several refits
+EARLIER = 0.85  # of the budget
 POOR_FIT = 0.3  # nats of misfit
 LEAST_YIELD = 0.02  # of the flows' points inside a wall; with fewer, the flows must heed the wall themselves
 MOST_WIDENING = 1e12  # beyond the draws; a target that goes on so far has no end
@@ -30,7 +31,8 @@ class Rounds:
     """
     Attributes
     ----------
-    known : Approximation
+    known, earlier : Approximation
+        Now, and before the last part of the budget.
     noise : float
         Of the target itself, in nats; NaN if the fit gave no cause to measure it.
     diverged : bool
@@ -39,7 +41,7 @@ class Rounds:
 
     def __init__(self, start: Approximation, sample: Sample, budget: Budget, rng: np.random.Generator) -> None:
         self.sample, self.budget, self._rng = sample, budget, rng
-        self.known = self._start = replace(start, tolerance=budget.tolerance)
+        self.known = self.earlier = self._start = replace(start, tolerance=budget.tolerance)
         self.noise = np.nan
         self.diverged = False
         self._search = ModeSearch(most_failures=4 if budget.is_ample else 2, is_speculative=budget.is_ample)
@@ -54,7 +56,7 @@ class Rounds:
             sample.extend(self._proposal(number, size), size)
             is_spent = budget.is_spent(sample)
             if not sample.is_zero.all():
-                self.known = self._search.with_candidate(self.known, sample)
+                self.known = self._search.with_candidate(self.known, sample, self._rng)
                 error = expected_error(self.known, sample)
                 report(number, error)
                 if budget.stops_early and error < WANTED_ERROR and self._are_modes_settled():
@@ -75,7 +77,8 @@ class Rounds:
         if len(sample) and sample.is_zero.all():
             return known.proposal(SPARE_EXPLORATION, width=min(SEARCH_WIDENING**number, 1e6))
         exploration = EXPLORATION
-        if known.misfit < GOOD_FIT and not known.candidates.any() and size < self.budget.left(sample):
+        is_known = known.misfit < GOOD_FIT and not known.candidates.any() and known.support is None
+        if is_known and size < self.budget.left(sample):
             exploration = float(np.clip(self._far_points_due / size, EXPLORATION, SPARE_EXPLORATION))
         self._far_points_due -= exploration * size
         proposal = known.proposal(exploration)
@@ -99,6 +102,8 @@ class Rounds:
         if afresh and not known.candidates.any() and known.misfit > POOR_FIT + 2 * np.nan_to_num(self.noise):
             known = split_if_better(known, sample, rng)
         self.known = known
+        if len(sample) <= EARLIER * self.budget.limit:
+            self.earlier = known
         widest = np.ptp(sample.x[sample.log_weights > sample.log_weights.max() - 10], axis=0)
         self.diverged = bool((widest > MOST_WIDENING * sample.first_spread).any())
 

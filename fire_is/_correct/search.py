@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._correct.approximation import Approximation, Mode
+from fire_is._correct.core import gaussian_core
 from fire_is._correct.sample import Sample
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.flow.fit import Fit
@@ -16,7 +17,9 @@ MOST_MODES = 24
 WIDEST_CORE_SPREAD = 0.5  # nats; beside a worse fit, no point stands out
 UNEXPLAINED = 1.5  # nats by which the target must exceed even an exact fit
 TAIL_ALLOWANCE = 5.0  # times the core's misfit, grown as the cube of the radius, is still put down to the shape
-SURPRISING_SHARE = 0.7  # of a point's depth under the fit; an excess beyond it is worth a look if evaluations are many
+# Shares of a point's depth under the fit's peak. A flow's far tails can be wrong by the first, however good its core.
+# An excess beyond the second is worth a look if evaluations are many, however poor the core.
+LEAST_SHARE, SURPRISING_SHARE = 0.5, 0.7
 PEERS = 7  # points about as far out, with which an unexplained one is compared
 MOST_POINTS_TRIED = 50
 
@@ -32,10 +35,17 @@ class ModeSearch:
     def note_failure(self) -> None:
         self._failures_left -= 1
 
-    def with_candidate(self, known: Approximation, sample: Sample) -> Approximation:
+    def with_candidate(self, known: Approximation, sample: Sample, rng: np.random.Generator) -> Approximation:
         """`known` itself if no point calls for one. Call it before the newest points are fitted."""
         if len(known.modes) >= MOST_MODES or known.candidates.any() or self._failures_left <= 0:
             return known
+        found = self._beside(known, sample, LEAST_SHARE)
+        if found is None and (core := gaussian_core(known, sample, rng)):
+            found = self._beside(core, sample, 0.0)
+        return found or known
+
+    def _beside(self, known: Approximation, sample: Sample, least_share: float) -> Approximation | None:
+        """With a candidate on a point whose excess over the fit is at least this share of its depth, if any."""
         by_mode = known.log_by_mode(sample.x)
         log_fit = log_sum_exp(by_mode)
         gaps = sample.log_target - log_fit
@@ -44,10 +54,12 @@ class ModeSearch:
         d = sample.x.shape[1]
         spread = max((high - low) / 2, known.misfit / 3 if np.isfinite(known.misfit) else 0)
         if spread > WIDEST_CORE_SPREAD or kish_size(held) < 2 * d + 3:
-            return known
+            return None
         depths = np.clip(weighted_quantiles(log_fit, held, np.array(0.5)) + d / 2 - log_fit, 1e-9, 1e30)
         excess = np.minimum(gaps - typical, depths + 1e3)
         for point in self._unexplained(excess, depths, spread, d):
+            if excess[point] < least_share * depths[point]:
+                continue
             x, nearest = sample.x[[point]], known.modes[by_mode[:, point].argmax()].fit.flow
             if any(flow.log_density(x)[0] > nearest.log_density(x)[0] for flow in self._tried):
                 continue
@@ -56,7 +68,7 @@ class ModeSearch:
             fit = replace(Fit.starting_at(flow), log_mass=sample.log_target[point] - flow.log_density(x)[0])
             modes = [replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass + typical)) for mode in known.modes]
             return replace(known, modes=(Mode(fit, "candidate"), *modes))
-        return known
+        return None
 
     def _unexplained(self, excess: Array, depths: Array, spread: float, d: int) -> list[int]:
         """The points whose excess over the fit is no misfit of its tails, the most striking first.

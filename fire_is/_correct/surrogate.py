@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._correct.approximation import Approximation
 from fire_is._correct.control import Control
 from fire_is._correct.moves import focused, loss_of_mode
 from fire_is._correct.sample import Sample
@@ -17,11 +18,12 @@ from fire_is._numerics.weights import normalised, subsample, truncated
 
 FREE_POINTS = 8192
 SOURCES = 24  # random draws of each kind of error
+POOR_FIT = 0.4
 OTHER_WALLS = 6
 LARGEST_CHANGE = 3.0  # nats; the linear model of the fit's uncertainty holds no farther
 
 
-def weigh_surrogate(sample: Sample, control: Control, rng: np.random.Generator) -> tuple[Array, Solution] | None:
+def weigh_surrogate(sample: Sample, control: Control, earlier: Approximation, rng: np.random.Generator) -> tuple[Array, Solution] | None:
     """New points (n, d) and their weights; None if the approximation is too poor to have any."""
     free = Sample(control.density.log_density, sample.bounds, rng)
     free.extend(control.density.known.proposal(exploration=0.01), FREE_POINTS)
@@ -34,6 +36,8 @@ def weigh_surrogate(sample: Sample, control: Control, rng: np.random.Generator) 
 
     def effects(points: Array, changes: Array) -> Array:
         """(k, 1 + m) on the log mass and the features' means, of (k, n) signed weights at (n, d) points."""
+        # Tails that no point has borne out count as if they ended where the trimmed ones do.
+        points = points.clip(control.density.low, control.density.high)
         located = control.locate(points, control.density.log_density(points))
         blocks = [changes[:, part] @ calibration.features(located[part]).T for part in row_blocks(len(points), 2048)]
         return np.column_stack([changes.sum(axis=1), np.sum(blocks, axis=0)])
@@ -59,6 +63,7 @@ def weigh_surrogate(sample: Sample, control: Control, rng: np.random.Generator) 
             effects(x, of_fit * solution.weights / np.sqrt(SOURCES)),
             effects(sample.x, np.vstack([signs * terms, wanted - held])),
             effect_of(control.change_to(known)),
+            min(known.misfit / POOR_FIT, 1) * effect_of(control.change_to(replace(control.density, known=earlier))),
             *walls,
         ]
     )
