@@ -13,9 +13,10 @@ nav:
   - The method: method.md
   - Draws and chain files: inputs.md
   - Targets and pools: targets.md
+  - PyMC and NumPyro models: models.md
   - Integrating over a region: integration.md
   - ArviZ, plots and notebooks: notebooks.md
-  - Saving results: saving.md
+  - Saved results and checkpoints: saving.md
   - The FIRE estimator: fire.md
   - The paper's experiments: paper.md
   - Limits: limits.md

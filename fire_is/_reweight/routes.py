@@ -13,6 +13,7 @@ from fire_is._engine.known import Densities, Looked, look_beyond, solve_known
 from fire_is._engine.limits import degeneracy, discreteness
 from fire_is._engine.rows import Rows, collapse
 from fire_is._engine.solution import Solution
+from fire_is._inputs import Draws
 from fire_is._inputs.columns import named_column
 from fire_is._numerics.arrays import Array
 from fire_is._reweight.arguments import GivenDensity, exact_log_ratio, known_log_ratios, or_stored
@@ -47,8 +48,12 @@ def by_estimated_ratio(
     solution = solve_fredholm(rows, target.at_rows, target.function, problem.bounds, probes, rng)
     doubts = discreteness(rows.x, draws.names)
     can_correct = target.function is not None and not doubts
-    is_their_density = target.stored and not target.stored.doubts and draws.log_sampled is None
-    if is_their_density and (mismatch := mismatch_with_solution(rows, target.at_rows, solution, draws.chain)):
+    is_claimed = target.stored and not target.stored.doubts and draws.log_sampled is None
+    if (
+        is_claimed
+        and not _is_ensembles_own(draws)
+        and (mismatch := mismatch_with_solution(rows, target.at_rows, solution, draws.chain))
+    ):
         doubts += (
             f"The draws do not follow their stored log density: they differ from it {mismatch.describe(draws.names)}. "
             "It may be tempered, hold a Jacobian, lack the prior, or be twice the log density, as MultiNest's is. "
@@ -136,6 +141,12 @@ def _look_beyond(
         return check(target.function and partial(target.function, nan_is_zero=True))
     except TargetError:
         return check(None)
+
+
+def _is_ensembles_own(draws: Draws) -> bool:
+    """emcee and zeus store just what the user's function returned. Draws that differ from it have only not mixed."""
+    is_ensemble = draws.chain_axis == 1 or bool(draws.provenance.get("steps_first"))
+    return is_ensemble and "density" not in draws.provenance
 
 
 def _with_doubts_of(weighed: Weighed, density: GivenDensity) -> Weighed:

@@ -77,6 +77,14 @@ def test_everything_comes_back(result, source, tmp_path, way):
         back.expect("total")
 
 
+@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
+def test_points_of_a_surrogate_have_no_blobs(source):
+    result = fire_is.correct(source, target, max_evaluations=150, rng=0)
+    assert result.diagnostics.route == "surrogate"
+    with pytest.raises(ValueError, match=r"surrogate.*Raise max_evaluations"):
+        result.expect("blobs")
+
+
 def test_what_belongs_to_the_old_draws_says_how_to_have_it(result, source):
     total = source.derived["total"]
     for h in ("total", ["mu", "total"], total, total.reshape(4, 300)):

@@ -1,5 +1,6 @@
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -113,6 +114,30 @@ def test_a_newer_format_is_refused(tmp_path):
         fire_is.load(tmp_path / "new.nc")
 
 
+def test_labels_provenance_and_doubts_about_the_evidence_come_back(tmp_path):
+    provenance = {"density": {"maker": "Stan", "flaws": ["constants"]}}
+    known = {"log_prob": normal()(X), "log_sampled": normal(0.3, 1.3)(X)}
+    draws = replace(fire_is.as_draws(X), labels={"x0": r"\alpha"}, provenance=provenance, **known)
+    with pytest.warns(fire_is.UnreliableResultWarning, match="The evidence"):
+        result = fire_is.reweight(draws, "stored", log_proposal="stored", rng=0)
+    with pytest.warns(fire_is.UnreliableResultWarning, match="The evidence"):
+        loaded = reloaded(result, tmp_path)
+    assert (loaded.draws.labels, loaded.draws.provenance) == (draws.labels, provenance)
+    assert np.array_equal(loaded.draws.log_sampled, draws.log_sampled)
+    assert (loaded.mean().reliable, loaded.log_evidence.reliable) == (True, False)
+
+
+def test_a_ratio_of_evidences_stays_one(result, tmp_path):
+    first_format = fire_is.load(SAVED / "version_1_known.nc")
+    assert (first_format.source, first_format.draws.labels) == (first_format.draws, {})
+    for ratio in (first_format, reloaded(fire_is.reweight(X, log_factor=X[:, 0] / 10), tmp_path)):
+        with pytest.warns(fire_is.UnreliableResultWarning, match="ratio of evidences"):
+            fire_is.log_bayes_factor(result, ratio)
+    assert fire_is.log_bayes_factor(result, fire_is.load(SAVED / "version_1_values.nc")).reliable
+
+
+# To keep a file of a new format: result.save(SAVED / "version_N_name.nc"), with json.dumps(answers(result).tolist())
+# beside it as version_N_name.json. Never write one again.
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.name)
 def test_files_of_earlier_releases_give_the_answers_they_gave(path):
     assert answers(fire_is.load(path)) == pytest.approx(json.loads(path.with_suffix(".json").read_text()), rel=1e-3)

@@ -56,6 +56,14 @@ def test_the_repr_gives_the_verdict(result):
     assert "reliable (route: probes)" in repr(result)
 
 
+def test_a_printed_table_is_never_cut():
+    names = [f"a_rather_long_name_{index}" for index in range(70)]
+    wide = fire_is.reweight(fire_is.as_draws(wide_draws(n=200, d=70), names=names), log_factor=np.zeros(200))
+    for text in (str(wide), str(wide.summary())):
+        assert "..." not in text
+        assert all(word in text for word in (*names, "sd", "50%"))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -145,7 +145,10 @@ def _batched(function: Callable[[Any], Any]) -> Callable[[Array], Any]:
     def evaluate(points: Array) -> Any:
         padded = np.pad(points, ((0, -len(points) % BATCH_ROWS), (0, 0)), mode="edge")
         with _double_precision():
-            parts = [jax.device_get(compiled(points.shape[1])(padded[block])) for block in row_blocks(len(padded), BATCH_ROWS)]
+            parts = [
+                jax.device_get(compiled(points.shape[1])(padded[block]))
+                for block in row_blocks(len(padded), BATCH_ROWS)
+            ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(points)], *parts)
 
     return evaluate

@@ -94,8 +94,8 @@ def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:
 
 def _vectorised(outputs: list[Any], batches: dict[Any, Any]) -> list[Any] | None:
     """None if PyTensor could only loop, as over a Cholesky factor. That is no faster, and far slower to compile."""
-    from pytensor.graph.replace import vectorize_graph
     from pytensor.graph import ancestors
+    from pytensor.graph.replace import vectorize_graph
     from pytensor.tensor.blockwise import Blockwise
 
     try:
