@@ -143,6 +143,8 @@ class BatchCall:
             else f"With vectorize=False it is given one point of shape ({dimension},); "
             "pass vectorize=True if it takes many."
         )
+        if {"numpyro", "sample"} <= set(getattr(getattr(self.function, "__code__", None), "co_names", ())):
+            convention = "If it is a NumPyro model, pass fire_is.from_numpyro(model, *args, **kwargs)."
         support = "Where the density is zero it should return -inf"
         if batch.rows is None:
             support += "; or pass bounds= to keep new points inside its domain"

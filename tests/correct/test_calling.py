@@ -62,6 +62,18 @@ def test_a_pool_gives_the_serial_result(make_pool, vectorize):
     assert_array_equal(pooled.draws.values, serial.draws.values)
 
 
+def test_dask_gives_the_serial_result_through_a_checkpoint(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"vectorize": True, "max_evaluations": 600, "rng": 3}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, silence_logs=50, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        pooled = fire_is.correct(X, GAUSSIAN, pool=client, checkpoint=tmp_path / "run.log", **options)
+    assert_array_equal(pooled.weights, fire_is.correct(X, GAUSSIAN, **options).weights)
+
+
 @pytest.mark.parametrize(
     ("vectorize", "k", "fewest"), [(False, 10, 10), (False, 50, 50), (True, 10, 4), (True, 50, 24)]
 )

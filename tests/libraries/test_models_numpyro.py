@@ -82,12 +82,31 @@ def test_double_precision_without_a_change_to_the_settings():
     assert jax.numpy.ones(1).dtype == before == np.float32
 
 
-def test_a_checkpoint_knows_its_model(mcmc, tmp_path):
-    options = {"checkpoint": tmp_path / "run.log", "max_evaluations": 12_000, "rng": 0}
-    target = fire_is.from_numpyro(schools, ERRORS, y=EFFECTS)
-    assert repr(fire_is.correct(mcmc, target, **options)) == repr(fire_is.correct(mcmc, target, **options))
+def test_global_data_serves_both_precisions_in_turn():
+    data = EFFECTS / 10
+
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=data)
+
+    def in_single_precision():
+        return jax.jit(lambda mu: numpyro.infer.util.log_density(model, (), {}, {"mu": mu})[0])
+
+    earlier, target = in_single_precision(), fire_is.from_numpyro(model)
+    before = earlier(0.5)
+    result = fire_is.reweight({"mu": np.random.default_rng(0).normal(0.8, 0.5, 1000)}, target, rng=0)
+    assert errors_off(result.mean(), data.sum() / 9) < 4
+    assert in_single_precision()(0.5) == before
+
+
+def test_a_checkpoint_knows_its_model(tmp_path):
+    def model(centre):
+        numpyro.sample("x", dist.LogNormal(centre))
+
+    draws, options = {"x": np.random.default_rng(0).lognormal(size=500)}, {"checkpoint": tmp_path / "run.log"}
+    first, again = (fire_is.correct(draws, fire_is.from_numpyro(model, 1.0), rng=0, **options) for _ in range(2))
+    assert repr(first) == repr(again)
     with pytest.raises(ValueError, match="another target"):
-        fire_is.correct(mcmc, fire_is.from_numpyro(schools, ERRORS, y=EFFECTS + 1), **options)
+        fire_is.correct(draws, fire_is.from_numpyro(model, 1.1), **options)
 
 
 def test_refusals_name_the_variable(mcmc):
@@ -97,5 +116,7 @@ def test_refusals_name_the_variable(mcmc):
         fire_is.from_numpyro(schools, ERRORS, y=EFFECTS[:4], subsample=4)
     with pytest.raises(ValueError, match="lack the model's free variable y"):
         fire_is.correct(mcmc, fire_is.from_numpyro(schools, ERRORS))
+    with pytest.raises(ValueError, match=r"pass fire_is\.from_numpyro"):
+        fire_is.correct(mcmc, schools)
     with pytest.raises(TypeError, match="model's function"):
         fire_is.from_numpyro(mcmc)
