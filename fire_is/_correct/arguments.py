@@ -2,11 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+from scipy.constants import golden_ratio
+
 from fire_is._correct.method import least_budget
 from fire_is._engine.limits import MOST_PARAMETERS, check_count, check_size, degeneracy, discrete_column
 from fire_is._engine.rows import Rows, collapse
 from fire_is._inputs import Draws
+from fire_is._numerics.weights import kish_size
 from fire_is._target.density import check_callable
+
+MOST_USEFUL_DRAWS = 40_000  # five times what is fitted for 50 parameters
 
 
 def check_target(log_target: Any) -> None:
@@ -26,7 +32,7 @@ def continuous_rows(draws: Draws) -> Rows:
             "fire_is.reweight has no such limit, given log_proposal or log_factor."
         )
     check_size(n, d, density_known=d < n)
-    rows = collapse(draws.values, draws.weights, draws.chain, draws.step)
+    rows = _enough_rows(draws)
     if flaw := degeneracy(rows.x, draws.names):
         raise ValueError(flaw)
     if column := discrete_column(rows.x, draws.names, counts_too=True):
@@ -35,6 +41,19 @@ def continuous_rows(draws: Draws) -> Rows:
             "log_proposal or log_factor; or sum that parameter out of the target and leave it out."
         )
     return rows
+
+
+def _enough_rows(draws: Draws) -> Rows:
+    """The draws only show where to start, so more than a few tens of thousands would just cost time."""
+    x, weights = draws.values, draws.weights
+    share = MOST_USEFUL_DRAWS / (len(x) if weights is None else kish_size(weights / weights.max()))
+    if share >= 1:
+        return collapse(x, weights, draws.chain, draws.step)
+    # A fixed stride could fall in step with walkers whose rows alternate, and keep only some of them.
+    is_kept_step = np.arange(draws.step.max() + 1) * golden_ratio % 1 < share
+    kept = np.flatnonzero(is_kept_step[draws.step])
+    step = np.cumsum(is_kept_step)[draws.step[kept]] - 1
+    return collapse(x[kept], None if weights is None else weights[kept], draws.chain[kept], step)
 
 
 def checked_budget(max_evaluations: Any, dimension: int) -> int | None:

@@ -15,6 +15,7 @@ from problems import errors_off, normal, wide_draws
 from scipy import stats
 
 import fire_is
+from fire_is._correct.arguments import continuous_rows
 from fire_is._target.calling import Calling
 from fire_is._target.explorer import Explorer
 
@@ -122,6 +123,13 @@ def test_arguments_and_names():
     draws = fire_is.as_draws(wide_draws(d=3), names=["v[2]", "a", "v[1]"])
     result = fire_is.correct(draws, target, args=([0, 1, 2],), kwargs={"sd": 0.8}, by_name=True, vectorize=True, rng=0)
     assert errors_off(result.mean(), [2, 0, 1]) < 4
+
+
+def test_many_draws_are_thinned_without_losing_a_walker():
+    walkers = np.tile(100.0 * np.arange(10), 40_000)
+    rows = continuous_rows(fire_is.as_draws(walkers + wide_draws(n=400_000, d=1)[:, 0]))
+    assert len(rows.x) < 50_000
+    assert np.bincount(np.round(rows.x[:, 0] / 100).astype(int), rows.mass) == pytest.approx([0.1] * 10, abs=0.005)
 
 
 def test_one_bar_shows_the_round_the_evaluations_and_the_error(capsys):
