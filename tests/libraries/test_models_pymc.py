@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import fire_is
 
 pm = pytest.importorskip("pymc")
+pytensor = pytest.importorskip("pytensor")
 pytestmark = pytest.mark.filterwarnings("error::fire_is.UnreliableResultWarning")
 
 NAMES = list("ABCDEFGH")
@@ -110,6 +111,25 @@ def test_new_data_and_a_prior_that_leaves_out_some_draws(verb):
     assert errors_off(result.log_evidence, np.log(evidence)) < 4
     assert result.draws.names == ("mu",)
     assert not result.weights[result.draws.values[:, 0] < 0].any()
+
+
+def test_an_invalid_parameter_is_zero_density_at_its_own_point_alone():
+    with pm.Model() as model:
+        pm.Normal("y", 0, pm.Normal("sd", 1, 1), observed=0.7)
+    result = fire_is.reweight(posterior(sd=np.random.default_rng(0).normal(1, 1.2, 3000)), model, rng=0)
+    evidence = integrate.quad(lambda sd: stats.norm.pdf(sd, 1) * stats.norm.pdf(0.7, 0, sd), 0, 20)[0]
+    assert errors_off(result.log_evidence, np.log(evidence)) < 4
+
+
+def test_linear_algebra_and_a_scan():
+    covariance = np.array([[1.0, 0.6], [0.6, 2.0]])
+    with pm.Model() as model:
+        mu = pm.MvNormal("mu", np.zeros(2), covariance)
+        doubled = pytensor.scan(lambda last: 2 * last, outputs_info=mu[0], n_steps=2, return_updates=False)
+        pm.Normal("y", pm.Deterministic("doubled", doubled)[-1], 3, observed=1.0)
+    result = fire_is.reweight(posterior(mu=np.random.default_rng(0).normal(0, 1.5, (2000, 2))), model, rng=0)
+    assert errors_off(result.log_evidence, stats.norm.logpdf(1, 0, 5)) < 4
+    assert errors_off(result.expect("doubled"), np.array([8, 16]) / 25) < 4
 
 
 def test_refusals_name_the_variable(nuts):

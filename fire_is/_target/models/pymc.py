@@ -94,16 +94,26 @@ def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:
 
 def _vectorised(outputs: list[Any], batches: dict[Any, Any]) -> list[Any] | None:
     """None if PyTensor could only loop, as over a Cholesky factor. That is no faster, and far slower to compile."""
-    from pytensor.graph import ancestors
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor.graph import ancestors, clone_replace, rewrite_graph
     from pytensor.graph.replace import vectorize_graph
-    from pytensor.tensor.blockwise import Blockwise
+    from pytensor.graph.rewriting.basic import in2out
 
     try:
-        vectorised = vectorize_graph(outputs, batches)
+        # Vectorised as it stands, a check that fails at one point would zero the density of the whole batch.
+        checks = in2out(local_check_parameter_to_ninf_switch)
+        inputs = [variable.type() for variable in batches]
+        copies = clone_replace(outputs, dict(zip(batches, inputs, strict=True)))
+        switched = rewrite_graph(copies, include=(), custom_rewrite=checks)
+        vectorised = vectorize_graph(switched, dict(zip(inputs, batches.values(), strict=True)))
     except Exception:  # each operation that cannot be vectorised says so in its own way
         return None
-    loops = (node.owner.op for node in ancestors(vectorised) if node.owner and isinstance(node.owner.op, Blockwise))
-    return None if any(re.search("linalg|scan", type(op.core_op).__module__) for op in loops) else vectorised
+    return None if any(_resists_batches(node.owner.op) for node in ancestors(vectorised) if node.owner) else vectorised
+
+
+def _resists_batches(op: Any) -> bool:
+    looped = getattr(op, "core_op", None)
+    return type(op).__name__ == "CheckParameterValue" or bool(re.search("linalg|scan", type(looped).__module__))
 
 
 def _point_by_point(function: Callable[..., Any], *arrays: Array) -> list[Array]:
