@@ -30,7 +30,7 @@ def test_a_stored_target_that_the_draws_do_not_follow(name):
 @pytest.mark.parametrize("wrong", [*WRONG.values(), normal(0, 2), lambda x: -normal()(x)], ids=[*WRONG, "wide", "sign"])
 def test_values_of_a_proposal_that_the_draws_do_not_follow(wrong):
     with pytest.warns(fire_is.UnreliableResultWarning, match="do not follow log_proposal"):
-        fire_is.reweight(X, NEW(X), log_proposal=wrong(X), rng=0)
+        fire_is.reweight(X, normal(0.1, 0.75)(X), log_proposal=wrong(X), rng=0)
 
 
 @pytest.mark.parametrize("seed", range(2))
