@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 X = wide_draws(n=3000, d=3, mean=0, sd=1)
 NEW = normal(0.1, 0.9)
 WRONG = {
-    "twice": lambda x: 2 * normal()(x),
+    "cold": lambda x: 1.4 * normal()(x),
     "hot": lambda x: 0.75 * normal()(x),
     "a Jacobian": lambda x: normal()(x) + 0.25 * x[:, 1],
 }
@@ -30,7 +30,7 @@ def test_a_stored_target_that_the_draws_do_not_follow(name):
 @pytest.mark.parametrize("wrong", [*WRONG.values(), normal(0, 2), lambda x: -normal()(x)], ids=[*WRONG, "wide", "sign"])
 def test_values_of_a_proposal_that_the_draws_do_not_follow(wrong):
     with pytest.warns(fire_is.UnreliableResultWarning, match="do not follow log_proposal"):
-        fire_is.reweight(X, normal(0.1, 0.75)(X), log_proposal=wrong(X), rng=0)
+        fire_is.reweight(X, NEW(X), log_proposal=wrong(X), rng=0)
 
 
 @pytest.mark.parametrize("seed", range(2))
