@@ -15,6 +15,7 @@ from problems import errors_off, normal, wide_draws
 from scipy import stats
 
 import fire_is
+from fire_is._correct.arguments import continuous_rows
 from fire_is._target.calling import Calling
 from fire_is._target.explorer import Explorer
 
@@ -60,6 +61,18 @@ def test_a_pool_gives_the_serial_result(make_pool, vectorize):
     serial = fire_is.correct(X, GAUSSIAN, **options)
     assert_array_equal(pooled.weights, serial.weights)
     assert_array_equal(pooled.draws.values, serial.draws.values)
+
+
+def test_dask_gives_the_serial_result_through_a_checkpoint(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"vectorize": True, "max_evaluations": 600, "rng": 3}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, silence_logs=50, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        pooled = fire_is.correct(X, GAUSSIAN, pool=client, checkpoint=tmp_path / "run.log", **options)
+    assert_array_equal(pooled.weights, fire_is.correct(X, GAUSSIAN, **options).weights)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +123,13 @@ def test_arguments_and_names():
     draws = fire_is.as_draws(wide_draws(d=3), names=["v[2]", "a", "v[1]"])
     result = fire_is.correct(draws, target, args=([0, 1, 2],), kwargs={"sd": 0.8}, by_name=True, vectorize=True, rng=0)
     assert errors_off(result.mean(), [2, 0, 1]) < 4
+
+
+def test_many_draws_are_thinned_without_losing_a_walker():
+    walkers = np.tile(100.0 * np.arange(10), 40_000)
+    rows = continuous_rows(fire_is.as_draws(walkers + wide_draws(n=400_000, d=1)[:, 0]))
+    assert len(rows.x) < 50_000
+    assert np.bincount(np.round(rows.x[:, 0] / 100).astype(int), rows.mass) == pytest.approx([0.1] * 10, abs=0.005)
 
 
 def test_one_bar_shows_the_round_the_evaluations_and_the_error(capsys):
