@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from fire_is._correct.proposal import Part, Proposal
+from fire_is._correct.sample import Sample
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.flow.fit import Fit
 from fire_is._numerics.mixture import log_sum_exp
@@ -57,19 +58,20 @@ class Approximation:
     def candidates(self) -> Array:
         return np.array([mode.kind == "candidate" for mode in self.modes])
 
-    def log_flows(self, x: Array) -> Array:
-        """(modes, n) normalised densities at (n, d) points."""
-        return np.array([mode.fit.flow.log_density(x) for mode in self.modes])
+    def log_flows(self, x: Array | Sample) -> Array:
+        """(modes, n) normalised densities at (n, d) points, or at a sample's, which remembers them."""
+        flows = [mode.fit.flow for mode in self.modes]
+        return np.array([x.log_flow(flow) if isinstance(x, Sample) else flow.log_density(x) for flow in flows])
 
-    def log_by_mode(self, x: Array) -> Array:
+    def log_by_mode(self, x: Array | Sample) -> Array:
         """The same on the target's scale."""
         return self.log_flows(x) + [[mode.fit.log_mass] for mode in self.modes]
 
     def log_chance_inside(self, x: Array) -> Array:
         return np.zeros(len(x)) if self.support is None else self.support.log_chance(x)
 
-    def log_density(self, x: Array) -> Array:
-        return log_sum_exp(self.log_by_mode(x)) + self.log_chance_inside(x)
+    def log_density(self, x: Array | Sample) -> Array:
+        return log_sum_exp(self.log_by_mode(x)) + self.log_chance_inside(x.x if isinstance(x, Sample) else x)
 
     def proposal(self, exploration: float, width: float = 1.0) -> Proposal:
         """`exploration` is the share of the points that go far out, and `width` takes them farther still."""

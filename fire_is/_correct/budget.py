@@ -79,7 +79,7 @@ class Budget:
 def expected_error(known: Approximation, sample: Sample) -> float:
     """Of a typical mean, standard deviation or tail quantile, in standard deviations; without the cost of a solve."""
     weights = normalised(sample.log_weights)
-    gaps = weights - normalised(known.log_density(sample.x) - sample.log_sampler)
+    gaps = weights - normalised(known.log_density(sample) - sample.log_sampler)
     squares = (sample.x - weights @ sample.x) ** 2
     squares = np.minimum(squares / (weights @ squares + 1e-300), 100)  # the cap is for targets with no variance
     influence = (1 + squares + (squares - 1) ** 2 / 4 + TAIL_INFLUENCE * (squares > TAIL_SQUARE)).mean(axis=1) / 4

@@ -34,7 +34,7 @@ class Trimmed:
 
     @classmethod
     def to_points(cls, known: Approximation, sample: Sample) -> "Trimmed":
-        gaps = sample.log_target - known.log_density(sample.x)
+        gaps = sample.log_target - known.log_density(sample)
         log_weights = sample.log_weights
         heavy = np.quantile(log_weights, 0.8, method="higher")
         confirmed = sample.x[((gaps >= -CONFIRMED) & (log_weights > heavy - FAINTEST)) | (np.abs(gaps) < FORETOLD)]

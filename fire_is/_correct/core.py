@@ -26,7 +26,7 @@ def gaussian_core(known: Approximation, sample: Sample, rng: np.random.Generator
     parameters = (d + 1) * (d + 2) // 2
     if d > MOST_DIMENSIONS_FOR_CORE or len(sample) < 2 * parameters + 10:
         return None
-    loss, flow = loss_of_mode(known, index, sample, known.log_flows(sample.x)), plain_copy(mode.fit, rng)
+    loss, flow = loss_of_mode(known, index, sample), plain_copy(mode.fit, rng)
     if loss is None or flow is None:
         return None
     with np.errstate(all="ignore"):
@@ -49,7 +49,7 @@ def gaussian_core(known: Approximation, sample: Sample, rng: np.random.Generator
         weights = 1 / np.hypot(1, np.maximum(gaps, -gaps / 10) / scale)
     if np.quantile(np.abs(gaps), 0.6) > CORE_MISFIT / 10 or gaps.min() < -CORE_MISFIT:
         return None
-    if max(gaps.max(), np.max(loss.log_target - known.log_density(loss.x))) < CORE_MISFIT:
+    if max(gaps.max(), np.max(loss.log_target - known.log_density(sample)[loss.rows])) < CORE_MISFIT:
         return None
     fit = fit_flow(Fit.starting_at(flow), replace(loss[used[gaps < CORE_MISFIT / 10]], power=0.1), cycles=0)
     return replace(known, modes=(*known.modes[:index], replace(mode, fit=fit), *known.modes[index + 1 :]))

@@ -26,7 +26,7 @@ WORTHWHILE_SPLIT = 0.6  # the divergence after, over that before
 
 def still_climbing(known: Approximation, sample: Sample) -> Array:
     """For each mode, whether a point or two carry all the weight near it."""
-    nearest = known.log_flows(sample.x).argmax(axis=0)
+    nearest = known.log_flows(sample).argmax(axis=0)
     by_mode = [sample.log_weights[(nearest == index) & ~sample.is_zero] for index in range(len(known.modes))]
     return np.array([len(own) == 0 or kish_size(normalised(own)) < FEWEST_OWN_POINTS for own in by_mode])
 
@@ -105,4 +105,4 @@ def _divergence(known: Approximation, sample: Sample) -> float:
     loss = Divergence(sample.x, sample.log_target, sample.log_sampler, np.zeros(len(sample)), rows, power=0.5)
     parameters = sum(int(mode.fit.active.sum()) for mode in known.modes)
     size = kish_size(normalised(loss.log_weights))
-    return loss.assess(known.log_density(sample.x), 0.0).loss * (1 + 2 * parameters / size)
+    return loss.assess(known.log_density(sample), 0.0).loss * (1 + 2 * parameters / size)

@@ -33,24 +33,23 @@ MOST_RETREATS = 2
 def move_modes(known: Approximation, sample: Sample, rng: np.random.Generator, afresh: bool = False) -> Approximation:
     """Each in turn, given the others. With `afresh`, one that fits poorly is also fitted from a plain Gaussian."""
     modes = list(known.modes)
-    log_flows = known.log_flows(sample.x)
     for index, mode in enumerate(modes):
         fit = mode.fit
         # Until a candidate explains its own points, they would only spoil a good fit.
         waits = known.candidates.any() and mode.kind != "candidate" and fit.misfit < GOOD_FIT
-        loss = None if waits else loss_of_mode(replace(known, modes=tuple(modes)), index, sample, log_flows)
+        loss = None if waits else loss_of_mode(replace(known, modes=tuple(modes)), index, sample)
         if loss is not None:
-            fit = _move(fit, loss, log_flows[index, loss.rows], afresh, rng)
-            log_flows[index] = fit.flow.log_density(sample.x)
+            fit = _move(fit, loss, sample.log_flow(fit.flow)[loss.rows], afresh, rng)
         modes[index] = replace(mode, fit=fit, age=mode.age + 1)
     return replace(known, modes=tuple(modes))
 
 
-def loss_of_mode(known: Approximation, index: int, sample: Sample, log_flows: Array) -> Divergence | None:
+def loss_of_mode(known: Approximation, index: int, sample: Sample) -> Divergence | None:
     """On the points nearest to the mode, so that it moves by itself however far below the others it starts.
 
-    `log_flows` is `known.log_flows(sample.x)`. Returns None if the target is zero at all those points.
+    Returns None if the target is zero at all those points.
     """
+    log_flows = known.log_flows(sample)
     log_counts = log_flows[index] - log_sum_exp(log_flows)
     near = log_counts > -FARTHEST_OWN_POINT
     is_zero = sample.is_zero
@@ -59,7 +58,7 @@ def loss_of_mode(known: Approximation, index: int, sample: Sample, log_flows: Ar
     if known.support is not None:
         # A flow may run on through a wall that the support knows of.
         near &= ~is_zero
-    others = np.delete(log_flows + [[mode.fit.log_mass] for mode in known.modes], index, axis=0)
+    others = np.delete(known.log_by_mode(sample), index, axis=0)
     log_rest = log_sum_exp(others) if len(others) else None
     rows = np.arange(len(sample))
     whole = Divergence(sample.x, sample.log_target, sample.log_sampler, log_counts, rows, log_rest)
@@ -111,7 +110,7 @@ def _move(start: Fit, whole: Divergence, log_start: Array, afresh: bool, rng: np
         trial = fit_flow(fit, loss)
         # With fewer points than parameters, two fits cannot be told apart, and the draws' shape is the better guess.
         can_compare = len(loss.x) > 1.2 * trial.active.sum()
-        if afresh and can_compare and trial.misfit > GOOD_FIT:
+        if afresh and can_compare and trial.misfit > max(GOOD_FIT, 6 * loss.tolerance):
             afresh = False
             trial = _better(trial, plain_copy(trial, rng), loss)
         if trial.misfit > 2 * tolerance and reached:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.stats import qmc
@@ -9,6 +10,7 @@ from scipy.stats import qmc
 from fire_is._correct.proposal import Proposal
 from fire_is._engine.probes import LogTarget
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.threads import one_blas_thread
 
 DOUBT = 0.04  # points evaluated outside the support for each one inside, in case it is wrong
@@ -44,6 +46,7 @@ class Sample:
         self.replicate = np.zeros(0, np.intp)
         self.order = np.zeros(0, np.intp)  # each point's place among all the evaluations
         self.evaluations = 0
+        self._log_flows: WeakKeyDictionary[Flow, Array] = WeakKeyDictionary()
 
     def __len__(self) -> int:
         return len(self.x)
@@ -62,6 +65,13 @@ class Sample:
     def is_zero(self) -> Array:
         """Where the target is zero, or has a huge finite number that stands for log 0."""
         return ~(self.log_target > self.log_target.max(initial=-np.inf) - 1e8)
+
+    def log_flow(self, flow: Flow) -> Array:
+        """`flow.log_density(self.x)`, which each round needs several times."""
+        known = self._log_flows.get(flow, np.zeros(0))
+        if len(known) < len(self):
+            known = self._log_flows[flow] = np.r_[known, flow.log_density(self.x[len(known) :])]
+        return known
 
     def evaluate(self, x: Array) -> Array:
         """The target at (n, d) points, counted, but not added to the sample."""

@@ -46,7 +46,7 @@ class ModeSearch:
 
     def _beside(self, known: Approximation, sample: Sample, least_share: float) -> Approximation | None:
         """With a candidate on a point whose excess over the fit is at least this share of its depth, if any."""
-        by_mode = known.log_by_mode(sample.x)
+        by_mode = known.log_by_mode(sample)
         log_fit = log_sum_exp(by_mode)
         gaps = sample.log_target - log_fit
         held = normalised(np.where(sample.is_zero, -np.inf, log_fit - sample.log_sampler))

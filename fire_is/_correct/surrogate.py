@@ -79,11 +79,10 @@ def _uncertainty_of_fit(sample: Sample, control: Control, x: Array, rng: np.rand
     known = control.density.known
     by_mode = known.log_by_mode(x)
     changes = np.zeros((SOURCES, len(x)))
-    gaps = sample.log_target - known.log_density(sample.x)
-    log_flows = known.log_flows(sample.x)
+    gaps = sample.log_target - known.log_density(sample)
     leverages = np.zeros(len(sample))
     for index, shares in enumerate(np.exp(by_mode - log_sum_exp(by_mode))):
-        loss, fit = loss_of_mode(known, index, sample, log_flows), known.modes[index].fit
+        loss, fit = loss_of_mode(known, index, sample), known.modes[index].fit
         if loss is None:
             changes += shares * rng.standard_normal((SOURCES, 1))
             continue

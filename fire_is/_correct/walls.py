@@ -20,7 +20,7 @@ def with_support(known: Approximation, sample: Sample, rng: np.random.Generator,
     is_zero = sample.is_zero
     if is_zero.sum() < 3 or (~is_zero).sum() < 2 * sample.x.shape[1] + 5:
         return known
-    log_weights = log_sum_exp(known.log_by_mode(sample.x)) - sample.log_sampler
+    log_weights = log_sum_exp(known.log_by_mode(sample)) - sample.log_sampler
     if normalised(log_weights) @ is_zero < LEAST_MASS_OUTSIDE:
         return replace(known, support=None)
     near = np.flatnonzero(log_weights > np.quantile(log_weights[~is_zero], 0.75) - FARTHEST_POINT)

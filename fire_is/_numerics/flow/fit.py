@@ -15,6 +15,7 @@ from fire_is._numerics.flow.jacobian import Jacobian
 from fire_is._numerics.flow.losses import Assessment, Divergence, Likelihood
 
 LEAST_NOISE = 3e-4  # nats; a closer fit would not show in any answer
+SLIGHT_GAIN = 0.015  # of the objective for each effective point: about 1% of the misfit
 LONGEST_STEP = 0.7  # of any parameter but the location, over which the flow is roughly linear in it
 MOST_WIDENING = 8.0  # in one fit; a flat stretch of the target would draw the flow out without end
 SHORTLIST = 120  # terms whose gain is worked out exactly
@@ -98,7 +99,7 @@ class Descent:
                 self._linearise()
             if self._from_values:
                 self._learn_prior()
-            slight = gain < max(0.5, 0.005 * self.state.weights.sum())
+            slight = gain < max(0.5, SLIGHT_GAIN * self.state.weights.sum())
             if self.too_wide or (slight and self.fit.noise > 0.85 * before):
                 break
 
