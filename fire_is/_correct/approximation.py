@@ -9,6 +9,7 @@ from fire_is._correct.proposal import Part, Proposal
 from fire_is._correct.sample import Sample
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.flow.fit import Fit
+from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.support import Support
 from fire_is._numerics.weights import normalised
@@ -40,6 +41,7 @@ class Mode:
 class Approximation:
     modes: tuple[Mode, ...]
     support: Support | None = None
+    opened: Flow | None = None  # if the flows keep to a box that was only learned: a Gaussian that can leave it
     tolerance: float = 0.0  # nats of misfit that would not show in the answer
 
     @property
@@ -83,5 +85,5 @@ class Approximation:
             flow = mode.fit.flow
             near = 1 + NEAR_WIDENINGS / np.sqrt(flow.dimension)
             parts.append(Part(flow, near, share * (1 - exploration) * NEAR_SHARES))
-            parts.append(Part(flow.straightened(), width * FAR_SCALES, share * exploration * FAR_SHARES))
-        return Proposal(tuple(parts), None if self.support is None else self.support.loosened())
+            parts.append(Part(self.opened or flow.straightened(), width * FAR_SCALES, share * exploration * FAR_SHARES))
+        return Proposal(tuple(parts), self.support.loosened() if self.support and not self.opened else None)

@@ -15,6 +15,7 @@ TAIL_SQUARE, TAIL_INFLUENCE = 2.7, 80.0  # the squared score of a 5% quantile, a
 
 FEWEST_ROUNDS = 12  # a small budget is cut into this many, since a flow moves only between rounds
 SETTLED = 0.5  # nats of misfit
+SETTLED_ERROR = 0.25  # standard deviations; with more, the flows may fit the few points and still miss the rest
 GROWTH_WHILE_MOVING, GROWTH_WHEN_SETTLED, GROWTH_WHEN_EXACT = 0.25, 0.8, 2.0  # of the sample, in one round
 
 
@@ -64,7 +65,7 @@ class Budget:
         least = min(max(4 * d + 20, d * d / 5) * len(known.modes), self.limit / FEWEST_ROUNDS)
         if known.candidates.any():
             size = least
-        elif known.misfit > SETTLED:
+        elif known.misfit > SETTLED or not error < SETTLED_ERROR:
             size = GROWTH_WHILE_MOVING * spent
         else:
             size = spent * (GROWTH_WHEN_EXACT if known.misfit < self.tolerance else GROWTH_WHEN_SETTLED)

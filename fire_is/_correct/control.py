@@ -11,7 +11,7 @@ from fire_is._engine.envelope import Points
 from fire_is._engine.reference import weigh
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import Mixture, log_sum_exp
-from fire_is._numerics.weights import normalised, weighted_moments
+from fire_is._numerics.weights import normalised, weighted_moments, weighted_quantiles
 
 SETS, SET_SIZE = 8, 4096
 MOST_DOUBLINGS = 4  # of the sets, where a wall cuts off most of their points
@@ -21,6 +21,8 @@ FORETOLD = 0.5  # unless the approximation has their value to within this many n
 MARGIN = 0.1  # of the confirmed range, by which r goes on beyond it
 FADE = 0.1  # the same, over which it then fades out
 FARTHEST = 1e6  # standard deviations; the features are in single precision
+LAST_POINTS = 3
+LIGHT_TAIL = 6.0  # standard deviations of the core
 LOWEST = -1e3  # nats below the evidence
 
 
@@ -57,23 +59,28 @@ class Control:
     ----------
     reference : Reference
         Weighted points that stand for r.
+    free_points : ndarray, shape (n, d)
+        The same, before any is moved into the features' range.
     mixture : Mixture
         A Gaussian for each mode, in the points' whitened coordinates.
     """
 
-    def __init__(self, density: Trimmed, bounds: Array, rng: np.random.Generator) -> None:
+    def __init__(self, density: Trimmed, bounds: Array, size: int, rng: np.random.Generator) -> None:
+        """`size` is the number of points at which the target was evaluated."""
         self.density, known = density, density.known
         x, log_sampler = _free_points(known, bounds, rng)
         by_mode = known.log_by_mode(x)
         log_modes = log_sum_exp(by_mode)
         log_r = log_modes + known.log_chance_inside(x) + density.log_fade(x)
         weights = normalised(log_r - log_sampler)
-        self._mean, covariance = weighted_moments(x, weights)
+        self._range = _range_of_features(x, weights, min(LAST_POINTS / size, 0.002))
+        self._mean, covariance = weighted_moments(x.clip(*self._range), weights)
         sd = np.sqrt(np.diag(covariance)) + 1e-15 * np.abs(self._mean) + 1e-150
         correlation = covariance / sd / sd[:, None] + 1e-12 * np.eye(len(sd))
         self._whitener = np.linalg.inv(np.linalg.cholesky(correlation)).T / sd[:, None]
         self._level = float(np.max(log_r))
         points = self.locate(x, log_r)
+        self.free_points = x
         self.reference = replace(weigh(points.with_target(log_r), log_sampler, None, SETS), points=points)
         members = np.exp(by_mode - log_modes) * weights + 1e-100
         means, covariances = zip(*(weighted_moments(points.z, own / own.sum()) for own in members), strict=True)
@@ -82,15 +89,27 @@ class Control:
     def change_to(self, other: Approximation | Trimmed) -> Array:
         """What the reference's weights would gain if r were the `other` density, on the same scale."""
         reference = self.reference
-        log_weights = other.log_density(reference.points.x) - reference.log_sampler - reference.log_mass
+        log_weights = other.log_density(self.free_points) - reference.log_sampler - reference.log_mass
         weights = np.exp(np.minimum(log_weights - np.log(len(log_weights)), 0))
         return weights / max(weights.sum() / 2, 1) - reference.weights
 
     def locate(self, x: Array, log_r: Array) -> Points:
         """(n, d) points, with r as both their target and their envelope."""
+        x = x.clip(*self._range)
         z = np.clip((x - self._mean) @ self._whitener, -FARTHEST, FARTHEST)
         log_r = np.maximum(log_r - self._level, LOWEST)
         return Points(x, z, np.zeros(len(x)), log_r, log_r)
+
+
+def _range_of_features(x: Array, weights: Array, level: float) -> Array:
+    """(2, d) beyond which features stay level. In a heavy tail, a point or two could not stand for all of it."""
+    some = slice(None, None, 3)
+    levels = np.array([level, 0.16, 0.5, 0.84, 1 - level])
+    lowest, lower, middle, upper, highest = np.transpose(
+        [weighted_quantiles(column[some], weights[some] + 1e-300, levels) for column in x.T]
+    )
+    reach = LIGHT_TAIL * (upper - lower) / 2
+    return np.array([np.minimum(lowest, middle - reach), np.maximum(highest, middle + reach)])
 
 
 def _free_points(known: Approximation, bounds: Array, rng: np.random.Generator) -> tuple[Array, Array]:

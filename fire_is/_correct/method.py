@@ -19,6 +19,7 @@ from fire_is._numerics.threads import one_blas_thread
 
 
 @one_blas_thread()
+@np.errstate(all="ignore")  # far points overflow, and then have no weight
 def move_to_target(
     rows: Rows, log_target: LogTarget, bounds: Array, budget: int | None, report: Report, rng: np.random.Generator
 ) -> Corrected:
@@ -36,7 +37,7 @@ def move_to_target(
 
 def _weigh(rounds: Rounds, rng: np.random.Generator) -> Corrected:
     sample = rounds.sample
-    control = Control(Trimmed.to_points(rounds.known, sample), sample.bounds, rng)
+    control = Control(Trimmed.to_points(rounds.known, sample), sample.bounds, len(sample), rng)
     if rounds.budget.needs_surrogate(sample) and (free := weigh_surrogate(sample, control, rounds.earlier, rng)):
         x, solution = free
         log_target = order = None

@@ -16,10 +16,11 @@ from fire_is._numerics.weights import kish_size, normalised, subsample, truncate
 
 FITTING_POINTS = 800  # or this many for each parameter, if that is more; further points would hardly improve the fit
 POINTS_PER_PARAMETER = 3
-POWERS = (1e-3, 0.7)  # of the divergence. Short of 1, it heeds the tails too
+POWERS = (1e-8, 0.7)  # of the divergence. Short of 1, it heeds the tails too
 FARTHEST_OWN_POINT = 5.0  # nats by which other modes may be nearer to a point that a mode is fitted to
 GOOD_FIT = 0.15  # nats of misfit
 CLEARLY_BETTER = 0.8  # times the misfit, for a new start to replace a fit
+NARROWING = 1.5  # of a flow whose points all miss the support
 FORGETTING = 0.5  # the share of its way from the draws' shape that a moving mode takes as its new prior
 
 # The path to the target. The spread of log q grows as √d, so the first two are in nats over √d.
@@ -38,7 +39,9 @@ def move_modes(known: Approximation, sample: Sample, rng: np.random.Generator, a
         # Until a candidate explains its own points, they would only spoil a good fit.
         waits = known.candidates.any() and mode.kind != "candidate" and fit.misfit < GOOD_FIT
         loss = None if waits else loss_of_mode(replace(known, modes=tuple(modes)), index, sample)
-        if loss is not None:
+        if loss is not None and _is_groping(loss):
+            fit = _recentred(fit, loss)
+        elif loss is not None:
             fit = _move(fit, loss, sample.log_flow(fit.flow)[loss.rows], afresh, rng)
         modes[index] = replace(mode, fit=fit, age=mode.age + 1)
     return replace(known, modes=tuple(modes))
@@ -57,7 +60,7 @@ def loss_of_mode(known: Approximation, index: int, sample: Sample) -> Divergence
         return None
     if known.support is not None:
         # A flow may run on through a wall that the support knows of.
-        near &= ~is_zero
+        near &= ~is_zero | (known.support.log_chance(sample.x) > np.log(0.9))
     others = np.delete(known.log_by_mode(sample), index, axis=0)
     log_rest = log_sum_exp(others) if len(others) else None
     rows = np.arange(len(sample))
@@ -87,6 +90,20 @@ def _highest_power(loss: Divergence, effective_points: float) -> float:
     if surplus(highest) >= 0:
         return POWERS[1]
     return float(np.exp(brentq(surplus, lowest, highest, xtol=0.05))) if surplus(lowest) > 0 else POWERS[0]
+
+
+def _is_groping(loss: Divergence) -> bool:
+    """Whether the target is zero at nearly all the points, and the rest are too few to fit."""
+    inside = np.isfinite(loss.log_target).sum()
+    return bool(inside < min(loss.x.shape[1] + 3, len(loss.x) / 5))
+
+
+def _recentred(fit: Fit, loss: Divergence) -> Fit:
+    """On the best point; and narrower, if it was there already."""
+    flow = fit.flow.centred_at(loss.x[loss.log_target.argmax()])
+    if np.allclose(flow.offset, fit.flow.offset):
+        flow = replace(flow, matrix=NARROWING * flow.matrix)
+    return replace(Fit.starting_at(flow), log_mass=float(log_sum_exp(loss.log_target - loss.log_sampler)))
 
 
 def _move(start: Fit, whole: Divergence, log_start: Array, afresh: bool, rng: np.random.Generator) -> Fit:

@@ -24,6 +24,7 @@ POOR_FIT = 0.3  # nats of misfit
 LEAST_YIELD = 0.02  # of the flows' points inside a wall; with fewer, the flows must heed the wall themselves
 MOST_WIDENING = 1e12  # beyond the draws; a target that goes on so far has no end
 EXPLORATION, SPARE_EXPLORATION = 0.06, 0.7  # shares of the points that go far out: usually, and while the fit is good
+LONGEST_SEARCH = 100  # evaluations for each parameter, beyond a thousand, of a target that is zero at them all
 SEARCH_WIDENING = 1.3  # in each round that finds the target zero everywhere
 
 
@@ -65,6 +66,8 @@ class Rounds:
                 if not is_spent or budget.needs_surrogate(sample) or self.known.misfit > GOOD_FIT:
                     self._refit()
                     error = expected_error(self.known, sample)
+            elif len(sample) > LONGEST_SEARCH * len(sample.bounds) + 1000:
+                return
             if is_spent or self.diverged:
                 return
 
@@ -111,7 +114,7 @@ class Rounds:
         sample, rng = self.sample, self._rng
         known = with_support(self.known, sample, rng) if self._learns_walls else self.known
         moved = move_modes(known, sample, rng, afresh)
-        if moved.support is None or yield_of(moved.proposal(EXPLORATION), sample.bounds, rng) > LEAST_YIELD:
+        if moved.support is None or moved.opened or yield_of(moved.proposal(EXPLORATION), sample.bounds, rng) > LEAST_YIELD:
             return moved
         self._learns_walls = len(sample) < 20 * len(sample.bounds) + 100
         return move_modes(replace(known, support=None), sample, rng, afresh)

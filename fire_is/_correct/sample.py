@@ -10,12 +10,13 @@ from scipy.stats import qmc
 from fire_is._correct.proposal import Proposal
 from fire_is._engine.probes import LogTarget
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.flow.flow import Flow
+from fire_is._numerics.flow.flow import LOWEST_LOG_DENSITY, Flow
 from fire_is._numerics.threads import one_blas_thread
 
+STAND_IN_DEPTH = 1e3  # nats below the highest value, at which a repeated one is taken for log 0
 DOUBT = 0.04  # points evaluated outside the support for each one inside, in case it is wrong
-LEAST_YIELD = 0.01
-TRIAL_POINTS = 2048
+MOST_DRAWN = 100  # for each point that is evaluated
+TRIAL_POINTS = 2048  # enough to measure a yield of 1%
 REPLICATES = 64  # slices of the sample that are alike, and whose spread gives the errors
 
 
@@ -64,7 +65,11 @@ class Sample:
     @property
     def is_zero(self) -> Array:
         """Where the target is zero, or has a huge finite number that stands for log 0."""
-        return ~(self.log_target > self.log_target.max(initial=-np.inf) - 1e8)
+        is_zero = np.isinf(self.log_target)
+        lowest = self.log_target[~is_zero].min(initial=np.inf)
+        is_lowest = self.log_target == lowest
+        stands_in = is_lowest.sum() > 1 and lowest < self.log_target.max() - STAND_IN_DEPTH
+        return is_zero | (is_lowest & stands_in)
 
     def log_flow(self, flow: Flow) -> Array:
         """`flow.log_density(self.x)`, which each round needs several times."""
@@ -85,7 +90,7 @@ class Sample:
         if proposal.support is not None:
             inside = yield_of(proposal, self.bounds, self._rng)
             proposal = replace(proposal, least_chance=DOUBT * inside)
-            count = int(size / max(inside * (1 + DOUBT), LEAST_YIELD))
+            count = int(size / max(inside * (1 + DOUBT), 1 / MOST_DRAWN))
         while True:
             counted = proposal.with_counts(count, self._rng)
             x = counted.sample(self._sobol.take(count))
@@ -93,6 +98,9 @@ class Sample:
             if inside.sum() <= size:
                 break
             count = int(0.97 * count * size / inside.sum())
+        if inside.any():
+            # Rounding can put a point just outside the flow that made it.
+            inside[inside] = counted.log_density(x[inside]) > LOWEST_LOG_DENSITY / 2
         if not inside.any():
             return
         proposal, x = counted, x[inside]

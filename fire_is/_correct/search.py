@@ -20,6 +20,8 @@ TAIL_ALLOWANCE = 5.0  # times the core's misfit, grown as the cube of the radius
 # Shares of a point's depth under the fit's peak. A flow's far tails can be wrong by the first, however good its core.
 # An excess beyond the second is worth a look if evaluations are many, however poor the core.
 LEAST_SHARE, SURPRISING_SHARE = 0.5, 0.7
+DEEPEST = 1e12  # nats
+PEAK_DEPTH = 8.0  # nats, and two for each parameter, within which a point is about as high as the known modes
 PEERS = 7  # points about as far out, with which an unexplained one is compared
 MOST_POINTS_TRIED = 50
 
@@ -55,12 +57,18 @@ class ModeSearch:
         spread = max((high - low) / 2, known.misfit / 3 if np.isfinite(known.misfit) else 0)
         if spread > WIDEST_CORE_SPREAD or kish_size(held) < 2 * d + 3:
             return None
-        depths = np.clip(weighted_quantiles(log_fit, held, np.array(0.5)) + d / 2 - log_fit, 1e-9, 1e30)
-        excess = np.minimum(gaps - typical, depths + 1e3)
+        peak = weighted_quantiles(log_fit, held, np.array(0.5)) + d / 2
+        target_depths = peak + typical - sample.log_target
+        depths = np.clip(peak - log_fit, 1e-9, np.maximum(DEEPEST, target_depths))
+        excess = np.nan_to_num(depths - target_depths, nan=-np.inf, neginf=-np.inf)
+        # Where the flows have ended, they say nothing to compare with.
+        excess[(depths >= DEEPEST) & (target_depths > PEAK_DEPTH + 2 * d)] = -np.inf
         for point in self._unexplained(excess, depths, spread, d):
             if excess[point] < least_share * depths[point]:
                 continue
             x, nearest = sample.x[[point]], known.modes[by_mode[:, point].argmax()].fit.flow
+            if known.opened and not nearest.outer.covers(x.T)[0]:
+                continue
             if any(flow.log_density(x)[0] > nearest.log_density(x)[0] for flow in self._tried):
                 continue
             flow = nearest.centred_at(x[0])
@@ -79,7 +87,7 @@ class ModeSearch:
         if self._is_speculative:
             allowed = np.minimum(allowed, np.maximum(SURPRISING_SHARE * depths, 10.0))
         # No tail comes so near to the height of a peak.
-        is_peak = (excess > np.maximum(0.8 * depths, 20)) & (depths - excess < 8 + 2 * d)
+        is_peak = (excess > np.maximum(0.8 * depths, 20)) & (depths - excess < PEAK_DEPTH + 2 * d)
         points = np.flatnonzero((excess > UNEXPLAINED + allowed) | is_peak)
         outer = np.flatnonzero((depths > d) & np.isfinite(excess))
         found = []

@@ -13,11 +13,12 @@ from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.losses import Likelihood
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import fit_mixture
-from fire_is._numerics.weights import kish_size, subsample
+from fire_is._numerics.weights import kish_size, subsample, weighted_quantiles
 
 FITTING_ROWS = 1500  # the shape is only a first guess, which the target's values then refine
 ROWS_PER_PARAMETER = 100
-MOST_MOMENT_ROWS = 20_000
+STRAY = 0.02  # of the draws, at either end
+FARTHEST_DRAW = 4.0  # times the range of the rest
 VALLEY = 2.5  # nats by which the density must dip between two clusters for them to be separate modes
 MOST_DIMENSIONS_TO_TURN = 16  # beyond, the draws' covariance stays as it is while their shape is fitted
 
@@ -26,7 +27,8 @@ def modes_of_draws(rows: Rows, bounds: Array, rng: np.random.Generator) -> Appro
     d = rows.x.shape[1]
     chosen, chances = subsample(rows.mass, max(FITTING_ROWS, ROWS_PER_PARAMETER * d), rng)
     x, mass = rows.x[chosen], rows.mass[chosen] / chances
-    mass /= mass.sum()
+    near = _not_stray(x, mass)
+    x, mass = x[near], mass[near] / mass[near].sum()
     # Correlated draws teach a density more than they teach a mean.
     size = min(kish_size(mass), 2 * float(np.median(rows.effective_sizes(rows.mass))))
     x = _off_the_bounds(x, bounds)
@@ -61,6 +63,13 @@ def _dips(mixture: Mixture) -> Array:
     lines = mixture.means[:, None] * along + mixture.means[None] * (1 - along)
     heights = mixture.log_density(lines.reshape(-1, d)).reshape(-1, k, k)
     return np.minimum(heights[0], heights[-1]) - heights.min(axis=0)
+
+
+def _not_stray(x: Array, mass: Array) -> Array:
+    """Burn-in and stuck walkers are few, but can be so far out that they alone would set the covariance."""
+    lower, upper = np.transpose([weighted_quantiles(column, mass, np.array([STRAY, 1 - STRAY])) for column in x.T])
+    near = (np.abs(x - (lower + upper) / 2) <= FARTHEST_DRAW * (upper - lower)).all(axis=1)
+    return near if near.sum() > 2 * x.shape[1] + 4 else np.ones(len(x), bool)
 
 
 def _off_the_bounds(x: Array, bounds: Array) -> Array:

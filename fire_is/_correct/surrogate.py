@@ -8,7 +8,7 @@ from fire_is._correct.approximation import Approximation
 from fire_is._correct.control import Control
 from fire_is._correct.moves import focused, loss_of_mode
 from fire_is._correct.sample import Sample
-from fire_is._correct.walls import with_support
+from fire_is._correct.walls import learn_support
 from fire_is._correct.weighting import weigh_sample
 from fire_is._engine.solution import Solution
 from fire_is._numerics.arrays import Array, row_blocks
@@ -36,8 +36,6 @@ def weigh_surrogate(sample: Sample, control: Control, earlier: Approximation, rn
 
     def effects(points: Array, changes: Array) -> Array:
         """(k, 1 + m) on the log mass and the features' means, of (k, n) signed weights at (n, d) points."""
-        # Tails that no point has borne out count as if they ended where the trimmed ones do.
-        points = points.clip(control.density.low, control.density.high)
         located = control.locate(points, control.density.log_density(points))
         blocks = [changes[:, part] @ calibration.features(located[part]).T for part in row_blocks(len(points), 2048)]
         return np.column_stack([changes.sum(axis=1), np.sum(blocks, axis=0)])
@@ -53,10 +51,11 @@ def weigh_surrogate(sample: Sample, control: Control, earlier: Approximation, rn
 
     def effect_of(change: Array) -> Array:
         chosen, chances = subsample(np.abs(change) + 1e-300, 512, rng)
-        return effects(control.reference.points.x[chosen], (change[chosen] / chances)[None])
+        return effects(control.free_points[chosen], (change[chosen] / chances)[None])
 
     known = control.density.known
-    others = [with_support(known, sample, rng, resampled=True) for _ in range(OTHER_WALLS * (known.support is not None))]
+    resamples = rng.integers(len(sample), size=(OTHER_WALLS if known.support else 0, len(sample)))
+    others = [replace(known, support=learn_support(known, sample, rows, rng)) for rows in resamples]
     walls = [effect_of(control.change_to(replace(control.density, known=other))) / np.sqrt(OTHER_WALLS) for other in others]
     sources = np.vstack(
         [

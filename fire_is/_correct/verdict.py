@@ -7,19 +7,21 @@ import numpy as np
 from fire_is._correct.modes import has_open_mode
 from fire_is._correct.rounds import Rounds
 from fire_is._engine.solution import MOST_MASS_BEYOND_REACH, Solution
+from fire_is._numerics.weights import normalised
 
 FEWEST_EFFECTIVE_POINTS = 50
 HIGHEST_PARETO_K = 0.7
 HEAVY_POINT = 0.01  # of the weight; a tail whose heaviest point is lighter has not begun to matter
 HIGHEST_MISFIT = 0.35  # nats, of a surrogate
+FAR_OUT, MOST_MASS_FAR_OUT = 1e4, 0.005  # in the flows' scales; Cauchy's tails have a fiftieth of that mass so far out
 HIGHEST_NOISE = 0.5  # nats, of the target itself
 
 
 def doubts_about(rounds: Rounds, solution: Solution) -> Iterator[str]:
-    if rounds.diverged:
+    if rounds.diverged or _mass_far_out(rounds) > MOST_MASS_FAR_OUT:
         yield (
-            "The target kept widening, and its integral kept growing, however far the points went. It seems to be "
-            "improper: give every parameter a proper prior, or pass bounds=."
+            "The target's integral kept growing, however far the points went. It seems to be improper: give every "
+            "parameter a proper prior, or pass bounds=."
         )
         return
     if rounds.noise > HIGHEST_NOISE:
@@ -31,6 +33,12 @@ def doubts_about(rounds: Rounds, solution: Solution) -> Iterator[str]:
     remedy = f"Set max_evaluations above the {spent:,} spent, and check that the target is proper."
     for cause in _shortcomings(rounds, solution):
         yield f"{cause} {remedy}"
+
+
+def _mass_far_out(rounds: Rounds) -> float:
+    sample = rounds.sample
+    near = np.any([mode.fit.flow.outer.covers(sample.x.T, FAR_OUT) for mode in rounds.known.modes], axis=0)
+    return 0.0 if rounds.known.opened else float(normalised(sample.log_weights) @ ~near)
 
 
 def _shortcomings(rounds: Rounds, solution: Solution) -> Iterator[str]:

@@ -6,32 +6,67 @@ import numpy as np
 
 from fire_is._correct.approximation import Approximation
 from fire_is._correct.sample import Sample
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.mixture import log_sum_exp
-from fire_is._numerics.support import fit_support
-from fire_is._numerics.weights import normalised, subsample
+from fire_is._numerics.support import Support, fit_box, fit_support
+from fire_is._numerics.weights import normalised, subsample, truncated
 
 LEAST_MASS_OUTSIDE = 0.002  # of the flows, for a wall to be worth learning
-FITTING_POINTS = 3000
+PRESSING_MASS = 0.7  # of the flows, beyond a box; with less, throwing points away is cheap and keeps the fit exact
+FEWEST_OUTSIDE = 3
+FITTING_POINTS = 2000
 FARTHEST_POINT = 12.0  # nats of weight below the typical point
 
 
-def with_support(known: Approximation, sample: Sample, rng: np.random.Generator, resampled: bool = False) -> Approximation:
-    """With `resampled`, from a bootstrap sample of the points, to show how well the walls are known."""
+def with_support(known: Approximation, sample: Sample, rng: np.random.Generator) -> Approximation:
+    """With the support learned anew. Flows that press on the limits of a box take those as their bounds."""
     is_zero = sample.is_zero
-    if is_zero.sum() < 3 or (~is_zero).sum() < 2 * sample.x.shape[1] + 5:
+    if is_zero.sum() < FEWEST_OUTSIDE or (~is_zero).sum() < 2 * sample.x.shape[1] + 5:
         return known
-    log_weights = log_sum_exp(known.log_by_mode(sample)) - sample.log_sampler
-    if normalised(log_weights) @ is_zero < LEAST_MASS_OUTSIDE:
+    outside = normalised(log_sum_exp(known.log_by_mode(sample)) - sample.log_sampler) @ is_zero
+    is_boxed = known.opened is not None
+    if outside < LEAST_MASS_OUTSIDE and not is_boxed:
         return replace(known, support=None)
-    near = np.flatnonzero(log_weights > np.quantile(log_weights[~is_zero], 0.75) - FARTHEST_POINT)
-    priority = np.where(is_zero[near], 1 / is_zero.sum(), 1 / (~is_zero).sum())
+    known = replace(known, support=learn_support(known, sample, np.arange(len(sample)), rng))
+    box = None if known.support is None else known.support.box
+    if box is not None and (is_boxed or outside > PRESSING_MASS):
+        # Walls that are not yet known must not let the flows run off, so they keep near the points inside.
+        inside = sample.x[~is_zero]
+        reach = np.ptp(inside, axis=0) * np.where((~is_zero).mean() < 0.5, 0.25, 2)
+        low = np.max([box[:, 0], sample.bounds[:, 0], inside.min(axis=0) - reach], axis=0)
+        high = np.min([box[:, 1], sample.bounds[:, 1], inside.max(axis=0) + reach], axis=0)
+        box = np.column_stack([low, high])
+        weights = truncated(sample.log_weights, 2 * len(box) + 2)
+        return replace(_within(known, box), opened=Flow.gaussian(sample.x, weights, sample.bounds))
+    return replace(_within(known, sample.bounds), opened=None) if is_boxed else known
+
+
+def learn_support(known: Approximation, sample: Sample, rows: Array, rng: np.random.Generator) -> Support | None:
+    """From these `rows` of the sample."""
+    is_zero = sample.is_zero[rows]
+    if is_zero.all() or not is_zero.any():
+        return known.support
+    frame = Support.around(sample.x[rows[~is_zero]])
+    if boxed := fit_box(frame, sample.x[rows], ~is_zero):
+        return boxed
+    log_weights = (log_sum_exp(known.log_by_mode(sample)) - sample.log_sampler)[rows]
+    near = rows[log_weights >= np.quantile(log_weights[~is_zero], 0.75, method="lower") - FARTHEST_POINT]
+    is_zero = sample.is_zero[near]
+    if (~is_zero).sum() < sample.x.shape[1] + 2 or is_zero.sum() < FEWEST_OUTSIDE:
+        return known.support
+    priority = np.where(is_zero, 1 / is_zero.sum(), 1 / (~is_zero).sum())
     if known.support is not None:
         # Points close to the wall, or on its wrong side, say the most about it.
-        doubts = np.abs(np.exp(known.support.loosened().log_chance(sample.x[near])) - ~is_zero[near])
+        doubts = np.abs(np.exp(known.support.loosened().log_chance(sample.x[near])) - ~is_zero) + 1e-12
         priority = priority + 4 * doubts / doubts.sum()
     chosen = near[subsample(priority, FITTING_POINTS, rng)[0]]
-    if resampled:
-        chosen = rng.choice(chosen, len(chosen))
-    if (~is_zero[chosen]).sum() < sample.x.shape[1] + 2 or is_zero[chosen].sum() < 3:
-        return known
-    return replace(known, support=fit_support(sample.x[chosen], ~is_zero[chosen], rng))
+    return fit_support(sample.x[chosen], ~sample.is_zero[chosen], rng)
+
+
+def _within(known: Approximation, bounds: Array) -> Approximation:
+    modes = []
+    for mode in known.modes:
+        flow = mode.fit.flow.within(bounds)
+        modes.append(replace(mode, fit=replace(mode.fit, flow=flow)) if flow.outer.is_precise() else mode)
+    return replace(known, modes=tuple(modes))

@@ -22,6 +22,7 @@ from fire_is._numerics.psis import smooth_tail
 from fire_is._numerics.weights import kish_size, normalised
 
 NEGLIGIBLE = 25.0  # nats below the heaviest point
+UNCONTROLLED = 3.0  # nats by which q exceeds r
 FEWEST_TO_CALIBRATE = 5  # effective points for each parameter
 
 
@@ -32,29 +33,44 @@ class Weighted(NamedTuple):
 
 
 def weigh_sample(sample: Sample, control: Control, route: str, rng: np.random.Generator) -> Weighted:
+    """Plain importance weights stand in where the control is too poor to help."""
+    plain = _plain(sample, route)
     log_r = control.density.log_density(sample.x)
     log_held, log_weights = log_r - sample.log_sampler, sample.log_weights
     held, weights = normalised(log_held), normalised(log_weights)
-    pareto_k = smooth_tail(log_weights)[1]
     # A control that is farther from the target than zero is would only add noise.
     helps = np.sum((weights - held) ** 2) < weights @ weights
     if not helps or kish_size(held) < FEWEST_TO_CALIBRATE * (sample.x.shape[1] + 2):
-        rows, kept = _rows(sample, weights > np.exp(-NEGLIGIBLE) * weights.max(), np.zeros(len(sample)))
-        weights = normalised(log_weights[kept])
-        errors = ErrorModel(rows.cell, rows.grid, rows.mass)
-        findings = describe_weights(route, rows, weights, pareto_k)
-        return Weighted(kept, Solution(weights, float(log_sum_exp(log_weights)), errors, findings), None)
+        return plain
 
     matters = np.maximum(held / held.max(), weights / weights.max()) > np.exp(-NEGLIGIBLE)
     log_held = np.maximum(log_held, log_held.max() - 2 * NEGLIGIBLE)
     rows, kept = _rows(sample, matters, log_held)
     points = control.locate(rows.x, log_r[kept])
+    rows = replace(rows, x=points.x)
     calibration = calibrate(rows, points, 0.0, control.reference, control.mixture, rng, resolves_tails=True)
-    solution = examine(route, rows, points, calibration, (log_weights - log_held)[kept], control.reference, rng)
-    trimmed = control.change_to(control.density.known).sum()
-    beyond = solution.findings.mass_beyond_reach + max(trimmed / (1 + trimmed), 0)
-    findings = replace(solution.findings, pareto_k=pareto_k, mass_beyond_reach=float(beyond))
+    log_ratios = (log_weights - log_held)[kept]
+    # Where r is next to nothing, the solve cannot see what its tilt does to q.
+    tilts = np.log(calibration.weights + 1e-300) - np.log(rows.mass)
+    log_ratios -= np.where(log_ratios > UNCONTROLLED, tilts - tilts.clip(-1, 1), 0)
+    solution = examine(route, rows, points, calibration, log_ratios, control.reference, rng)
+    trimmed = max(control.change_to(control.density.known).sum(), 0)
+    beyond = float(solution.findings.mass_beyond_reach + trimmed / (1 + trimmed))
+    if not kish_size(solution.weights) > kish_size(weights) / 2:
+        solution, kept, calibration = plain.solution, plain.kept, None
+    findings = replace(solution.findings, pareto_k=plain.solution.findings.pareto_k, mass_beyond_reach=beyond)
     return Weighted(kept, replace(solution, findings=findings), calibration)
+
+
+def _plain(sample: Sample, route: str) -> Weighted:
+    log_weights = sample.log_weights
+    rows, kept = _rows(sample, log_weights >= log_weights.max() - NEGLIGIBLE, np.zeros(len(sample)))
+    weights = normalised(log_weights[kept])
+    # The points of no weight are gone, but how many fell to each replicate is still part of the evidence's error.
+    replicates = np.bincount(rows.cell)
+    errors = ErrorModel(rows.cell, rows.grid, 1 / (replicates[rows.cell] * np.count_nonzero(replicates)))
+    findings = describe_weights(route, rows, weights, smooth_tail(log_weights)[1])
+    return Weighted(kept, Solution(weights, float(log_sum_exp(log_weights)), errors, findings), None)
 
 
 def _rows(sample: Sample, chosen: Array, log_mass: Array) -> tuple[Rows, Array]:

@@ -13,8 +13,9 @@ MOST_DIMENSIONS_FOR_PRODUCTS = 6
 # Prior standard deviations of a face's coefficients, for each point: more points can place a sharper face.
 SLOPE_SD, CURVATURE_SD = 0.15, 0.015
 FACE_COST = 3.0  # nats of likelihood that another face must gain
+EDGE_LOGIT = 3.0  # the log odds of being inside, at the last point that is
 TRIED_DIRECTIONS = 64
-FARTHEST = 20.0  # standard deviations; a face says nothing new of points beyond
+FARTHEST = 1e3  # standard deviations; a face says nothing new of points beyond
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,13 @@ class Support:
     centre: Array  # (d,)
     scale: Array  # (d,)
     faces: Array  # (k, terms) coefficients of quadratics that are positive inside
+    box: Array | None = None  # (d, 2) if every face is a limit of one coordinate: the farthest out that they can be
+
+    @classmethod
+    def around(cls, x: Array) -> "Support":
+        """Standardised to (n, d) points, with no faces yet."""
+        lower, centre, upper = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
+        return cls(centre, (upper - lower) / 2.5 + 1e-300, np.zeros((0, 0)))
 
     def terms(self, x: Array) -> Array:
         """(n, terms): 1, the standardised coordinates, and their squares or products."""
@@ -44,8 +52,7 @@ class Support:
 def fit_support(x: Array, inside: Array, rng: np.random.Generator) -> Support:
     """By penalised likelihood, adding faces while they pay. `inside` marks which of the (n, d) points are."""
     d = x.shape[1]
-    lower, centre, upper = np.quantile(x[inside], [0.1, 0.5, 0.9], axis=0)
-    support = Support(centre, (upper - lower) / 2.5 + 1e-300, np.zeros((0, 0)))
+    support = Support.around(x[inside])
     terms = support.terms(x)
     prior_sd = np.r_[np.full(d + 1, SLOPE_SD), np.full(terms.shape[1] - d - 1, CURVATURE_SD)] * (len(x) + 50)
     flat = np.zeros((0, terms.shape[1]))
@@ -60,6 +67,30 @@ def fit_support(x: Array, inside: Array, rng: np.random.Generator) -> Support:
             break
         last_loss = loss
     return replace(support, faces=best)
+
+
+def fit_box(frame: Support, x: Array, inside: Array) -> Support | None:
+    """Limits on single coordinates, if they explain every outside point. They are the usual kind, and sharp."""
+    d = x.shape[1]
+    signed = np.hstack([-x, x])
+    last_inside = signed[inside].max(axis=0)
+    beyond = signed[~inside] > last_inside
+    if not beyond.any(axis=1).all():
+        return None
+    # Only a point that is beyond one side alone shows that there is a limit on that side.
+    beyond &= (beyond.sum(axis=1) == 1)[:, None]
+    sides = np.flatnonzero(beyond.any(axis=0))
+    box = np.tile([-np.inf, np.inf], (d, 1))
+    faces = np.zeros((len(sides), frame.terms(x[:1]).shape[1]))
+    for face, side in zip(faces, sides, strict=True):
+        is_upper, column = divmod(int(side), d)
+        sign = 1 if is_upper else -1
+        first_outside = signed[~inside][beyond[:, side], side].min()
+        box[column, is_upper] = sign * first_outside
+        steepness = 2 * EDGE_LOGIT / (first_outside - last_inside[side])
+        face[0] = steepness * ((first_outside + last_inside[side]) / 2 - sign * frame.centre[column])
+        face[1 + column] = -steepness * sign * frame.scale[column]
+    return replace(frame, faces=faces, box=box)
 
 
 def _next_face(faces: Array, terms: Array, inside: Array, d: int, rng: np.random.Generator) -> Array | None:

@@ -13,9 +13,11 @@ from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.jacobian import Jacobian
 from fire_is._numerics.flow.losses import Assessment, Divergence, Likelihood
+from fire_is._numerics.weights import kish_size, normalised
 
 LEAST_NOISE = 3e-4  # nats; a closer fit would not show in any answer
 SLIGHT_GAIN = 0.015  # of the objective for each effective point: about 1% of the misfit
+FAR_OFF = 1.0  # nats of misfit
 LONGEST_STEP = 0.7  # of any parameter but the location, over which the flow is roughly linear in it
 MOST_WIDENING = 8.0  # in one fit; a flat stretch of the target would draw the flow out without end
 SHORTLIST = 120  # terms whose gain is worked out exactly
@@ -57,7 +59,7 @@ class Fit:
 
 def fit_flow(start: Fit, loss: Divergence | Likelihood, cycles: int = 3) -> Fit:
     """Improve `start`, with up to `cycles` rounds of adding terms."""
-    descent = Descent(start, loss)
+    descent = Descent(_shifted(start, loss) if isinstance(loss, Divergence) else start, loss)
     descent.converge()
     for _ in range(cycles):
         if descent.too_wide or not descent.add_terms():
@@ -65,6 +67,27 @@ def fit_flow(start: Fit, loss: Divergence | Likelihood, cycles: int = 3) -> Fit:
         descent.converge()
     descent.drop_terms()
     return descent.fit
+
+
+def _shifted(fit: Fit, loss: Divergence) -> Fit:
+    """Moved by a regression on its location alone, if that explains most of the gap to the target.
+
+    From far away, Gauss–Newton steps would sooner narrow the flow than move it, and then crawl.
+    """
+    flow, weights = fit.flow, normalised(loss.log_weights)
+    log_flow = flow.log_density(loss.x)
+    before = loss.assess(log_flow, fit.log_mass)
+    if before.spread < FAR_OFF or kish_size(weights) < flow.dimension + 2:
+        return fit
+    places, roots = np.flatnonzero(flow.layout.mask("location")), np.sqrt(weights)
+    terms = np.vstack([Jacobian(flow, loss.x)(places), np.ones(len(weights))]) * roots
+    gaps = np.where(weights > 0, loss.log_target - log_flow, 0) * roots
+    step = np.zeros(flow.layout.size)
+    step[places] = np.linalg.lstsq(terms.T, gaps)[0][:-1]
+    moved = flow.moved(step)
+    log_moved = moved.log_density(loss.x)
+    after = loss.assess(log_moved, weights @ np.where(weights > 0, loss.log_target - log_moved, 0))
+    return replace(fit, flow=moved, log_mass=after.log_mass) if after.loss < before.loss / 4 and moved.outer.is_precise() else fit
 
 
 class Descent:
@@ -229,7 +252,7 @@ class Descent:
             for length in (1.0, 0.4):
                 trial, state = self._try(length * step)
                 gain = before - self._objective(trial, state)
-                if gain > 0.05 * length * step @ gradient:
+                if gain > 0.05 * length * step @ gradient and trial.flow.outer.is_precise():
                     self.fit, self.state = trial, state
                     self._damping = self._damping / 10 if length == 1 else max(self._damping, 1e-4)
                     return max(gain, 0.2 * promised)

@@ -52,6 +52,9 @@ class Flow:
         """(d,) the point that maps to the origin."""
         return self.sample(np.full((1, self.dimension + 1), 0.5))[0]
 
+    def within(self, bounds: Array) -> "Flow":
+        return replace(self, outer=replace(self.outer, bounds=bounds))
+
     def centred_at(self, point: Array) -> "Flow":
         """A straightened copy, moved to `point`."""
         straight = self.straightened()
@@ -139,11 +142,11 @@ class Flow:
                 log_jacobian = sum(log_slopes.sum(axis=0) for _, log_slopes in stages)
                 values[:, rows] = log_student(squares / widths**2, self.kurtosis, self.dimension) + log_jacobian
         values -= self.dimension * np.log(widths)
-        values[~((values > LOWEST_LOG_DENSITY) & (values < np.inf))] = LOWEST_LOG_DENSITY
+        values[~((values > LOWEST_LOG_DENSITY) & (values < np.inf) & self.outer.covers(x.T))] = LOWEST_LOG_DENSITY
         return values[0] if scales is None else values
 
     def sample(self, cube: Array, scale: float = 1.0) -> Array:
-        """(n, d) points from (n, d + 1) uniform ones. Some may be NaN, or outside the bounds."""
+        """(n, d) points from (n, d + 1) uniform ones. Those that fall outside the bounds are NaN."""
         z = scale * ndtri(cube[:, :-1].T)
         if self.kurtosis:
             z /= np.sqrt(self.kurtosis * chdtri(1 / self.kurtosis, cube[:, -1]))
@@ -151,7 +154,8 @@ class Flow:
             y = self.inner.inverse(z)
             for layer in reversed(self.layers):
                 y = layer.inverse(y)
-            return self.outer.inverse(np.linalg.inv(self.matrix) @ y + self.offset[:, None]).T
+            x = self.outer.inverse(np.linalg.inv(self.matrix) @ y + self.offset[:, None])
+        return np.where(self.outer.covers(x), x, np.nan).T
 
 
 def log_student(squares: Array, kurtosis: float, d: int) -> Array:

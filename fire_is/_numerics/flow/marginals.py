@@ -12,7 +12,9 @@ KNEE = 2.0  # standard deviations at which the tails take over from the core
 SQUARED_EXPONENTS = (0.01, 4.0)  # from nearly logarithmic tails to squared ones
 LEAST_POWER = 1e-6  # stands for the logarithm
 FAR_BOUND = 8.0  # standard deviations beyond which a bound cuts off nothing
+NARROWEST_CUT, DEEPEST_CUT = 1e-4, 300.0  # standard deviations; by then a cut normal is flat, or exponential
 FARTHEST_EDGE = 1e4  # standard deviations; a power of a longer distance is linear, and loses digits
+FARTHEST_POINT = 1e7  # standard deviations; heavy tails would otherwise send the user's function anywhere
 NUDGE = 1e-6  # of a parameter, for finite differences
 
 
@@ -65,6 +67,19 @@ class Marginals:
         step[TAILS] += (upper + lower) / 2
         step[LEAN] += (upper - lower) / 2
         return step
+
+    def covers(self, x: Array, farthest: float = FARTHEST_POINT) -> Array:
+        """(n,) whether each point lies inside the bounds, on the right side of each edge, and not absurdly far."""
+        reach = np.where(self.unit, np.inf, farthest * np.exp(self.parameters[LOG_SCALE]))
+        low = np.maximum(self.bounds[:, 0], np.where(self.unit > 0, self.edge, self.parameters[LOCATION] - reach))
+        high = np.minimum(self.bounds[:, 1], np.where(self.unit < 0, self.edge, self.parameters[LOCATION] + reach))
+        return ((x > low[:, None]) & (x < high[:, None])).all(axis=0)
+
+    @np.errstate(all="ignore")
+    def is_precise(self) -> bool:
+        """Whether the bounds cut out a part of the normal that floating point can resolve."""
+        low, high = self._unopened(self.bounds)[0].T
+        return bool(((high - low > NARROWEST_CUT) & (low < DEEPEST_CUT) & (high > -DEEPEST_CUT)).all())
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """The image, and the log slope of each coordinate."""
