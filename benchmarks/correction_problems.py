@@ -93,7 +93,9 @@ def cut(base, allowed, bounds=None):
         x = base.from_cube(u)
         return x[allowed(x)]
 
-    return Density(base.dimension, lambda x: np.where(allowed(x), base.log_pdf(x) - log_mass, -np.inf), from_cube, bounds)
+    return Density(
+        base.dimension, lambda x: np.where(allowed(x), base.log_pdf(x) - log_mass, -np.inf), from_cube, bounds
+    )
 
 
 def ring(radius, width):
@@ -175,7 +177,9 @@ def scaled(pair, scales):
 # Each gives the density of the draws, and the target.
 PROBLEMS = {
     "shift-1": lambda: (normal(1), affine(normal(1), 12.0, 0.3)),
-    "far-shift-10": lambda: scaled((normal(10), affine(normal(10), 15.0, ellipsoid(10, 4))), np.geomspace(1e-6, 1e6, 10)),
+    "far-shift-10": lambda: scaled(
+        (normal(10), affine(normal(10), 15.0, ellipsoid(10, 4))), np.geomspace(1e-6, 1e6, 10)
+    ),
     "prior-6": lambda: (affine(normal(6), 0, 10.0), affine(student(6, 8), 7.0, 0.05 * ellipsoid(6, 20))),
     "box-prior-5": lambda: (
         product(*[stats.uniform(0, 1)] * 5),
@@ -193,7 +197,9 @@ PROBLEMS = {
     ),
     "piled-ridge-4": lambda: (
         cut(affine(normal(4), 3.0), lambda x: (x > 0).all(axis=1)),
-        cut(affine(normal(4), -0.2, ellipsoid(4, 4)), lambda x: (x[:, :2] > 0).all(axis=1), [(0, None)] * 2 + [None] * 2),
+        cut(
+            affine(normal(4), -0.2, ellipsoid(4, 4)), lambda x: (x[:, :2] > 0).all(axis=1), [(0, None)] * 2 + [None] * 2
+        ),
     ),
     "half-space-5": lambda: (normal(5), cut(affine(normal(5), 1.0, 0.8), lambda x: x[:, 0] + x[:, 1] < 1.5)),
     "ordered-4": lambda: (normal(4), cut(affine(normal(4), 1.0, 1.3), lambda x: (np.diff(x) > 0).all(axis=1))),
@@ -202,7 +208,10 @@ PROBLEMS = {
     "bananas-12": lambda: (banana(12, 0.5, 6), banana(12, 0.8, 6, centre=1.5)),
     "turned-banana-6": lambda: tuple(affine(banana(6, b, 2, c), 0, ellipsoid(6, 3)) for b, c in ((0.5, 0), (0.7, 1.5))),
     "rosenbrock-4": lambda: (affine(normal(4), 0.5, 0.1), rosenbrock(4)),
-    "wave-3": lambda: (normal(3), coupled(affine(normal(3), 0, [1.5, 0.4, 1]), 0, [1], lambda t: 1.5 * np.sin(1.5 * t))),
+    "wave-3": lambda: (
+        normal(3),
+        coupled(affine(normal(3), 0, [1.5, 0.4, 1]), 0, [1], lambda t: 1.5 * np.sin(1.5 * t)),
+    ),
     "ring-2": lambda: (ring(3, 0.4), ring(5, 0.3)),
     "funnel-10": lambda: (funnel(10, 1.0), funnel(10, 1.5, -2.0)),
     "new-funnel-6": lambda: (normal(6), funnel(6, 1.5, driver=3)),
@@ -221,12 +230,18 @@ PROBLEMS = {
         for w, centres, s in ((0.5, (-2, 2), 1.0), (0.25, (-2.5, 3), 0.8))
     ),
     "skewed-25": lambda: (product(*[stats.gamma(30)] * 25), product(*[stats.gamma(6, scale=4)] * 25)),
-    "shift-50": lambda: (affine(normal(50), 0, ellipsoid(50, 10)), affine(student(50, 30), 0.3, 0.7 * ellipsoid(50, 14))),
+    "shift-50": lambda: (
+        affine(normal(50), 0, ellipsoid(50, 10)),
+        affine(student(50, 30), 0.3, 0.7 * ellipsoid(50, 14)),
+    ),
 }
 
 # Written apart from those above, and not looked at while the method's constants were set.
 HELD_OUT = {
-    "mild-shift-3": lambda: (normal(3), affine(product(*[stats.loggamma(30, -18.5, 5.5)] * 3), 3.0, ellipsoid(3, 2, 1))),
+    "mild-shift-3": lambda: (
+        normal(3),
+        affine(product(*[stats.loggamma(30, -18.5, 5.5)] * 3), 3.0, ellipsoid(3, 2, 1)),
+    ),
     "bent-5": lambda: (banana(5, 0.3, 2), banana(5, 0.45, 2, centre=-1.2)),
     "moving-modes-4": lambda: (
         modes(4, [0.6, 0.4], [[-4, 0], [4, 1]], [1, 0.8]),
@@ -250,15 +265,22 @@ HELD_OUT = {
         affine(normal(3), 0.2, 0.04),
         cut(affine(normal(3), 0.3, 0.25), lambda x: (x > 0).all(axis=1) & (x.sum(axis=1) < 1)),
     ),
-    "positive-7": lambda: (affine(normal(7), 3.0, 0.5), cut(affine(normal(7), 0.5), lambda x: (x[:, :3] > 0).all(axis=1))),
+    "positive-7": lambda: (
+        affine(normal(7), 3.0, 0.5),
+        cut(affine(normal(7), 0.5), lambda x: (x[:, :3] > 0).all(axis=1)),
+    ),
     "groups-8": lambda: tuple(
-        coupled(funnel(8, spread, centre, driver=7), 6, range(6), lambda t: t) for spread, centre in ((0.5, 0), (1.2, 1))
+        coupled(funnel(8, spread, centre, driver=7), 6, range(6), lambda t: t)
+        for spread, centre in ((0.5, 0), (1.2, 1))
     ),
     "cubic-4": lambda: (normal(4), coupled(affine(normal(4), 0.3, [0.5, 1, 1, 1]), 2, [0, 3], lambda t: 0.15 * t**3)),
     "three-modes-8": lambda: tuple(
         mixture(shares, *(affine(student(8, 10), gap * rotation(8, 4)[k], scale) for k in range(3)))
         for shares, gap, scale in (([1 / 3] * 3, 10, 1.0), ([0.1, 0.3, 0.6], 13, 0.7))
     ),
-    "mode-fades-2": lambda: (modes(2, [0.9, 0.1], [[-5], [5]], [1, 1]), modes(2, [1e-9, 1 - 1e-9], [[-5], [9, 4]], [1, 0.2])),
+    "mode-fades-2": lambda: (
+        modes(2, [0.9, 0.1], [[-5], [5]], [1, 1]),
+        modes(2, [1e-9, 1 - 1e-9], [[-5], [9, 4]], [1, 0.2]),
+    ),
     "skewed-30": lambda: (normal(30), affine(product(*[stats.skewnorm(2)] * 30), 0.5, np.tril(0.1 + np.eye(30)))),
 }

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from fire_is._correct.approximation import Approximation
 from fire_is._correct.sample import Sample
-from fire_is._numerics.weights import kish_size, normalised
+from fire_is._numerics.weights import kish_size, normalised, weighted_quantiles
 
 WANTED_ERROR = 0.0065  # standard deviations, in a mean or the end of an interval
 # The variance of such a summary, in units of the target's over the effective size, when the approximation is exact.
 VARIANCE_WHEN_EXACT = 0.15
 TAIL_SQUARE, TAIL_INFLUENCE = 2.7, 80.0  # the squared score of a 5% quantile, and one point's pull on it
+AROUND_QUANTILES = np.array([0.035, 0.065, 0.935, 0.965])
+MOST_SPARSITY = 4.0  # a quantile in an empty gap could take any number of points
 
 FEWEST_ROUNDS = 12  # a small budget is cut into this many, since a flow moves only between rounds
 SETTLED = 0.5  # nats of misfit
@@ -82,6 +85,12 @@ def expected_error(known: Approximation, sample: Sample) -> float:
     weights = normalised(sample.log_weights)
     gaps = weights - normalised(known.log_density(sample) - sample.log_sampler)
     squares = (sample.x - weights @ sample.x) ** 2
-    squares = np.minimum(squares / (weights @ squares + 1e-300), 100)  # the cap is for targets with no variance
+    variances = weights @ squares + 1e-300
+    squares = np.minimum(squares / variances, 100)  # the cap is for targets with no variance
+    # A quantile is less sure where the density is lower than a normal's: in a long tail, or between modes.
+    ends = np.array([weighted_quantiles(column, weights, AROUND_QUANTILES) for column in sample.x.T])
+    sparsity = np.mean((np.diff(ends)[:, ::2] / np.diff(ndtri(AROUND_QUANTILES))[::2]) ** 2 / variances[:, None])
     influence = (1 + squares + (squares - 1) ** 2 / 4 + TAIL_INFLUENCE * (squares > TAIL_SQUARE)).mean(axis=1) / 4
-    return float(np.sqrt(gaps**2 @ influence + VARIANCE_WHEN_EXACT * weights @ weights))
+    return float(
+        np.sqrt(gaps**2 @ influence + VARIANCE_WHEN_EXACT * np.clip(sparsity, 1, MOST_SPARSITY) * weights @ weights)
+    )

@@ -53,7 +53,9 @@ def without_needless(known: Approximation, sample: Sample) -> Approximation:
         is_done = arrived or mode.age > MOST_CLIMBING_ROUNDS[mode.kind]
         if not kept or mode.age < GRACE_ROUNDS:
             kept.append(mode)
-        elif mode.kind != "piece" and (twins := [other for other in kept if _are_joined(mode.fit.flow, other.fit.flow)]):
+        elif mode.kind != "piece" and (
+            twins := [other for other in kept if _are_joined(mode.fit.flow, other.fit.flow)]
+        ):
             fit = twins[0].fit
             log_mass = float(np.logaddexp(fit.log_mass, mode.fit.log_mass)) if arrived else fit.log_mass
             kept[kept.index(twins[0])] = replace(twins[0], fit=replace(fit, log_mass=log_mass))

@@ -36,7 +36,9 @@ class Proposal:
 
     def joined(self, other: "Proposal", share: float) -> "Proposal":
         """With the `other`'s parts added, at this `share` of their amounts."""
-        return replace(self, parts=(*self.parts, *(replace(part, amounts=share * part.amounts) for part in other.parts)))
+        return replace(
+            self, parts=(*self.parts, *(replace(part, amounts=share * part.amounts) for part in other.parts))
+        )
 
     def with_counts(self, size: int, rng: np.random.Generator) -> "Proposal":
         """With whole amounts that sum to `size`. Fixing them spares the weights the noise of how many each gets."""

@@ -114,7 +114,11 @@ class Rounds:
         sample, rng = self.sample, self._rng
         known = with_support(self.known, sample, rng) if self._learns_walls else self.known
         moved = move_modes(known, sample, rng, afresh)
-        if moved.support is None or moved.opened or yield_of(moved.proposal(EXPLORATION), sample.bounds, rng) > LEAST_YIELD:
+        if (
+            moved.support is None
+            or moved.opened
+            or yield_of(moved.proposal(EXPLORATION), sample.bounds, rng) > LEAST_YIELD
+        ):
             return moved
         self._learns_walls = len(sample) < 20 * len(sample.bounds) + 100
         return move_modes(replace(known, support=None), sample, rng, afresh)

@@ -94,7 +94,9 @@ class ModeSearch:
         for point in points[np.argsort(-excess[points] / (depths[points] + 10))][:MOST_POINTS_TRIED]:
             peers = outer[np.argsort(np.abs(np.log(depths[outer] / depths[point])))[:PEERS]]
             # If most points as far out exceed the fit too, the target is only wider, or has heavier tails.
-            is_general = len(peers) > 2 and np.quantile(excess[peers] / depths[peers], 0.3) > excess[point] / depths[point] / 3
+            is_general = (
+                len(peers) > 2 and np.quantile(excess[peers] / depths[peers], 0.3) > excess[point] / depths[point] / 3
+            )
             if is_peak[point] or not is_general:
                 found.append(int(point))
         return found

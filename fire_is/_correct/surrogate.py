@@ -14,7 +14,7 @@ from fire_is._engine.solution import Solution
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.flow.fit import LEAST_LEFT, Descent
 from fire_is._numerics.mixture import log_sum_exp
-from fire_is._numerics.weights import normalised, subsample, truncated
+from fire_is._numerics.weights import subsample, truncated
 
 FREE_POINTS = 8192
 SOURCES = 24  # random draws of each kind of error
@@ -23,7 +23,9 @@ OTHER_WALLS = 6
 LARGEST_CHANGE = 3.0  # nats; the linear model of the fit's uncertainty holds no farther
 
 
-def weigh_surrogate(sample: Sample, control: Control, earlier: Approximation, rng: np.random.Generator) -> tuple[Array, Solution] | None:
+def weigh_surrogate(
+    sample: Sample, control: Control, earlier: Approximation, rng: np.random.Generator
+) -> tuple[Array, Solution] | None:
     """New points (n, d) and their weights; None if the approximation is too poor to have any."""
     free = Sample(control.density.log_density, sample.bounds, rng)
     free.extend(control.density.known.proposal(exploration=0.01), FREE_POINTS)
@@ -56,7 +58,9 @@ def weigh_surrogate(sample: Sample, control: Control, earlier: Approximation, rn
     known = control.density.known
     resamples = rng.integers(len(sample), size=(OTHER_WALLS if known.support else 0, len(sample)))
     others = [replace(known, support=learn_support(known, sample, rows, rng)) for rows in resamples]
-    walls = [effect_of(control.change_to(replace(control.density, known=other))) / np.sqrt(OTHER_WALLS) for other in others]
+    walls = [
+        effect_of(control.change_to(replace(control.density, known=other))) / np.sqrt(OTHER_WALLS) for other in others
+    ]
     sources = np.vstack(
         [
             effects(x, of_fit * solution.weights / np.sqrt(SOURCES)),

@@ -87,7 +87,11 @@ def _shifted(fit: Fit, loss: Divergence) -> Fit:
     moved = flow.moved(step)
     log_moved = moved.log_density(loss.x)
     after = loss.assess(log_moved, weights @ np.where(weights > 0, loss.log_target - log_moved, 0))
-    return replace(fit, flow=moved, log_mass=after.log_mass) if after.loss < before.loss / 4 and moved.outer.is_precise() else fit
+    return (
+        replace(fit, flow=moved, log_mass=after.log_mass)
+        if after.loss < before.loss / 4 and moved.outer.is_precise()
+        else fit
+    )
 
 
 class Descent:
@@ -183,7 +187,9 @@ class Descent:
             if self._objective(trial, state) < self._objective(fit, self.state) + IDLE * dropped.sum():
                 kept = np.ones(len(fit.active), bool)
                 kept[terms[dropped]] = False
-                self.fit = replace(trial, active=fit.active & kept, moves=trial.moves * kept, prior_mean=fit.prior_mean * kept)
+                self.fit = replace(
+                    trial, active=fit.active & kept, moves=trial.moves * kept, prior_mean=fit.prior_mean * kept
+                )
                 self.state = state
 
     def features(self, parameters: Array) -> Array:

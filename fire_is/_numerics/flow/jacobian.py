@@ -63,7 +63,9 @@ class Jacobian:
                 return self._by_y[entries[0]] * y[entries[1]] - self._by_y[entries[1]] * y[entries[0]]
             case "outer" | "inner":
                 of_layer = self._of_outer if group == "outer" else self._of_inner
-                return np.vstack([of_layer(SKEW + kind, index[index // d == kind] % d) for kind in np.unique(index // d)])
+                return np.vstack(
+                    [of_layer(SKEW + kind, index[index // d == kind] % d) for kind in np.unique(index // d)]
+                )
             case "ascending" | "descending":
                 layer = int(group == "descending")
                 curve, driven, driver = entries

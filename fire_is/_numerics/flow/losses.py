@@ -88,7 +88,9 @@ class Divergence:
         gaps = np.maximum(self.power * (self.log_target - log_fit), -WIDEST_GAP)
         residuals = np.minimum(gaps, WIDEST_GAP)
         wanted, held = np.exp(log_wanted), np.exp(log_held)
-        loss = np.sum(held - wanted + wanted * residuals * (1 + np.log(np.maximum(gaps / WIDEST_GAP, 1)))) / self.power**2
+        loss = (
+            np.sum(held - wanted + wanted * residuals * (1 + np.log(np.maximum(gaps / WIDEST_GAP, 1)))) / self.power**2
+        )
         # Their logarithmic mean: times the gap, it is the loss's gradient.
         sizes = np.maximum(np.abs(gaps), 1e-9)
         weights = np.maximum(wanted, held) * -np.expm1(-sizes) / sizes
