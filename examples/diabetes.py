@@ -1,7 +1,8 @@
-"""Correct an emcee fit of scikit-learn's diabetes data to another prior, without sampling again.
+"""Correct an emcee fit of scikit-learn's diabetes data to two other priors, without sampling again.
 
-The chain is run under a vague prior, and the target has one that shrinks the coefficients. Both priors are
-conjugate, so the target's mean and evidence have closed forms to check against. fire_is is told neither those nor
+The chain is run under a vague prior. A prior that shrinks the coefficients a little leaves the posterior among the
+draws, so `reweight` serves. One that shrinks them hard moves it beyond them, and takes `correct`. The priors are
+conjugate, so each posterior's mean and evidence have closed forms to check against. fire_is is told neither those nor
 the chain's own density.
 """
 
@@ -15,8 +16,9 @@ from sklearn.datasets import load_diabetes
 import fire_is
 
 FEATURES = ["bmi", "bp", "s3", "s5"]
+WALKERS, STEPS = 32, 1300
 SHAPE, SCALE = 2.0, 1.0  # of the noise variance's inverse-gamma prior
-VAGUE, SHRINKING = 10.0, 0.15  # the coefficients' prior standard deviation, in units of the noise's
+VAGUE, SHRINKING, SEVERE = 10.0, 0.15, 0.03  # the coefficients' prior standard deviation, in units of the noise's
 
 table = load_diabetes(as_frame=True).frame
 table = (table - table.mean()) / table.std()
@@ -40,20 +42,29 @@ def closed_form(width):
     return np.append(coefficients, log_variance), marginal.logpdf(y)
 
 
-def main():
-    start = np.random.default_rng(0).normal(0, 0.1, (32, len(FEATURES) + 1))
-    sampler = emcee.EnsembleSampler(*start.shape, log_posterior, args=[VAGUE], vectorize=True)
-    sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(0).get_state()), 1300)
-
-    draws = fire_is.as_draws(sampler, discard=300, names=[*FEATURES, "log_variance"])
-    result = fire_is.reweight(draws, lambda points: log_posterior(points, SHRINKING), vectorize=True, rng=0)
-
-    mean, (exact_mean, exact_log_evidence) = result.mean(), closed_form(SHRINKING)
-    columns = {"before": draws.values.mean(axis=0), "after": mean.value, "stderr": mean.stderr, "exact": exact_mean}
-    print("Posterior means", pd.DataFrame(columns, index=draws.names).to_string(float_format="%.5f"), sep="\n")
-    print(f"\nlog Z               {result.log_evidence} (exact: {exact_log_evidence:.5f})")
+def show(title, result, width):
+    mean, (exact_mean, exact_log_evidence) = result.mean(), closed_form(width)
+    before = result.source.values.mean(axis=0)
+    columns = {"before": before, "after": mean.value, "stderr": mean.stderr, "exact": exact_mean}
+    print(f"\n{title}\n{pd.DataFrame(columns, index=result.draws.names).to_string(float_format='%.5f')}")
+    print(f"log Z               {result.log_evidence} (exact: {exact_log_evidence:.5f})")
     print(result.diagnostics)
-    return result
+
+
+def main():
+    start = np.random.default_rng(0).normal(0, 0.1, (WALKERS, len(FEATURES) + 1))
+    sampler = emcee.EnsembleSampler(*start.shape, log_posterior, args=[VAGUE], vectorize=True)
+    sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(0).get_state()), STEPS)
+    draws = fire_is.as_draws(sampler, discard=300, names=[*FEATURES, "log_variance"])
+
+    reweighted = fire_is.reweight(draws, log_posterior, args=[SHRINKING], vectorize=True, rng=0)
+    show("Posterior means under a tighter prior, by reweight", reweighted, SHRINKING)
+
+    corrected = fire_is.correct(draws, log_posterior, args=[SEVERE], vectorize=True, rng=0)
+    show("Posterior means under a prior that the draws miss, by correct", corrected, SEVERE)
+    spent = corrected.diagnostics.evaluations
+    print(f"\ncorrect took {spent:,} evaluations, and the chain took {WALKERS * (STEPS + 1):,}.")
+    return reweighted, corrected
 
 
 if __name__ == "__main__":

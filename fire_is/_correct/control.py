@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fire_is._correct.approximation import Approximation
+from fire_is._correct.drawing import Sobol, is_inside, yield_of
 from fire_is._correct.proposal import Part, Proposal
-from fire_is._correct.sample import Sample, Sobol, is_inside, yield_of
+from fire_is._correct.sample import Sample
 from fire_is._engine.envelope import Points
 from fire_is._engine.reference import weigh
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.weights import normalised, weighted_moments, weighted_quantiles
 
-SETS, SET_SIZE = 8, 4096
+SETS, SET_SIZE = 8, 4096  # their error is far below that of any affordable number of evaluations
 MOST_DOUBLINGS = 4  # of the sets, where a wall cuts off most of their points
 CONFIRMED = 2.0  # nats by which the target may fall short of the approximation at a point that bears it out
 FAINTEST = 8.0  # nats of weight below a typical point; fainter ones say nothing of the mass around them,
@@ -21,9 +22,12 @@ FORETOLD = 0.5  # unless the approximation has their value to within this many n
 MARGIN = 0.1  # of the confirmed range, by which r goes on beyond it
 FADE = 0.1  # the same, over which it then fades out
 FARTHEST = 1e6  # standard deviations; the features are in single precision
-LAST_POINTS = 3
+LAST_POINTS, WIDEST_TAIL = (
+    3,
+    0.002,
+)  # beyond the features' range lie this many points' worth of r, or this share at most
 LIGHT_TAIL = 6.0  # standard deviations of the core
-LOWEST = -1e3  # nats below the evidence
+LOWEST = -1e3  # nats below the peak of r
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,8 @@ class Trimmed:
 
 
 class Control:
-    """
+    """What the Fredholm solve needs of r.
+
     Attributes
     ----------
     reference : Reference
@@ -73,7 +78,7 @@ class Control:
         log_modes = log_sum_exp(by_mode)
         log_r = log_modes + known.log_chance_inside(x) + density.log_fade(x)
         weights = normalised(log_r - log_sampler)
-        self._range = _range_of_features(x, weights, min(LAST_POINTS / size, 0.002))
+        self._range = _range_of_features(x, weights, min(LAST_POINTS / size, WIDEST_TAIL))
         self._mean, covariance = weighted_moments(x.clip(*self._range), weights)
         sd = np.sqrt(np.diag(covariance)) + 1e-15 * np.abs(self._mean) + 1e-150
         correlation = covariance / sd / sd[:, None] + 1e-12 * np.eye(len(sd))

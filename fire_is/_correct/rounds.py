@@ -7,11 +7,12 @@ import numpy as np
 
 from fire_is._correct.approximation import Approximation
 from fire_is._correct.budget import WANTED_ERROR, Budget, expected_error
+from fire_is._correct.drawing import yield_of
 from fire_is._correct.modes import has_open_mode, split_if_better, without_needless
 from fire_is._correct.moves import GOOD_FIT, move_modes
 from fire_is._correct.noise import NOISE_PAIRS, measure_noise
 from fire_is._correct.proposal import Proposal
-from fire_is._correct.sample import Sample, yield_of
+from fire_is._correct.sample import Sample
 from fire_is._correct.search import ModeSearch
 from fire_is._correct.walls import with_support
 
@@ -29,7 +30,8 @@ SEARCH_WIDENING = 1.3  # in each round that finds the target zero everywhere
 
 
 class Rounds:
-    """
+    """The state of one correction.
+
     Attributes
     ----------
     known, earlier : Approximation

@@ -9,8 +9,8 @@ from fire_is._correct.rounds import Rounds
 from fire_is._engine.solution import MOST_MASS_BEYOND_REACH, Solution
 from fire_is._numerics.weights import normalised
 
-FEWEST_EFFECTIVE_POINTS = 50
-HIGHEST_PARETO_K = 0.7
+FEWEST_EFFECTIVE_POINTS = 50  # fewer cannot estimate their own error
+HIGHEST_PARETO_K = 0.7  # the limit of Vehtari et al., https://jmlr.org/papers/v25/19-556.html
 HEAVY_POINT = 0.01  # of the weight; a tail whose heaviest point is lighter has not begun to matter
 HIGHEST_MISFIT = 0.35  # nats, of a surrogate
 FAR_OUT, MOST_MASS_FAR_OUT = 1e4, 0.005  # in the flows' scales; Cauchy's tails have a fiftieth of that mass so far out

@@ -56,10 +56,9 @@ def weigh_sample(sample: Sample, control: Control, route: str, rng: np.random.Ge
     solution = examine(route, rows, points, calibration, log_ratios, control.reference, rng)
     trimmed = max(control.change_to(control.density.known).sum(), 0)
     beyond = float(solution.findings.mass_beyond_reach + trimmed / (1 + trimmed))
-    if not kish_size(solution.weights) > kish_size(weights) / 2:
-        solution, kept, calibration = plain.solution, plain.kept, None
-    findings = replace(solution.findings, pareto_k=plain.solution.findings.pareto_k, mass_beyond_reach=beyond)
-    return Weighted(kept, replace(solution, findings=findings), calibration)
+    best = Weighted(kept, solution, calibration) if kish_size(solution.weights) > kish_size(weights) / 2 else plain
+    findings = replace(best.solution.findings, pareto_k=plain.solution.findings.pareto_k, mass_beyond_reach=beyond)
+    return best._replace(solution=replace(best.solution, findings=findings))
 
 
 def _plain(sample: Sample, route: str) -> Weighted:

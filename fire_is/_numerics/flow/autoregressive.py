@@ -52,9 +52,8 @@ class Autoregressive:
     def inverse(self, z: Array) -> Array:
         y = z.copy()
         driven = np.flatnonzero(self.coefficients.any(axis=(0, 2)))
-        used = self.coefficients.any(axis=(0, 1))
-        of_drivers = np.zeros((CURVES, used.sum(), z.shape[1]))
-        of_drivers[:] = curves(y[used])
+        used = np.asarray(self.coefficients.any(axis=(0, 1)))
+        of_drivers = curves(y[used])
         for row in driven[::-1] if self.descending else driven:
             shift, log_scale = _combine(self.coefficients[:, row : row + 1, used], of_drivers)
             y[row] = z[row] * np.exp(log_scale[0]) + shift[0]

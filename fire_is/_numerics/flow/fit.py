@@ -13,6 +13,7 @@ from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.flow.flow import Flow
 from fire_is._numerics.flow.jacobian import Jacobian
 from fire_is._numerics.flow.losses import Assessment, Divergence, Likelihood
+from fire_is._numerics.flow.terms import IDLE, idle_terms, worthwhile_terms
 from fire_is._numerics.weights import kish_size, normalised
 
 LEAST_NOISE = 3e-4  # nats; a closer fit would not show in any answer
@@ -21,10 +22,8 @@ FAR_OFF = 1.0  # nats of misfit
 LONGEST_STEP = 0.7  # of any parameter but the location, over which the flow is roughly linear in it
 MOST_WIDENING = 8.0  # in one fit; a flat stretch of the target would draw the flow out without end
 SHORTLIST = 120  # terms whose gain is worked out exactly
-MOST_NEW_TERMS = 40
-TWINS = 0.95  # correlation above which only a nonlinear fit can tell two terms apart
-IDLE = 3.0  # squared standard errors from zero, under which a term is dropped
 TERM_COST = 0.9  # times the log of the number of terms on offer: about what the best of them gains by chance
+LEARNED = 0.3  # of a term's prior variance, under which the points have said something about it
 LEVERAGE_POINTS = 300  # enough to average the leverage over
 LEAST_LEFT = 0.03  # of a residual, that the fit must leave for it to be scaled back up reliably
 UNSEEN_SHARE = 0.3  # of the prior's own uncertainty, which is set wide, taken as misfit where no point can check it
@@ -86,7 +85,7 @@ def _shifted(fit: Fit, loss: Divergence) -> Fit:
     step[places] = np.linalg.lstsq(terms.T, gaps)[0][:-1]
     moved = flow.moved(step)
     log_moved = moved.log_density(loss.x)
-    after = loss.assess(log_moved, weights @ np.where(weights > 0, loss.log_target - log_moved, 0))
+    after = loss.assess(log_moved, float(weights @ np.where(weights > 0, loss.log_target - log_moved, 0)))
     return (
         replace(fit, flow=moved, log_mass=after.log_mass)
         if after.loss < before.loss / 4 and moved.outer.is_precise()
@@ -149,8 +148,8 @@ class Descent:
         gram = terms @ terms.T - explained.T @ explained
         slopes = terms @ residuals - explained.T @ (root @ self._gradient())
         cost = TERM_COST * np.log(len(idle) + 1)
-        total = residuals @ residuals if self._from_values else np.inf
-        chosen = _select(gram, slopes, fit.prior_sd[shortlist], cost, total)
+        total = float(residuals @ residuals) if self._from_values else np.inf
+        chosen = worthwhile_terms(gram, slopes, fit.prior_sd[shortlist], cost, total)
         if not len(chosen):
             return False
         active = fit.active.copy()
@@ -166,22 +165,10 @@ class Descent:
         if not sparse.any():
             return
         root = self._inverse_root()
-        covariance = root.T @ root[:, sparse]
-        places, step, dropped = np.flatnonzero(sparse), np.zeros(len(used)), np.zeros(sparse.sum(), bool)
-        terms = used[places]
+        terms = used[sparse]
         # A term that the draws showed stays until the points say something about it.
-        widest = np.where(fit.prior_mean[terms] == 0, np.inf, 0.3 * fit.prior_sd[terms] ** 2)
-        while True:
-            variances = np.maximum(covariance[places, np.arange(len(places))], 1e-300)
-            values = fit.moves[terms] + step[places]
-            evidence = np.where(dropped | (variances > widest), np.inf, values**2 / variances)
-            least = int(evidence.argmin())
-            if evidence[least] > IDLE:
-                break
-            dropped[least] = True
-            pull = covariance[:, least] / variances[least]
-            step -= pull * values[least]
-            covariance -= np.outer(pull, covariance[places[least]])
+        widest = np.where(fit.prior_mean[terms] == 0, np.inf, LEARNED * fit.prior_sd[terms] ** 2)
+        dropped, step = idle_terms(root.T @ root[:, sparse], np.flatnonzero(sparse), fit.moves[terms], widest)
         if dropped.any():
             trial, state = self._try(step)
             if self._objective(trial, state) < self._objective(fit, self.state) + IDLE * dropped.sum():
@@ -317,28 +304,3 @@ class Descent:
             factor = np.sqrt((moved @ moved + 1) / (learned[group[used]].sum() + 1))
             prior_sd[group] = layout.prior_sd[group] * max(factor, least)
         self.fit = replace(fit, noise=max(noise, LEAST_NOISE), misfit=misfit, prior_sd=prior_sd)
-
-
-def _select(gram: Array, slopes: Array, prior_sd: Array, cost: float, unexplained: float) -> Array:
-    """Indices of the terms worth their `cost`, from their Gram matrix and slopes given the terms already in the fit.
-
-    `unexplained` is the sum of squared residuals, if the noise falls as terms explain it, and inf if not.
-    """
-    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-12))
-    twins = np.abs(gram) > TWINS * np.outer(sizes, sizes)
-    gram = gram + np.diag(prior_sd**-2)
-    chosen, variance = np.zeros(len(slopes), bool), 1.0
-    while chosen.sum() < MOST_NEW_TERMS:
-        precisions = np.maximum(np.diag(gram), prior_sd**-2)
-        gains = slopes**2 / precisions
-        profits = np.where(chosen, -np.inf, gains / variance - np.log(precisions * prior_sd**2) / 2 - cost)
-        best = int(profits.argmax())
-        if not profits[best] > 0:
-            break
-        chosen |= twins[best]
-        chosen[best] = True
-        variance = max(variance - gains[best] / (unexplained + 1e-300), 0.1)
-        pull = gram[best] / precisions[best]
-        slopes = slopes - pull * slopes[best]
-        gram = gram - np.outer(pull, gram[best])
-    return np.flatnonzero(chosen)

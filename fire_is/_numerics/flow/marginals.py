@@ -73,7 +73,7 @@ class Marginals:
         reach = np.where(self.unit, np.inf, farthest * np.exp(self.parameters[LOG_SCALE]))
         low = np.maximum(self.bounds[:, 0], np.where(self.unit > 0, self.edge, self.parameters[LOCATION] - reach))
         high = np.minimum(self.bounds[:, 1], np.where(self.unit < 0, self.edge, self.parameters[LOCATION] + reach))
-        return ((x > low[:, None]) & (x < high[:, None])).all(axis=0)
+        return np.asarray(((x > low[:, None]) & (x < high[:, None])).all(axis=0))
 
     @np.errstate(all="ignore")
     def is_precise(self) -> bool:
@@ -109,7 +109,7 @@ class Marginals:
         angle = np.arcsinh(exponents * u[bent] / KNEE) / exponents
         u[bent] = KNEE * np.sinh(angle + self.parameters[SKEW, bent, None])
         x = u * np.exp(self.parameters[LOG_SCALE, :, None]) + self.parameters[LOCATION, :, None]
-        for row in np.flatnonzero(self.unit):
+        for row in np.flatnonzero(self.unit).tolist():
             power, unit = self.parameters[POWER, row], self.unit[row]
             x[row] = self.edge[row] + unit * np.exp(np.log1p(power * np.sign(unit) * x[row]) / power)
         return x
@@ -162,7 +162,7 @@ class Marginals:
         return np.where(side > 0, np.sqrt(1 + tails + lean), np.sqrt(1 + tails - lean))
 
     def _cuts(self) -> list[tuple[int, int, float, float]]:
-        """For each coordinate that a bound cuts: a sign that puts the mass in the lower tail, and log Φ at both ends."""
+        """For each row that a bound cuts: a sign that puts the mass in the lower tail, and log Φ at both ends."""
         if np.isinf(self.bounds).all():
             return []
         ends = self._unopened(self.bounds)[0]
