@@ -58,6 +58,10 @@ class Budget:
         """Points that fall outside the support can leave a few evaluations over, which are not worth a round."""
         return self.left(sample) < max(0.02 * self.limit, 2)
 
+    def is_nearly_spent(self, sample: Sample) -> bool:
+        """Too nearly for a new mode to be followed up."""
+        return self.left(sample) < 4 * min(8 * self.dimension + 40, self.limit / FEWEST_ROUNDS)
+
     def needs_surrogate(self, sample: Sample) -> bool:
         return not self.is_ample and kish_size(normalised(sample.log_weights)) < 250 + 3 * self.dimension
 

@@ -22,6 +22,7 @@ FARTHEST_OWN_POINT = 5.0  # nats by which other modes may be nearer to a point t
 GOOD_FIT = 0.15  # nats of misfit
 CLEARLY_BETTER = 0.8  # times the misfit, for a new start to replace a fit
 NARROWING = 1.5  # of a flow whose points all miss the support
+MOST_UNSEEN_MASS = 1.5  # nats
 FORGETTING = 0.5  # the share of its way from the draws' shape that a moving mode takes as its new prior
 
 # The path to the target. The spread of log q grows as √d, so the first two are in nats over √d.
@@ -43,7 +44,9 @@ def move_modes(known: Approximation, sample: Sample, rng: np.random.Generator, a
         if loss is not None and _is_groping(loss):
             fit = _recentred(fit, loss)
         elif loss is not None:
-            fit = _move(fit, loss, sample.log_flow(fit.flow)[loss.rows], afresh, rng)
+            moved = _move(fit, loss, sample.log_flow(fit.flow)[loss.rows], afresh, rng)
+            may_cross_wall = known.support is not None and known.opened is None
+            fit = moved if may_cross_wall or not _has_run_off(moved, loss) else fit
         modes[index] = replace(mode, fit=fit, age=mode.age + 1)
     return replace(known, modes=tuple(modes))
 
@@ -91,6 +94,13 @@ def _highest_power(loss: Divergence, effective_points: float) -> float:
     if surplus(highest) >= 0:
         return POWERS[1]
     return float(np.exp(brentq(surplus, lowest, highest, xtol=0.05))) if surplus(lowest) > 0 else POWERS[0]
+
+
+def _has_run_off(fit: Fit, loss: Divergence) -> bool:
+    """Whether the fit claims far more mass than points that know it well: it has put that where none of them is."""
+    log_weights = loss.log_counts + loss.log_target - loss.log_sampler
+    is_known = kish_size(normalised(log_weights)) > 10 * loss.x.shape[1] + 50
+    return bool(is_known and fit.log_mass > log_sum_exp(log_weights) + MOST_UNSEEN_MASS)
 
 
 def _is_groping(loss: Divergence) -> bool:

@@ -11,10 +11,10 @@ from fire_is._correct.drawing import yield_of
 from fire_is._correct.modes import has_open_mode, split_if_better, without_needless
 from fire_is._correct.moves import GOOD_FIT, move_modes
 from fire_is._correct.noise import NOISE_PAIRS, measure_noise
-from fire_is._correct.proposal import Proposal
+from fire_is._correct.proposal import Part, Proposal
 from fire_is._correct.sample import Sample
 from fire_is._correct.search import ModeSearch
-from fire_is._correct.walls import with_support
+from fire_is._correct.walls import kept_to_box, with_support
 
 Report = Callable[[int, float], None]  # the round, and the error so far in standard deviations (NaN if unknown)
 
@@ -59,7 +59,7 @@ class Rounds:
             sample.extend(self._proposal(number, size), size)
             is_spent = budget.is_spent(sample)
             if not sample.is_zero.all():
-                self.known = self._search.with_candidate(self.known, sample, self._rng)
+                self.known = self._search.with_candidate(self.known, sample, budget.is_nearly_spent(sample), self._rng)
                 error = expected_error(self.known, sample)
                 report(number, error)
                 if budget.stops_early and error < WANTED_ERROR and self._are_modes_settled():
@@ -87,6 +87,10 @@ class Rounds:
             exploration = float(np.clip(self._far_points_due / size, EXPLORATION, SPARE_EXPLORATION))
         self._far_points_due -= exploration * size
         proposal = known.proposal(exploration)
+        is_widening = len(known.modes) == len(self._start.modes) == 1 and POOR_FIT < known.misfit < np.inf
+        if is_widening and (flow := known.modes[0].fit.flow.stretched(self._start.modes[0].fit.flow)):
+            # From inside, a long direction looks merely flat. Only points farther along it show how long it is.
+            proposal = proposal.joined(Proposal((Part(flow, np.ones(1), np.ones(1)),)), 1.0)
         # A target that is far narrower than the draws may have other modes among them.
         return proposal.joined(self._start.proposal(EXPLORATION), exploration / 3) if self.budget.is_ample else proposal
 
@@ -122,5 +126,7 @@ class Rounds:
             or yield_of(moved.proposal(EXPLORATION), sample.bounds, rng) > LEAST_YIELD
         ):
             return moved
+        if boxed := kept_to_box(known, sample):
+            return move_modes(boxed, sample, rng, afresh)
         self._learns_walls = len(sample) < 20 * len(sample.bounds) + 100
         return move_modes(replace(known, support=None), sample, rng, afresh)

@@ -19,7 +19,9 @@ UNEXPLAINED = 1.5  # nats by which the target must exceed even an exact fit
 TAIL_ALLOWANCE = 5.0  # times the core's misfit, grown as the cube of the radius, is still put down to the shape
 # Shares of a point's depth under the fit's peak. A flow's far tails can be wrong by the first, however good its core.
 # An excess beyond the second is worth a look if evaluations are many, however poor the core.
-LEAST_SHARE, SURPRISING_SHARE = 0.5, 0.7
+# One beyond the third makes a point nearly a peak of its own.
+LEAST_SHARE, SURPRISING_SHARE, PEAK_SHARE = 0.5, 0.7, 0.8
+LARGE_EXCESS = 10.0  # nats
 DEEPEST = 1e12  # nats
 PEAK_DEPTH = 8.0  # nats, and two for each parameter, within which a point is about as high as the known modes
 PEERS = 7  # points about as far out, with which an unexplained one is compared
@@ -37,11 +39,16 @@ class ModeSearch:
     def note_failure(self) -> None:
         self._failures_left -= 1
 
-    def with_candidate(self, known: Approximation, sample: Sample, rng: np.random.Generator) -> Approximation:
-        """`known` itself if no point calls for one. Call it before the newest points are fitted."""
+    def with_candidate(
+        self, known: Approximation, sample: Sample, is_late: bool, rng: np.random.Generator
+    ) -> Approximation:
+        """`known` itself if no point calls for one. Call it before the newest points are fitted.
+
+        A candidate that `is_late` may stay an open question, which flags the result, so it needs a better cause.
+        """
         if len(known.modes) >= MOST_MODES or known.candidates.any() or self._failures_left <= 0:
             return known
-        found = self._beside(known, sample, LEAST_SHARE)
+        found = self._beside(known, sample, PEAK_SHARE if is_late else LEAST_SHARE)
         if found is None and (core := gaussian_core(known, sample, rng)):
             found = self._beside(core, sample, 0.0)
         return found or known
@@ -85,9 +92,9 @@ class ModeSearch:
         """
         allowed = TAIL_ALLOWANCE * spread * np.maximum(2 * depths / d, 1) ** 1.5
         if self._is_speculative:
-            allowed = np.minimum(allowed, np.maximum(SURPRISING_SHARE * depths, 10.0))
+            allowed = np.minimum(allowed, np.maximum(SURPRISING_SHARE * depths, LARGE_EXCESS))
         # No tail comes so near to the height of a peak.
-        is_peak = (excess > np.maximum(0.8 * depths, 20)) & (depths - excess < PEAK_DEPTH + 2 * d)
+        is_peak = (excess > np.maximum(PEAK_SHARE * depths, 2 * LARGE_EXCESS)) & (depths - excess < PEAK_DEPTH + 2 * d)
         points = np.flatnonzero((excess > UNEXPLAINED + allowed) | is_peak)
         outer = np.flatnonzero((depths > d) & np.isfinite(excess))
         found = []

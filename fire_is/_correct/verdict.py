@@ -7,12 +7,12 @@ import numpy as np
 from fire_is._correct.modes import has_open_mode
 from fire_is._correct.rounds import Rounds
 from fire_is._engine.solution import MOST_MASS_BEYOND_REACH, Solution
-from fire_is._numerics.weights import normalised
+from fire_is._numerics.weights import kish_size, normalised
 
 FEWEST_EFFECTIVE_POINTS = 50  # fewer cannot estimate their own error
 HIGHEST_PARETO_K = 0.7  # the limit of Vehtari et al., https://jmlr.org/papers/v25/19-556.html
 HEAVY_POINT = 0.01  # of the weight; a tail whose heaviest point is lighter has not begun to matter
-HIGHEST_MISFIT = 0.35  # nats, of a surrogate
+ROUGH_FIT, HIGHEST_MISFIT = 0.25, 1.5  # nats, of a surrogate
 FAR_OUT, MOST_MASS_FAR_OUT = 1e4, 0.005  # in the flows' scales; Cauchy's tails have a fiftieth of that mass so far out
 HIGHEST_NOISE = 0.5  # nats, of the target itself
 
@@ -44,10 +44,13 @@ def _mass_far_out(rounds: Rounds) -> float:
 def _shortcomings(rounds: Rounds, solution: Solution) -> Iterator[str]:
     found, known = solution.findings, rounds.known
     if found.route == "surrogate":
-        if found.misfit > HIGHEST_MISFIT:
+        d, size = len(rounds.sample.bounds), kish_size(normalised(rounds.sample.log_weights))
+        # A rough fit's errors are known only from the evaluated points, which must then be enough to show them.
+        needed = 5 * d + 20 if found.misfit > ROUGH_FIT else d + 5
+        if found.misfit > HIGHEST_MISFIT or size < needed:
             yield (
                 f"The points come from a surrogate that misses the target by {found.misfit:.2g} nats (the limit is "
-                f"{HIGHEST_MISFIT})."
+                f"{HIGHEST_MISFIT}), and about {size:.0f} evaluations lie where it has mass ({needed} are needed)."
             )
     elif found.effective_draws < FEWEST_EFFECTIVE_POINTS:
         yield (

@@ -13,7 +13,8 @@ from fire_is._numerics.support import Support, fit_box, fit_support
 from fire_is._numerics.weights import normalised, subsample, truncated
 
 LEAST_MASS_OUTSIDE = 0.002  # of the flows, for a wall to be worth learning
-PRESSING_MASS = 0.7  # of the flows, beyond a box; with less, throwing points away is cheap and keeps the fit exact
+PRESSING_MASS = 0.3  # of the flows, beyond a box; with less, throwing points away is cheap and keeps the fit exact
+SHORT_LEASH, LONG_LEASH = 0.25, 2.0  # of the range of the points inside: while most fall outside, and after
 FEWEST_OUTSIDE = 3
 FITTING_POINTS = 2000
 FARTHEST_POINT = 12.0  # nats of weight below the typical point
@@ -29,17 +30,22 @@ def with_support(known: Approximation, sample: Sample, rng: np.random.Generator)
     if outside < LEAST_MASS_OUTSIDE and not is_boxed:
         return replace(known, support=None)
     known = replace(known, support=learn_support(known, sample, np.arange(len(sample)), rng))
-    box = None if known.support is None else known.support.box
-    if box is not None and (is_boxed or outside > PRESSING_MASS):
-        # Walls that are not yet known must not let the flows run off, so they keep near the points inside.
-        inside = sample.x[~is_zero]
-        reach = np.ptp(inside, axis=0) * np.where((~is_zero).mean() < 0.5, 0.25, 2)
-        low = np.max([box[:, 0], sample.bounds[:, 0], inside.min(axis=0) - reach], axis=0)
-        high = np.min([box[:, 1], sample.bounds[:, 1], inside.max(axis=0) + reach], axis=0)
-        box = np.column_stack([low, high])
-        weights = truncated(sample.log_weights, 2 * len(box) + 2)
-        return replace(_within(known, box), opened=Flow.gaussian(sample.x, weights, sample.bounds))
+    if (is_boxed or outside > PRESSING_MASS) and (boxed := kept_to_box(known, sample)):
+        return boxed
     return replace(_within(known, sample.bounds), opened=None) if is_boxed else known
+
+
+def kept_to_box(known: Approximation, sample: Sample) -> Approximation | None:
+    """With the support as the flows' bounds, if it is a box."""
+    if known.support is None or known.support.box is None:
+        return None
+    box, inside = known.support.box, sample.x[~sample.is_zero]
+    # Walls that are not yet known must not let the flows run off, so they keep near the points inside.
+    reach = np.ptp(inside, axis=0) * (SHORT_LEASH if len(inside) < len(sample) / 2 else LONG_LEASH)
+    low = np.max([box[:, 0], sample.bounds[:, 0], inside.min(axis=0) - reach], axis=0)
+    high = np.min([box[:, 1], sample.bounds[:, 1], inside.max(axis=0) + reach], axis=0)
+    opened = Flow.gaussian(sample.x, truncated(sample.log_weights, 2 * len(box) + 2), sample.bounds)
+    return replace(_within(known, np.column_stack([low, high])), opened=opened)
 
 
 def learn_support(known: Approximation, sample: Sample, rows: Array, rng: np.random.Generator) -> Support | None:

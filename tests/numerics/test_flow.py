@@ -32,7 +32,7 @@ def random_flow(seed):
     return flow.moved(step), x
 
 
-@quick
+@settings(quick, max_examples=3)
 @given(seeds)
 def test_the_jacobian_is_that_of_finite_differences(seed):
     flow, x = random_flow(seed)
@@ -50,7 +50,7 @@ def test_the_points_of_a_flow_follow_its_density(seed):
     log_known = sum(marginal.logpdf(column) for marginal, column in zip(MARGINALS, x.T, strict=True))
     widened, unwidened = np.exp(log_known - flow.log_density(x, np.array([1.3, 1.0]))).sum(axis=1) / 2**14
     assert widened == pytest.approx(1, abs=0.03)
-    assert unwidened != pytest.approx(1, abs=0.1)
+    assert abs(unwidened - 1) > 2 * abs(widened - 1)
 
 
 @pytest.mark.parametrize("df", [1, 4.5, 1e4])

@@ -13,6 +13,7 @@ from fire_is._numerics.flow.marginals import LOCATION, LOG_SCALE, POWER, SKEW, M
 from fire_is._numerics.weights import weighted_moments
 
 HIGHEST_KURTOSIS = 1.0  # Cauchy's tails
+OUTGROWN, STRETCH = 1.3, 2.5  # a widening that is more than noise, and how much more it is tried with
 BLOCK_ENTRIES = 40_000  # of the points at a time, so that the layers work in cache
 LOWEST_LOG_DENSITY = -1e100  # stands for zero, and can be subtracted
 
@@ -118,8 +119,20 @@ class Flow:
 
     def widening(self, other: "Flow") -> float:
         """The most by which this flow is wider than `other` in any direction, by their linear parts."""
+        return float(np.linalg.norm(self._relative_to(other), 2))
+
+    def stretched(self, other: "Flow") -> "Flow | None":
+        """Wider still along the few axes in which it has outgrown `other` the most, if there are any."""
+        _, widenings, axes = np.linalg.svd(self._relative_to(other))
+        grown = widenings > max(OUTGROWN * max(np.median(widenings), 1), widenings[0] / STRETCH)
+        return (
+            replace(self, matrix=(axes.T / np.where(grown, STRETCH, 1)) @ axes @ self.matrix) if grown.any() else None
+        )
+
+    def _relative_to(self, other: "Flow") -> Array:
+        """The linear map from this flow's whitened coordinates to the other's."""
         scales = np.exp(self.outer.parameters[LOG_SCALE] - other.outer.parameters[LOG_SCALE])
-        return float(np.linalg.norm(other.matrix * scales @ np.linalg.inv(self.matrix), 2))
+        return other.matrix * scales @ np.linalg.inv(self.matrix)
 
     def stages(self, x: Array) -> list[tuple[Array, Array]]:
         """For (d, n) points, the image and log slopes after each of the five layers."""
