@@ -27,6 +27,7 @@ class Labelled:
     x: Array
     labels: Array
     weights: Array
+    base: Array  # a known part of the log ratio at each row, which the model adds to
 
     @property
     def offset(self) -> float:
@@ -34,7 +35,7 @@ class Labelled:
         return float(np.log(self.weights @ self.labels / (self.weights @ (1 - self.labels))))
 
     def misfit(self, log_ratio: Array) -> float:
-        logits = log_ratio + self.offset
+        logits = log_ratio + self.offset + self.base
         return float(self.weights @ (np.logaddexp(0, logits) - self.labels * logits))
 
 
@@ -162,7 +163,7 @@ def thinned(data: Labelled, rng: np.random.Generator) -> Labelled:
         for side, rows in zip(sides, kept, strict=True)
     ]
     rows = np.concatenate(kept)
-    return Labelled(data.x[rows], data.labels[rows], np.concatenate(weights))
+    return Labelled(data.x[rows], data.labels[rows], np.concatenate(weights), data.base[rows])
 
 
 def refined(posterior: Posterior, data: Labelled) -> Posterior:
@@ -187,7 +188,7 @@ def refined(posterior: Posterior, data: Labelled) -> Posterior:
 def _derivatives(
     model: Model, data: Labelled, linear: Array, level: float, features: Callable[[slice], Array]
 ) -> tuple[Array, Array]:
-    chance = expit(model.log_ratio(linear, level) + data.offset)
+    chance = expit(model.log_ratio(linear, level) + data.offset + data.base)
     root = np.sqrt(data.weights * np.maximum(chance * (1 - chance), 1e-12)).astype(np.float32)
     residuals = (data.weights * (data.labels - chance)).astype(np.float32)
     slope, curvature = np.zeros(()), np.zeros(())

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fire_is._fire.dependence import effective_size
+from fire_is._fire.dither import dithered
 from fire_is._fire.features import Term
 from fire_is._fire.interpolation import interpolate, smooth_logarithm
 from fire_is._fire.logistic import fit_log_ratio, term_table
@@ -24,6 +25,7 @@ _MIN_OVERLAP = 0.2
 _EDGE_ROWS = 5
 _MAX_EDGE_SHARE = 0.05
 _MIN_ROWS_PER_PARAMETER = 2
+_DEEPEST_NARROWING = -2.0  # in logs; far out, the reference's wide tails are the safer guess
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,25 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> Soluti
         )
     size = effective_size(x, rng)
     first = distinct_rows(x)[0]
-    mixture = fit_reference(x, size, rng)
+    spread = dithered(x, rng)
+    mixture = fit_reference(spread, size, rng)
     reference = widened(mixture)
-    points, log_share_of_g, log_share_of_p = draw_in_support(reference, x[first], rng)
+    points, log_share_of_g, log_share_of_p = draw_in_support(reference, spread[distinct_rows(spread)[0]], rng)
     shapes: dict[str, Callable[[Array], Array]] = {"reference": reference.log_density, "mixture": mixture.log_density}
     if values.min() >= 0:
         shapes["log q"] = smooth_logarithm(x[first], values[first], rng)
     hints = tuple(_hint(name, shape, x[first[:: 1 + len(first) // 5000]]) for name, shape in shapes.items())
-    model = fit_log_ratio(points, x, (len(points), size), hints, rng)
 
-    at_points = model.log_ratio(points)
+    def narrowing(z: Array) -> Array:
+        """The fit starts from p = mixture. From p = reference, its penalties would leave some widening in p."""
+        return np.maximum(mixture.log_density(z) - reference.log_density(z), _DEEPEST_NARROWING)
+
+    model = fit_log_ratio(points, spread, (len(points), size), hints, narrowing, rng)
+
+    at_points = model.log_ratio(points) + narrowing(points)
     log_normaliser = logsumexp(at_points) - np.log(len(points))
-    log_p = reference.log_density(x) - log_share_of_g + model.log_ratio(x) - log_normaliser + log_share_of_p
+    at_rows = model.log_ratio(x) + narrowing(x)
+    log_p = reference.log_density(x) - log_share_of_g + at_rows - log_normaliser + log_share_of_p
     ratios = values * np.exp(-log_p)
     overlap = float(np.minimum(np.exp(at_points - log_normaliser), 1).mean())
     doubts = _doubts(overlap, size, d) + _edge_doubts(np.abs(ratios[first]), log_p[first])

@@ -4,7 +4,8 @@ Weighting both sides of K_p f = K_q 1 by w = 1 / (n + m f) keeps the solution an
 from dominating. With log f in the RKHS and penalised by its norm, that equation is kernel logistic regression.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -74,10 +75,16 @@ def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> Solution:
 
 
 def fit_log_ratio(
-    z_p: Array, z_q: Array, sizes: tuple[float, float], hints: tuple[Term, ...], rng: np.random.Generator
+    z_p: Array,
+    z_q: Array,
+    sizes: tuple[float, float],
+    hints: tuple[Term, ...],
+    base: Callable[[Array], Array],
+    rng: np.random.Generator,
 ) -> Posterior:
-    """For standardised rows. `sizes` holds the effective sample sizes, and `hints` are further terms."""
+    """The log ratio less `base`, for standardised rows. `sizes` are effective sample sizes; `hints`, further terms."""
     data = _labelled((z_p, z_q), sizes)
+    data = replace(data, base=base(data.x))
     part = thinned(data, rng)
     posterior = _fit_free(z_p, z_q, sizes, part, hints, rng)
     return posterior if part is data else refined(posterior, data)
@@ -110,7 +117,7 @@ def _fit_free(
     posterior = fit_posterior(Model(Dictionary(terms)), data)
     if z.shape[1] > 2:
         rows = subsample(np.arange(len(data.x)), 20_000, rng)
-        chance = expit(posterior.log_ratio(data.x[rows]) + data.offset)
+        chance = expit(posterior.log_ratio(data.x[rows]) + data.offset + data.base[rows])
         missed = residual_directions(data.x[rows], data.labels[rows] - chance, data.weights[rows], rng)
         if missed.size:
             terms += direction_terms("residual directions", z, missed, rng)
@@ -142,4 +149,5 @@ def _labelled(samples: tuple[Array, Array], sizes: tuple[float, float]) -> Label
     for label, (z, size) in enumerate(zip(samples, sizes, strict=True)):
         first, labels = distinct_rows(z)
         sides.append((z[first], np.full(len(first), float(label)), np.bincount(labels) * size / len(z)))
-    return Labelled(*(np.concatenate(column) for column in zip(*sides, strict=True)))
+    rows, labels, weights = (np.concatenate(column) for column in zip(*sides, strict=True))
+    return Labelled(rows, labels, weights, np.zeros(len(rows)))

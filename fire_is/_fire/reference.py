@@ -1,21 +1,24 @@
 """A density close to a sample's own, which can be both evaluated and drawn from."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 from scipy.stats import qmc
 
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.low_rank import subsample
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import fit_mixture
+from fire_is._numerics.weights import weighted_moments
 
 _WIDE_SHARE = 0.1
 _WIDE_SCALE = 1.6
+_ROWS_FOR_SEARCH = 4000  # enough to count the components
+_EM_STEPS = 3  # on all the rows, from a start that is already close
 
 
 def fit_reference(x: Array, effective_size: float, rng: np.random.Generator) -> Mixture:
     """The Gaussian mixture with the best BIC, for standardised rows."""
-    part = subsample(x, 4000, rng)
+    part = subsample(x, _ROWS_FOR_SEARCH, rng)
     size, d = min(effective_size, len(part)), x.shape[1]
     cost = np.log(size) / (2 * size)  # of a parameter
     # Akaike's penalty for a smaller sample is Schwarz's for this one.
@@ -25,7 +28,23 @@ def fit_reference(x: Array, effective_size: float, rng: np.random.Generator) -> 
     diagonal_score = diagonal.log_density(part).mean() - (2 * d + 1) * cost
     # Where the rows fill a box evenly, a mixture's ripples would only have to be undone.
     box_score = -np.log(np.ptp(x, axis=0)).sum() - 2 * d * cost
-    return diagonal if max(diagonal_score, box_score) > score else mixture
+    if max(diagonal_score, box_score) > score:
+        return diagonal
+    # The subsample's noise would stay in the density, however many rows there are.
+    for _ in range(_EM_STEPS if len(part) < len(x) else 0):
+        mixture = _em_step(mixture, x)
+    return mixture
+
+
+def _em_step(mixture: Mixture, x: Array) -> Mixture:
+    members = softmax(mixture.log_joint(x), axis=0)
+    counts = members.sum(axis=1)
+    moments = [weighted_moments(x, row / row.sum()) for row in members]
+    means, covariances = map(np.array, zip(*moments, strict=True))
+    # The old covariance counts as d rows, so that no component collapses onto a few.
+    kept = (x.shape[1] / (x.shape[1] + counts))[:, None, None]
+    covariances += kept * (mixture.covariances - covariances)
+    return Mixture(counts / len(x), means, covariances)
 
 
 def widened(mixture: Mixture) -> Mixture:
