@@ -4,6 +4,7 @@ pip install densratio skada
 python benchmarks/ratio_peers.py accuracy
 python benchmarks/ratio_peers.py speed
 python benchmarks/ratio_peers.py million
+python benchmarks/ratio_peers.py overlap
 """
 
 import argparse
@@ -161,8 +162,32 @@ def million(names):
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
 
 
+def overlap(names, n=800, seeds=3):
+    """Laplace columns, with q's first one moved; and the four problems above, which overlap well."""
+
+    def moved(shift):
+        def problem(n, d, rng):
+            x, y = rng.laplace(size=(2, n, d))
+            return x, y + shift * np.eye(d)[0], None
+
+        return problem
+
+    def warns(name, x, y, _):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            METHODS[name](x, y)
+        return any("barely overlap" in str(warning.message) for warning in caught)
+
+    print("| Problems |", " | ".join(names[:2]), "|\n|---|---|---|")
+    groups = {"the four above": PROBLEMS} | {f"Laplace, moved by {shift}": [moved(shift)] for shift in (2, 4, 6)}
+    for title, problems in groups.items():
+        rngs = [np.random.default_rng(seed) for seed in range(seeds)]
+        cases = [problem(n, d, rng) for problem in problems for d in (1, 8) for rng in rngs]
+        counts = [sum(warns(name, *case) for case in cases) for name in names[:2]]
+        print(f"| {title} |", " | ".join(f"{count} of {len(cases)}" for count in counts), "|", flush=True)
+
+
 if __name__ == "__main__":
-    experiments = {run.__name__: run for run in (accuracy, speed, million)}
+    experiments = {run.__name__: run for run in (accuracy, speed, million, overlap)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("experiment", choices=experiments)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))

@@ -1,5 +1,7 @@
 """Reasons to distrust a fit, each a sentence with a remedy."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import genpareto
@@ -7,6 +9,7 @@ from scipy.stats import genpareto
 from fire_is._fire.criteria import cell_volumes
 from fire_is._fire.dependence import autocorrelation_time
 from fire_is._fire.exact import descending_eigh
+from fire_is._fire.overlap import overlap_doubts, size_of_ratio, size_of_samples, size_of_weights
 from fire_is._fire.samples import MIN_ROWS_TO_TUNE, Samples
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.low_rank import subsample
@@ -21,13 +24,21 @@ _MAX_MEASURABLE_DIM = 6  # above this, distances between neighbours understate t
 _NEIGHBOURS = 6
 
 
-def two_sample_doubts(fitted: Array) -> list[str]:
-    mean = np.maximum(fitted, 0).mean()
+def two_sample_doubts(
+    samples: Samples, fitted: Array, ratio: Callable[[Array], Array], rng: np.random.Generator
+) -> list[str]:
+    """`fitted` is `ratio` at the rows from p."""
+    assert samples.q is not None
+    weights = np.maximum(fitted, 0)
+    sizes = size_of_weights(weights), size_of_ratio(ratio, samples, rng), size_of_samples(samples.p, samples.q, rng)
+    doubts = overlap_doubts(samples.p, min(sizes), rng)
+    mean = weights.mean()
     if _MEAN_RANGE[0] < mean < _MEAN_RANGE[1]:
-        return []
+        return doubts
     return [
+        *doubts,
         f"The ratio averages {mean:.3g} over the sample from p, where it should average 1. "
-        "Either q has mass where p has no rows, or the options do not suit the data: check the overlap."
+        "Either q has mass where p has no rows, or the options do not suit the data: check the overlap.",
     ]
 
 

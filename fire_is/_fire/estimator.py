@@ -14,6 +14,7 @@ from fire_is._fire.doubts import closed_form_doubts, coverage_doubts, dimension_
 from fire_is._fire.from_values import fit_from_values
 from fire_is._fire.logistic import fit_logistic
 from fire_is._fire.options import LEVEL_OPTION, Options, check_flag
+from fire_is._fire.overlap import overlap_doubts, size_of_values, size_of_weights
 from fire_is._fire.samples import Samples, read_samples, require_rows_to_tune, standardized
 from fire_is._fire.solution import Solution
 from fire_is._numerics.arrays import Array
@@ -149,12 +150,14 @@ class FIRE(RatioEstimator):
 
         Parameters
         ----------
-        x : array of shape (n,) or (n, d)
-            The sample from p. Keep a Markov chain's rows in order, so that their dependence can be seen.
-        target_sample : array of shape (m,) or (m, d), optional
-            A sample from q (Types I and 1.5).
+        x : array of shape (n,) or (n, d), or Draws
+            The sample from p. Keep a Markov chain's rows in order, so that their dependence can be seen. If the rows
+            carry weights, p is the weighted distribution.
+        target_sample : array of shape (m,) or (m, d), or Draws, optional
+            A sample from q (Types I and 1.5), which may carry weights too.
         target_values : array of shape (n,), or callable, optional
             q itself, of any sign and scale, at the rows of `x` (Type II). A callable gets all the rows at once.
+            Values with labels are matched to the labels of `x`, if it has any.
 
         Returns
         -------
@@ -210,13 +213,17 @@ class FIRE(RatioEstimator):
         return fit_from_values(samples.p, samples.values, rng)
 
     def _doubts(self, samples: Samples, fitted: Array, rng: np.random.Generator) -> list[str]:
-        if samples.values is None:
-            return two_sample_doubts(fitted)
-        doubts = coverage_doubts(fitted)
+        if samples.q is not None:
+            return two_sample_doubts(samples, fitted, self._ratio, rng)
+        assert samples.values is not None
+        dim, size = self.intrinsic_dim or self.n_features_in_, size_of_weights(fitted)
+        if self.method_ == "closed-form":
+            size = min(size, size_of_values(samples, dim))
+        doubts = overlap_doubts(samples.p, size, rng) or coverage_doubts(fitted)
         if self.intrinsic_dim is None:
             doubts += dimension_doubts(samples.p, rng)
         if self.method_ == "closed-form":
-            doubts += closed_form_doubts(samples, fitted, self.intrinsic_dim or self.n_features_in_, rng)
+            doubts += closed_form_doubts(samples, fitted, dim, rng)
         if self.clip and samples.values.min() < 0:
             doubts.append("q has negative values, which clip=True hides. Pass clip=False; if this is log q, pass q.")
         return doubts

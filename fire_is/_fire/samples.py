@@ -8,6 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
+from fire_is._fire.tables import in_order_of, rows_to_fit, unwrapped
+from fire_is._inputs import Draws
+from fire_is._inputs.columns import default_names
+from fire_is._inputs.sources.results import is_result
 from fire_is._numerics.arrays import Array, read_only
 
 MIN_ROWS = 2
@@ -51,13 +55,19 @@ class Scaling:
         return cls(x.mean(axis=0), np.sqrt(np.where(variance > 0, variance, 1.0)))
 
 
-def read_samples(x: ArrayLike, target_sample: ArrayLike | None, target_values: Any) -> Samples:
+def read_samples(x: Any, target_sample: Any, target_values: Any) -> Samples:
     if (target_sample is None) == (target_values is None):
         raise ValueError("Pass exactly one of target_sample (rows from q) and target_values (q at the rows of x).")
+    x, target_sample = unwrapped(x), unwrapped(target_sample)
     rows = as_rows(x, "x")
+    kept = rows_to_fit(x, "x")
     if target_sample is None:
-        return Samples(rows, values=_as_values(target_values, rows, flat=np.ndim(x) == 1))
-    return Samples(rows, q=as_matching_rows(target_sample, "target_sample", rows.shape[1], column_names(x)))
+        values = _as_values(target_values, x, rows)[kept]
+        if not values.any():
+            raise ValueError("target_values is zero at every row. If q underflows, pass exp(log_q - log_q.max()).")
+        return Samples(rows[kept], values=values)
+    target_rows = as_matching_rows(target_sample, "target_sample", rows.shape[1], column_names(x))
+    return Samples(rows[kept], q=target_rows[rows_to_fit(target_sample, "target_sample")])
 
 
 def standardized(samples: Samples, rescale: bool, intrinsic_dim: int | None) -> tuple[Samples, Scaling, float]:
@@ -80,7 +90,8 @@ def standardized(samples: Samples, rescale: bool, intrinsic_dim: int | None) -> 
 
 
 def as_rows(x: ArrayLike, name: str, min_rows: int = MIN_ROWS) -> Array:
-    rows = _as_finite_floats(x, name)
+    table = _table(x)
+    rows = _as_finite_floats(table.values if isinstance(table, Draws) else x, name)
     if rows.ndim == 1:
         rows = rows[:, None]
     if rows.ndim != 2 or rows.shape[1] == 0:
@@ -105,22 +116,27 @@ def as_matching_rows(x: ArrayLike, name: str, n_columns: int, names: Array | Non
 
 
 def column_names(x: Any) -> Array | None:
+    table = _table(x)
     columns = list(getattr(x, "columns", []))
+    if isinstance(table, Draws) and table.names != default_names(len(table.names)):
+        columns = list(table.names)
     return np.array(columns, dtype=object) if columns and all(isinstance(name, str) for name in columns) else None
 
 
-def _as_values(target: ArrayLike | Callable[[Array], ArrayLike], rows: Array, flat: bool) -> Array:
-    """q at `rows`. A callable gets them all at once, as a vector if the caller's sample was `flat`."""
-    if callable(target):
-        target = target(read_only(rows[:, 0] if flat else rows))
-    values = _as_finite_floats(target, "target_values")
+def _table(x: Any) -> Any:
+    return x.draws if is_result(x) else x
+
+
+def _as_values(target: ArrayLike | Callable[[Array], ArrayLike], x: Any, rows: Array) -> Array:
+    """q at the `rows` of `x`. A callable gets them all at once, as a vector if `x` is one."""
+    points = read_only(rows[:, 0] if np.ndim(x) == 1 else rows)
+    given = target(points) if callable(target) else in_order_of(x, target)
+    values = _as_finite_floats(given, "target_values")
     if values.shape not in {(len(rows),), (len(rows), 1)}:
         raise ValueError(
             f"target_values has shape {values.shape}; give one value for each of the {len(rows)} rows. "
             "A callable is called once, with all the rows."
         )
-    if not values.any():
-        raise ValueError("target_values is zero at every row. If q underflows, pass exp(log_q - log_q.max()).")
     return values.ravel()
 
 
@@ -146,7 +162,7 @@ def _as_finite_floats(x: ArrayLike, name: str) -> Array:
         array = np.asarray(x)
         floats = None if np.iscomplexobj(array) else array.astype(float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of numbers ({error}).") from error
+        raise TypeError(f"{name} must be a rectangular array of numbers, or come from as_draws ({error}).") from error
     if floats is None:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts separately.")
     if not np.isfinite(floats).all():

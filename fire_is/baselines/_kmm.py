@@ -10,7 +10,10 @@ from sklearn.base import BaseEstimator
 from fire_is._fire.closed_form import EXACT_LIMIT
 from fire_is._fire.criteria import median_squared_distance
 from fire_is._fire.options import check_positive
+from fire_is._fire.overlap import warn_of_poor_overlap
 from fire_is._fire.samples import read_samples
+from fire_is._fire.tables import unwrapped, weights_of
+from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import Kernel
 
@@ -53,7 +56,12 @@ class KMM(BaseEstimator):
 
     def fit(self, x: ArrayLike, *, target_sample: ArrayLike) -> Self:
         """Fit to a sample `x` from p and `target_sample` from q, each of shape (n,) or (n, d)."""
-        samples = read_samples(x, target_sample, None)
+        x = unwrapped(x)
+        weights = weights_of(x)
+        if weights is not None and np.ptp(weights) > 0:
+            raise ValueError("KMM gives a weight for each row, and x has weights already. Resample it, or use FIRE.")
+        # Draws would be put in order of their chains, and `weights_` must keep that of the rows.
+        samples = read_samples(x.values if isinstance(x, Draws) else x, target_sample, None)
         assert samples.q is not None
         n, m = len(samples.p), len(samples.q)
         check_positive("t", self.t)
@@ -66,6 +74,7 @@ class KMM(BaseEstimator):
         kernel = Kernel("gaussian", self.t_)
         embedding = kernel.apply(samples.p, samples.q, np.full(m, 1 / m))
         self.weights_ = _match(kernel(samples.p, samples.p) / n, embedding, self.bound)
+        warn_of_poor_overlap(samples, self.weights_, np.random.default_rng(0))
         return self
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fire_is._fire.base import RatioEstimator
 from fire_is._fire.criteria import CRITERIA
 from fire_is._fire.options import Options, check_positive
+from fire_is._fire.overlap import warn_of_poor_overlap
 from fire_is._fire.samples import Samples, read_samples, require_rows_to_tune
 from fire_is._fire.tuning import best_candidate, fold_scorers, split_folds, width_grid
 from fire_is._numerics.arrays import Array
@@ -39,6 +40,7 @@ class TunedBaseline(RatioEstimator, ABC):
         self._remember_columns(x, samples.p)
         self.t_ = t
         setattr(self, f"{self._setting}_", level)
+        warn_of_poor_overlap(samples, self._ratios(samples.p)[:, 0], rng)
         return self
 
     def predict(self, x: ArrayLike) -> Array:

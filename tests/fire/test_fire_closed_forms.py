@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from fire_is import FIRE
 
-pytestmark = pytest.mark.filterwarnings("ignore:The ratio")
+pytestmark = pytest.mark.filterwarnings("ignore:The ratio", "ignore:p and q barely overlap")
 
 RNG = np.random.default_rng(0)
 P, Q, NEW = RNG.normal(0, 1, (60, 2)), RNG.normal(0.3, 0.7, (45, 2)), RNG.normal(0, 1.3, (25, 2))

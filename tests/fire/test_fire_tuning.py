@@ -112,7 +112,7 @@ def test_each_family_of_test_functions_brings_the_mean_to_that_of_q(family):
 def test_the_score_j_is_a_mean_of_squared_gaps_between_means():
     x, y, _, _, _ = gaussians(600, 3)
     # So large a penalty makes the ratio zero, which leaves J the mean square of q's own mean.
-    with pytest.warns(UserWarning, match="should average 1"):
+    with pytest.warns(UserWarning, match="should average 1|barely overlap"):
         fitted = FIRE(lam=1e9, standardize=False, criterion="coordinate", rank=5).fit(x, target_sample=y + 10)
     np.testing.assert_allclose(fitted.scores_["score"], np.mean((y + 10).mean(axis=0) ** 2), rtol=1e-3)
 
