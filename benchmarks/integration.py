@@ -1,10 +1,10 @@
 """`integrate` beside Voronoi-cell weights and leave-one-out KDE weights, with the coverage of its intervals.
 
-    python benchmarks/integration.py [--seeds 40] [--part accuracy|gaps|size]
+    python benchmarks/integration.py [--seeds 8] [--part accuracy|gaps|size]
 
-The domain is the unit cube, and every integral is known in closed form. Each seed draws new points and new
-integrands. The KDE is reflected at the walls and self-normalised, and is scored at whichever of its bandwidths
-turned out best, which no user could know.
+The domain is the unit cube, and every integral is known in closed form. Each seed draws new points and five
+sets of integrands; no limit was set on these integrands. The KDE is reflected at the walls and self-normalised, and
+is scored at whichever of its bandwidths turned out best, which no user could know.
 """
 
 import argparse
@@ -14,23 +14,31 @@ import warnings
 import numpy as np
 from scipy.signal import lfilter
 from scipy.spatial import KDTree
-from scipy.special import erf
 from scipy.stats import qmc
 
 import fire_is
 
 BANDWIDTHS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2)
-KINDS = {"smooth": (0, 1), "rough": (2, 3), "discontinuous": (4, 5), "noisy": (6,), "drifting": (7,)}
+DRAWS = 5  # of the integrands, for each set of points
+KINDS = {"smooth": (0, 1), "rough": (2, 3), "discontinuous": (4, 5), "noisy": (6,), "drifting": (7, 8)}
 
 
 def fold(x):
     return np.abs((x + 1) % 2 - 1)
 
 
-def clustered(rng, n, d):
-    """Seven points in ten from one blob, the rest anywhere."""
-    x = fold(rng.normal(0.3, 0.2, (n, d)))
-    return np.where(rng.random((n, 1)) < 0.3, rng.random((n, d)), x)
+def blobs(rng, n, d):
+    """Six points in ten from two blobs, the rest anywhere."""
+    x = fold(rng.normal(rng.random((2, d))[rng.integers(2, size=n)], 0.15))
+    return np.where(rng.random((n, 1)) < 0.4, rng.random((n, d)), x)
+
+
+def errands(rng, n, d):
+    """Straight runs from wall to wall, read at even times."""
+    stops = rng.random((n // 20, d))
+    stops[np.arange(len(stops)), rng.integers(d, size=len(stops))] = rng.integers(2, size=len(stops))
+    time = np.linspace(0, len(stops) - 1, n)
+    return np.column_stack([np.interp(time, np.arange(len(stops)), column) for column in stops.T])
 
 
 def robot(rng, n, d):
@@ -45,30 +53,35 @@ def sweep(rng, n, d):
     return np.column_stack([(travelled // 1 + 0.5) / 20, fold(travelled)])
 
 
+def drift(rng, n, memory):
+    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=2 * n))[n:]
+
+
 def integrands(rng, x):
     """The values of the integrands that `KINDS` names, and their integrals."""
     n, d = x.shape
-    centre, k, phase = rng.uniform(0.25, 0.75, d), rng.uniform(2, 6, d), rng.uniform(0, 2 * np.pi)
-    wave, of_wave = np.cos(x @ k + phase), (np.exp(1j * phase) * np.prod((np.exp(1j * k) - 1) / (1j * k))).real
-    s = 0.15 * np.sqrt(2 * d)
-    f, shifts = 2.3 * 2.0 ** np.arange(1, 10)[:, None], rng.uniform(0, 2 * np.pi, (9, d))
-    side = 0.2 ** (1 / d)
-    corner = rng.uniform(0, 1 - side, d)
+    centre, width, rates = rng.uniform(0.3, 0.7, d), rng.uniform(0.3, 0.6, d), rng.uniform(-2, 2, d)
+    peak = (1 / (1 + ((x - centre) / width) ** 2)).prod(axis=1)
+    of_peak = np.prod(width * (np.arctan((1 - centre) / width) + np.arctan(centre / width)))
+    slope, of_slope = np.exp((x - 0.5) @ rates), np.prod(2 * np.sinh(rates / 2) / rates)
+    tent = np.exp(-3 / d * np.abs(x - centre).sum(axis=1))
+    lengths, phases = np.geomspace(3, 3000, 300), rng.uniform(0, 2 * np.pi, 300)
+    k = rng.normal(size=(300, d))
+    k *= (lengths / np.linalg.norm(k, axis=1))[:, None]
+    heights = 0.1 * lengths ** -rng.uniform(0.3, 0.8)  # the Hurst exponent
+    of_waves = np.cos(k.sum(axis=1) / 2 + phases) * np.sinc(k / (2 * np.pi)).prod(axis=1)
+    plane, radius = min(d, 2), rng.uniform(0.15, 0.3)
+    disc = np.linalg.norm((x - centre)[:, :plane], axis=1) < radius
     pairs = [
-        (wave, of_wave),
-        (
-            np.exp(-((x - centre) ** 2).sum(axis=1) / s**2),
-            np.prod(s * np.sqrt(np.pi) / 2 * (erf((1 - centre) / s) + erf(centre / s))),
-        ),
-        (np.abs(x - centre).sum(axis=1), (centre**2 + (1 - centre) ** 2).sum() / 2),
-        (  # as rough as Brownian motion
-            (np.cos(f * x[:, None] + shifts) / f**0.5).sum(axis=(1, 2)),
-            ((np.sin(f + shifts) - np.sin(shifts)) / f**1.5).sum(),
-        ),
-        (((x > corner) & (x < corner + side)).all(axis=1), 0.2),
-        (x[:, 0] < centre[0], centre[0]),
-        (wave + 0.3 * rng.normal(size=n), of_wave),
-        (wave + 0.3 * lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=n)), of_wave),
+        (peak, of_peak),
+        (slope, of_slope),
+        (tent, np.prod(d / 3 * (2 - np.exp(-3 * centre / d) - np.exp((3 * centre - 3) / d)))),
+        (np.cos(x @ k.T + phases) @ heights, of_waves @ heights),
+        (disc, 2 * radius if d == 1 else np.pi * radius**2),
+        (np.exp(x[:, 0]) * (x[:, :plane] < centre[:plane]).all(axis=1), np.expm1(centre[0]) * centre[1:plane].prod()),
+        (peak + 0.3 * x[:, 0] * rng.standard_t(5, n), of_peak),
+        (peak + 0.3 * drift(rng, n, 0.9), of_peak),
+        (peak + 0.2 * drift(rng, n, 0.96) + 0.1 * drift(rng, n, 0.5), of_peak),
     ]
     return np.column_stack([values for values, _ in pairs]), np.array([truth for _, truth in pairs])
 
@@ -96,18 +109,20 @@ def rms(errors):
 def accuracy(seeds):
     print("| Points | Integrand | `integrate` | Voronoi | KDE | Coverage | Error / stderr | Flagged |")
     print("|---|---|---|---|---|---|---|---|")
-    designs = [(clustered, 1000, 1), (clustered, 1000, 2), (clustered, 1000, 3), (clustered, 1000, 6)]
-    for place, n, d in [*designs, (robot, 2000, 2), (sweep, 2000, 2)]:
+    designs = [(blobs, 600, d) for d in (1, 2, 3, 6)]
+    for place, n, d in [*designs, (errands, 1200, 2), (robot, 2000, 2), (sweep, 1200, 2)]:
         nodes, runs, flagged = qmc.Sobol(d, rng=0).random(2**17), [], 0
         for seed in range(seeds):
             rng = np.random.default_rng([seed, d])
             x = place(rng, n, d)
-            values, truth = integrands(rng, x)
+            values, truth = (
+                np.stack(part, axis=-1) for part in zip(*(integrands(rng, x) for _ in range(DRAWS)), strict=True)
+            )
             found = fire_is.integrate(values, x, [(0, 1)] * d, rng=seed)
             (low, high), flagged = found.interval(0.95), flagged + (not found.reliable)
             rivals = [voronoi_weights(x, nodes), *(kde_weights(x, bandwidth) for bandwidth in BANDWIDTHS)]
             ours = [found.value - truth, found.stderr, (low <= truth) & (truth <= high)]
-            runs.append([*ours, *(np.array(rivals) @ values - truth)])
+            runs.append([*ours, *(np.tensordot(rivals, values, 1) - truth)])
         for kind, columns in KINDS.items():
             error, stderr, covered, voronoi, *kde = np.array(runs)[:, :, columns].swapaxes(0, 1)
             print(
@@ -127,8 +142,12 @@ def gaps(seeds):
         "a strip along a wall, 8%": (2, lambda x: x[:, 0] > 0.92),
         "a strip along a wall, 4%": (2, lambda x: x[:, 0] > 0.96),
         "a band through the middle, 10%": (2, lambda x: np.abs(x[:, 0] - 0.5) < 0.05),
+        "a slanted band, 7%": (2, lambda x: np.abs(x @ [0.45, 0.89] - 0.65) < 0.031),
+        "a band through a 5-D box, 6%": (5, lambda x: np.abs(x[:, 3] - 0.3) < 0.03),
+        "a band along a parabola, 10%": (2, lambda x: np.abs(x[:, 1] - 0.3 - 2 * (x[:, 0] - 0.5) ** 2) < 0.05),
         "a disc, 7%": (2, lambda x: np.hypot(*(x - 0.5).T) < 0.15),
         "a disc, 2%": (2, lambda x: np.hypot(*(x - 0.5).T) < 0.08),
+        "nothing": (2, lambda x: x[:, 0] > 1),
     }
     for name, (d, is_empty) in empty.items():
         flagged, wrong = [], []
@@ -136,7 +155,7 @@ def gaps(seeds):
             rng = np.random.default_rng([seed, d])
             x = rng.random((3000, d))
             x = x[~is_empty(x)][:1000]
-            values, truth = integrands(rng, x)
+            values, truth = (part[..., KINDS["discontinuous"]] for part in integrands(rng, x))
             found = fire_is.integrate(values, x, [(0, 1)] * d, rng=seed)
             flagged.append(not found.reliable)
             wrong.append(found.reliable & (np.abs(found.value - truth) > 4 * found.stderr))
@@ -146,7 +165,7 @@ def gaps(seeds):
 def size(_):
     print("| Points | Dimensions | Processor seconds |\n|---|---|---|")
     for n, d in [(1000, 2), (10_000, 2), (1_000_000, 2), (10_000, 10)]:
-        x = clustered(np.random.default_rng(0), n, d)
+        x = blobs(np.random.default_rng(0), n, d)
         start = time.process_time()
         fire_is.integrate(np.cos(3 * x.sum(axis=1)), x, [(0, 1)] * d, rng=0)
         print(f"| {n:,} | {d} | {time.process_time() - start:.1f} |", flush=True)
@@ -155,7 +174,7 @@ def size(_):
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (accuracy, gaps, size)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--part", choices=parts)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fire_is.UnreliableResultWarning)

@@ -4,17 +4,21 @@ Points closer together than that, as along a path, tell nothing of the error in 
 out one cell a fair test of the fit, whatever the order of the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from fire_is._integrate.domain import SETS, Domain
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import group_sums
 
 MOST_CELLS = 4096
 GAP_NODES = 16_384
 GAP_QUANTILE = 0.7
+BLOCK_ROWS = 512
+NEIGHBOURS = 6  # a cell in the plane touches about this many
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +31,19 @@ class Cells:
     gaps: Array  # the distance from each of the leading nodes to the nearest point
     nearest: Array  # the cell of that point
 
+    @property
+    def point_volumes(self) -> Array:
+        return self.volume[self.of_point] * self.within
+
+    def local_spacing(self) -> Array:
+        """For each leading node, how far the cell nearest to it lies from the last of its neighbours."""
+        neighbours = min(NEIGHBOURS, len(self.centres) - 1)
+        return KDTree(self.centres).query(self.centres, [neighbours + 1])[0][self.nearest, 0]
+
 
 def make_cells(x: Array, mass: Array, domain: Domain) -> Cells:
     """`x` holds distinct points in unit coordinates."""
-    # An approximate neighbour will do, and in many dimensions is found much sooner.
-    slack = 0.0 if x.shape[1] <= 4 else 0.5
+    slack = neighbour_slack(x)
     gaps, nearest = KDTree(x, balanced_tree=False).query(domain.nodes[:GAP_NODES], eps=slack)
     # Where most of the domain is empty its gaps are huge, and would leave a single cell.
     radius = min(float(np.quantile(gaps, GAP_QUANTILE)), 0.5 * min(len(x), 200) ** (-1 / x.shape[1]))
@@ -49,6 +61,22 @@ def make_cells(x: Array, mass: Array, domain: Domain) -> Cells:
         gaps=gaps,
         nearest=of_point[nearest],
     )
+
+
+def neighbour_slack(x: Array) -> float:
+    """An approximate neighbour will do, and in many dimensions is found much sooner."""
+    return 0.0 if x.shape[1] <= 4 else 0.5
+
+
+def sums_by_group(function: Callable[[Array], Array], groups: Array, weights: Array, count: int) -> Array:
+    """(count, k) weighted sums of a function from row numbers to (rows, k) values, a few rows at a time."""
+    order = np.argsort(groups, kind="stable")
+    total = np.zeros((count, function(order[:1]).shape[1]))
+    for block in row_blocks(len(order), BLOCK_ROWS):
+        rows = order[block]
+        present, local = np.unique(groups[rows], return_inverse=True)
+        total[present] += group_sums(function(rows), local, weights[rows], len(present))
+    return total
 
 
 def _spread_subset(x: Array, radius: float) -> Array:

@@ -19,6 +19,7 @@ MOST_NODES_A_SET = 2**18
 ENOUGH_HITS = 30_000
 FEWEST_HITS = 2000
 MOST_WIDENINGS = 5
+MOST_SLACK = 1e-3  # of the box's width, for a narrow box far from the origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +43,11 @@ class Domain:
 def make_domain(bounds: Any, region: Any, draws: Draws, rng: np.random.Generator) -> tuple[Domain, Array]:
     """The domain, and which draws lie in it."""
     box, x = read_bounds(bounds, draws), draws.values
-    inside: Any = ((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1)
+    slack = _rounding_slack(box)
+    within = (x >= box[:, 0] - slack) & (x <= box[:, 1] + slack)
+    inside: Any = within.all(axis=1)
     if region is None:
-        _check_box(box, draws, inside)
+        _check_box(box, draws, within)
         unit, width = _sobol(len(box), BOX_NODES_A_SET, rng), box[:, 1] - box[:, 0]
         return Domain(unit, np.arange(len(unit)) % SETS, box[:, 0], width, np.full(SETS, width.prod()), 0.0), inside
     if not callable(region):
@@ -62,7 +65,14 @@ def make_domain(bounds: Any, region: Any, draws: Draws, rng: np.random.Generator
     return _fill(region, _enclose(region, box, x[inside], draws.names, rng), rng), inside
 
 
-def _check_box(box: Array, draws: Draws, inside: Array) -> None:
+def _rounding_slack(box: Array) -> Array:
+    """A point on a wall can land just outside it in single precision."""
+    largest = np.where(np.isfinite(box), np.abs(box), 0).max(axis=1)
+    return np.minimum(np.finfo(np.float32).eps * largest, MOST_SLACK * (box[:, 1] - box[:, 0]))
+
+
+def _check_box(box: Array, draws: Draws, within: Array) -> None:
+    inside: Any = within.all(axis=1)
     if (unbounded := np.flatnonzero(~np.isfinite(box).all(axis=1))).size:
         raise ValueError(
             f"The domain has no finite limits for {draws.names[unbounded[0]]!r}. Pass bounds=, with a finite "
@@ -70,7 +80,7 @@ def _check_box(box: Array, draws: Draws, inside: Array) -> None:
         )
     if not inside.all():
         row = int(inside.argmin())
-        index = int(((draws.values[row] < box[:, 0]) | (draws.values[row] > box[:, 1])).argmax())
+        index = int(within[row].argmin())
         raise ValueError(
             f"The point at row {row}, column {index} ({draws.names[index]!r}) is {draws.values[row, index]}, outside "
             f"the bounds ({box[index, 0]}, {box[index, 1]}); {(~inside).sum()} of {len(inside)} points are. "

@@ -10,6 +10,7 @@ from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
 from fire_is._integrate.domain import SETS, Domain, make_domain
 from fire_is._integrate.quadrature import averages
+from fire_is._integrate.rounding import rounding_error
 from fire_is._integrate.verdict import reasons_for_doubt
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import group_sums
@@ -83,11 +84,16 @@ def integrate(
     size = np.where(np.abs(middle) + half_range > 0, np.abs(middle) + half_range, 1.0)  # so that no square overflows
     values = (values - middle) / size
 
+    time = np.argsort(np.lexsort((draws.step[rows.first], draws.chain[rows.first])))
     cells = make_cells(rows.x, rows.mass, domain)
-    by_set, variance, dof = averages(rows, values, cells, domain, rng)
-    if is_boolean:  # an event that no point saw may still fill a few cells' worth of the domain
-        variance[half_range == 0] = (UNSEEN_CELLS * cells.volume @ cells.volume) ** 2
-    value, stderr, dof = _combine(by_set + middle / size, variance, dof, domain, average)
+    by_set, variance, dof = averages(rows.x, time, values, cells, domain, rng)
+    # An event that no point met may still fill a few cells' worth of the domain. Zeros may be its indicator.
+    is_unmet = (half_range == 0) & (is_boolean | (middle == 0)) & (not np.isscalar(h) or isinstance(h, str))
+    variance[is_unmet] = (UNSEEN_CELLS * cells.volume @ cells.volume) ** 2
+    dof[is_unmet] = np.inf
+    readings = given.reshape(len(given), -1)[rows.first]
+    rounding = np.array([rounding_error(column, cells.point_volumes) for column in readings.T])
+    value, stderr, dof = _combine(by_set + middle / size, variance + (rounding / size) ** 2, dof, domain, average)
     reasons = tuple(reasons_for_doubt(rows.x, values, variance, cells, domain, rng))
     warn_if_unreliable(reasons)
     value, stderr, dof = (part.reshape(given.shape[1:]) for part in (value * size, stderr * size, dof))

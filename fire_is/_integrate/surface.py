@@ -3,22 +3,21 @@
 Features are averaged over each cell's points, as the values are, so pooling adds no bias.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh, svd
 from scipy.spatial.distance import cdist
 
-from fire_is._integrate.cells import Cells
-from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._integrate.cells import Cells, sums_by_group
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import group_sums
 
 MOST_FEATURES = 400
 POINTS_FOR_CHOOSING = 12_000
 NODES_FOR_CHOOSING = 1024
 RIDGES = np.append(10.0 ** np.arange(-16, 1), np.inf)  # relative to the top of the spectrum; inf fits a constant
-BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +36,12 @@ class Basis:
         exponent *= -0.5 / self.length**2
         return np.exp(np.maximum(exponent, -100, out=exponent), out=exponent)
 
+    def at_rows_of(self, x: Array) -> Callable[[Array], Array]:
+        return lambda rows: self(x[rows])
+
     def sums(self, x: Array, groups: Array, weights: Array, count: int) -> Array:
         """Weighted sums of the bumps over the points of each group, shape (count, m)."""
-        total, order = np.zeros((count, len(self.centres))), np.argsort(groups, kind="stable")
-        for block in row_blocks(len(x), BLOCK_ROWS):
-            rows = order[block]
-            present, local = np.unique(groups[rows], return_inverse=True)
-            total[present] += group_sums(self(x[rows]), local, weights[rows], len(present))
-        return total
+        return sums_by_group(self.at_rows_of(x), groups, weights, count)
 
     def whitener(self) -> Array:
         """Maps bumps to features that are orthonormal in the kernel's own norm."""

@@ -1,11 +1,11 @@
-"""The trust check of `integrate`. Its limits are set on the problems of `benchmarks/integration.py`."""
+"""The trust check of `integrate`."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from fire_is._integrate.bands import empty_band
 from fire_is._integrate.cells import Cells
 from fire_is._integrate.domain import Domain
 from fire_is._numerics.arrays import Array, row_blocks
@@ -36,15 +36,22 @@ def reasons_for_doubt(
     nodes = domain.nodes[: len(cells.gaps)]
     by_chance = CHANCE_POINTS / n
     uncovered = max(
-        _past_an_edge(nodes, cells) if d <= MOST_DIMENSIONS_FOR_EDGES else 0.0,
+        _past_an_edge(cells) if d <= MOST_DIMENSIONS_FOR_EDGES else 0.0,
         _in_empty_balls(nodes, cells.gaps, max(LARGEST_EMPTY_BALL, by_chance)),
         _beyond_a_plane(nodes, x, max(MOST_BEYOND_A_PLANE, by_chance), rng),
     )
+    band, in_band = empty_band(x, cells, nodes, rng) if uncovered <= MOST_UNCOVERED else (0.0, nodes[:0])
     farthest = domain.describe(nodes[cells.gaps.argmax()])
     if uncovered > MOST_UNCOVERED:
         yield (
             f"About {uncovered:.0%} of the domain lies where no point went; the "
             f"widest gap is around {farthest}. Record points there, or leave that part out with bounds= or region=."
+        )
+    elif band > MOST_UNCOVERED:
+        through = domain.describe(nodes[in_band[cells.gaps[in_band].argmax()]])
+        yield (
+            f"About {band:.0%} of the domain lies in a band where no point went, which passes through {through}. "
+            "Record points there, or leave that part out with region=."
         )
     elif (effective := kish_size(cells.volume)) < FEWEST_EFFECTIVE_CELLS:
         yield (
@@ -54,11 +61,9 @@ def reasons_for_doubt(
     yield from _unresolved_peak(values, variance, cells, domain)
 
 
-def _past_an_edge(nodes: Array, cells: Cells) -> float:
+def _past_an_edge(cells: Cells) -> float:
     """The share of nodes much farther from a point than the cells near that point are from each other."""
-    neighbours = min(6, len(cells.centres) - 1)
-    spacing = KDTree(cells.centres).query(cells.centres, [neighbours + 1])[0][:, 0]
-    return float(np.mean(cells.gaps > FARTHEST_REACH * spacing[cells.nearest]))
+    return float(np.mean(cells.gaps > FARTHEST_REACH * cells.local_spacing()))
 
 
 def _in_empty_balls(nodes: Array, gaps: Array, least_share: float) -> float:

@@ -1,0 +1,30 @@
+"""The bias of readings that were rounded to a few levels."""
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+
+FEWEST_LEVELS = 5  # fewer are taken for a step function
+MOST_LEVELS = 1000  # the bias falls as their square
+LEAST_FILLED = 0.8  # of the levels between the lowest and the highest
+BIAS_PER_SHARE = 0.06  # in steps: the root mean square of a sawtooth's integral, (u − u²) / 2, is 0.04 to 0.09
+
+
+def rounding_error(readings: Array, weights: Array) -> float:
+    """For one column, with each point's share of the domain; 0 unless it holds whole numbers or a few decimals.
+
+    Rounding errors cancel within a level that the integrand crosses. They do not in the outermost levels, however
+    many points there are.
+    """
+    levels, level_of = np.unique(readings, return_inverse=True)
+    if not FEWEST_LEVELS <= len(levels) <= MOST_LEVELS:
+        return 0.0
+    smallest = np.diff(levels).min()
+    step = 10.0 ** np.round(np.log10(smallest))
+    counts = (levels - levels[0]) / step
+    is_rounded = np.allclose(counts, np.round(counts), rtol=0, atol=0.01) and len(levels) >= LEAST_FILLED * counts[-1]
+    if not is_rounded:
+        return 0.0
+    shares = np.bincount(level_of, weights)
+    ends = np.array([shares[:2].max(), shares[-2:].max()])
+    return float(BIAS_PER_SHARE * step * np.linalg.norm(ends))

@@ -1,0 +1,121 @@
+"""Test integrands with known integrals: waves in space, waves in time, and white noise.
+
+A mean square is linear in the spectrum. So what the rule makes of these few columns gives its error, and the size of
+its residuals, for roughness of any order and drift of any duration.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._integrate.cells import BLOCK_ROWS, Cells
+from fire_is._integrate.error_model import Sources
+from fire_is._numerics.arrays import Array, row_blocks
+
+PLANE_WAVES = 192
+WAVES_AN_AXIS = 64
+MOST_DIMENSIONS_FOR_AXES = 3  # in more, points are seldom laid in rows
+TIME_WAVES = 96
+NOISES = 16
+LOWEST_WAVENUMBER = 2.0
+HIGHEST_WAVENUMBER = 40.0  # over the typical gap; shorter waves pass for noise
+ORDERS = np.array([1.0, 2.0])  # of the variogram; an edge has 1. With 3 among them, short edges passed for kinks
+AXIS_SHARES = (0.1, 3.0)  # a little and much more roughness along one axis
+SLOWEST_WAVE = 0.3  # in radians over the whole record
+MOST_DURATIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    x: Array  # (n, d)
+    time: Array  # (n,) each point's rank in time
+    vectors: Array  # (s, d) of the waves in space
+    family: Array  # (s,) 0 for any direction, or 1 + the axis
+    phases: Array  # (s,)
+    averages: Array  # (s,) over the nodes
+    frequencies: Array  # (t,) of the waves in time, in radians a reading
+    delays: Array  # (t,) their phases
+    signs: Array  # (n, NOISES)
+    durations: Array  # of the drifts to consider, in readings
+
+    def __call__(self, rows: Array) -> Array:
+        """The s + t + NOISES columns at some of the points."""
+        turns = np.outer(self.time[rows], self.frequencies / (2 * np.pi))
+        in_time = np.cos(2 * np.pi * (turns - np.floor(turns)) + self.delays, dtype=np.float32)
+        in_space = _plane_waves(self.x[rows], self.vectors, self.phases)
+        return np.hstack([in_space, in_time, self.signs[rows]], dtype=np.float64)
+
+    def sources(self, weights: Array, results: Array, fitted: Array, unfitted: Array) -> Sources:
+        """For a rule with these weights for the points, and these results for the columns.
+
+        `fitted` holds the sums of squares of the columns' residuals by class, and `unfitted` those of the columns.
+        """
+        space, time = slice(len(self.vectors)), slice(len(self.vectors), -NOISES)
+        spectra = self._drift_spectra()
+        return Sources(
+            roughness=self._roughness(np.vstack([(results[space] - self.averages) ** 2, fitted[:, space]])),
+            noise=np.r_[weights @ weights, fitted[:, -NOISES:].mean(axis=1)][:, None],
+            drift=np.vstack([self._drift_variances(weights), fitted[:, time] @ spectra]),
+            drift_unfitted=unfitted[:, time] @ spectra,
+        )
+
+    def _roughness(self, by_wave: Array) -> Array:
+        """Power laws, alike in all directions or stronger along one axis."""
+        powers = np.linalg.norm(self.vectors, axis=1)[:, None] ** -ORDERS
+        isotropic, *along_axes = (
+            by_wave[:, members] @ powers[members] / members.sum()
+            for members in self.family == np.unique(self.family)[:, None]
+        )
+        return np.hstack([isotropic, *(isotropic + share * one for one in along_axes for share in AXIS_SHARES)])
+
+    def _drift_spectra(self) -> Array:
+        """Of first-order autoregressions with variance 1, a column for each. A wave's own variance is a half."""
+        memory, frequencies = np.exp(-1 / self.durations), self.frequencies[:, None]
+        density = (1 - memory**2) / (1 + memory**2 - 2 * memory * np.cos(frequencies))
+        return 2 * density * np.gradient(frequencies, axis=0) / np.pi
+
+    def _drift_variances(self, weights: Array) -> Array:
+        from scipy.signal import lfilter  # slow to import
+
+        ordered = np.bincount(self.time, weights)
+        with_past = [lfilter([1], [1, -np.exp(-1 / duration)], ordered) @ ordered for duration in self.durations]
+        return 2 * np.array(with_past) - ordered @ ordered
+
+
+def make_waves(x: Array, time: Array, cells: Cells, nodes: Array, rng: np.random.Generator) -> Waves:
+    n, d = x.shape
+    directions = rng.normal(size=(PLANE_WAVES, d))
+    families = [directions / np.linalg.norm(directions, axis=1, keepdims=True)]
+    if 1 < d <= MOST_DIMENSIONS_FOR_AXES:
+        families += [np.tile(axis, (WAVES_AN_AXIS, 1)) for axis in np.eye(d)]
+    # However dense the points, a cell's mean hides what is much shorter than the cell.
+    highest = HIGHEST_WAVENUMBER / max(np.median(cells.gaps), 0.1 / len(cells.volume))
+    vectors = np.vstack([one * np.geomspace(LOWEST_WAVENUMBER, highest, len(one))[:, None] for one in families])
+    phases = rng.uniform(0, 2 * np.pi, len(vectors))
+    sums = [_plane_waves(nodes[rows], vectors, phases).sum(axis=0) for rows in row_blocks(len(nodes), BLOCK_ROWS)]
+    return Waves(
+        x=x,
+        time=time,
+        vectors=vectors,
+        family=np.repeat(np.arange(len(families)), [len(one) for one in families]),
+        phases=phases,
+        averages=np.array(sums, np.float64).sum(axis=0) / len(nodes),
+        frequencies=np.geomspace(SLOWEST_WAVE / n, np.pi, TIME_WAVES),
+        delays=rng.uniform(0, 2 * np.pi, TIME_WAVES),
+        signs=2 * rng.integers(2, size=(n, NOISES), dtype=np.int8) - 1,
+        durations=_durations(x, time),
+    )
+
+
+def _plane_waves(x: Array, vectors: Array, phases: Array) -> Array:
+    angles = x.astype(np.float32) @ vectors.T.astype(np.float32) + phases.astype(np.float32)
+    return np.cos(angles, out=angles)
+
+
+def _durations(x: Array, time: Array) -> Array:
+    """From one reading to all of them; none for one pass along a line, where time and place are the same thing."""
+    if x.shape[1] == 1:
+        steps = np.diff(np.bincount(time, x[:, 0]))
+        if (steps > 0).all() or (steps < 0).all():
+            return np.empty(0)
+    return np.geomspace(1, len(x), min(len(x).bit_length(), MOST_DURATIONS))
