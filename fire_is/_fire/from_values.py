@@ -25,7 +25,7 @@ _MIN_OVERLAP = 0.2
 _EDGE_ROWS = 5
 _MAX_EDGE_SHARE = 0.05
 _MIN_ROWS_PER_PARAMETER = 2
-_DEEPEST_NARROWING = -2.0  # in logs; far out, the reference's wide tails are the safer guess
+_DEEPEST_NARROWING = -4.0  # in logs; beyond, wide tails are the safer guess. At -2 a million rows show the bend
 
 
 @dataclass(frozen=True)

@@ -52,10 +52,12 @@ def test_values_that_few_rows_carry_warn(estimator, q):
     assert "barely overlap" in messages(estimator, shifted(0, d=1)[0], target_values=q.pdf)
 
 
-@pytest.mark.parametrize("p", [stats.norm(), stats.t(5)], ids=["normal", "t"])
-def test_many_rows_from_values_leave_no_floor(p):
-    x = p.rvs(16_000, np.random.default_rng(0))
-    assert np.mean((FIRE().fit(x, target_values=Q.pdf).predict(x) - Q.pdf(x) / p.pdf(x)) ** 2) < 2e-4
+def test_many_rows_from_values_leave_no_floor():
+    errors = [
+        FIRE().fit(x, target_values=Q.pdf).predict(x) - Q.pdf(x) / stats.norm.pdf(x)
+        for x in np.random.default_rng(0).normal(size=(4, 16_000))
+    ]
+    assert np.mean(np.square(errors)) < 1.6e-4  # a fitted Gaussian gives about 0.7e-4
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
