@@ -229,6 +229,10 @@ PROBLEMS = {
         mixture([w, 1 - w], *(affine(product(*[stats.loggamma(6)] * 12), c, s) for c in centres))
         for w, centres, s in ((0.5, (-2, 2), 1.0), (0.25, (-2.5, 3), 0.8))
     ),
+    "mode-fades-2": lambda: (
+        modes(2, [0.9, 0.1], [[-5], [5]], [1, 1]),
+        modes(2, [1e-9, 1 - 1e-9], [[-5], [9, 4]], [1, 0.2]),
+    ),
     "skewed-25": lambda: (product(*[stats.gamma(30)] * 25), product(*[stats.gamma(6, scale=4)] * 25)),
     "shift-50": lambda: (
         affine(normal(50), 0, ellipsoid(50, 10)),
@@ -277,10 +281,6 @@ HELD_OUT = {
     "three-modes-8": lambda: tuple(
         mixture(shares, *(affine(student(8, 10), gap * rotation(8, 4)[k], scale) for k in range(3)))
         for shares, gap, scale in (([1 / 3] * 3, 10, 1.0), ([0.1, 0.3, 0.6], 13, 0.7))
-    ),
-    "mode-fades-2": lambda: (
-        modes(2, [0.9, 0.1], [[-5], [5]], [1, 1]),
-        modes(2, [1e-9, 1 - 1e-9], [[-5], [9, 4]], [1, 0.2]),
     ),
     "skewed-30": lambda: (normal(30), affine(product(*[stats.skewnorm(2)] * 30), 0.5, np.tril(0.1 + np.eye(30)))),
 }

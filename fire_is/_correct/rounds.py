@@ -25,6 +25,7 @@ POOR_FIT = 0.3  # nats of misfit
 LEAST_YIELD = 0.02  # of the flows' points inside a wall; with fewer, the flows must heed the wall themselves
 MOST_WIDENING = 1e12  # beyond the draws; a target that goes on so far has no end
 EXPLORATION, SPARE_EXPLORATION = 0.06, 0.7  # shares of the points that go far out: usually, and while the fit is good
+LOST_MODE_SHARE = 0.3  # points around the draws, for each other point, once one of their modes has vanished
 LONGEST_SEARCH = 100  # evaluations for each parameter, beyond a thousand, of a target that is zero at them all
 SEARCH_WIDENING = 1.3  # in each round that finds the target zero everywhere
 
@@ -91,6 +92,9 @@ class Rounds:
         if is_widening and (flow := known.modes[0].fit.flow.stretched(self._start.modes[0].fit.flow)):
             # From inside, a long direction looks merely flat. Only points farther along it show how long it is.
             proposal = proposal.joined(Proposal((Part(flow, np.ones(1), np.ones(1)),)), 1.0)
+        if len(known.modes) < len(self._start.modes):
+            # A mode that seems to be gone may only have moved out of sight.
+            return proposal.joined(self._start.proposal(SPARE_EXPLORATION), max(2 * exploration, LOST_MODE_SHARE))
         # A target that is far narrower than the draws may have other modes among them.
         return proposal.joined(self._start.proposal(EXPLORATION), exploration / 3) if self.budget.is_ample else proposal
 

@@ -46,10 +46,10 @@ class ModeSearch:
 
         A candidate that `is_late` may stay an open question, which flags the result, so it needs a better cause.
         """
-        if len(known.modes) >= MOST_MODES or known.candidates.any() or self._failures_left <= 0:
+        if len(known.modes) >= MOST_MODES or known.candidates.any() or len(self._tried) >= 2 * MOST_MODES:
             return known
         found = self._beside(known, sample, PEAK_SHARE if is_late else LEAST_SHARE)
-        if found is None and (core := gaussian_core(known, sample, rng)):
+        if found is None and self._failures_left > 0 and (core := gaussian_core(known, sample, rng)):
             found = self._beside(core, sample, 0.0)
         return found or known
 
@@ -76,7 +76,9 @@ class ModeSearch:
             x, nearest = sample.x[[point]], known.modes[by_mode[:, point].argmax()].fit.flow
             if known.opened and not nearest.outer.covers(x.T)[0]:
                 continue
-            if any(flow.log_density(x)[0] > nearest.log_density(x)[0] for flow in self._tried):
+            is_tried = any(flow.log_density(x)[0] > nearest.log_density(x)[0] for flow in self._tried)
+            # A point higher than every known peak is never given up on.
+            if (is_tried or self._failures_left <= 0) and target_depths[point] > 0:
                 continue
             flow = nearest.centred_at(x[0])
             self._tried.append(flow)

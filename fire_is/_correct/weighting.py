@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fire_is._correct.approximation import Approximation
 from fire_is._correct.control import Control
 from fire_is._correct.sample import REPLICATES, Sample
 from fire_is._engine.calibrate import Calibration, calibrate
@@ -54,11 +55,23 @@ def weigh_sample(sample: Sample, control: Control, route: str, rng: np.random.Ge
     tilts = np.log(calibration.weights + 1e-300) - np.log(rows.mass)
     log_ratios -= np.where(log_ratios > UNCONTROLLED, tilts - tilts.clip(-1, 1), 0)
     solution = examine(route, rows, points, calibration, log_ratios, control.reference, rng)
+    if route == "proposal":
+        solution = _with_overfitting(solution, control.density.known, len(calibration.centre))
     trimmed = max(control.change_to(control.density.known).sum(), 0)
     beyond = float(solution.findings.mass_beyond_reach + trimmed / (1 + trimmed))
     best = Weighted(kept, solution, calibration) if kish_size(solution.weights) > kish_size(weights) / 2 else plain
     findings = replace(best.solution.findings, pareto_k=plain.solution.findings.pareto_k, mass_beyond_reach=beyond)
     return best._replace(solution=replace(best.solution, findings=findings))
+
+
+def _with_overfitting(solution: Solution, known: Approximation, features: int) -> Solution:
+    """r was fitted to these very points, which biases the evidence in proportion to the share of their noise it took up."""
+    fits = [mode.fit for mode in known.modes]
+    absorbed = sum(
+        min(fit.noise, 1) ** 2 * fit.active.sum() * share for fit, share in zip(fits, known.shares, strict=True)
+    )
+    bias = absorbed / solution.findings.effective_draws / 2
+    return replace(solution, errors=solution.errors.with_source(bias, np.zeros(features)))
 
 
 def _plain(sample: Sample, route: str) -> Weighted:
