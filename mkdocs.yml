@@ -8,6 +8,7 @@ theme:
 
 nav:
   - Home: index.md
+  - Correcting a fit: correct.md
   - Which route to use: routes.md
   - Reading the diagnostics: diagnostics.md
   - The method: method.md
@@ -15,7 +16,7 @@ nav:
   - Targets and pools: targets.md
   - PyMC and NumPyro models: models.md
   - Integrating over a region: integration.md
-  - ArviZ, plots and notebooks: notebooks.md
+  - ArviZ, GetDist, plots and notebooks: notebooks.md
   - Saved results and checkpoints: saving.md
   - The FIRE estimator: fire.md
   - The paper's experiments: paper.md

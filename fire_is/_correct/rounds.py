@@ -53,6 +53,10 @@ class Rounds:
         self._rebuilt_at = 0
         self._learns_walls = True
 
+    @property
+    def has_lost_mode(self) -> bool:
+        return len(self.known.modes) < len(self._start.modes)
+
     def run(self, report: Report) -> None:
         sample, budget, error = self.sample, self.budget, np.nan
         for number in range(1, MOST_ROUNDS + 1):
@@ -92,7 +96,7 @@ class Rounds:
         if is_widening and (flow := known.modes[0].fit.flow.stretched(self._start.modes[0].fit.flow)):
             # From inside, a long direction looks merely flat. Only points farther along it show how long it is.
             proposal = proposal.joined(Proposal((Part(flow, np.ones(1), np.ones(1)),)), 1.0)
-        if len(known.modes) < len(self._start.modes):
+        if self.has_lost_mode:
             # A mode that seems to be gone may only have moved out of sight.
             return proposal.joined(self._start.proposal(SPARE_EXPLORATION), max(2 * exploration, LOST_MODE_SHARE))
         # A target that is far narrower than the draws may have other modes among them.

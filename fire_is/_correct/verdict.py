@@ -69,3 +69,5 @@ def _shortcomings(rounds: Rounds, solution: Solution) -> Iterator[str]:
         )
     if has_open_mode(known, rounds.sample):
         yield "The target has, or may have, a mode that the evaluations did not suffice to reach."
+    elif rounds.has_lost_mode and found.route == "surrogate":
+        yield "A mode of the draws was not found in the target, and the evaluations are too few to say that it is gone."
