@@ -72,3 +72,12 @@ def test_a_target_that_is_zero_everywhere_is_an_early_error():
     with pytest.raises(ValueError, match="-inf"):
         correct(nowhere)
     assert sum(counts) < 2000
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_mode_that_is_gone_is_doubted_only_on_a_small_budget():
+    draws = DRAWS + np.resize([[-8], [8]], (len(DRAWS), 1))
+    result = fire_is.correct(draws, normal(8.0), vectorize=True, rng=0)
+    assert errors_off(result.mean(), 8) < 4
+    with pytest.warns(fire_is.UnreliableResultWarning, match="mode"):
+        fire_is.correct(draws, normal(8.0), vectorize=True, max_evaluations=120, rng=0)
