@@ -1,6 +1,7 @@
 """`as_draws`: from any source to checked `Draws`."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,10 @@ from fire_is._inputs.align import align_rows
 from fire_is._inputs.checks import check_finite, check_weights, frozen
 from fire_is._inputs.columns import check_distinct, named_column, pick_parameters, rename
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.nested_order import has_importance_weights, looks_nested
 from fire_is._inputs.provenance import density_facts, noting
 from fire_is._inputs.request import Request, make_request
+from fire_is._inputs.rows import as_nested, for_nested_samples
 from fire_is._inputs.sources.detect import read_source
 from fire_is._inputs.weights import with_weights
 
@@ -88,8 +91,28 @@ def as_draws(
         log_weights=log_weights,
         log_prob=log_prob,
     )
-    draws = arrange_columns(read_source(source, request), request)
-    return finish(draws, request, is_new=not isinstance(source, Draws))
+
+    def read(request: Request) -> Draws:
+        draws = arrange_columns(read_source(source, request), request)
+        return finish(draws, request, is_new=not isinstance(source, Draws))
+
+    return read_sparing_nested(read, request)
+
+
+def read_sparing_nested(read: Callable[[Request], Draws], request: Request) -> Draws:
+    """`read(request)`, but with nothing discarded if the weights of all the rows show them to be nested samples."""
+    draws = read(request)
+    if not request.thinning.discard or draws.chain.max() > 0 or not has_importance_weights(draws):
+        return draws
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            whole = read(replace(request, thinning=replace(request.thinning, discard=0)))
+    except ValueError:  # the weights are those of the kept rows alone, or the burn-in holds NaN
+        return draws
+    if not whole.provenance.get("nested") or len(whole.values) == len(draws.values):
+        return draws
+    for_nested_samples(request.thinning)
+    return whole
 
 
 def arrange_columns(draws: Draws, request: Request) -> Draws:
@@ -109,6 +132,8 @@ def finish(draws: Draws, request: Request, *, is_new: bool) -> Draws:
     """Add the weights and log density that the caller gives. `is_new` says that the source was not `Draws`."""
     draws = with_weights(draws, request, is_new=is_new)
     check_weights(draws)
+    if not draws.provenance.get("nested") and looks_nested(draws):
+        draws = replace(as_nested(draws), grid_shape=draws.grid_shape)
     if request.log_prob is not None:
         draws = _with_log_prob(draws, request.log_prob)
     return frozen(draws)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fire_is._inputs.checks import BadRowError, check_weights
-from fire_is._inputs.convert import arrange_columns, finish
+from fire_is._inputs.convert import arrange_columns, finish, read_sparing_nested
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.files.binary import is_binary, open_binary
 from fire_is._inputs.files.chains import find_chain, read_chain
@@ -89,9 +89,14 @@ def read_draws(
         log_weights=log_weights,
         log_prob=log_prob,
     )
-    parts = {path: _read_file(path, request, group, format) for path in find_files(path_or_paths)}
-    # Weights are added to the whole, since log weights must be shifted alike in every file.
-    return finish(merge(parts), request, is_new=True)
+    paths = list(find_files(path_or_paths))
+
+    def read(request: Request) -> Draws:
+        parts = {path: _read_file(path, request, group, format) for path in paths}
+        # Weights are added to the whole, since log weights must be shifted alike in every file.
+        return finish(merge(parts), request, is_new=True)
+
+    return read_sparing_nested(read, request)
 
 
 def _read_file(path: Path, request: Request, group: str | None, format: str | None) -> Draws:
