@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._engine.negligible import is_weightless, with_true_zeros
 from fire_is._engine.rows import Rows
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.chart import Chart, candidate_charts
@@ -74,7 +75,8 @@ class Envelope:
 
 def fit_envelope(rows: Rows, log_q: Array, bounds: Array, rng: np.random.Generator) -> tuple[Envelope, Points, Array]:
     """Fit to the rows that matter to the target. Returns all rows as points, and the mask of those that matter."""
-    kept = np.isfinite(log_q)
+    log_q = with_true_zeros(log_q)
+    kept = np.isfinite(log_q) & ~is_weightless(rows.mass, log_q)
     fewest = min(10 * rows.x.shape[1] + 40, kept.sum())
     for _ in range(4):
         enough = kept.sum() > 2 * rows.x.shape[1] + 5

@@ -34,8 +34,10 @@ def examine(
         errors = errors.with_source(outside_weights.sum(), calibration.features(outside) @ outside_weights)
     log_weights = np.log(calibration.weights + 1e-300) + log_ratio
     weights = normalised(log_weights)
+    # A huge ratio on a row of tiny mass carries no weight, and is no part of the tail.
+    pareto_k = smooth_tail(log_weights - np.log(np.maximum(rows.mass, 1 / len(rows.of_draw))))[1]
     findings = replace(
-        describe_weights(route, rows, weights, smooth_tail(log_weights - np.log(rows.mass))[1]),
+        describe_weights(route, rows, weights, pareto_k),
         residual=residual.size,
         residual_score=residual.score,
         mass_beyond_reach=float(outside_weights.sum()),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import weighted_quantiles
 
 SKEWS = (-0.9, -0.6, -0.4, -0.25, -0.12, 0.0, 0.12, 0.25, 0.4, 0.6, 0.9)
 TAILS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
@@ -97,7 +98,7 @@ def fit_warps(x: Array, mass: Array, bounds: Array, effective_size: float) -> Wa
 
 def _best_bend(opening: Warp, x: Array, mass: Array, others: Array, cost: float) -> tuple[float, Warp]:
     opened, log_slope = opening.open(x)
-    lower, centre, upper = np.quantile(opened, [0.16, 0.5, 0.84])
+    lower, centre, upper = weighted_quantiles(opened, mass, np.array([0.16, 0.5, 0.84]))
     scale = (upper - lower) / 2 or float(opened.std()) or 1.0
     standard = (opened - centre) / scale
     skews, tails = np.array(list(product(SKEWS, TAILS))).T
