@@ -7,6 +7,7 @@ import numpy as np
 from fire_is._engine.calibrate import calibrate
 from fire_is._engine.envelope import Envelope, Points, fit_envelope
 from fire_is._engine.examine import examine
+from fire_is._engine.modes import with_modes
 from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._engine.reference import Reference
 from fire_is._engine.rows import Rows
@@ -35,6 +36,7 @@ def solve_fredholm(
 ) -> Solution:
     """`log_q` holds the target at the distinct `rows` of the draws."""
     top = log_q.max()
+    rows = with_modes(rows)
     envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng)
     # A stream of their own, so that spending probes changes nothing else by chance.
     probing, rng = rng.spawn(2)

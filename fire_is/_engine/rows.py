@@ -7,7 +7,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.repeats import distinct_rows
 from fire_is._numerics.series import assign_cells, variance_of_sum
-from fire_is._numerics.weights import kish_size
+from fire_is._numerics.weights import group_sums, kish_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,7 @@ class Rows:
     first: Array  # (m,) the draw at which each row first occurs
     of_draw: Array  # (n,) each draw's row; m for a draw that has none
     share: Array  # (n,) each draw's part of its row's mass
+    mode: Array | None = None  # (m,) each row's mode, where the weights are to set the modes' shares
 
     def to_draws(self, weights: Array) -> Array:
         """Divide each row's weight among its repeats."""
@@ -42,21 +43,33 @@ class Rows:
             cell=self.cell[kept],
             first=self.first[kept],
             of_draw=position[self.of_draw],
+            mode=None if self.mode is None else self.mode[kept],
         )
 
     def effective_sizes(self, weights: Array) -> Array:
-        """For each coordinate, the number of independent draws that would fix its weighted mean as well."""
+        """For each coordinate, the number of independent draws that would fix its weighted mean as well.
+
+        Chains need not move between modes whose shares the weights set. The draws of an average mode then count.
+        """
+        sizes = self._effective_sizes(self.x - weights @ self.x, weights)
+        if self.mode is None:
+            return sizes
+        shares = np.bincount(self.mode, weights)
+        means = group_sums(self.x, self.mode, weights, len(shares)) / (shares[:, None] + 1e-300)
+        return np.maximum(sizes, self._effective_sizes(self.x - means[self.mode], weights) / len(shares))
+
+    def _effective_sizes(self, centred: Array, weights: Array) -> Array:
         starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
         sums = np.zeros((self.grid[0] * self.grid[1], self.x.shape[1]))
-        centred = self.x - weights @ self.x
         spread = np.sqrt(np.einsum("n,nd,nd->d", weights, centred, centred)) + 1e-300
         centred *= weights[:, None]
         sums[self.cell[starts]] = np.add.reduceat(centred, starts) / spread
         return np.minimum(1 / (variance_of_sum(sums.reshape(*self.grid, -1))[0] + 1e-300), kish_size(weights))
 
 
-def collapse(x: Array, weights: Array | None, chain: Array, step: Array) -> Rows:
-    first, of_draw = distinct_rows(x)
+def collapse(x: Array, weights: Array | None, chain: Array, step: Array, merge: bool = True) -> Rows:
+    """Without `merge`, every draw is a row: equal values of discrete parameters are no sign of a repeated draw."""
+    first, of_draw = distinct_rows(x) if merge else (np.arange(len(x)), np.arange(len(x)))
     mass = np.bincount(of_draw, weights, len(first)).astype(np.float64)
     share = (1.0 if weights is None else weights) / np.where(mass > 0, mass, 1.0)[of_draw]
     cell, grid = assign_cells(chain[first], step[first]) if not _is_sorted(x, first, chain) else _scatter(len(first))

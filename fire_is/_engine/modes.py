@@ -1,0 +1,37 @@
+"""Separate modes among the draws, between which chains seldom or never move."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fire_is._engine.rows import Rows
+from fire_is._engine.whitening import Whitening
+from fire_is._numerics.arrays import row_blocks
+from fire_is._numerics.mixture import log_sum_exp
+from fire_is._numerics.mixture_fit import fit_mixture
+
+WELL_MIXED = 100  # independent draws; with more, modes cannot be what holds the chains back
+SEARCHED_ROWS = 2000
+LEAST_GAIN = 0.02  # nats a draw, for one more component
+MOST_OVERLAP = 0.02  # of the smaller component; that of equal Gaussians five standard deviations apart is 0.01
+
+
+def with_modes(rows: Rows) -> Rows:
+    """Label the rows by mode, if the chains seem slow and the draws fall into groups with gaps between them."""
+    if np.median(rows.effective_sizes(rows.mass)) >= WELL_MIXED:
+        return rows
+    d = rows.x.shape[1]
+    some = slice(None, None, -(-len(rows.x) // SEARCHED_ROWS))
+    mass = rows.mass[some] / rows.mass[some].sum()
+    whitened = Whitening.of(rows.x[some], mass)
+    z = whitened(rows.x[some])
+    mixture, _ = fit_mixture(z, mass, (d + 1) * (d + 2) / 2 / LEAST_GAIN)
+    joint = mixture.log_joint(z)
+    membership = np.exp(joint - log_sum_exp(joint))
+    overlap = (membership * mass) @ membership.T
+    count, mode_of = connected_components(overlap > MOST_OVERLAP * np.minimum.outer(mixture.shares, mixture.shares))
+    if count == 1:
+        return rows
+    nearest = [mixture.log_joint(whitened(rows.x[part])).argmax(axis=0) for part in row_blocks(len(rows.x), 8192)]
+    return replace(rows, mode=mode_of[np.concatenate(nearest)])
