@@ -21,10 +21,11 @@ from fire_is._numerics.weights import kish_size, normalised
 WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, and a prior far less
 WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
 POWER_CORRELATION = 0.9
+WELL_SAMPLED_LEVEL = 10  # independent draws that share the largest ratio, which is then no rare event
 FEWEST_DRAWS_TO_TEST = 50  # effective ones; the errors of fewer are not to be believed
 
 
-def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) -> Solution:
+def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None, is_discrete: bool = False) -> Solution:
     """`log_ratios` holds log q/p at every draw."""
     base = rows.to_draws(rows.mass)
     with np.errstate(divide="ignore"):
@@ -34,6 +35,11 @@ def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) ->
     efficiency = float(np.median(rows.effective_sizes(rows.mass))) / kish_size(base)
     used = base > 0
     smoothed, pareto_k = smooth_tail((log_ratios + inside)[used], efficiency if efficiency < 0.5 else 1.0)
+    if is_discrete:
+        # Ratios that take few values have no smooth tail to put in their place.
+        smoothed = (log_ratios + inside)[used]
+        if np.count_nonzero(smoothed >= smoothed.max() - 1e-9) * efficiency >= WELL_SAMPLED_LEVEL:
+            pareto_k = -np.inf
     log_weights = np.full(len(base), -np.inf)
     log_weights[used] = smoothed + (log_base[used] if np.ndim(inside) == 0 else 0.0)
     weights = normalised(log_weights)

@@ -11,6 +11,7 @@ MOST_DRAWS = 100_000_000
 MOST_PARAMETERS = 200  # where the draws' density is unknown
 MOST_EXTRA_EVALUATIONS = 20_000_000
 FEWEST_LEVELS = 10
+MOST_LEVELS = 50  # of a discrete parameter that is not a count; more are a rounded continuous one
 LEAVE_OUT = "Leave it out with as_draws(draws, params=[...]); expect() still takes it as a function of the others."
 
 
@@ -66,6 +67,27 @@ def discrete_column(x: Array, names: tuple[str, ...], counts_too: bool = False) 
         if counts_too and whole_numbers(sample) and np.abs(sample).max() < 1e5 and whole_numbers(x[:, column]):
             return f"Column {column} ({name!r}) holds only whole numbers"
     return None
+
+
+def is_discrete(column: Array) -> bool:
+    """Whether a column of the distinct rows holds counts or levels.
+
+    Few values alone show it only among many rows, as a stuck chain has few too. But those are not round numbers.
+    """
+    if discrete_column(column[:, None], ("",), counts_too=True):
+        return True
+    if len(np.unique(column[: 2 * MOST_LEVELS])) > MOST_LEVELS:
+        return False
+    levels = np.unique(column)
+    return 1 < len(levels) <= MOST_LEVELS and _is_round(levels)
+
+
+def _is_round(levels: Array) -> bool:
+    """Whether the ascending levels have few digits, or lie on an even grid."""
+    gaps = np.diff(levels)
+    two_digits = levels / 10 ** (np.floor(np.log10(np.abs(levels).max())) - 1)
+    steps = [two_digits, gaps / gaps.min()] if len(levels) > 2 else [two_digits]
+    return any(np.abs(multiples - multiples.round()).max() < 1e-6 for multiples in steps)
 
 
 def _flat_column(x: Array, names: tuple[str, ...]) -> str | None:

@@ -13,6 +13,7 @@ density      what `log_prob` stands for, with any of these keys:
     flaws        a list of `Flaw`
     sampled      the columns that it is the density of, where the source marks them
     likelihood   the derived column that holds a log likelihood, where there is no `log_prob`
+    verbatim     True if it is just what the user's own function returned, as in emcee and zeus
     absent       a sentence that says why there is no `log_prob`
 """
 

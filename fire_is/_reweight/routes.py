@@ -10,11 +10,12 @@ from fire_is._engine.closed_form import solve_closed_form
 from fire_is._engine.following import mismatch_with_solution
 from fire_is._engine.fredholm import default_budget, solve_fredholm
 from fire_is._engine.known import Densities, Looked, look_beyond, solve_known
-from fire_is._engine.limits import degeneracy, discreteness
+from fire_is._engine.limits import degeneracy, discreteness, is_discrete
 from fire_is._engine.rows import Rows, collapse
 from fire_is._engine.solution import Solution
 from fire_is._inputs import Draws
 from fire_is._inputs.columns import named_column
+from fire_is._inputs.provenance import density_facts
 from fire_is._numerics.arrays import Array
 from fire_is._reweight.arguments import GivenDensity, exact_log_ratio, known_log_ratios, or_stored
 from fire_is._reweight.old_range import look_past_old_range
@@ -49,11 +50,9 @@ def by_estimated_ratio(
     doubts = discreteness(rows.x, draws.names)
     can_correct = target.function is not None and not doubts
     is_claimed = target.stored and not target.stored.doubts and draws.log_sampled is None
-    if (
-        is_claimed
-        and not _is_ensembles_own(draws)
-        and (mismatch := mismatch_with_solution(rows, target.at_rows, solution, draws.chain))
-    ):
+    # Draws that differ from what the user's own function returned have only not mixed.
+    is_testable = is_claimed and not density_facts(draws).get("verbatim")
+    if is_testable and (mismatch := mismatch_with_solution(rows, target.at_rows, solution, draws.chain)):
         doubts += (
             f"The draws do not follow their stored log density: they differ from it {mismatch.describe(draws.names)}. "
             "It may be tempered, hold a Jacobian, lack the prior, or be twice the log density, as MultiNest's is. "
@@ -74,7 +73,7 @@ def by_known_density(
         log_proposal = by_convention(log_proposal, draws, replace(problem.calling, args=(), kwargs=None))
     proposal = GivenDensity(or_stored(log_proposal, "log_proposal", draws, paired), "log_proposal", problem, rows)
     target = GivenDensity(or_stored(problem.target, "log_target", draws, paired), "log_target", problem, rows)
-    solution = solve_known(rows, known_log_ratios(target, proposal, rows), draws.weights)
+    solution = _by_ratios(draws, rows, known_log_ratios(target, proposal, rows))
     looked = _look_beyond(problem, rows, solution, (target, proposal), budget, rng)
     doubts: tuple[str, ...] = ()
     if looked.mismatch:
@@ -108,7 +107,7 @@ def by_factor(problem: Problem, rows: Rows, log_factor: Any) -> Weighed:
     elif callable(log_factor):
         log_factor = by_convention(log_factor, draws, calling)
     factor = GivenDensity(log_factor, "log_factor", problem, evaluated)
-    solution = solve_known(rows, factor.at_draws, draws.weights)
+    solution = _by_ratios(draws, rows, factor.at_draws)
     if factor.function is not None and evaluated.x.shape[1] == rows.x.shape[1]:
         solution = replace(solution, log_ratio=factor.serial)
     doubts: tuple[str, ...] = ()
@@ -119,6 +118,14 @@ def by_factor(problem: Problem, rows: Rows, log_factor: Any) -> Weighed:
             'log_target, with log_proposal="stored".',
         )
     return Weighed(solution, factor.evaluations, factor.blobs, doubts, log_divisor=(np.nan, np.nan))
+
+
+def _by_ratios(draws: Draws, rows: Rows, log_ratios: Array) -> Solution:
+    """`log_ratios` holds log q/p at every draw."""
+    if not all(map(is_discrete, rows.x.T)):
+        return solve_known(rows, log_ratios, draws.weights)
+    unmerged = collapse(draws.values, draws.weights, draws.chain, draws.step, merge=False)
+    return solve_known(unmerged, log_ratios, draws.weights, is_discrete=True)
 
 
 def _look_beyond(
@@ -133,6 +140,9 @@ def _look_beyond(
     d = len(draws.names)
     if d > MOST_PARAMETERS_TO_CHECK or len(rows.x) < 20 * d + 50 or degeneracy(rows.x, draws.names):
         return Looked(solution)
+    # The checks integrate over continuous space.
+    if any(map(is_discrete, rows.x.T)):
+        return Looked(solution)
     at_rows = Densities(target.at_rows, proposal.at_rows, surely_whole=proposal.stored is not None)
     budget = min(2 * len(draws.values), CHECKING_BUDGET) if budget is None else budget
     check = partial(look_beyond, solution, draws.values, rows, at_rows, bounds=problem.bounds, budget=budget, rng=rng)
@@ -141,12 +151,6 @@ def _look_beyond(
         return check(target.function and partial(target.function, nan_is_zero=True))
     except TargetError:
         return check(None)
-
-
-def _is_ensembles_own(draws: Draws) -> bool:
-    """emcee and zeus store just what the user's function returned. Draws that differ from it have only not mixed."""
-    is_ensemble = draws.chain_axis == 1 or bool(draws.provenance.get("steps_first"))
-    return is_ensemble and "density" not in draws.provenance
 
 
 def _with_doubts_of(weighed: Weighed, density: GivenDensity) -> Weighed:

@@ -31,7 +31,8 @@ def from_emcee(source: Any, request: Request) -> Draws:
         return None if stored is None else stored[: len(steps)]  # a running sampler may have gone further
 
     names = _parameter_names(getattr(source, "parameter_names", None), dimension)
-    return _ensemble(read("chain"), read("log_prob"), read("blobs"), names, steps, chain_axis=1)
+    draws = _ensemble(read("chain"), read("log_prob"), read("blobs"), names, steps, chain_axis=1)
+    return describe_density(draws, verbatim=True)
 
 
 def from_zeus(sampler: Any, request: Request) -> Draws:
@@ -46,7 +47,7 @@ def from_zeus(sampler: Any, request: Request) -> Draws:
         for array in (stored.chain, stored.logprob, getattr(stored, "blobs", None))
     )
     draws = _ensemble(chain, log_prob, blobs, default_names(sampler.ndim), steps, chain_axis=0)
-    return noting(draws, steps_first=True)
+    return describe_density(noting(draws, steps_first=True), verbatim=True)
 
 
 def from_lmfit(result: Any, request: Request) -> Draws:
