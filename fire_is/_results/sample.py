@@ -19,6 +19,7 @@ from fire_is._results.absent import check_at_new_points
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimate import Estimate
 from fire_is._results.estimators import Estimators
+from fire_is._results.events import WatchedIntegrand, unmet_event_error
 from fire_is._target import integrand_values
 
 if TYPE_CHECKING:
@@ -86,7 +87,8 @@ class WeightedSample:
 
     def integrate(self, h: Any) -> Estimate:
         """The integral of `h` times the unnormalised target: `expect(h)` times the evidence."""
-        return self._resting_on_evidence(self._over_columns(self._estimators.integrals, h))
+        evidence = np.exp(min(self._estimators.log_evidence, 700))
+        return self._resting_on_evidence(self._over_columns(self._estimators.integrals, h, evidence))
 
     def quantile(self, probs: Any) -> Estimate:
         """Each parameter's quantiles: shape (d,) for one probability, (len(probs), d) for several."""
@@ -191,14 +193,20 @@ class WeightedSample:
         ratio = fit_ratio(rows, rows.from_draws(self.weights), self.bounds)
         return lambda points: ratio(points) + self._estimators.log_evidence
 
-    def _over_columns(self, estimator: Callable[[Array], tuple[Array, Array, Array]], h: Any) -> Estimate:
+    def _over_columns(
+        self, estimator: Callable[[Array], tuple[Array, Array, Array]], h: Any, total: float = 1.0
+    ) -> Estimate:
+        """`total` is what `estimator` gives for an event that is certain."""
         if self._source is not None:
             check_at_new_points(h, self.draws, self._source, self.diagnostics.route)
-        values = integrand_values(h, self.draws, vectorize=self._vectorize, needed=self._estimators.needed)
+        watched, needed = WatchedIntegrand(h), self._estimators.needed
+        values = integrand_values(watched.integrand, self.draws, vectorize=self._vectorize, needed=needed)
         if values.size == 0:
             raise ValueError(f"The integrand has shape {values.shape}, and so no values. Give it at least one column.")
         columns = values.reshape(len(values), -1)
         parts = np.hstack([estimator(columns[:, part]) for part in row_blocks(columns.shape[1], 256)])
+        unmet = watched.is_unmet(columns, self.weights)
+        parts[1, unmet] = np.hypot(parts[1, unmet], total * unmet_event_error(self.diagnostics))
         return self._estimate(*parts.reshape(3, *values.shape[1:]))
 
     def _estimate(self, value: Any, stderr: Any, dof: Any) -> Estimate:

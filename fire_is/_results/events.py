@@ -1,0 +1,47 @@
+"""Events that no draw met, or that all did: their integrands look constant, yet are not known to be."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._results.diagnostics import Diagnostics
+
+# Independent draws' worth of probability. Twice this is the "rule of three", a 95% limit after no successes.
+UNSEEN_DRAWS = 1.53
+
+
+class WatchedIntegrand:
+    """An integrand, and whether it gave truth values. Once they are floats, nothing tells `x < 9` from the constant 1."""
+
+    def __init__(self, h: Any) -> None:
+        self._h = h
+        self.is_boolean = _is_boolean(h)
+        self.integrand = self._call if callable(h) else h
+
+    def _call(self, points: Any) -> Any:
+        values = self._h(points)
+        self.is_boolean = _is_boolean(values)
+        return values
+
+    def is_unmet(self, columns: Array, weights: Array) -> Array:
+        """Which of the (n, k) columns are 0 at every weighted draw, or true at every one."""
+        first = columns[weights.argmax()]
+        unmet = (first == 0) | self.is_boolean
+        if isinstance(self._h, Real | np.bool_):
+            return np.zeros_like(unmet)  # a number, given as such
+        unmet[unmet] = (columns[:, unmet][weights > 0] == first[unmet]).all(axis=0)
+        return unmet
+
+
+def _is_boolean(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return len(values) > 0 and _is_boolean(values[0])
+    return isinstance(values, bool) or str(getattr(values, "dtype", "")).startswith("bool")
+
+
+def unmet_event_error(diagnostics: Diagnostics) -> float:
+    """The standard error of the probability of an event that no draw met."""
+    independent = max(float(np.fmin(diagnostics.ess, diagnostics.ess_autocorrelated)), 2 * UNSEEN_DRAWS)
+    return float(np.hypot(UNSEEN_DRAWS / independent, np.nan_to_num(diagnostics.mass_beyond_reach)))
