@@ -10,6 +10,7 @@ from fire_is._numerics.mixture import Mixture, log_sum_exp
 from fire_is._numerics.weights import subsample, weighted_moments, weighted_quantiles
 
 MOST_KERNELS = 384
+REACH = 1.5  # times the range of the points, at which the squares are cut off
 STEPS_PER_COORDINATE = 5
 MOST_STEPS_INTO_TAILS = 16
 OUTERMOST_SCORE = 2.3  # standard deviations, a little beyond the ends of a 95% interval
@@ -32,15 +33,20 @@ class Basis:
         *,
         uses_target: bool = True,
         resolves_tails: bool = False,
+        extrapolates: bool = False,
     ) -> None:
         d, components = points.x.shape[1], len(mixture.shares)
         self._mixture, self._uses_target = mixture, uses_target
         self._mean, covariance = weighted_moments(points.x, weights)
         self._sd = np.sqrt(np.diag(covariance)) + 1e-9 * np.median(np.abs(points.x - self._mean), axis=0) + 1e-150
         standard = (points.x - self._mean) / self._sd
-        self._x_range = 1.5 * np.array([standard.min(axis=0), standard.max(axis=0)], np.float32)[:, :, None]
+        self._x_range = REACH * np.array([standard.min(axis=0), standard.max(axis=0)], np.float32)[:, :, None]
         self._z_range = 1.1 * np.array([points.z.min(axis=0), points.z.max(axis=0)], np.float32)[:, :, None]
         self._density_ranges = [_range(density, weights) for density in self._log_densities(points)]
+        if extrapolates:
+            # Cut off sooner than the squares, log q would contradict them wherever the target outreaches the points.
+            low, centre, high = self._density_ranges[0]
+            self._density_ranges[0] = (high - REACH**2 * (high - low), centre, high)
         self.core = 2 * d + len(self._density_ranges) + (components if components > 1 else 0)
 
         room = size - self.core

@@ -54,13 +54,16 @@ def calibrate(
     mixture: Mixture,
     rng: np.random.Generator,
     resolves_tails: bool = False,
+    extrapolates: bool = False,
 ) -> Calibration:
     """Tilt the rows' mass, times exp(`log_offset`), until it matches the reference."""
     rough = rough_weights(points, rows.mass)
     chosen, chances = sample_rows(points, rows.mass, rough, rng)
     layout_weights = rough[chosen] / chances / (rough[chosen] / chances).sum()
     size = basis_size(rough, len(chosen), rows.x.shape[1])
-    basis = Basis(points[chosen], layout_weights, mixture, size, rng, resolves_tails=resolves_tails)
+    basis = Basis(
+        points[chosen], layout_weights, mixture, size, rng, resolves_tails=resolves_tails, extrapolates=extrapolates
+    )
     means, reference_errors = reference.integrate(basis)
     centre = means.astype(np.float32)
     features = _Features(basis, points, centre, rows.cell)

@@ -10,8 +10,16 @@ from fire_is._engine.examine import examine
 from fire_is._engine.modes import with_modes
 from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._engine.reference import Reference
+from fire_is._engine.rounding import rounding_error
 from fire_is._engine.rows import Rows
-from fire_is._engine.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Solution
+from fire_is._engine.solution import (
+    HIGHEST_MISFIT,
+    HIGHEST_RISE_AT_EDGE,
+    HIGHEST_SCATTER,
+    MOST_MASS_BEYOND_REACH,
+    Solution,
+)
+from fire_is._engine.tails import unreached_tail_error
 from fire_is._engine.values import solve_from_values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
@@ -55,16 +63,20 @@ def solve_fredholm(
         solution, log_surrogate = solve_from_values(rows, points, kept, envelope, rng)
         if probes is not None:
             solution = _reconcile(solution, from_probes(probes), probes, log_surrogate(probes.points))
-    return replace(solution, log_evidence=solution.log_evidence + top)
+    errors = solution.errors
+    if rounding := rounding_error(log_q):
+        errors = errors.with_source(rounding, np.zeros(errors.feature_errors.shape[1:]))
+    return replace(solution, log_evidence=solution.log_evidence + top, errors=errors)
 
 
 def _from_probes(
     rows: Rows, points: Points, envelope: Envelope, reference: Reference, rng: np.random.Generator
 ) -> Solution:
-    calibration = calibrate(rows, points, 0.0, reference, envelope.mixture, rng)
+    calibration = calibrate(rows, points, 0.0, reference, envelope.mixture, rng, extrapolates=True)
     solution = examine("probes", rows, points, calibration, 0.0, reference, rng)
+    errors = solution.errors.with_source(0.0, unreached_tail_error(calibration, points, reference))
     findings = replace(solution.findings, probed=True, effective_probes=kish_size(reference.weights))
-    return replace(solution, findings=findings)
+    return replace(solution, errors=errors, findings=findings)
 
 
 def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_surrogate: Array) -> Solution:
@@ -79,6 +91,7 @@ def _reconcile(by_values: Solution, by_probes: Solution, probes: Reference, log_
         guessed > MOST_MASS_BEYOND_REACH > seen
         or by_values.findings.rise_at_edge > HIGHEST_RISE_AT_EDGE
         or by_values.findings.misfit > HIGHEST_MISFIT
+        or by_values.findings.scatter > HIGHEST_SCATTER
     )
     if contradicted or doubted or errors[1] < errors[0] / 2:
         return by_probes

@@ -10,7 +10,8 @@ from fire_is._engine.error_model import ErrorModel
 from fire_is._engine.following import Mismatch, mismatch_with_reference
 from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._engine.rows import Rows
-from fire_is._engine.solution import HIGHEST_MISFIT, Solution, describe_weights
+from fire_is._engine.scatter import least_scatter
+from fire_is._engine.solution import HIGHEST_MISFIT, HIGHEST_SCATTER, Solution, describe_weights
 from fire_is._engine.surrogate import measure_gaps, stand_in
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
@@ -91,8 +92,9 @@ def look_beyond(
         surrogate = stand_in(envelope, rows.select(kept), kept_points, rng)
         reference, log_reference = surrogate.reference, surrogate.at_rows(kept_points)[0]
         # The answer does not rest on the surrogate. One that fits badly, as when parameters are left out, says nothing.
-        gaps = measure_gaps(kept_points.log_target - log_reference, rough_weights(kept_points, mass))
-        if gaps.misfit > HIGHEST_MISFIT:
+        rough = rough_weights(kept_points, mass)
+        gaps = measure_gaps(kept_points.log_target - log_reference, rough)
+        if gaps.misfit > HIGHEST_MISFIT or least_scatter(rows.select(kept), kept_points, gaps, rough) > HIGHEST_SCATTER:
             return Looked(solution, is_whole=True)
         findings = replace(findings, rise_at_edge=rise_at_edge(envelope, kept_points))
         points = points.with_target(surrogate.log_density(points))

@@ -14,6 +14,7 @@ from fire_is._numerics.weights import kish_size
 MOST_MASS_BEYOND_REACH = 0.02
 HIGHEST_RISE_AT_EDGE = 0.1  # nats
 HIGHEST_MISFIT = 0.25  # nats
+HIGHEST_SCATTER = 0.24  # nats; two thirds of what one missing parameter adds
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Findings:
     effective_probes: float = np.nan
     rise_at_edge: float = np.nan
     misfit: float = np.nan  # of the surrogate, in nats
+    scatter: float = np.nan  # the least by which the values of neighbouring draws differ, in nats
 
 
 def describe_weights(route: str, rows: Rows, weights: Array, pareto_k: float) -> Findings:

@@ -11,6 +11,7 @@ from fire_is._engine.envelope import Envelope, Points, fit_to_rows, rough_weight
 from fire_is._engine.error_model import ErrorModel
 from fire_is._engine.examine import examine
 from fire_is._engine.rows import Rows
+from fire_is._engine.scatter import least_scatter
 from fire_is._engine.solution import Solution
 from fire_is._engine.surrogate import StandIn, has_cliff, measure_gaps, stand_in
 from fire_is._numerics.arrays import Array
@@ -41,7 +42,8 @@ def solve_from_values(
         return first
     # A narrow surrogate cannot see what the target holds beyond the draws.
     beyond = max(first[0].findings.mass_beyond_reach, second.findings.mass_beyond_reach)
-    return replace(second, findings=replace(second.findings, mass_beyond_reach=beyond)), log_surrogate
+    findings = replace(second.findings, mass_beyond_reach=beyond, scatter=first[0].findings.scatter)
+    return replace(second, findings=findings), log_surrogate
 
 
 def _solve_through(
@@ -63,6 +65,7 @@ def _solve_through(
     errors = solution.errors.with_source(gaps.misfit**2 / 2, np.zeros(calibration.basis.size))
     errors = _with_unseen_tail(errors, rows, points, rows.from_draws(solution.weights), gaps.about_typical)
     findings = replace(solution.findings, rise_at_edge=rise_at_edge(envelope, points), misfit=gaps.misfit)
+    findings = replace(findings, scatter=least_scatter(rows, points, gaps, rough))
 
     def log_surrogate(elsewhere: Points) -> Array:
         moved = envelope.locate(elsewhere.x, np.zeros(len(elsewhere)))

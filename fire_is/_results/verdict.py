@@ -5,7 +5,14 @@ The limits are set on the unfair and fair problems of `benchmarks/trust.py`.
 
 from collections.abc import Iterator
 
-from fire_is._engine.solution import HIGHEST_MISFIT, HIGHEST_RISE_AT_EDGE, MOST_MASS_BEYOND_REACH, Findings, Solution
+from fire_is._engine.solution import (
+    HIGHEST_MISFIT,
+    HIGHEST_RISE_AT_EDGE,
+    HIGHEST_SCATTER,
+    MOST_MASS_BEYOND_REACH,
+    Findings,
+    Solution,
+)
 from fire_is._numerics.weights import kish_size
 from fire_is._results.diagnostics import Diagnostics
 
@@ -104,7 +111,13 @@ def _missed_mass(found: Findings, can_correct: bool) -> Iterator[str]:
 
 def _disagreement(solution: Solution, closer: str) -> Iterator[str]:
     found = solution.findings
-    if found.misfit > HIGHEST_MISFIT:
+    if found.scatter > HIGHEST_SCATTER:
+        yield (
+            f"The target's values are no smooth function of the parameters: those of neighbouring draws differ by "
+            f"{found.scatter:.2f} nats or more (the limit is {HIGHEST_SCATTER}). Check that no parameter is left out; "
+            "then give the target as a callable, or pass log_proposal."
+        )
+    elif found.misfit > HIGHEST_MISFIT:
         yield (
             f"No smooth function of the parameters fits the target's values: a typical miss is {found.misfit:.2f} nats "
             f"or more (the limit is {HIGHEST_MISFIT}). Check that no parameter is left out; then give the target as a "
