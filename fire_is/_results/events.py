@@ -13,7 +13,7 @@ UNSEEN_DRAWS = 1.53
 
 
 class WatchedIntegrand:
-    """An integrand, and whether it gave truth values. Once they are floats, nothing tells `x < 9` from the constant 1."""
+    """An integrand, and whether it gave truth values: as floats, nothing tells `x < 9` from the constant 1."""
 
     def __init__(self, h: Any) -> None:
         self._h = h
@@ -27,10 +27,10 @@ class WatchedIntegrand:
 
     def is_unmet(self, columns: Array, weights: Array) -> Array:
         """Which of the (n, k) columns are 0 at every weighted draw, or true at every one."""
+        if isinstance(self._h, Real | np.bool_):
+            return np.zeros(columns.shape[1], bool)  # a number, given as such
         first = columns[weights.argmax()]
         unmet = (first == 0) | self.is_boolean
-        if isinstance(self._h, Real | np.bool_):
-            return np.zeros_like(unmet)  # a number, given as such
         unmet[unmet] = (columns[:, unmet][weights > 0] == first[unmet]).all(axis=0)
         return unmet
 
@@ -44,4 +44,5 @@ def _is_boolean(values: Any) -> bool:
 def unmet_event_error(diagnostics: Diagnostics) -> float:
     """The standard error of the probability of an event that no draw met."""
     independent = max(float(np.fmin(diagnostics.ess, diagnostics.ess_autocorrelated)), 2 * UNSEEN_DRAWS)
-    return float(np.hypot(UNSEEN_DRAWS / independent, np.nan_to_num(diagnostics.mass_beyond_reach)))
+    # At the very most, two standard errors, the event also holds all the mass beyond the draws.
+    return float(np.hypot(UNSEEN_DRAWS / independent, np.nan_to_num(diagnostics.mass_beyond_reach) / 2))
