@@ -73,10 +73,12 @@ class Envelope:
         return Points(x, z, np.nan_to_num(log_jacobian), self.mixture.defensive_log_density(z), log_target)
 
 
-def fit_envelope(rows: Rows, log_q: Array, bounds: Array, rng: np.random.Generator) -> tuple[Envelope, Points, Array]:
+def fit_envelope(
+    rows: Rows, log_q: Array, bounds: Array, rng: np.random.Generator, probed: bool = False
+) -> tuple[Envelope, Points, Array]:
     """Fit to the rows that matter to the target. Returns all rows as points, and the mask of those that matter."""
     log_q = with_true_zeros(log_q)
-    kept = np.isfinite(log_q) & ~is_weightless(rows.mass, log_q)
+    kept = np.isfinite(log_q) & ~is_weightless(rows.mass, log_q, probed)
     fewest = min(10 * rows.x.shape[1] + 40, kept.sum())
     for _ in range(4):
         enough = kept.sum() > 2 * rows.x.shape[1] + 5

@@ -45,7 +45,8 @@ def solve_fredholm(
     """`log_q` holds the target at the distinct `rows` of the draws."""
     top = log_q.max()
     rows = with_modes(rows)
-    envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng)
+    fully_probed = log_target is not None and budget >= default_budget(len(rows.of_draw))
+    envelope, points, kept = fit_envelope(rows, log_q - top, bounds, rng, fully_probed)
     # A stream of their own, so that spending probes changes nothing else by chance.
     probing, rng = rng.spawn(2)
     probes = None
@@ -57,7 +58,7 @@ def solve_fredholm(
     def from_probes(reference: Reference) -> Solution:
         return _from_probes(rows.select(kept), points if kept.all() else points[kept], envelope, reference, rng)
 
-    if probes is not None and budget >= default_budget(len(rows.of_draw)):
+    if probes is not None and fully_probed:
         solution = from_probes(probes)
     else:
         solution, log_surrogate = solve_from_values(rows, points, kept, envelope, rng)

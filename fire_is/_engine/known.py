@@ -8,6 +8,7 @@ from fire_is._engine.checks import beyond_reach, held_out_residual, nearest_draw
 from fire_is._engine.envelope import Points, fit_envelope, rough_weights
 from fire_is._engine.error_model import ErrorModel
 from fire_is._engine.following import Mismatch, mismatch_with_reference
+from fire_is._engine.negligible import is_weightless
 from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._engine.rows import Rows
 from fire_is._engine.scatter import least_scatter
@@ -23,6 +24,7 @@ WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, and a prio
 WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
 POWER_CORRELATION = 0.9
 WELL_SAMPLED_LEVEL = 10  # independent draws that share the largest ratio, which is then no rare event
+MOST_WEIGHT_SET_ASIDE = 0.005  # well below the smallest gap that the test of p reports
 FEWEST_DRAWS_TO_TEST = 50  # effective ones; the errors of fewer are not to be believed
 
 
@@ -78,6 +80,9 @@ def look_beyond(
     rng: np.random.Generator,
 ) -> Looked:
     """Add what the ratios cannot show: mass that the draws missed, and draws that do not follow p."""
+    # The checks set the lightest rows aside, and would take the target's mass among them for a fault.
+    if rows.from_draws(solution.weights) @ is_weightless(rows.mass, densities.log_q) > MOST_WEIGHT_SET_ASIDE:
+        return Looked(solution)
     top = densities.log_q.max()
     envelope, points, kept = fit_envelope(rows, densities.log_q - top, bounds, rng)
     kept_points, mass = points[kept], rows.mass[kept]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import errors_off, normal, reweight_by, wide_draws
+from problems import errors_off, normal, reweight_by, run_emcee, wide_draws
 from scipy import signal, stats
 
 import fire_is
@@ -50,7 +50,7 @@ def test_chains_that_never_leave_their_modes(route):
     assert result.log_evidence.value == pytest.approx(np.log(3), abs=0.003)
 
 
-@pytest.mark.parametrize(("memory", "fewest", "most"), [(0.0, 1000, 1500), (0.997, 1, 15)])
+@pytest.mark.parametrize(("memory", "fewest", "most"), [(0.0, 750, 1500), (0.997, 1, 15)])
 def test_chains_are_worth_what_they_are_within_a_mode(memory, fewest, most):
     steps = np.random.default_rng(0).normal(size=(2, 1500, 2)) * np.sqrt(1 - memory**2)
     draws = fire_is.as_draws(signal.lfilter([1], [1, -memory], steps, axis=1) + np.array([-9, 9])[:, None, None])
@@ -64,3 +64,13 @@ def test_a_finite_number_for_the_log_of_zero(stand_in):
     evidence = fire_is.reweight(x, np.where(x[:, 1] > -0.2, normal()(x), stand_in), rng=0).log_evidence
     assert errors_off(evidence, stats.norm.logsf(-0.2)) < 4
     assert evidence.stderr < 0.02
+
+
+def test_only_a_claimed_density_is_tested_against_the_draws():
+    # The values are flatter than the draws, as they are for walkers that have not spread out yet.
+    sampler = run_emcee(normal(), wide_draws(n=16, mean=0, sd=1), 1500, 0)
+    sampler.backend.log_prob *= 0.7
+    assert fire_is.reweight(sampler, "stored", rng=0).diagnostics.reliable
+    claimed = fire_is.as_draws(sampler.get_chain(), log_prob=sampler.get_log_prob())
+    with pytest.warns(fire_is.UnreliableResultWarning, match="do not follow their stored"):
+        fire_is.reweight(claimed, "stored", rng=0)

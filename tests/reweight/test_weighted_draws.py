@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import normal, reweight_by
+from problems import errors_off, normal, reweight_by
 from scipy import signal
 
 import fire_is
@@ -18,13 +18,19 @@ def dead_points(seed, live=250, half_width=40.0):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("route", ["probes", "values"])
-@pytest.mark.parametrize("sd", [1.0, 1.25])
+@pytest.mark.parametrize(("route", "sd"), [("probes", 1), ("probes", 1.8), ("values", 1), ("values", 1.25)])
 def test_the_evidence_of_a_nested_run(route, sd):
     x, log_weights = dead_points(0)
     result = reweight_by(route, fire_is.as_draws(x, log_weights=log_weights), normal(0, sd))
     assert result.log_evidence.value == pytest.approx(0, abs=0.003)
     assert result.diagnostics.ess > 500
+
+
+@pytest.mark.filterwarnings("error")
+def test_known_ratios_lift_the_lightest_rows():
+    x, log_weights = dead_points(2)
+    result = reweight_by("known", fire_is.as_draws(x, log_weights=log_weights), normal(0, 3), normal())
+    assert errors_off(result.expect((x**2).sum(axis=1)), 18) < 4
 
 
 def test_errors_match_the_spread_between_runs():
