@@ -8,9 +8,11 @@ from fire_is._engine.checks import beyond_reach, held_out_residual, nearest_draw
 from fire_is._engine.envelope import Points, fit_envelope, rough_weights
 from fire_is._engine.error_model import ErrorModel
 from fire_is._engine.following import Mismatch, mismatch_with_reference
+from fire_is._engine.negligible import is_weightless
 from fire_is._engine.probes import FEWEST_PROBES, LogTarget, probe_target
 from fire_is._engine.rows import Rows
-from fire_is._engine.solution import HIGHEST_MISFIT, Solution, describe_weights
+from fire_is._engine.scatter import least_scatter
+from fire_is._engine.solution import HIGHEST_MISFIT, HIGHEST_SCATTER, Solution, describe_weights
 from fire_is._engine.surrogate import measure_gaps, stand_in
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import log_sum_exp
@@ -21,10 +23,12 @@ from fire_is._numerics.weights import kish_size, normalised
 WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, and a prior far less
 WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
 POWER_CORRELATION = 0.9
+WELL_SAMPLED_LEVEL = 10  # independent draws that share the largest ratio, which is then no rare event
+MOST_WEIGHT_SET_ASIDE = 0.005  # well below the smallest gap that the test of p reports
 FEWEST_DRAWS_TO_TEST = 50  # effective ones; the errors of fewer are not to be believed
 
 
-def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) -> Solution:
+def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None, is_discrete: bool = False) -> Solution:
     """`log_ratios` holds log q/p at every draw."""
     base = rows.to_draws(rows.mass)
     with np.errstate(divide="ignore"):
@@ -34,6 +38,11 @@ def solve_known(rows: Rows, log_ratios: Array, earlier_weights: Array | None) ->
     efficiency = float(np.median(rows.effective_sizes(rows.mass))) / kish_size(base)
     used = base > 0
     smoothed, pareto_k = smooth_tail((log_ratios + inside)[used], efficiency if efficiency < 0.5 else 1.0)
+    if is_discrete:
+        # Ratios that take few values have no smooth tail to put in their place.
+        smoothed = (log_ratios + inside)[used]
+        if np.count_nonzero(smoothed >= smoothed.max() - 1e-9) * efficiency >= WELL_SAMPLED_LEVEL:
+            pareto_k = -np.inf
     log_weights = np.full(len(base), -np.inf)
     log_weights[used] = smoothed + (log_base[used] if np.ndim(inside) == 0 else 0.0)
     weights = normalised(log_weights)
@@ -71,6 +80,9 @@ def look_beyond(
     rng: np.random.Generator,
 ) -> Looked:
     """Add what the ratios cannot show: mass that the draws missed, and draws that do not follow p."""
+    # The checks set the lightest rows aside, and would take the target's mass among them for a fault.
+    if rows.from_draws(solution.weights) @ is_weightless(rows.mass, densities.log_q) > MOST_WEIGHT_SET_ASIDE:
+        return Looked(solution)
     top = densities.log_q.max()
     envelope, points, kept = fit_envelope(rows, densities.log_q - top, bounds, rng)
     kept_points, mass = points[kept], rows.mass[kept]
@@ -85,8 +97,9 @@ def look_beyond(
         surrogate = stand_in(envelope, rows.select(kept), kept_points, rng)
         reference, log_reference = surrogate.reference, surrogate.at_rows(kept_points)[0]
         # The answer does not rest on the surrogate. One that fits badly, as when parameters are left out, says nothing.
-        gaps = measure_gaps(kept_points.log_target - log_reference, rough_weights(kept_points, mass))
-        if gaps.misfit > HIGHEST_MISFIT:
+        rough = rough_weights(kept_points, mass)
+        gaps = measure_gaps(kept_points.log_target - log_reference, rough)
+        if gaps.misfit > HIGHEST_MISFIT or least_scatter(rows.select(kept), kept_points, gaps, rough) > HIGHEST_SCATTER:
             return Looked(solution, is_whole=True)
         findings = replace(findings, rise_at_edge=rise_at_edge(envelope, kept_points))
         points = points.with_target(surrogate.log_density(points))
