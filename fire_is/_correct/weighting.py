@@ -65,7 +65,7 @@ def weigh_sample(sample: Sample, control: Control, route: str, rng: np.random.Ge
 
 
 def _with_overfitting(solution: Solution, known: Approximation, features: int) -> Solution:
-    """r was fitted to these very points, which biases the evidence in proportion to the share of their noise it took up."""
+    """r was fitted to these very points, which biases the evidence by the noise that it took up."""
     fits = [mode.fit for mode in known.modes]
     absorbed = sum(
         min(fit.noise, 1) ** 2 * fit.active.sum() * share for fit, share in zip(fits, known.shares, strict=True)
