@@ -47,10 +47,13 @@ def without_needless(known: Approximation, sample: Sample) -> Approximation:
         return known
     kept: list[Mode] = []
     shares, climbing = known.shares, still_climbing(known, sample)
+    by_mode = known.log_by_mode(sample)
+    # One that adds nothing to the others at any point has no slope left to climb.
+    is_hidden = (by_mode - log_sum_exp(by_mode)).max(axis=1) < np.log(NEGLIGIBLE_SHARE)
     for index in np.argsort(known.candidates - shares):
         mode = known.modes[index]
         arrived = mode.fit.misfit < ARRIVED and not climbing[index]
-        is_done = arrived or mode.age > MOST_CLIMBING_ROUNDS[mode.kind]
+        is_done = arrived or is_hidden[index] or mode.age > MOST_CLIMBING_ROUNDS[mode.kind]
         if not kept or mode.age < GRACE_ROUNDS:
             kept.append(mode)
         elif mode.kind != "piece" and (

@@ -24,6 +24,8 @@ LEAST_SHARE, SURPRISING_SHARE, PEAK_SHARE = 0.5, 0.7, 0.8
 LARGE_EXCESS = 10.0  # nats
 DEEPEST = 1e12  # nats
 PEAK_DEPTH = 8.0  # nats, and two for each parameter, within which a point is about as high as the known modes
+SPIKE_WEIGHT = 0.01  # of an average point's
+HEAVY = 0.05  # of all the weight
 PEERS = 7  # points about as far out, with which an unexplained one is compared
 MOST_POINTS_TRIED = 50
 
@@ -70,6 +72,7 @@ class ModeSearch:
         excess = np.nan_to_num(depths - target_depths, nan=-np.inf, neginf=-np.inf)
         # Where the flows have ended, they say nothing to compare with.
         excess[(depths >= DEEPEST) & (target_depths > PEAK_DEPTH + 2 * d)] = -np.inf
+        weights = normalised(sample.log_weights)
         for point in self._unexplained(excess, depths, spread, d):
             if excess[point] < least_share * depths[point]:
                 continue
@@ -77,8 +80,10 @@ class ModeSearch:
             if known.opened and not nearest.outer.covers(x.T)[0]:
                 continue
             is_tried = any(flow.log_density(x)[0] > nearest.log_density(x)[0] for flow in self._tried)
-            # A point higher than every known peak is never given up on.
-            if (is_tried or self._failures_left <= 0) and target_depths[point] > 0:
+            # A point above every known peak is never given up on, unless it is only on a spike at a bound.
+            if target_depths[point] < 0 and weights[point] < SPIKE_WEIGHT / len(sample):
+                continue
+            if (is_tried or self._failures_left <= 0) and not (target_depths[point] < 0 and weights[point] > HEAVY):
                 continue
             flow = nearest.centred_at(x[0])
             self._tried.append(flow)
