@@ -1,23 +1,24 @@
 """Running batches on whatever kind of pool the user has."""
 
-import multiprocessing.pool
 import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from contextlib import closing
 from itertools import islice, takewhile
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from fire_is._inputs.optional import is_instance
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import Batch, BatchCall, Failure
 from fire_is._target.returns import Returns
+from fire_is._target.workers import WatchedPool
 
 # one running and one waiting, so that little is lost when a run stops
 BATCHES_PER_WORKER = 2
 ASSUMED_WORKERS = 64  # of a pool that does not say
 FEWEST_DASK_WORKERS = 16  # to plan for: an adaptive cluster grows only if work waits
+SECONDS_BETWEEN_CHECKS = 0.25  # for dead workers; a check costs next to nothing
 SIGNS_OF_PICKLING = ("pickl", "serializ", "local object")  # in an error's text
 
 Job = tuple[int, Batch]
@@ -64,8 +65,11 @@ def _as_finished(
         yield from ((number, call(batch)) for number, batch in jobs)
         return
     try:
-        if _is_dask(pool) or isinstance(pool, Executor | multiprocessing.pool.Pool):
-            yield from _through_futures(call, jobs, pool)
+        if _is_dask(pool) or isinstance(pool, Executor):
+            yield from _through_futures(call, jobs, pool, _window(pool))
+        elif _is_multiprocessing(pool):
+            with closing(WatchedPool(pool)) as watched:
+                yield from _through_futures(call, jobs, watched, _window(pool))
         else:
             mapper = getattr(pool, "imap", pool.map)
             while wave := dict(islice(jobs, _window(pool) if in_waves else None)):
@@ -81,9 +85,8 @@ def _as_finished(
 
 
 def _through_futures(
-    call: BatchCall, jobs: Iterator[Job], pool: Any
+    call: BatchCall, jobs: Iterator[Job], pool: Any, window: int
 ) -> Generator[Any, None, None]:
-    window = _window(pool)
     running: dict[int, Any] = {}
     finished: SimpleQueue[int] = SimpleQueue()
     try:
@@ -95,8 +98,13 @@ def _through_futures(
                 )
             if not running:
                 return
-            number = finished.get()
-            yield number, running.pop(number).result()
+            try:
+                number = finished.get(timeout=SECONDS_BETWEEN_CHECKS)
+            except Empty:
+                if isinstance(pool, WatchedPool):
+                    pool.check()
+            else:
+                yield number, running.pop(number).result()
     finally:
         for future in running.values():
             future.cancel()
@@ -107,14 +115,7 @@ def _submit(job: "_Opaque", pool: Any) -> Any:
         # Nothing is scattered: Dask can redo the tasks of a lost worker, but cannot
         # recover data placed on it.
         return pool.submit(_run, job, pure=False)
-    if isinstance(pool, Executor):
-        return pool.submit(_run, job)
-    future: Future[Any] = Future()
-    future.set_running_or_notify_cancel()  # a multiprocessing pool takes nothing back
-    pool.apply_async(
-        _run, (job,), callback=future.set_result, error_callback=future.set_exception
-    )
-    return future
+    return pool.submit(_run, job)
 
 
 def _window(pool: Any) -> int:
@@ -131,6 +132,12 @@ def _window(pool: Any) -> int:
 
 def _is_dask(pool: Any) -> bool:
     return is_instance(pool, "distributed", "Client")
+
+
+def _is_multiprocessing(pool: Any) -> bool:
+    """`multiprocess` is the copy of the standard package that schwimmbad builds on."""
+    packages = ("multiprocessing", "multiprocess")
+    return any(is_instance(pool, f"{name}.pool", "Pool") for name in packages)
 
 
 class _Opaque:

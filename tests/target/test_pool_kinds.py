@@ -1,4 +1,4 @@
-import multiprocessing
+import multiprocessing.pool
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
@@ -19,6 +19,7 @@ POOLS = {
     "processes": lambda: multiprocessing.Pool(2),
     "process executor": lambda: ProcessPoolExecutor(2),
     "threads": lambda: ThreadPoolExecutor(2),
+    "thread pool": lambda: multiprocessing.pool.ThreadPool(2),
     "bare map": lambda: nullcontext(
         SimpleNamespace(map=lambda task, jobs: [task(job) for job in jobs])
     ),
@@ -114,3 +115,64 @@ def test_reweight_on_a_pool_equals_the_serial_run():
     assert not np.array_equal(
         fire_is.reweight(1 + 1.5 * POINTS, GAUSSIAN, rng=4).weights, serial.weights
     )
+
+
+class Exits:
+    def __init__(self, code):
+        self.code = code
+
+    def __call__(self, x):
+        return os._exit(self.code) if x[0] == POINTS[20, 0] else 0.0
+
+
+class CannotArrive(Exits):
+    def __reduce__(self):
+        return os._exit, (self.code,)
+
+
+@pytest.mark.parametrize(
+    ("function", "most_tasks"),
+    [(Exits(0), None), (Exits(9), 8), (CannotArrive(1), None)],
+)
+def test_a_dead_worker_is_an_error_and_the_pool_can_be_joined(function, most_tasks):
+    with multiprocessing.Pool(2, maxtasksperchild=most_tasks) as pool:
+        with pytest.raises(RuntimeError, match="worker of the pool died"):
+            evaluate(function, pool)
+        pool.close()
+        pool.join()
+
+
+class ExitsOnce:
+    """It counts its calls in a file, which outlives the worker."""
+
+    LAST_CALL = 150
+
+    def __init__(self, tally):
+        self.tally = tally
+
+    def __call__(self, x):
+        with self.tally.open("a") as file:
+            file.write(".")
+        if self.tally.stat().st_size == self.LAST_CALL:
+            os._exit(1)
+        return GAUSSIAN(x)
+
+
+def test_a_run_whose_worker_died_resumes_from_its_checkpoint(tmp_path):
+    target = ExitsOnce(tmp_path / "tally")
+    options = {"max_evaluations": 300, "rng": 0}
+    whole = fire_is.correct(POINTS, GAUSSIAN, checkpoint=tmp_path / "whole", **options)
+    with multiprocessing.Pool(1) as pool:
+        options |= {"pool": pool, "checkpoint": tmp_path / "broken"}
+        with pytest.raises(RuntimeError, match="worker of the pool died"):
+            fire_is.correct(POINTS, target, **options)
+        resumed = fire_is.correct(POINTS, target, **options)
+    assert_array_equal(resumed.weights, whole.weights)
+    repeated = target.tally.stat().st_size - whole.diagnostics.evaluations
+    assert repeated < target.LAST_CALL / 3
+
+
+def test_a_worker_that_retires_is_not_taken_for_dead(monkeypatch):
+    monkeypatch.setattr("fire_is._target.pools.SECONDS_BETWEEN_CHECKS", 0.02)
+    with multiprocessing.Pool(2, maxtasksperchild=8) as pool:
+        assert_array_equal(evaluate(GAUSSIAN, pool), evaluate(GAUSSIAN, None))
