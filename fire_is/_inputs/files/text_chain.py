@@ -18,6 +18,7 @@ from fire_is._inputs.files.getdist_chains import (
 from fire_is._inputs.files.text import Lines, read_lines
 from fire_is._inputs.files.text_layout import Layout
 from fire_is._inputs.files.text_table import find_table, read_columns, read_table
+from fire_is._inputs.notices import warn
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import sample_level
 from fire_is._inputs.sources.tables import from_columns, place_rows
@@ -100,4 +101,10 @@ def _parse(chain: TextChain, rows: Array, request: Request) -> Draws:
         return getdist_draws(chain.path, table, request)
     if chain.is_guessed:
         warn_if_like_getdist(chain.path, table)
+    if (comment := chain.layout.unused_header) and request.names is None:
+        warn(
+            f"{chain.path}, line {comment.number}: {comment.text!r:.80} has more words "
+            f"than the {len(table.columns)} columns, so it is not read as their names. "
+            "If it is the header, delete the extra words, or pass names=."
+        )
     return from_columns(dict(zip(table.names, table.columns, strict=True)), request)

@@ -36,6 +36,13 @@ _LITTLE_WORDS = frozenset(
     }
 )
 _SENTENCE = re.compile(r"[A-Z][a-z-]{2,}(,? [a-z-]{2,})+\.?")
+# What may surround the names in a header: a title, units in brackets, a last remark.
+_AROUND_NAMES = re.compile(
+    r"^([\w ]*(column|name|param|field|header|variable)[\w ]*[:=]|columns\s)"
+    r"|\s(\(.*?\)|\[.*?\])(?=[\s,;]|$)|\s(#|--? ).*",
+    flags=re.IGNORECASE,
+)
+MOST_EXTRA_WORDS = 6  # in a comment that may be a header; with more, it is prose
 
 
 class Layout(NamedTuple):
@@ -43,6 +50,7 @@ class Layout(NamedTuple):
     numeric: list[bool]  # for each column, whether it holds numbers
     header: list[str] | None
     rows: Content
+    unused_header: Line | None = None  # a comment with more words than columns
 
 
 def find_layout(path: Path, lines: Lines) -> Layout:
@@ -59,7 +67,8 @@ def find_layout(path: Path, lines: Lines) -> Layout:
         return Layout(separator, numeric, numbered, rows)
     if first == 0:
         commented = _commented_header(path, lines, separator, width)
-        return Layout(separator, numeric, commented, content)
+        unused = None if commented else _overlong_header(lines, separator, width)
+        return Layout(separator, numeric, commented, content, unused)
     opening = list(content.select(slice(first + 1)))
     index, header = _header(path, opening, separator, numeric)
     if separator is None and _is_remark(header):
@@ -153,12 +162,11 @@ def _commented_header(
     path: Path, lines: Lines, separator: str | None, width: int
 ) -> list[str] | None:
     """Names in a comment above the rows, as NumPy's savetxt and Cobaya write them."""
-    start = lines.content[0].number
     candidates = {}
-    for comment in lines.comments:
-        if comment.number > start:
-            break
-        if names := _names_in(comment.text, separator, width):
+    for comment in _comments_above(lines):
+        bare = _AROUND_NAMES.sub("", comment.text).strip()
+        names = _names_in(bare, separator, width)
+        if names := names or _names_in(comment.text, separator, width):
             candidates[tuple(names)] = comment
     # A remark may have as many words as there are columns, and stand above the names or
     # below them.
@@ -178,6 +186,23 @@ def _commented_header(
             "names=."
         )
     return list(best)
+
+
+def _comments_above(lines: Lines) -> list[Line]:
+    start = lines.content[0].number
+    return [comment for comment in lines.comments if comment.number < start]
+
+
+def _overlong_header(lines: Lines, separator: str | None, width: int) -> Line | None:
+    """The last comment that starts or ends with what could be the names."""
+    for comment in reversed(_comments_above(lines)):
+        words = comment.text.replace(separator or ",", " ").replace(",", " ").split()
+        if width < len(words) <= width + MOST_EXTRA_WORDS and any(
+            _names_in(" ".join(end), None, width) and not _is_remark(end)
+            for end in (words[:width], words[-width:])
+        ):
+            return comment
+    return None
 
 
 def _names_in(text: str, separator: str | None, width: int) -> list[str] | None:
