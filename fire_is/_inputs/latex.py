@@ -4,6 +4,11 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+_ESCAPES = str.maketrans(
+    {sign: f"\\{sign}" for sign in " _%#{}$"}
+    | {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}"}
+)
+
 
 def latex_labels(labelled: Iterable[tuple[str, Any]]) -> dict[str, str]:
     """From pairs of a name and a label that may mix text with $...$.
@@ -21,10 +26,10 @@ def _latex(label: str) -> str:
     if "$" not in label and re.search(r"[\\_^]", label):
         return label
     pieces = label.split("$")
-    pieces[::2] = [text and _upright(text) for text in pieces[::2]]  # between the math
+    pieces[::2] = [text and upright(text) for text in pieces[::2]]  # between the math
     return "".join(pieces)
 
 
-def _upright(text: str) -> str:
-    escaped = re.sub(r"([ _%#{}])", r"\\\1", text)
-    return rf"\mathrm{{{escaped}}}"
+def upright(text: str) -> str:
+    """LaTeX that shows the text as it is."""
+    return rf"\mathrm{{{text.translate(_ESCAPES)}}}"

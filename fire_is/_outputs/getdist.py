@@ -9,6 +9,7 @@ import numpy as np
 
 from fire_is._inputs.columns import array_record
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.latex import upright
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array
 
@@ -42,13 +43,17 @@ def to_getdist(draws: Draws, weights: Array, bounds: Array) -> Any:
             samples=np.split(table, starts),
             weights=np.split(weights[order], starts),
             names=[*names[:d], *(f"{name}*" for name in names[d:])],
-            # With no label, it shows the name as text.
-            labels=[draws.labels.get(name, "") for name in columns],
+            labels=[draws.labels.get(name, _as_text(name)) for name in columns],
             ranges=ranges,
             sampler="nested" if is_nested else "mcmc",
             # It would drop the rows of least weight, chain by chain.
             settings={"ignore_rows": 0, "min_weight_ratio": -1},
         )
+
+
+def _as_text(name: str) -> str:
+    """With no label GetDist shows the name, where dollars would start mathematics."""
+    return upright(name) if "$" in name else ""
 
 
 def _flat_derived(draws: Draws) -> dict[str, Array]:

@@ -91,3 +91,12 @@ def test_a_correction_goes_out_too():
         CHAIN, lambda x: stats.norm.logpdf(x, 2).sum(axis=1), vectorize=True, rng=0
     )
     assert_allclose(result.to_getdist().getMeans()[:2], result.mean().value)
+
+
+def test_a_name_with_dollars_is_drawn_as_text():
+    mathtext = pytest.importorskip("matplotlib.mathtext")
+    names = ["US$_in_$", "$a^^b\\ & {c$"]
+    samples = reweighted(fire_is.as_draws(CHAIN, names=names)).to_getdist()
+    for entry in samples.paramNames.names[:2]:
+        drawn = mathtext.MathTextParser("path").parse(entry.latexLabel())
+        assert [glyph[2] for glyph in drawn.glyphs].count(ord("$")) == 2
