@@ -8,6 +8,7 @@ import numpy as np
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.latex import latex_labels
 from fire_is._inputs.nested_order import as_nested
+from fire_is._inputs.optional import is_instance
 from fire_is._inputs.provenance import Flaw, describe_density
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import index_levels, with_labels
@@ -42,7 +43,7 @@ def from_bilby(result: Any, request: Request) -> Draws:
         )
     priors = _if_set(result, "priors") or {}
     ranges = {
-        name: (prior.minimum, prior.maximum)
+        name: _range(prior, numeric)
         for name, prior in priors.items()
         if hasattr(prior, "minimum")
     }
@@ -60,6 +61,29 @@ def from_bilby(result: Any, request: Request) -> Draws:
     if _if_set(result, "nested_samples") is not None:
         draws = as_nested(draws)
     return thin_rows(draws, request.thinning)
+
+
+def _range(prior: Any, columns: dict[str, Any]) -> tuple[float, float]:
+    """A conditional prior's `minimum` and `maximum` are those of its latest use.
+
+    A limit that moves with other parameters is left open.
+    """
+    low, high = prior.minimum, prior.maximum
+    if hasattr(prior, "condition_func"):
+        try:
+            given = {
+                name: columns[name].to_numpy() for name in prior.required_variables
+            }
+            changed = prior.condition_func(dict(prior.reference_params), **given)
+            low = changed.get("minimum", changed.get("peak", low))
+            high = changed.get("maximum", changed.get("peak", high))
+        except Exception:  # it is the user's function, and may not take arrays
+            return -np.inf, np.inf
+    low = np.min(low) if np.min(low) == np.max(low) else -np.inf
+    high = np.max(high) if np.min(high) == np.max(high) else np.inf
+    if is_instance(prior, "bilby.core.prior", "SymmetricLogUniform"):
+        return -high, high  # its limits are those of the magnitude
+    return low, high
 
 
 def _if_set(result: Any, name: str) -> Any:
