@@ -24,6 +24,19 @@ LOG_PROB_COLUMNS = (
     "log_posterior",
     "logpost",
 )
+# The terms of a log posterior, with or without a sign, a part's name or an index.
+_LOG_OF = r"(-2?|minus|neg|negative)?[ ._]?(log|ln)[ ._-]?"
+DENSITY_TERM = re.compile(
+    rf"({_LOG_OF}(lik|lkl|like|likelihood|prior|post|posterior|prob|probability|pdf"
+    r"|joint|target)s?([ ._]density)?|logl_birth|lprior|nlive|nll|chisq|deviance)"
+    r"(__.+|\[.+\])?|chi2__.+",
+    flags=re.IGNORECASE,
+)
+# These could also be a parameter: the logarithm of a luminosity, of a period or of a
+# mass density, or the second of two spins or angles.
+DOUBTFUL_DENSITY_TERM = re.compile(
+    rf"{_LOG_OF}(l|p|density)|ll|chi2", flags=re.IGNORECASE
+)
 SAVED_INDEX = re.compile(r"|Unnamed: 0|index")
 # Statistics that only a Hamiltonian sampler records, which works on unconstrained
 # parameters.

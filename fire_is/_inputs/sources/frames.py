@@ -72,7 +72,8 @@ def _whole_frame(frame: Any, request: Request) -> Draws:
     weight_names = [name for name in levels if is_weight_name(name)]
     is_cobaya = {"weight", "minuslogpost"} <= set(columns)
     aside = set(weight_names)
-    if is_anesthetic or weight_names:
+    is_like_anesthetic = is_anesthetic or bool(weight_names)
+    if is_like_anesthetic:
         aside |= _ANESTHETIC_COLUMNS
     if is_cobaya:
         weight_names.append("weight")
@@ -89,7 +90,7 @@ def _whole_frame(frame: Any, request: Request) -> Draws:
     if is_cobaya:
         log_prob = -np.array(columns["minuslogpost"], dtype=np.float64)
         return with_chain_meaning(replace(draws, log_prob=log_prob))
-    return _with_anesthetic_meaning(draws)
+    return _with_anesthetic_meaning(draws) if is_like_anesthetic else draws
 
 
 def _columns_and_labels(frame: Any) -> tuple[dict[str, Any], dict[str, str]]:

@@ -19,6 +19,7 @@ from fire_is._inputs.provenance import Flaw, describe_density
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import plain_labels, with_labels
 from fire_is._inputs.row_places import steps_within
+from fire_is._inputs.sources.density_columns import without_density_terms
 from fire_is._inputs.sources.stan import with_stan_meaning
 from fire_is._numerics.arrays import Array
 
@@ -70,6 +71,7 @@ def from_columns(
     draws = Draws(
         values, tuple(parameters), log_prob=log_prob, derived=derived, **placed
     )
+    draws = without_density_terms(draws, request)
     if densities:
         draws = describe_density(draws, column=densities[0])
     if stan_settings is not None or "lp__" in densities or "log_p__" in derived:
