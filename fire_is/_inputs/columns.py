@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,9 @@ import numpy as np
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.provenance import density_facts, describe_density
 from fire_is._numerics.arrays import Array
+
+# A dimension, its labels, and their kind. See axis_labels.py.
+Axis = tuple[str, list[Any], str | None]
 
 
 def default_names(dimension: int) -> tuple[str, ...]:
@@ -76,11 +80,45 @@ def named_column(draws: Draws, name: str, option: str) -> Array:
 
 def array_record(name: str, shape: tuple[int, ...]) -> dict[str, Any]:
     """The entry of `Draws.variables` for an unlabelled array, named as ArviZ would."""
-    return {
-        "dims": [f"{name}_dim_{axis}" for axis in range(len(shape))],
-        "coords": [list(range(length)) for length in shape],
-        "columns": [element_name(name, index) for index in np.ndindex(shape)],
+    return labelled_record(name, array_axes(name, shape))
+
+
+def array_axes(name: str, shape: tuple[int, ...]) -> list[Axis]:
+    return [
+        (f"{name}_dim_{axis}", list(range(length)), None)
+        for axis, length in enumerate(shape)
+    ]
+
+
+def labelled_record(name: str, axes: Sequence[Axis]) -> dict[str, Any]:
+    """The entry of `Draws.variables` for an array with these axes."""
+    coords = [labels for _, labels, _ in axes]
+    record = {
+        "dims": [dim for dim, _, _ in axes],
+        "coords": coords,
+        "columns": [element_name(name, index) for index in product(*coords)],
     }
+    kinds = {dim: kind for dim, _, kind in axes if kind}
+    return record | {"kinds": kinds} if kinds else record
+
+
+def axes_of(record: Mapping[str, Any]) -> list[Axis]:
+    """It undoes `labelled_record`."""
+    return [
+        (dim, list(labels), record.get("kinds", {}).get(dim))
+        for dim, labels in zip(record["dims"], record["coords"], strict=True)
+    ]
+
+
+def whole_types(variables: Mapping[Any, Any]) -> dict[str, Any]:
+    """The provenance that tells which of these arrays hold integers or booleans."""
+    types = {
+        str(name): array.dtype.name
+        for name, array in variables.items()
+        if isinstance(getattr(array, "dtype", None), np.dtype)
+        and array.dtype.kind in "biu"
+    }
+    return {"types": types} if types else {}
 
 
 def element_name(name: str, index: Iterable[Any]) -> str:

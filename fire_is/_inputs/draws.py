@@ -67,7 +67,8 @@ class Draws:
     source_shape: tuple[int, ...] | None = None
     source_rows: Array | None = None
     # Array-valued variables, for the way back to ArviZ: name -> {"dims", "coords",
-    # "columns"}, all lists.
+    # "columns"}, all lists. It may also have "kinds", by dimension; and "declared", a
+    # record of the same columns as the target's model arranges them.
     variables: Mapping[str, Any] = field(default_factory=dict)
     # LaTeX without dollar signs, by column name.
     labels: Mapping[str, str] = field(default_factory=dict)

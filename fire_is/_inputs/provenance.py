@@ -8,6 +8,8 @@ from_model   True if a modelling language named the columns, so that one called
              "weight" is the model's own
 steps_first  True if the source's own arrays are (step, chain), though its rows go
              chain after chain
+fixed        the value of each parameter that the sampler held fixed, by name
+types        the dtype of each variable that held integers or booleans, by name
 row_labels   the source's labels for the rows; see row_labels.py
 density      what `log_prob` stands for, with any of these keys:
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.axis_labels import label_order, restored
+from fire_is._inputs.columns import Axis, axes_of
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array
@@ -103,6 +105,12 @@ def _dataset(columns: dict[str, Array], draws: Draws, rows: Array) -> Any:
         if name not in columns and columns.keys() >= set(record["columns"])
         for element in record["columns"]
     }
+    # The first variable to use a dimension sets its labels, and a model's come first.
+    shared = {
+        axis[0]: axis
+        for record in reversed(list(draws.variables.values()))
+        for axis in axes_of(record.get("declared", record))
+    }
     variables = {}
     for name in dict.fromkeys(owner.get(name, name) for name in columns):
         if name in columns:
@@ -111,13 +119,18 @@ def _dataset(columns: dict[str, Array], draws: Draws, rows: Array) -> Any:
                 f"{_legal(name)}_dim_{axis}" for axis in range(values.ndim - rows.ndim)
             ]
         else:
-            record = draws.variables[name]
+            record = draws.variables[name].get("declared", draws.variables[name])
             elements = [columns[element][rows] for element in record["columns"]]
             shape = (*rows.shape, *map(len, record["coords"]))
             values = np.stack(elements, axis=-1).reshape(shape)
-            own_dims = list(record["dims"])
-            coords.update(zip(own_dims, map(list, record["coords"]), strict=True))
-        variables[name] = (dims + own_dims, values)
+            own_dims = []
+            for axis, own in enumerate(axes_of(record), start=rows.ndim):
+                dim, order = _shared_axis(own, shared)
+                own_dims.append(dim)
+                values = values if order is None else values.take(order, axis)
+                coords[dim] = restored(*shared[dim][1:])
+        dtype = draws.provenance.get("types", {}).get(name)
+        variables[name] = (dims + own_dims, _as_type(values, dtype))
     data: dict[str, Any] = {}
     for name, variable in variables.items():
         key = _legal(name)
@@ -125,6 +138,28 @@ def _dataset(columns: dict[str, Array], draws: Draws, rows: Array) -> Any:
             key += "_"
         data[key] = variable
     return require("xarray", "to_arviz").Dataset(data, coords=coords)
+
+
+def _shared_axis(own: Axis, shared: dict[str, Axis]) -> tuple[str, list[int] | None]:
+    """The dimension that has these labels, and their order along it, if it differs.
+
+    A dimension has one set of labels, so other labels add a new one to `shared`.
+    """
+    dim, labels, kind = own
+    while (taken := shared.setdefault(dim, own))[1] != labels:
+        if order := label_order(labels, taken[1], (kind, taken[2])):
+            return dim, order
+        dim += "_"
+    return dim, None
+
+
+def _as_type(values: Array, dtype: str | None) -> Array:
+    """A model indexes with its integers, so they go back as such if nothing is lost."""
+    if dtype is None:
+        return values
+    with np.errstate(invalid="ignore"):
+        typed = values.astype(dtype)
+    return typed if np.array_equal(typed, values) else values
 
 
 def _legal(name: str) -> str:

@@ -1,6 +1,7 @@
 import arviz as az
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -145,3 +146,30 @@ def test_the_verdict_travels_with_the_posterior(result):
     assert result.to_arviz()["posterior"].attrs["reliable"] == 1
     attrs = corrected(wide(300, 1) + 8).to_arviz()["posterior"].attrs
     assert (attrs["reliable"], bool(attrs["reasons"])) == (0, True)
+
+
+DAYS = pd.date_range("2031-05-01 06:00", periods=2)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        DAYS,
+        DAYS.tz_localize("Asia/Tokyo"),
+        DAYS.to_period("D"),
+        DAYS - DAYS[0],
+        pd.Index(DAYS.date),
+        pd.interval_range(0, 2),
+        pd.Index([("a", 1), ("b", 2)], tupleize_cols=False),
+        pd.Index([7, "seven"]),
+        pd.Index(["2031-05-01", "2031-05-02"]),
+    ],
+    ids=lambda labels: type(labels[0]).__name__,
+)
+def test_labels_and_integers_keep_their_types(labels, tmp_path):
+    variables = {"v": (("draw", "t"), wide(50, 2)), "k": ("draw", np.arange(50) % 3)}
+    source = xr.Dataset(variables, {"t": labels})
+    fire_is.reweight(source, log_factor=np.zeros(50)).save(tmp_path / "result.nc")
+    posterior = fire_is.load(tmp_path / "result.nc").to_arviz()["posterior"]
+    assert posterior["v"].indexes["t"].tolist() == labels.tolist()
+    assert posterior["k"].dtype == source["k"].dtype

@@ -1,6 +1,5 @@
 """Draws from ArviZ's InferenceData, and xarray's DataTree, Dataset and DataArray."""
 
-import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -10,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.align import align_rows
+from fire_is._inputs.axis_labels import POSITIONS, kept_labels
 from fire_is._inputs.column_names import HAMILTONIAN_STATISTICS, is_weight_name
-from fire_is._inputs.columns import element_name
+from fire_is._inputs.columns import labelled_record, whole_types
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import check_size, real_array
@@ -24,6 +24,7 @@ from fire_is._inputs.provenance import (
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import coordinate_levels, plain_labels, with_labels
 from fire_is._inputs.row_places import grid_fields, steps_within
+from fire_is._inputs.sources.density_columns import without_density_terms
 from fire_is._inputs.thinning import Thinning, as_slice, thin_rows
 from fire_is._numerics.arrays import Array
 
@@ -52,10 +53,16 @@ def from_labelled(source: Any, request: Request) -> Draws:
             f"The draws have dimensions {tuple(posterior.dims)}. Rename those that "
             "count samples to 'chain' and 'draw'."
         )
+    draws = noting(draws, **whole_types(posterior.data_vars))
     statistics = groups.get("sample_stats")
     draws = replace(draws, derived=_columns_beside(draws, posterior, groups, request))
     draws = replace(draws, log_prob=_recorded(statistics, "lp", draws))
-    return _with_meaning(draws, posterior, statistics)
+    draws = _with_meaning(draws, posterior, statistics)
+    return draws if _is_ours(posterior) else without_density_terms(draws, request)
+
+
+def _is_ours(posterior: Any) -> bool:
+    return posterior.attrs.get("inference_library") == "fire_is"
 
 
 def _groups(source: Any) -> tuple[Any, dict[str, Any]]:
@@ -132,7 +139,7 @@ def _columns_beside(
     """Weights and columns that the caller names, from coordinates and other groups."""
     places = [(posterior, posterior.coords)]
     # Our own posterior is already resampled by the weights that lie beside it.
-    if posterior.attrs.get("inference_library") != "fire_is":
+    if not _is_ours(posterior):
         places += [
             (group, group.variables)
             for title, group in groups.items()
@@ -213,17 +220,12 @@ def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
     names: list[str] = []
     for name, array in arrays.items():
         dims = array.dims[len(sample_dims) :]
-        coords = [_labels(array[dim]) for dim in dims]
+        axes = [(str(dim), *_labels(array, dim)) for dim in dims]
         columns = [name]
         if dims:
-            indices = itertools.product(*coords)
-            columns = [element_name(name, index) for index in indices]
-        if dims and columns:
-            variables[name] = {
-                "dims": [str(dim) for dim in dims],
-                "coords": coords,
-                "columns": columns,
-            }
+            record = labelled_record(name, axes)
+            if columns := record["columns"]:
+                variables[name] = record
         block = real_array(array.values, f"The values of {name!r}")
         places = slice(len(names), len(names) + len(columns))
         values[:, places] = block.reshape(n, len(columns))
@@ -231,15 +233,7 @@ def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
     return {"values": values, "names": tuple(names), "variables": variables}
 
 
-def _labels(coordinate: Any) -> list[Any]:
-    """Labels that JSON can hold; positions where they repeat."""
-    labels = coordinate.values
-    if labels.dtype.kind == "M":
-        labels = np.datetime_as_string(labels, unit="auto")
-    plain = labels.tolist()
-    if labels.dtype.kind not in "biufU":
-        plain = [
-            label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-            for label in plain
-        ]
-    return plain if len(set(plain)) == len(plain) else list(range(len(plain)))
+def _labels(array: Any, dim: Any) -> tuple[list[Any], str | None]:
+    if dim not in array.coords:
+        return list(range(array.sizes[dim])), POSITIONS
+    return kept_labels(array[dim].values, array[dim].to_index())

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import array_record, check_distinct
+from fire_is._inputs.columns import array_record, check_distinct, whole_types
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.numbers import check_size
 from fire_is._inputs.optional import is_instance
+from fire_is._inputs.provenance import noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import grid_fields
 from fire_is._inputs.sources.frames import from_frame
@@ -42,6 +43,7 @@ def from_mapping(source: Mapping[Any, Any], request: Request) -> Draws:
     check_size(size // request.thinning.thin)
     columns, records = split_variables(variables, n_axes)
     draws = replace(from_columns(columns, request), variables=records)
+    draws = noting(draws, **whole_types(variables))
     if chain_axis is not None:
         steps = range(leading[1 - chain_axis])
         draws = replace(draws, **grid_fields(leading[chain_axis], steps, chain_axis))

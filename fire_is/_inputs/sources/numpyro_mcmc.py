@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import pick_parameters
+from fire_is._inputs.columns import pick_parameters, whole_types
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.numbers import check_size
 from fire_is._inputs.provenance import Flaw, describe_density
@@ -76,7 +76,7 @@ def _from_sites(
         values=np.stack(list(columns.values()), axis=1, dtype=np.float64),
         names=tuple(columns),
         variables=records,
-        provenance={"from_model": True},
+        provenance={"from_model": True, **whole_types(kept)},
         **grid_fields(n_chains, steps, chain_axis=0),
     )
     sites = {name: kept[name].reshape(-1, *kept[name].shape[2:]) for name in latent}
