@@ -15,6 +15,7 @@ from fire_is._numerics.arrays import Array
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
+    dtype: np.dtype[Any]
     # The axes that the model names: position -> (dimension, labels or None).
     axes: Mapping[int, tuple[str, Sequence[Any] | None]] = field(default_factory=dict)
 
@@ -31,6 +32,8 @@ class Model(ABC):
     unconstrained_shapes: dict[str, tuple[int, ...]]
     # free variables whose density repeats outside (-π, π)
     angles: frozenset[str] = frozenset()
+    # masks of the free variables' elements that the model ignores, and that u lacks
+    placeholders: Mapping[str, Array] = {}
 
     @abstractmethod
     def log_density(self, u: Array) -> Array:

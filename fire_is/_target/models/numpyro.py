@@ -1,21 +1,23 @@
 """A NumPyro model, as functions that JAX compiles for batches of points."""
 
+import copy
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._target.models.base import (
-    Model,
-    Variable,
-    check_free_variables,
-    joined,
-    refuse_subsampling,
-    split,
+from fire_is._target.models.base import Model, joined, split
+from fire_is._target.models.numpyro_sites import (
+    Sites,
+    latent_sites,
+    read_sites,
+    unconstrained_value,
 )
 
 BATCH_ROWS = 64  # JAX compiles anew for every shape, so all batches are padded to this
@@ -26,14 +28,15 @@ def from_numpyro(
 ) -> "NumPyroModel":
     """A NumPyro model with its arguments, as a target for `correct` or `reweight`.
 
-    It is evaluated in double precision, whatever JAX's settings are, and they are left
-    as they were.
+    It is evaluated in double precision, unless it runs only in single. JAX's settings
+    are left as they were.
 
     Parameters
     ----------
     model : callable
         The function that `numpyro.infer.NUTS` would take. Its latent sites must be
-        continuous.
+        continuous, and each `numpyro.param` must be given its value with
+        `numpyro.handlers.substitute`.
     *args, **kwargs
         What `MCMC.run` would take after its key, the observations included.
 
@@ -55,54 +58,78 @@ class NumPyroModel(Model):
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
+        import jax
         from numpyro import handlers
-        from numpyro.infer import init_to_uniform
-        from numpyro.infer.util import constrain_fn, potential_energy
 
-        with _double_precision(), _caches_apart():
-            wide_args, wide_kwargs = _widened((args, kwargs))
+        def run(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            return handlers.seed(model, rng_seed=0)(*args, **kwargs)
 
-            def run() -> Any:
-                return handlers.seed(model, rng_seed=0)(*wide_args, **wide_kwargs)
+        # A loop or a branch may insist on the types of arrays made in single precision.
+        for is_double in (True, False):
+            try:
+                with _precision(is_double), _caches_apart():
+                    given = _widened((args, kwargs)) if is_double else (args, kwargs)
+                    self._run = partial(run, *given)
+                    self._take_sites(read_sites(self._run))
+                    d = sum(map(prod, self.unconstrained_shapes.values()))
+                    jax.eval_shape(self._log_density_at, np.zeros(d))
+                break
+            except TypeError:
+                if not is_double:
+                    raise
+        self._log_density = _batched(self._log_density_at, is_double)
+        self._constrain = _batched(self._constrain_at, is_double)
+        self._unconstrain = _batched(self._unconstrain_at, is_double)
 
-            # As a sampler starts, since an improper prior cannot be drawn from.
-            started = handlers.substitute(
-                handlers.seed(model, rng_seed=0), substitute_fn=init_to_uniform
-            )
-            sites = handlers.trace(started).get_trace(*wide_args, **wide_kwargs)
-            _check_sites(sites)
-            latent = _latent(sites)
-            self.unconstrained_shapes = {
-                name: _unconstrained(site).shape for name, site in latent.items()
-            }
-        self.free = {
-            name: Variable(np.shape(site["value"])) for name, site in latent.items()
+    def _take_sites(self, sites: Sites) -> None:
+        self.free = sites.free
+        self.deterministic = sites.deterministic
+        self.placeholders = {
+            name: _spread(mask, self.free[name].shape)
+            for name, mask in sites.observed.items()
         }
-        self.deterministic = {
-            name: Variable(np.shape(site["value"]))
-            for name, site in sites.items()
-            if site["type"] == "deterministic"
+        self._whole_shapes = sites.unconstrained_shapes
+        self._used = {
+            name: np.flatnonzero(~_spread(mask, self._whole_shapes[name]))
+            for name, mask in sites.observed.items()
+        }
+        self.unconstrained_shapes = self._whole_shapes | {
+            name: places.shape for name, places in self._used.items()
         }
 
-        free_shapes = {name: variable.shape for name, variable in self.free.items()}
-        shapes = self.unconstrained_shapes
+    def _by_site(self, u: Any) -> dict[str, Any]:
+        """One point, with zeros for the placeholders."""
+        import jax.numpy as jnp
 
-        def log_density(u: Any) -> Any:
-            return -potential_energy(run, (), {}, split(u, shapes))
+        values = split(u, self.unconstrained_shapes)
+        for name, places in self._used.items():
+            shape = self._whole_shapes[name]
+            whole = jnp.zeros(prod(shape)).at[places].set(values[name])
+            values[name] = whole.reshape(shape)
+        return values
 
-        def constrain(u: Any) -> Any:
-            return constrain_fn(
-                run, (), {}, split(u, shapes), return_deterministic=True
-            )
+    def _log_density_at(self, u: Any) -> Any:
+        from numpyro.infer.util import potential_energy
 
-        def unconstrain(x: Any) -> Any:
-            given = handlers.substitute(run, split(x, free_shapes))
-            sites = _latent(handlers.trace(given).get_trace())
-            return {name: _unconstrained(site) for name, site in sites.items()}
+        return -potential_energy(self._run, (), {}, self._by_site(u))
 
-        self._log_density = _batched(log_density)
-        self._constrain = _batched(constrain)
-        self._unconstrain = _batched(unconstrain)
+    def _constrain_at(self, u: Any) -> dict[str, Any]:
+        from numpyro.infer.util import constrain_fn
+
+        return constrain_fn(
+            self._run, (), {}, self._by_site(u), return_deterministic=True
+        )
+
+    def _unconstrain_at(self, x: Any) -> dict[str, Any]:
+        from numpyro import handlers
+
+        shapes = {name: variable.shape for name, variable in self.free.items()}
+        given = handlers.substitute(self._run, split(x, shapes))
+        sites = latent_sites(handlers.trace(given).get_trace())
+        u = {name: unconstrained_value(site) for name, site in sites.items()}
+        return u | {
+            name: u[name].ravel()[places] for name, places in self._used.items()
+        }
 
     def log_density(self, u: Array) -> Array:
         return self._log_density(u)
@@ -118,13 +145,13 @@ class NumPyroModel(Model):
         return f"<NumPyro model of {', '.join(self.free)}>"
 
 
-def _double_precision() -> Any:
+def _precision(is_double: bool) -> Any:
     """A context that holds for this thread alone."""
     import jax.experimental
 
     # where older releases have it
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(True)
+    return home.enable_x64(is_double)
 
 
 @contextmanager
@@ -147,41 +174,28 @@ def _widened(arguments: Any) -> Any:
     """Arithmetic between two arrays of single precision would stay in it."""
     import jax
 
+    def is_dict(node: Any) -> bool:
+        return type(node) in (dict, defaultdict)
+
     def widen(leaf: Any) -> Any:
+        if is_dict(leaf):  # JAX would sort its keys
+            wide = copy.copy(leaf)
+            wide.update({key: _widened(value) for key, value in leaf.items()})
+            return wide
         is_array = isinstance(leaf, np.ndarray | jax.Array)
         return (
             leaf.astype(np.float64) if is_array and leaf.dtype == np.float32 else leaf
         )
 
-    return jax.tree.map(widen, arguments)
+    return jax.tree.map(widen, arguments, is_leaf=is_dict)
 
 
-def _latent(sites: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: site
-        for name, site in sites.items()
-        if site["type"] == "sample" and not site["is_observed"]
-    }
+def _spread(mask: Array, shape: tuple[int, ...]) -> Array:
+    """Along the further axes of `shape`."""
+    return np.broadcast_to(mask.T, shape[::-1]).T
 
 
-def _check_sites(sites: Mapping[str, Any]) -> None:
-    latent = _latent(sites)
-    discrete = [name for name in latent if latent[name]["fn"].support.is_discrete]
-    check_free_variables(list(latent), discrete)
-    refuse_subsampling([name for name, site in sites.items() if _is_subsample(site)])
-
-
-def _is_subsample(site: Mapping[str, Any]) -> bool:
-    return site["type"] == "plate" and site["args"][1] not in (None, site["args"][0])
-
-
-def _unconstrained(site: Mapping[str, Any]) -> Any:
-    from numpyro.distributions import biject_to
-
-    return biject_to(site["fn"].support).inv(site["value"])
-
-
-def _batched(function: Callable[[Any], Any]) -> Callable[[Array], Any]:
+def _batched(function: Callable[[Any], Any], is_double: bool) -> Callable[[Array], Any]:
     """From a function of one point to one of (k, d) points.
 
     It may return an array or a dict of them.
@@ -196,7 +210,7 @@ def _batched(function: Callable[[Any], Any]) -> Callable[[Array], Any]:
 
     def evaluate(points: Array) -> Any:
         padded = np.pad(points, ((0, -len(points) % BATCH_ROWS), (0, 0)), mode="edge")
-        with _double_precision():
+        with _precision(is_double):
             parts = [
                 jax.device_get(compiled(points.shape[1])(padded[block]))
                 for block in row_blocks(len(padded), BATCH_ROWS)

@@ -48,7 +48,7 @@ class PyMCModel(Model):
             joined(start[value.name][None] for value in self._inputs)
         )
         variables = {
-            name: Variable(array.shape[1:], _axes(model, name))
+            name: Variable(array.shape[1:], array.dtype, _axes(model, name))
             for name, array in at_start.items()
         }
         self.free = {rv.name: variables.pop(rv.name) for rv in free}
@@ -112,7 +112,17 @@ def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:
     """
     import pytensor.tensor as pt
     from pymc.pytensorf import compile as compile_graph
+    from pymc.pytensorf import find_rng_nodes
+    from pytensor import shared
     from pytensor.compile.mode import Mode
+    from pytensor.graph.replace import graph_replace
+
+    # Compiling seeds the generators of a random graph, so it gets its own.
+    generators = {
+        old: shared(np.random.default_rng(0)) for old in find_rng_nodes(outputs)
+    }
+    if generators:
+        outputs = graph_replace(outputs, generators)
 
     # PyMC's own `compile` turns a failed check of a parameter into a density of zero.
     options = {
@@ -126,7 +136,9 @@ def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about graphs that the user never wrote
-        vectorised = _vectorised(outputs, dict(zip(inputs, batches, strict=True)))
+        batch_of = dict(zip(inputs, batches, strict=True))
+        # Vectorised, a random graph would give the whole batch the same noise.
+        vectorised = None if generators else _vectorised(outputs, batch_of)
         if vectorised is None:
             at_one_point = compile_graph(inputs, outputs, **options)
             compiled = partial(_point_by_point, at_one_point)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs import Draws, as_draws
-from fire_is._inputs.columns import column
+from fire_is._inputs.columns import column, whole_types
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.notices import warn
+from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array, in_blocks, read_only, row_blocks
 from fire_is._numerics.boxes import open_box
 from fire_is._target.calling import Calling
@@ -47,17 +48,27 @@ class ModelProblem(Problem):
         for name in computed.keys() - free:
             old = given.get(name, np.nan)
             computed[name] = np.where(is_inside, computed[name], old)
+        for name in set().union(*self.matched.outdated.values()):
+            del given[name]
         table = given | computed | {name: given[name] for name in free}
         names, values, derived = self._arranged(table)
-        variables = {**source.variables, **self.matched.records}
+        variables = self.matched.records | {
+            name: record
+            for name, record in source.variables.items()
+            if name not in self.matched.columns
+        }
         draws = replace(source, values=values, names=names, derived=derived)
         draws = replace(draws, bounds=None, variables=variables)
-        return as_draws(draws), read_only(open_box(len(names)))
+        return self._typed(as_draws(draws)), read_only(open_box(len(names)))
 
     def declared_points(self, x: Array, bounds: Array) -> tuple[Draws, Array]:
         names, values, derived = self._arranged(self._declared(x))
         like = replace(self.source, variables=self.matched.records)
-        return new_draws(values, names, derived, like), read_only(open_box(len(names)))
+        draws = new_draws(values, names, derived, like)
+        return self._typed(draws), read_only(open_box(len(names)))
+
+    def _typed(self, draws: Draws) -> Draws:
+        return noting(draws, **whole_types(self.matched.model.deterministic))
 
     def _declared(self, u: Array) -> dict[str, Array]:
         """Every column of the model's variables, at (n, d) unconstrained points."""
@@ -73,14 +84,19 @@ class ModelProblem(Problem):
         """The parameters' names and (n, d) values, and the derived columns.
 
         The parameters are every free one, and those of the source's that the model has
-        and that are finite.
+        and that are finite. A variable with new elements takes its old one's place.
         """
-        own = set(self.matched.names)
-        shown = [
-            name
-            for name in self.source.names
-            if name in own and np.isfinite(table[name]).all()
-        ]
+        successors: dict[str, list[str]] = {}
+        for variable, array in self.matched.columns.items():
+            own = array.ravel().tolist()
+            is_finite = all(np.isfinite(table[name]).all() for name in own)
+            if variable in self.matched.outdated:
+                successors |= dict.fromkeys(
+                    self.matched.outdated[variable][:1], own if is_finite else []
+                )
+            elif is_finite or variable in self.matched.model.free:
+                successors |= {name: [name] for name in own}
+        shown = [new for name in self.source.names for new in successors.get(name, ())]
         names = dict.fromkeys([*shown, *self.matched.free_names])
         values = np.column_stack([table[name] for name in names])
         # an overflow, at a point too far out to have any weight
@@ -155,6 +171,7 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
         back = model.constrain(np.nan_to_num(u[block], posinf=0, neginf=0))
         for name, array in values.items():
             is_back = np.abs(back[name] - array[block]) <= tolerances[name][block]
+            is_back |= model.placeholders.get(name, False)
             is_inside[name][block] &= joined([is_back]).all(axis=1)
     inside = np.all(list(is_inside.values()), axis=0)
     enough_for_covariance = u.shape[1] + 2

@@ -1,6 +1,7 @@
 """Matching a model's variables with the columns of draws."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -8,11 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import array_record, element_name, flat_names
+from fire_is._inputs.axis_labels import POSITIONS, as_index, kept_labels, label_order
+from fire_is._inputs.columns import (
+    Axis,
+    array_axes,
+    axes_of,
+    flat_names,
+    labelled_record,
+)
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import Model, Variable
-from fire_is._target.names import layout_of
+from fire_is._target.names import indices_in, layout_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +30,8 @@ class Matched:
     model: Model
     columns: dict[str, Array]  # the column names of each variable, in its shape
     records: dict[str, Any]  # for `Draws.variables`
+    # The source's columns of each deterministic variable that now has other elements.
+    outdated: dict[str, list[str]]
 
     @property
     def names(self) -> list[str]:
@@ -42,6 +52,12 @@ def match_columns(source: Draws, model: Model) -> Matched:
     layout = layout_of(available, source.variables)
     names = np.array(available)
     held = {name: np.asarray(names[places]) for name, places in layout.items()}
+    variables = model.free | model.deterministic
+    given = dict(source.variables)
+    for name, variable in variables.items():
+        if name not in given and (record := _spelt_out(name, variable, available)):
+            given[name] = record
+            held[name] = np.reshape(record["columns"], [*map(len, record["coords"])])
     if missing := [name for name in model.free if name not in held]:
         raise ValueError(
             f"The draws lack the model's free variable{'s' * (len(missing) > 1)} "
@@ -50,9 +66,12 @@ def match_columns(source: Draws, model: Model) -> Matched:
         )
     columns = {}
     records = {}
-    for name, variable in (model.free | model.deterministic).items():
-        record = source.variables.get(name)
-        found = _in_order_of(variable, held[name], record) if name in held else None
+    outdated = {}
+    for name, variable in variables.items():
+        axes = _axes(name, variable)
+        found = None
+        if name in held:
+            found = _in_order_of(variable, axes, held[name], given.get(name))
         if found is None and name in model.free:
             raise ValueError(
                 f"The model's {name!r} has shape "
@@ -60,64 +79,97 @@ def match_columns(source: Draws, model: Model) -> Matched:
                 f"{name_list(np.ravel(held[name]))}. Select or rename them to match."
             )
         if found is None:
-            record = _record(name, variable) if variable.shape else None
-            found = np.reshape(record["columns"] if record else name, variable.shape)
-        columns[name] = found
-        if record and record["columns"]:
-            records[name] = record
-    return Matched(model, columns, records)
+            outdated[name] = np.ravel(held.get(name, [])).tolist()
+            own = labelled_record(name, axes)["columns"] if axes else name
+            found = np.reshape(own, variable.shape), axes
+        columns[name], axes = found
+        if axes and columns[name].size:
+            record = labelled_record(name, axes)
+            record["columns"] = columns[name].ravel().tolist()
+            old = record if name in outdated else source.variables.get(name, record)
+            records[name] = old if old == record else {**old, "declared": record}
+    return Matched(model, columns, records, outdated)
+
+
+def _axes(name: str, variable: Variable) -> list[Axis]:
+    axes = array_axes(name, variable.shape)
+    for axis, (dim, labels) in variable.axes.items():
+        if labels is not None and len(labels) == variable.shape[axis]:
+            index = as_index(labels)
+            axes[axis] = (dim, *kept_labels(index.to_numpy(), index))
+        else:
+            axes[axis] = (dim, axes[axis][1], POSITIONS)
+    return axes
+
+
+def _spelt_out(
+    name: str, variable: Variable, available: list[str]
+) -> dict[str, Any] | None:
+    """The record of a table's columns such as `m[a, 2020]`, if the model names axes."""
+    if not variable.axes:
+        return None
+    cuts = len(variable.shape) - 1
+    elements = {
+        tuple(map(str.strip, column[len(name) + 1 : -1].split(",", cuts))): column
+        for column in sorted(
+            (one for one in available if one.startswith(f"{name}[")), key=indices_in
+        )
+    }
+    coords = [list(dict.fromkeys(axis)) for axis in zip(*elements, strict=False)]
+    if len(coords) != cuts + 1 or prod(map(len, coords)) != len(elements):
+        return None
+    columns = [elements[index] for index in product(*coords)]
+    return {"dims": [""] * len(coords), "coords": coords, "columns": columns}
 
 
 def _in_order_of(
-    variable: Variable, names: Array, record: Mapping[str, Any] | None
-) -> Array | None:
-    """`names` arranged as the model has its axes and labels.
+    variable: Variable, axes: list[Axis], names: Array, record: Any
+) -> tuple[Array, list[Axis]] | None:
+    """`names` arranged as the model has its `axes`. None if they are other elements.
 
-    None if they are of other elements.
+    The axes come back too, with the labels of `record` where the model has none.
     """
-    if record is not None and names.ndim == len(variable.shape):
-        dims = list(record["dims"])
-        coords = list(record["coords"])
-        own_dims = [dim for dim, _ in variable.axes.values()]
-        if sorted(own_dims) == sorted(dims) and len(set(dims)) == len(dims):
-            order = [dims.index(dim) for dim in own_dims]
-            names = names.transpose(order)
-            coords = [coords[axis] for axis in order]
-        for axis, (_, labels) in variable.axes.items():
-            if labels is None or len(labels) != len(coords[axis]):
-                continue
-            theirs = _texts(coords[axis])
-            ours = _texts(labels)
-            if sorted(theirs) == sorted(ours):
-                names = names.take([theirs.index(label) for label in ours], axis)
-            elif _are_words(coords[axis]) and _are_words(labels):
+    if record is None or names.ndim != len(axes):
+        is_flat = names.ndim <= 1 and names.size == prod(variable.shape)
+        fits = is_flat or names.shape == variable.shape
+        return (names.reshape(variable.shape), axes) if fits else None
+    given = axes_of(record)
+    dims = record["dims"]
+    own_dims = [dim for dim, _, _ in axes]
+    if sorted(own_dims) == sorted(dims) and len(set(dims)) == len(dims):
+        transposed = [dims.index(dim) for dim in own_dims]
+        names = names.transpose(transposed)
+        given = [given[axis] for axis in transposed]
+    if names.shape != variable.shape:
+        return None
+    merged = []
+    for axis, (theirs, ours) in enumerate(zip(given, axes, strict=True)):
+        if axis in variable.axes and ours[2] != POSITIONS:
+            if (order := _order(theirs, ours)) is None:
                 return None
-    is_flat = names.ndim <= 1 and names.size == prod(variable.shape)
-    if is_flat or names.shape == variable.shape:
-        return names.reshape(variable.shape)
-    return None
+            names = names.take(order, axis)
+            merged.append(ours)
+        elif theirs[0]:
+            merged.append((ours[0], *theirs[1:]) if axis in variable.axes else theirs)
+        else:
+            merged.append(ours)
+    return names, merged
 
 
-def _record(name: str, variable: Variable) -> dict[str, Any]:
-    record = array_record(name, variable.shape)
-    for axis, (dim, labels) in variable.axes.items():
-        record["dims"][axis] = dim
-        if labels is not None and len(set(labels)) == variable.shape[axis]:
-            record["coords"][axis] = [
-                int(one) if isinstance(one, int | np.integer) else str(one)
-                for one in labels
-            ]
-    indices = product(*record["coords"])
-    return record | {"columns": [element_name(name, index) for index in indices]}
-
-
-def _texts(labels: Sequence[Any]) -> list[str]:
-    return [str(label) for label in labels]
-
-
-def _are_words(labels: Sequence[Any]) -> bool:
-    """Numbers may be mere positions, and dates have many spellings."""
-    return all(isinstance(label, str) for label in labels)
+def _order(theirs: Axis, ours: Axis) -> list[int] | None:
+    """Where the draws have each of the model's labels. None if they have others."""
+    dim, labels, kind = theirs
+    in_turn = list(range(len(labels)))
+    texts = list(map(str, labels))
+    from_zero, from_one = (texts == [str(at + one) for at in in_turn] for one in (0, 1))
+    is_count = from_zero or from_one
+    if kind == POSITIONS or (is_count and re.search(r"_dim_\d+$", dim)):
+        return in_turn
+    if order := label_order(labels, ours[1], (kind, ours[2])):
+        return order
+    # ArviZ counts along a dimension that has no labels, and so do a table's columns.
+    are_words = all(isinstance(label, str) for label in ours[1])
+    return in_turn if (from_zero and are_words) or (is_count and not dim) else None
 
 
 def _labels_text(variable: Variable) -> str:
