@@ -149,3 +149,13 @@ def test_nautilus_with_a_prior_function(as_dict):
 def test_a_sampler_that_has_not_run():
     with pytest.raises(ValueError, match="empty"):
         fire_is.as_draws(nautilus.Sampler(flat, log_likelihood, n_dim=2))
+
+
+def test_a_reweighted_run_has_the_new_likelihood(results):
+    new = log_likelihood(results.samples - 0.2)
+    draws = fire_is.as_draws(dynesty.utils.reweight_run(results, new))
+    held = draws.weights > 0
+    assert_allclose(draws.log_prob[held], new[held] + LOG_Z_FLAT, atol=1e-5)
+    for redo in (dynesty.utils.jitter_run, dynesty.utils.resample_run):
+        run = redo(results, rstate=np.random.default_rng(0))
+        assert_array_equal(fire_is.as_draws(run).derived["log_likelihood"], run.logl)

@@ -4,6 +4,7 @@ See https://cobaya.readthedocs.io/en/latest/output.html
 """
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ _NULL = (None, "", "null", "~")
 class Settings(NamedTuple):
     # of each parameter that has a prior; the others are derived or fixed
     ranges: dict[str, tuple[float, float]]
+    fixed: dict[str, float]
     labels: dict[str, str]
     temperature: float
     is_nested: bool
@@ -56,7 +58,17 @@ def read_settings(path: Path) -> Settings:
         label = entry.get("latex")
         if isinstance(label, str) and label not in (*_NULL, name):
             labels[name] = label.strip("$")
-    return Settings(_prior_ranges(path, entries), labels, temperature, is_nested)
+    ranges = _prior_ranges(path, entries)
+    return Settings(ranges, _fixed(parameters), labels, temperature, is_nested)
+
+
+def _fixed(parameters: dict[str, Any]) -> dict[str, float]:
+    fixed = {}
+    for name, entry in parameters.items():
+        value: Any = entry.get("value") if isinstance(entry, dict) else entry
+        with suppress(TypeError, ValueError):  # it has none, or it is a function
+            fixed[name] = float(value)
+    return fixed
 
 
 def _prior_ranges(

@@ -79,7 +79,10 @@ def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
     settings = read_settings(settings_file) if settings_file else None
     described = _describe(path, table, settings)
     check_distinct(described.names)
-    ranges = dict(settings.ranges) if settings else {}
+    ranges = {}
+    if settings:
+        ranges = {name: (value, value) for name, value in settings.fixed.items()}
+        ranges |= settings.ranges
     if ranges_file := companion(path, ".ranges"):
         ranges |= read_ranges(ranges_file)
     draws = Draws(

@@ -98,8 +98,11 @@ def _reader_of_chains(source: Any) -> Reader | None:
 
 def _is_table(entry: Any) -> bool:
     """As part of a plain array, such a chain would lose its weights and names."""
-    is_frame = is_instance(entry, "pandas", "DataFrame")
-    return is_frame or is_instance(entry, "getdist.mcsamples", "MCSamples")
+    return (
+        is_instance(entry, "pandas", "DataFrame")
+        or is_instance(entry, "getdist.mcsamples", "MCSamples")
+        or is_instance(entry, "cobaya.collection", "SampleCollection")
+    )
 
 
 def _is_array_like(source: Any) -> bool:

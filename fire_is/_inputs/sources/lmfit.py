@@ -7,7 +7,7 @@ import numpy as np
 
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.numbers import check_size
-from fire_is._inputs.provenance import Flaw, describe_density
+from fire_is._inputs.provenance import Flaw, describe_density, noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.sources.ensembles import ensemble_draws
 from fire_is._inputs.thinning import as_slice
@@ -26,6 +26,12 @@ def from_lmfit(result: Any, request: Request) -> Draws:
     limits = [(result.params[name].min, result.params[name].max) for name in names]
     derived = _constrained_by_expressions(result.params, draws)
     draws = replace(draws, bounds=np.array(limits, np.float64), derived=derived)
+    fixed = {
+        name: float(parameter.value)
+        for name, parameter in result.params.items()
+        if name not in names and not parameter.expr
+    }
+    draws = noting(draws, fixed=fixed)
     if _returns_log_density(result):
         return draws
     # From residuals lmfit makes -χ² / 2, with neither the likelihood's constant nor the

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from fire_is._inputs.draws import Draws
 from fire_is._inputs.given_weights import from_log_weights
 from fire_is._inputs.nested_order import as_nested
 from fire_is._inputs.numbers import check_size
-from fire_is._inputs.provenance import describe_density
+from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import stacked_fields
 from fire_is._inputs.sources.ensembles import numeric_blobs
@@ -23,6 +24,9 @@ from fire_is._numerics.boxes import open_box
 # A prior transform counts as linear if it strays less than this share of the prior's
 # width: rounding, and no more.
 LINEAR_FIT = 1e-9
+# What rounding can do to a log weight: the sum of these.
+SAME_WEIGHT = 1e-6
+SAME_LOG = 1e-14  # of its size
 
 
 def from_dynesty(source: Any, request: Request) -> Draws:
@@ -32,8 +36,23 @@ def from_dynesty(source: Any, request: Request) -> Draws:
         raise ValueError("The dynesty run is empty. Call run_nested first.")
     columns = dict(zip(default_names(points.shape[1]), points.T, strict=True))
     blobs = np.asarray(results["blob"]) if "blob" in results else None
-    draws = _nested_run("dynesty", columns, results["logwt"], results["logl"], blobs)
+    log_likelihood = results["logl"] + _log_reweighting(results)
+    draws = _nested_run("dynesty", columns, results["logwt"], log_likelihood, blobs)
     return _finished(_with_flat_prior(draws, np.asarray(results["samples_u"])), request)
+
+
+def _log_reweighting(results: Any) -> Array:
+    """(n,) the log factor that `reweight_run` puts in the weights, and not in `logl`.
+
+    Without it a weight is the trapezoid of the likelihood over the prior's volume.
+    """
+    log_l = np.append(-np.inf, results["logl"])
+    log_volume = np.append(getattr(results, "logvol_init", 0.0), results["logvol"])
+    with np.errstate(all="ignore"):
+        log_shell = log_volume[:-1] + np.log(-np.expm1(np.diff(log_volume)) / 2)
+        plain = np.logaddexp(log_l[1:], log_l[:-1]) + log_shell
+        is_same = np.isclose(results["logwt"], plain, rtol=SAME_LOG, atol=SAME_WEIGHT)
+        return np.where(is_same | ~np.isfinite(plain), 0.0, results["logwt"] - plain)
 
 
 def from_nautilus(sampler: Any, request: Request) -> Draws:
@@ -114,7 +133,12 @@ def _with_nautilus_prior(draws: Draws, prior: Any) -> Draws:
         for name, entry in zip(prior.keys, prior.dists, strict=True)
         if hasattr(entry, "isf")
     }
-    draws = pick_parameters(draws, list(free))
+    fixed = {
+        name: float(entry)
+        for name, entry in zip(prior.keys, prior.dists, strict=True)
+        if isinstance(entry, Real)
+    }
+    draws = noting(pick_parameters(draws, list(free)), fixed=fixed)
     if not all(
         hasattr(entry, "logpdf") and hasattr(entry, "support")
         for entry in free.values()

@@ -8,7 +8,7 @@ import numpy as np
 from fire_is._inputs.columns import column, pick_parameters
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.numbers import PRINTED_PRECISION
-from fire_is._inputs.provenance import describe_density
+from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.request import Request
 from fire_is._numerics.arrays import Array
 
@@ -21,7 +21,8 @@ def with_parameters(
 ) -> Draws:
     """Keep as parameters the columns that were `sampled`, with their `ranges`.
 
-    In `draws` every column is still a parameter. The others become derived.
+    In `draws` every column is still a parameter. The others become derived. A range of
+    no width marks a fixed parameter, which need not have a column.
     """
     limits = {name: ranges.get(name, (-np.inf, np.inf)) for name in draws.names}
     if ranges:
@@ -30,6 +31,10 @@ def with_parameters(
             for name, pair in limits.items()
         ]
         draws = replace(draws, bounds=np.array(bounds))
+    if fixed := {
+        name: float(low) for name, (low, high) in ranges.items() if low == high
+    }:
+        draws = noting(draws, fixed=fixed)
     varying = [name for name in sampled if limits[name][0] != limits[name][1]]
     # Derived columns that params= is about to pick stay for now, so that they keep
     # their ranges.
