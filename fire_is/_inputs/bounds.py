@@ -1,6 +1,7 @@
 """The box that the parameters live in."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,34 @@ import numpy as np
 from fire_is._inputs.columns import name_index
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.optional import is_instance
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, read_only
 from fire_is._numerics.boxes import open_box
 
 
 def as_bounds(bounds: Any, draws: Draws) -> Array:
-    """The limits of `read_bounds`, checked to hold every draw."""
+    """The limits of `read_bounds`, checked to hold every draw that has weight."""
     box = read_bounds(bounds, draws)
     for index in np.flatnonzero(np.isfinite(box).any(axis=1)):
         _check_inside(draws, int(index), *box[index])
     return box
+
+
+def cut_to(box: Array, draws: Draws) -> Draws:
+    """The draws, with no weight outside the (d, 2) box."""
+    is_outside = (draws.values < box[:, 0]) | (draws.values > box[:, 1])
+    if not is_outside.any():
+        return draws
+    earlier = 1.0 if draws.weights is None else draws.weights
+    weights = np.where(is_outside.any(axis=1), 0.0, earlier)
+    enough_for_covariance = len(draws.names) + 2
+    if (left := np.count_nonzero(weights)) < enough_for_covariance:
+        cut = np.array(draws.names)[is_outside.any(axis=0)]
+        raise ValueError(
+            f"The draws lie outside the bounds of {name_list(cut)}: only {left} of "
+            f"{len(weights):,} are left. Check the order of the bounds, or start from "
+            "draws that overlap them."
+        )
+    return replace(draws, weights=read_only(weights))
 
 
 def read_bounds(bounds: Any, draws: Draws) -> Array:
@@ -111,11 +130,12 @@ def _limits(pair: Any, name: str) -> tuple[float, float]:
 def _check_inside(draws: Draws, index: int, low: float, high: float) -> None:
     entries = draws.values[:, index]
     outside = (entries < low) | (entries > high)
+    if draws.weights is not None:
+        outside &= draws.weights > 0
     if outside.any():
         row = int(outside.argmax())
         raise ValueError(
             f"The draw at row {row}, column {index} ({draws.names[index]!r}) is "
             f"{entries[row]}, outside the bounds ({low}, {high}); {outside.sum()} of "
-            f"{len(entries)} draws are. Widen bounds to hold every draw. To cut the "
-            "target off, have it return -inf there."
+            f"{len(entries)} draws are. Pass the right limits as bounds."
         )

@@ -10,8 +10,11 @@ import numpy as np
 from fire_is._inputs.draws import Draws
 from fire_is._numerics.arrays import Array
 
-# for each variable, the columns of its elements, in its own shape
-Layout = dict[str, Array]
+
+class Layout(dict[str, Array]):
+    """For each variable, the columns of its elements, in its own shape."""
+
+    fixed: Mapping[str, float] = {}  # the values of variables that need no column
 
 
 def layout_of(names: Sequence[str], variables: Mapping[str, Any]) -> Layout:
@@ -39,7 +42,18 @@ def layout_of(names: Sequence[str], variables: Mapping[str, Any]) -> Layout:
     layout |= {
         name: np.array(index) for name, index in position.items() if index not in taken
     }
-    return dict(sorted(layout.items(), key=lambda entry: entry[1].min()))
+    return Layout(sorted(layout.items(), key=lambda entry: entry[1].min()))
+
+
+def with_fixed(draws: Draws) -> Layout:
+    """The layout of the parameters, and the values of what does not vary."""
+    layout = layout_of(draws.names, draws.variables)
+    layout.fixed = draws.provenance.get("fixed", {}) | {
+        name: array[0]
+        for name, array in draws.derived.items()
+        if array.ndim == 1 and array.dtype.kind in "biuf" and (array == array[0]).all()
+    }
+    return layout
 
 
 def with_derived(draws: Draws) -> tuple[Array, list[str], Layout]:
@@ -53,6 +67,7 @@ def with_derived(draws: Draws) -> tuple[Array, list[str], Layout]:
     names = [*draws.names, *plain]
     blocks = [draws.values, *plain.values()]
     layout = layout_of(names, draws.variables)
+    layout.fixed = draws.provenance.get("fixed", {})
     width = len(names)
     for name, array in numeric.items():
         if array.ndim > 1:
@@ -83,7 +98,8 @@ def _arranged(elements: list[str]) -> Array | None:
 class NamedPoints(dict[str, Any]):
     """One point, or rows of points, by variable.
 
-    An element can be had by its own name too.
+    An element can be had by its own name too, and so can a fixed parameter. Neither is
+    listed, so that `f(**points)` gets the sampled variables alone.
     """
 
     def __init__(self, points: Array, names: Sequence[str], layout: Layout) -> None:
@@ -93,8 +109,15 @@ class NamedPoints(dict[str, Any]):
         )
         self._points = points
         self._names = names
+        self._fixed = layout.fixed
 
     def __missing__(self, name: str) -> Any:
-        if name not in self._names:
-            raise KeyError(name)
-        return np.take(self._points, self._names.index(name), axis=-1)
+        if name in self._names:
+            return np.take(self._points, self._names.index(name), axis=-1)
+        return np.full(self._points.shape[:-1], self._fixed[name])[()]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._fixed
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401

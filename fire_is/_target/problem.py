@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs import Draws, as_bounds, as_draws
-from fire_is._inputs.bounds import read_bounds
+from fire_is._inputs.bounds import cut_to, read_bounds
 from fire_is._inputs.columns import column
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import PRINTED_PRECISION
 from fire_is._numerics.arrays import Array, read_only
 from fire_is._target.calling import Calling
-from fire_is._target.names import layout_of
+from fire_is._target.names import Layout, with_fixed
+from fire_is._target.own_order import in_own_order
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     source: Draws
-    draws: Draws  # the same, unless a model works in other coordinates
+    # The same, but with no weight outside the bounds, and in a model's own coordinates.
+    draws: Draws
     target: Any  # a function of arrays alone, values at the draws, or "stored"
     calling: Calling
     bounds: Array  # (d, 2)
@@ -38,22 +40,23 @@ def plain_problem(source: Draws, target: Any, bounds: Any, calling: Calling) -> 
     if callable(target):
         target = by_convention(target, source, calling)
     own_bounds = read_bounds(bounds, replace(source, bounds=None))
-    box = as_bounds(bounds, source)
-    return Problem(source, source, target, calling, box, own_bounds)
+    draws = cut_to(own_bounds, source)
+    return Problem(source, draws, target, calling, as_bounds(bounds, draws), own_bounds)
 
 
 def by_convention(
     function: Callable[..., Any], draws: Draws, calling: Calling
 ) -> Callable[..., Any]:
     """`function` as one of an array alone, whose columns are the draws' parameters."""
-    layout = layout_of(draws.names, draws.variables) if calling.by_name else {}
-    return calling.bind(function, draws.names, layout)
+    if calling.by_name:
+        return calling.bind(function, draws.names, with_fixed(draws))
+    return calling.bind(in_own_order(function, draws.names), draws.names, Layout())
 
 
 def new_draws(
     x: Array, names: tuple[str, ...], derived: Mapping[str, Array], like: Draws
 ) -> Draws:
-    """(n, d) points as one chain, with the labels and array variables of `like`."""
+    """(n, d) points as one chain, with what `like` says of its variables."""
     columns = {*names, *derived}
     variables = {
         name: record
@@ -63,7 +66,10 @@ def new_draws(
     labels = {name: label for name, label in like.labels.items() if name in columns}
     chain = np.zeros(len(x), np.intp)
     step = np.arange(len(x))
-    draws = Draws(x, names, chain, step, derived=derived)
+    provenance = {
+        key: facts for key, facts in like.provenance.items() if key == "fixed"
+    }
+    draws = Draws(x, names, chain, step, derived=derived, provenance=provenance)
     return as_draws(replace(draws, variables=variables, labels=labels))
 
 

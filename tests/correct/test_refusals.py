@@ -25,7 +25,7 @@ COUNTS = np.random.default_rng(0).poisson(40, 300)
         (np.c_[X, X @ [1, -2]], normal(), {}, r"Column 2 .* linear function.*params="),
         (X.T, normal(), {}, "transpose"),
         (wide_draws(n=400, d=201), normal(), {}, "at most 200"),
-        (X, normal(), {"bounds": [(0, None)] * 2}, "outside the bounds"),
+        (X, normal(), {"bounds": [(50, None)] * 2}, "outside the bounds"),
         (X, normal(), {"max_evaluations": 1000.5}, "whole number"),
         (X, normal(), {"max_evaluations": "many"}, "whole number"),
         (X, normal(), {"max_evaluations": 0}, "at least"),

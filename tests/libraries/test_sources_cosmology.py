@@ -1,5 +1,7 @@
 """GetDist, anesthetic and Cobaya."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -206,3 +208,39 @@ def test_planck_with_a_measurement_of_h0_agrees_with_getdist(form):
     samples.reweightAddingLogLikes((samples["H0"] - 69) ** 2 / 2)
     assert_allclose(result.expect("H0").value, samples.mean("H0"), atol=0.002)
     assert round(result.expect("H0").value, 2) == 68.37
+
+
+def test_a_cobaya_model_gets_its_parameters_by_name():
+    flat = {"prior": {"min": -20, "max": 20}}
+    likelihood = {"near": lambda u, v: -((u - 1) ** 2) - (v + 1) ** 2}
+    model = cobaya.get_model(
+        {"likelihood": likelihood, "params": {"v": flat, "u": flat}}
+    )
+    for names, mean in [(["u", "v"], [1, -1]), (["x", "y"], [-1, 1])]:
+        draws = fire_is.as_draws(X[:500], names=names)
+        result = fire_is.reweight(draws, model.logpost, rng=0)
+        assert_allclose(result.mean().value, mean, atol=0.1)
+    with pytest.raises(ValueError, match="another order, and lack v"):
+        fire_is.correct(fire_is.as_draws(X, names=["u", "y"]), model.logpost)
+
+
+def test_cobayas_list_of_chains_and_its_fixed_parameters(tmp_path):
+    root = str(tmp_path / "run")
+    cobaya.run(
+        {
+            "likelihood": {"near": lambda u, held: -((u - held) ** 2)},
+            "params": {"u": {"prior": {"min": -4, "max": 4}}, "held": 0.25},
+            "sampler": {"mcmc": {"max_samples": 60, "seed": 0}},
+            "output": root,
+        }
+    )
+    (chain,) = cobaya.load_samples(root)
+    both = fire_is.as_draws([chain, chain])
+    assert (both.names, both.chain.max()) == (("u",), 1)
+    assert_array_equal(both.weights, np.tile(chain["weight"], 2))
+    for draws in (both, fire_is.read_draws(root)):
+        with warnings.catch_warnings(action="ignore"):  # the chain is short
+            result = fire_is.reweight(
+                draws, log_factor=lambda p: p["held"], by_name=True
+            )
+        assert result.log_evidence.value == pytest.approx(0.25)

@@ -175,3 +175,33 @@ def test_bilbys_posterior_from_nested_samples_has_no_burn_in():
 def test_an_empty_bilby_result():
     with pytest.raises(ValueError, match="no posterior"):
         fire_is.as_draws(bilby.core.result.Result())
+
+
+def test_lmfits_fixed_parameters_reach_a_function_by_name():
+    start = lmfit.create_params(a=0.1, held={"value": 0.7, "vary": False})
+    options = {"nwalkers": 6, "steps": 30, "seed": 0, "progress": False}
+    fit = lmfit.minimize(lambda p: -(p["a"] ** 2), start, "emcee", **options)
+    result = fire_is.reweight(fit, log_factor=lambda p: p["held"], by_name=True)
+    assert result.log_evidence.value == pytest.approx(0.7)
+
+
+def test_bilbys_conditional_and_symmetric_priors_have_their_true_ranges():
+    prior = bilby.core.prior
+
+    def above(reference_params, signed):
+        return {"minimum": signed}
+
+    priors = prior.ConditionalPriorDict(
+        {
+            "signed": prior.SymmetricLogUniform(0.1, 2),
+            "larger": prior.ConditionalUniform(above, minimum=0, maximum=5),
+        }
+    )
+    posterior = {"signed": [-1.0, 0.5, 1.5], "larger": [-0.5, 4.0, 2.0]}
+    priors.ln_prob({"signed": 1.5, "larger": 2.0})
+    result = bilby.core.result.Result(
+        search_parameter_keys=list(priors),
+        priors=priors,
+        posterior=pd.DataFrame(posterior),
+    )
+    assert_array_equal(fire_is.as_draws(result).bounds, [[-2, 2], [-np.inf, 5]])

@@ -35,7 +35,7 @@ def raises_far_out(x):
         (X, raises_far_out, {}, "inner cause"),
         (X, lambda x: 0.0, {"vectorize": True}, "vectorize"),
         (X, lambda x: x[:, 0], {}, "vectorize"),
-        (X, LOG_Q, {"bounds": [(0, None)] * 2}, "bounds"),
+        (X, LOG_Q, {"bounds": [(50, None)] * 2}, "bounds"),
         (np.c_[X, np.full(300, 2.5)], LOG_Q, {}, r"Column 2 .* constant.*params="),
         (np.c_[X, X @ [1, -2] + 3], LOG_Q, {}, r"Column 2 .* linear function.*params="),
         (X.T[:, :50], LOG_Q[:2], {}, "transpose"),
