@@ -20,8 +20,8 @@ from command_line import new_parser
 from posteriors import run_emcee
 
 import fire_is
-from fire_is._engine.basis import Basis
-from fire_is._engine.feature_blocks import BLOCK_ROWS, FeatureBlocks
+from fire_is._balance.basis import Basis
+from fire_is._balance.feature_blocks import BLOCK_ROWS, FeatureBlocks
 
 WALKERS = 32
 DIMENSION = 10

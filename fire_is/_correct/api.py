@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
+from fire_is._correct.answer import answer_of
 from fire_is._correct.preconditions import check_target, checked_budget, continuous_rows
-from fire_is._correct.run import run_method
+from fire_is._correct.prior_range import warn_if_past_old_range
+from fire_is._correct.run import move_to_target
 from fire_is._inputs import as_draws
-from fire_is._results.diagnostics import warn_if_unreliable
+from fire_is._results.diagnostics import diagnose
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
-from fire_is._results.verdict import diagnose
 from fire_is._target.calling import Calling
 from fire_is._target.models import pose
 from fire_is._target.problem import with_blobs
+from fire_is._trust.of_loop import with_loop_findings
 
 
 def correct(
@@ -36,8 +38,8 @@ def correct(
     Parameters
     ----------
     draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
-        Anything that `as_draws` takes, with continuous parameters: up to 50 are handled
-        well, and 200 accepted. Their density is not needed.
+        Anything that `as_draws` takes, with continuous parameters: at most 200.
+        Their density is not needed.
     log_target : callable, PyMC model, or the result of `from_numpyro`
         The log density up to a constant. It may return blobs after it, as in emcee.
     bounds : sequence of (low, high), or a mapping from names to them, optional
@@ -91,20 +93,17 @@ def correct(
     rows = continuous_rows(problem.draws)
     budget = checked_budget(max_evaluations, len(problem.bounds))
 
-    outcome = run_method(problem, rows, budget, checkpoint, rng)
+    state = move_to_target(problem, rows, budget, checkpoint, rng)  # fit and adapt
+    answer = answer_of(state)  # balance
+    solution = with_loop_findings(answer.solution, state, problem.draws.names)  # judge
+    warn_if_past_old_range(problem, answer.x, solution.weights)
 
-    solution = outcome.found.solution
-    diagnostics = diagnose(solution, outcome.evaluations, outcome.found.reasons)
-    warn_if_unreliable(diagnostics.reasons)
-    points, box = problem.declared_points(outcome.found.x, outcome.bounds)
-    estimators = Estimators(
-        solution.weights, solution.log_evidence, solution.errors, solution.baseline
-    )
+    points, box = problem.declared_points(answer.x, state.start.bounds)
     return WeightedSample(
-        with_blobs(points, outcome.blobs),
+        with_blobs(points, answer.blobs),
         box,
-        diagnostics,
-        estimators,
+        diagnose(solution, state.spent),
+        Estimators.of(solution),
         bool(vectorize),
         _source=source,
     )

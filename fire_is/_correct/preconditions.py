@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from scipy.constants import golden_ratio
 
-from fire_is._correct.budget import least_budget
-from fire_is._engine.degeneracy import degeneracy
-from fire_is._engine.discrete import discrete_column
-from fire_is._engine.limits import MOST_PARAMETERS, check_count, check_size
-from fire_is._engine.rows import Rows, collapse
+from fire_is._adapt.budget import least_budget
 from fire_is._inputs import Draws
+from fire_is._inputs.degeneracy import degeneracy
+from fire_is._inputs.discrete import discrete_column
+from fire_is._inputs.limits import MOST_PARAMETERS, check_count, check_size
+from fire_is._numerics.rows import Rows, collapse
 from fire_is._numerics.weights import kish_size
-from fire_is._target.density import check_callable
+from fire_is._target.target import check_callable
 
 MOST_USEFUL_DRAWS = 40_000  # five times what is fitted for 50 parameters
+MOST_COORDINATES = 400_000_000  # of all the evaluated points: 3 GB for each copy
 
 
 def check_target(log_target: Any) -> None:
@@ -39,7 +40,7 @@ def continuous_rows(draws: Draws) -> Rows:
     rows = _enough_rows(draws)
     if flaw := degeneracy(rows.x, draws.names):
         raise ValueError(flaw)
-    if column := discrete_column(rows.x, draws.names, counts_too=True):
+    if column := discrete_column(rows.x, draws.names):
         raise ValueError(
             f"{column}, so it is discrete, and correct can move continuous parameters "
             "only. Use fire_is.reweight with log_proposal or log_factor; or sum that "
@@ -74,5 +75,10 @@ def checked_budget(max_evaluations: Any, dimension: int) -> int | None:
             f"max_evaluations={max_evaluations} is too few for {dimension} "
             f"parameter{'s' * (dimension > 1)}: at least {least} are needed. Raise it, "
             "or leave it out to stop when the result is accurate."
+        )
+    if max_evaluations > (most := MOST_COORDINATES // dimension):
+        raise ValueError(
+            f"max_evaluations={max_evaluations:,} is too many for {dimension} parameters: "
+            f"all the points are held in memory, and at most {most:,} fit. Lower it."
         )
     return int(max_evaluations)

@@ -1,84 +1,78 @@
-"""One run of the method on the user's target, through a checkpoint if there is one."""
+"""One run of the loop on the user's target, through a checkpoint if there is one."""
 
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fire_is._correct.checkpoint import Checkpoint, Run
-from fire_is._correct.corrected import Corrected
-from fire_is._correct.evaluations import Evaluations
-from fire_is._correct.method import move_to_target
-from fire_is._correct.prior_range import probe_old_range, warn_if_past_old_range
-from fire_is._correct.resume import new_run, resume
-from fire_is._correct.rounds import Report
-from fire_is._correct.undefined import nan_reasons
-from fire_is._engine.fitted_proposal import LogTarget
-from fire_is._engine.rows import Rows
-from fire_is._numerics.arrays import Array
-from fire_is._target.explorer import Explorer
+from fire_is._adapt import loop
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.state import State
+from fire_is._adapt.state_records import as_record
+from fire_is._correct.prior_range import bounds_to_keep
+from fire_is._correct.resume import run_to_make, saved_state, with_stored_values
+from fire_is._density.from_draws import fit_to_draws
+from fire_is._numerics.rows import Rows
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._target import Target
+from fire_is._target.checkpoint import Checkpoint, Run
 from fire_is._target.problem import Problem
-from fire_is._target.progress import Progress
+from fire_is._target.same_target import check_same_target
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    found: Corrected
-    bounds: Array  # (d, 2) that the method kept to
-    blobs: Array | None  # at the points found
-    evaluations: int
+@one_blas_thread()
+def move_to_target(
+    problem: Problem, rows: Rows, budget: int | None, path: Any, rng: Any
+) -> State:
+    """The loop's last state, from the draws' `rows`.
 
-
-def run_method(
-    problem: Problem, rows: Rows, budget: int | None, checkpoint: Any, rng: Any
-) -> Outcome:
-    """`rows` are the draws to start from. `checkpoint` and `rng` are the user's."""
-    explorer = Explorer(problem.target, problem.calling, trusted=problem.bounds)
-    method = partial(_move, problem, rows)
-    run = new_run(rng, budget)
-    file = None
+    `budget`, `path` and `rng` are the user's `max_evaluations`, `checkpoint` and `rng`.
+    """
+    target = Target(problem.target, "log_target", problem.calling, problem.bounds)
+    run = Run(int(np.random.default_rng(rng).integers(2**63)), budget)
     with ExitStack() as stack:
-        if checkpoint is not None:
-            file = Checkpoint(checkpoint, problem.source, problem.bounds)
+        file = None
+        if path is not None:
+            file = Checkpoint(path, problem.source, problem.bounds)
             stack.enter_context(closing(file))
-            run = resume(file, run, rng, explorer, method)
-        progress = Progress(run.budget, "correct", problem.calling.progress)
-        stack.enter_context(closing(progress))
-        evaluations = Evaluations(explorer, file, progress)
-        try:
-            found, bounds = method(evaluations, run, evaluations.report)
-        except ValueError as error:
-            if undefined := np.isnan(evaluations.returns.values).sum():
-                error.add_note(
-                    f"log_target was NaN at {undefined:,} of the {evaluations.count:,} "
-                    "points so far."
-                )
-            raise
+            check_same_target(file, target)
+            run = run_to_make(file, run, rng)
+            file.start(run)
+            target.checkpoint = file
+        progress = stack.enter_context(target.watched(budget, "correct"))
 
-    returns = evaluations.returns
-    reasons = nan_reasons(evaluations.points, returns.values, found, bounds)
-    found = replace(found, reasons=(*reasons, *found.reasons))
-    blobs = None
-    if returns.blobs is not None and found.evaluation is not None:
-        blobs = returns.blobs[found.evaluation]
-    warn_if_past_old_range(problem, found)
-    return Outcome(found, bounds, blobs, evaluations.count)
+        def visit(state: State) -> None:
+            shown = f"{state.error:.2g} sd" if np.isfinite(state.error) else "unknown"
+            progress.note(f"round {state.number}, error {shown}")
+            if file is not None:
+                file.add_state(as_record(state))
+
+        state = None if file is None else saved_state(file, run, target)
+        if state is None:
+            state = _first_state(problem, rows, target, run)
+            if file is not None and file.points:
+                state = with_stored_values(state, file)
+            visit(state)
+        state = loop.run(state, target, visit)
+    _check_not_all_zero(state)
+    return state
 
 
-def _move(
-    problem: Problem,
-    rows: Rows,
-    log_target: LogTarget,
-    run: Run,
-    report: Report = lambda *_: None,
-) -> tuple[Corrected, Array]:
-    """All that evaluates the target. It also returns the (d, 2) bounds kept to."""
-    bounds, spent = probe_old_range(problem, rows, log_target, run.budget)
-    budget = None if run.budget is None else run.budget - spent
-    rng = np.random.default_rng(run.seed)
-    found = move_to_target(rows, log_target, bounds, budget, report, rng)
-    if found.evaluation is not None:
-        found = replace(found, evaluation=found.evaluation + spent)
-    return found, bounds
+def _first_state(problem: Problem, rows: Rows, target: Target, run: Run) -> State:
+    budget = Budget(run.max_evaluations, rows.x.shape[1])
+    bounds, spent = bounds_to_keep(problem, rows, target, budget)
+    start = fit_to_draws(rows, bounds, np.random.default_rng(run.seed))
+    return loop.init(start, budget, run.seed, spent)
+
+
+def _check_not_all_zero(state: State) -> None:
+    if not state.pool.values.is_zero.all():
+        return
+    error = ValueError(
+        f"log_target is -inf (a density of zero) at all {state.spent:,} points tried, "
+        "among the draws and far around them. Check the order of the parameters, or "
+        "pass bounds= to say where the target lies."
+    )
+    if undefined := np.isnan(state.pool.returns.values).sum():
+        error.add_note(f"log_target was NaN at {undefined:,} of the {state.spent:,}.")
+    raise error

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._engine.rows import collapse
 from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
 from fire_is._integrate.coverage import reasons_to_distrust
@@ -13,6 +12,7 @@ from fire_is._integrate.quadrature import Readings, averages
 from fire_is._integrate.rounded_readings import rounding_error
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.autocorrelation import combined_dof
+from fire_is._numerics.rows import collapse
 from fire_is._numerics.weights import group_sums
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import Estimate

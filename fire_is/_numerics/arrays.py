@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 TINY = 1e-300  # keeps a divisor or a logarithm's argument above 0, and changes no other
+LARGEST = 1e100  # its square is still a number
 
 
 def read_only(array: Array) -> Array:

@@ -55,7 +55,7 @@ def variance_of_sum(sums: Array) -> tuple[Array, Array]:
 
 
 def combined_dof(
-    total: Array, parts: list[tuple[Array, Array | int]], most: float
+    total: Array, parts: list[tuple[Array, Array | float]], most: float
 ) -> Array:
     """Of a `total` variance, given each estimated part with its own dof.
 

@@ -6,25 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.weights import weighted_moments
+from fire_is._numerics.sobol import sobol_cube
+from fire_is._numerics.weights import log_sum_exp
 
 # Wider copies of each component, and their shares. They bound q/g in the tails and look
 # beyond the draws (Hesterberg, https://doi.org/10.1080/00401706.1995.10484303).
 DEFENSIVE_SCALES = np.array([1.0, 1.4, 2.4, 6.0])
 DEFENSIVE_SHARES = np.array([0.76, 0.16, 0.06, 0.02])
 BLOCK_ROWS = 2048  # so that the work stays in the processor's cache
-HALF_SOBOL_STEP = 2.0**-31  # SciPy's points have 30 bits, and 0 would map to −inf
 FEWEST_TO_FIX = 2  # points of a component; rounding a smaller count would distort it
-
-
-def log_sum_exp(terms: Array) -> Array:
-    """Over the first axis; several times faster than SciPy's on many short sums."""
-    top = np.maximum(terms.max(axis=0), -1e300)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +38,6 @@ class Mixture:
         """Each component's log density at its own mean."""
         log_volumes = np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
         return -log_volumes - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
-
-    def merged(self) -> "Mixture":
-        """The one Gaussian with the same mean and covariance."""
-        mean, between = weighted_moments(self.means, self.shares)
-        within = np.tensordot(self.shares, self.covariances, 1)
-        return Mixture(np.ones(1), mean[None], (between + within)[None])
 
     def squared_distances(self, z: Array) -> Array:
         """(k, n) Mahalanobis distances."""
@@ -90,11 +76,6 @@ class Mixture:
         blocks = row_blocks(len(z), 2 * BLOCK_ROWS)
         joints = (self.defensive_log_joint(z[rows], shares) for rows in blocks)
         return np.concatenate([log_sum_exp(joint) for joint in joints])
-
-
-def sobol_cube(dimension: int, size: int, rng: np.random.Generator) -> Array:
-    """A scrambled set, strictly inside the unit cube. `size` is a power of two."""
-    return qmc.Sobol(dimension, rng=rng).random(size) + HALF_SOBOL_STEP
 
 
 def sobol_sets(

@@ -1,13 +1,13 @@
-"""Fitting Gaussian mixtures: to weighted points, and to a density known at points.
+"""Fitting Gaussian mixtures to weighted points.
 
-Both use EM, https://doi.org/10.1111/j.2517-6161.1977.tb01600.x.
+It uses EM, https://doi.org/10.1111/j.2517-6161.1977.tb01600.x.
 """
 
 import numpy as np
 
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.mixture import Mixture, log_sum_exp
-from fire_is._numerics.weights import kish_size, levelled, normalised
+from fire_is._numerics.mixture import Mixture
+from fire_is._numerics.weights import kish_size, log_sum_exp
 
 MOST_COMPONENTS = 16  # four rounds of splitting; every later pass pays for each
 VARIANCE_FLOOR = 1e-12  # keeps a covariance positive through rounding
@@ -21,17 +21,12 @@ BORROWED_SHARE = 0.2  # of the smallest component's points, lent by the common s
 FLAT_WORTH = 2.0
 HEAVY_WORTH = 0.02
 
-# Adapting to a known density. The steps are noisy, so each is short and bounded.
-MOST_NUDGES = 12
-STEP_LENGTH = 0.7
-STRETCH_RANGE = (0.6, 2.0)  # of a variance
-LEAST_SHARE = 1e-4  # from which a component can still grow back
-STRAY_POINTS = 3  # in a heavy tail, whose ratios can dwarf all the rest
-SETTLED = 0.01  # the total change in the points' weights
 
-
-def fit_mixture(z: Array, mass: Array, effective_size: float) -> tuple[Mixture, float]:
-    """Split components while it pays, for (n, d) points whose mass sums to 1.
+def fit_mixture(
+    z: Array, mass: Array, effective_size: float, most: int = MOST_COMPONENTS
+) -> tuple[Mixture, float]:
+    """Split components while it pays and they are fewer than `most`, for
+    (n, d) points whose mass sums to 1.
 
     Returns the mixture and its mean log likelihood, less Akaike's penalty: the aim is a
     close density, not the true number of components.
@@ -41,7 +36,7 @@ def fit_mixture(z: Array, mass: Array, effective_size: float) -> tuple[Mixture, 
     tolerance = max(TOLERANCE_PER_COST * cost, FINEST_TOLERANCE)
     best = _maximise(z, mass[None, :], _smallest_share(mass, d))
     best_score = float(mass @ best.log_density(z)) - cost
-    while len(best.shares) < MOST_COMPONENTS:
+    while len(best.shares) < most:
         mixture, likelihood = _run_em(z, mass, _split(best, z, mass), tolerance)
         score = likelihood - cost * len(mixture.shares)
         if score < best_score + LEAST_GAIN or len(mixture.shares) <= len(best.shares):
@@ -54,59 +49,6 @@ def refit_mixture(start: Mixture, z: Array) -> Mixture:
     """To more rows, of equal weight, from a start that is already close."""
     mass = np.full(len(z), 1 / len(z))
     return _run_em(z, mass, start.memberships(z) * mass, tolerance=np.inf)[0]
-
-
-def adapt_mixture(
-    start: Mixture, z: Array, mass: Array, log_q: Array, log_sampler: Array
-) -> Mixture:
-    """Move a mixture g toward q, known at points `z` that roughly follow `log_sampler`.
-
-    Each EM step estimates only the difference between the moments of q and the exact
-    ones of g. Its noise, and the effect of a rough `log_sampler`, therefore vanish as g
-    approaches q.
-    """
-    mixture = start
-    log_mass = np.log(mass)
-    cap = np.log(1 / np.sqrt(len(z)))
-    log_wanted = _log_shares(log_mass + log_q - log_sampler)
-    for _ in range(MOST_NUDGES):
-        joint = mixture.log_joint(z)
-        log_g = log_sum_exp(joint)
-        log_held = _log_shares(log_mass + log_g - log_sampler)
-        # One damping for both sides, so that no point dominates and g = q stays fixed.
-        damping = np.minimum(cap - np.maximum(log_wanted, log_held), 0)
-        change = normalised(log_wanted + damping) - normalised(log_held + damping)
-        mixture = _nudge(mixture, z, STEP_LENGTH * change * np.exp(joint - log_g))
-        if np.abs(change).sum() < SETTLED:
-            break
-    return mixture
-
-
-def _log_shares(log_weights: Array) -> Array:
-    """Of a total that no stray point sets: the others would all count for nothing."""
-    return log_weights - log_sum_exp(levelled(log_weights, STRAY_POINTS + 1))
-
-
-def _nudge(mixture: Mixture, z: Array, change: Array) -> Mixture:
-    """Add signed (k, n) weights to the components, limiting how far each can move."""
-    shares, means, covariances = [], [], []
-    for k, weights in enumerate(change):
-        factor = mixture.factors[k]
-        share = mixture.shares[k]
-        white = (z - mixture.means[k]) @ mixture.inverse_factors[k].T
-        new_share = max(share + weights.sum(), share / 2, LEAST_SHARE)
-        scaled = weights / max(new_share, np.abs(weights).sum())
-        shift = scaled @ white
-        spread = (white.T * scaled) @ white - np.outer(shift, shift)
-        spread += (1 - scaled.sum()) * np.eye(len(shift))
-        stretches, axes = np.linalg.eigh(spread)
-        root = factor @ axes * np.sqrt(stretches.clip(*STRETCH_RANGE))
-        shares.append(new_share)
-        means.append(mixture.means[k] + factor @ shift)
-        covariances.append(root @ root.T + VARIANCE_FLOOR * np.eye(len(shift)))
-    return Mixture(
-        np.array(shares) / sum(shares), np.array(means), np.array(covariances)
-    )
 
 
 def _smallest_share(mass: Array, d: int) -> float:

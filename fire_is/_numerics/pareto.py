@@ -8,6 +8,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised
 
+HIGHEST_PARETO_K = 0.7  # above it, no affordable sample gives a usable error
 SHORTEST_TAIL = 5
 LONGEST_TAIL_SHARE = 0.2
 FEWEST_GRID_POINTS = 30

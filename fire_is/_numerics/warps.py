@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fire_is._numerics.arrays import TINY, Array
-from fire_is._numerics.weights import weighted_quantiles
+from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
 
 # The grid that is searched; a mixture takes up what lies between its points.
 SKEWS = (-0.9, -0.6, -0.4, -0.25, -0.12, 0.0, 0.12, 0.25, 0.4, 0.6, 0.9)
@@ -18,7 +18,6 @@ TAILS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
 LEAST_ODDNESS = 8  # of Jarque and Bera's statistic; a normal column passes it 1 in 50
 PARAMETER_COST = 2.5  # nats; over Akaike's 1, as the best of a grid is taken
 LARGEST_EXPONENT = 700  # its exponential is still a number
-BULK = np.array([0.16, 0.5, 0.84])  # a normal's mean, and a standard deviation each way
 ROUNDING = 1e-14  # of a sum of squares
 
 
@@ -120,7 +119,7 @@ def _best_bend(
 ) -> tuple[float, Warp]:
     """A score and a warp. `others` is an orthonormal basis of the other columns."""
     opened, log_slope = opening.open(x)
-    lower, centre, upper = weighted_quantiles(opened, mass, BULK)
+    lower, centre, upper = weighted_quantiles(opened, mass, ONE_SD_LEVELS)
     scale = (upper - lower) / 2 or float(opened.std()) or 1.0
     standard = (opened - centre) / scale
     skews, tails = np.array(list(product(SKEWS, TAILS))).T

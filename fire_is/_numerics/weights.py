@@ -7,6 +7,14 @@ from scipy.special import softmax
 from fire_is._numerics.arrays import Array
 
 CAPPING_ROUNDS = 3  # of capping chances at 1 and rescaling; the size is then close
+ONE_SD_LEVELS = np.array([0.16, 0.5, 0.84])  # a normal's mean, and one sd on each side
+
+
+def log_sum_exp(terms: Array) -> Array:
+    """Over the first axis; several times faster than SciPy's on many short sums."""
+    top = np.maximum(terms.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
 def normalised(log_weights: Array) -> Array:
@@ -18,16 +26,11 @@ def kish_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def levelled(log_weights: Array, count: int) -> Array:
-    """With the `count` largest made equal to the least of them."""
-    finite = log_weights[np.isfinite(log_weights)]
-    rank = max(len(finite) - count, 0)
-    return np.minimum(log_weights, np.partition(finite, rank)[rank])
-
-
 def truncated(log_weights: Array, count: int) -> Array:
     """Normalised weights, the `count` largest made equal: rough but stable."""
-    return normalised(levelled(log_weights, count))
+    finite = log_weights[np.isfinite(log_weights)]
+    rank = max(len(finite) - count, 0)
+    return normalised(np.minimum(log_weights, np.partition(finite, rank)[rank]))
 
 
 def stratified_indices(weights: Array, size: int, rng: np.random.Generator) -> Array:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import LARGEST, Array
 from fire_is._numerics.weights import weighted_moments
 
-LARGEST = 1e100  # its square is still a number
 ROUNDING = 1e-15  # of the mean; a smaller spread is not real
 
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from fire_is._engine.solution import HIGHEST_PARETO_K
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.neighbours import cell_volumes
-from fire_is._numerics.pareto import smooth_tail, tail_length
+from fire_is._numerics.pareto import HIGHEST_PARETO_K, smooth_tail, tail_length
 from fire_is._numerics.repeats import distinct_rows
 from fire_is._numerics.weights import random_rows
 from fire_is._numerics.whitening import Whitening

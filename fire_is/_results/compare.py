@@ -3,7 +3,7 @@
 import numpy as np
 
 from fire_is._results.diagnostics import warn_if_unreliable
-from fire_is._results.estimate import MOST_DOF, Estimate
+from fire_is._results.estimate import NORMAL_DOF, Estimate
 from fire_is._results.sample import WeightedSample
 
 # Two estimates of log Z_p are taken for the same if they differ by less than this many
@@ -56,8 +56,13 @@ def log_bayes_factor(result_a: WeightedSample, result_b: WeightedSample) -> Esti
     stderr = a.stderr + b.stderr if shared else independent
     # https://en.wikipedia.org/wiki/Welch%E2%80%93Satterthwaite_equation
     shares = np.array([a.stderr, b.stderr]) / (independent or 1.0)
-    dof = 1 / max((shares**4 / [a.dof, b.dof]).sum(), 1 / MOST_DOF)
-    return Estimate(a.value - b.value, stderr, dof, reasons)
+    dof = 1 / max((shares**4 / [a.dof, b.dof]).sum(), 1 / NORMAL_DOF)
+    parts = {
+        name: np.hypot(a.error_parts.get(name, 0), b.error_parts.get(name, 0))
+        * (stderr / (independent or 1.0))
+        for name in {**a.error_parts, **b.error_parts}
+    }
+    return Estimate(a.value - b.value, stderr, dof, reasons, error_parts=parts)
 
 
 def _divisors_cancel(

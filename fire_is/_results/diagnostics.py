@@ -6,6 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fire_is._inputs.notices import warn
+from fire_is._numerics.weights import kish_size
+from fire_is._trust.checks import failed_checks
+from fire_is._trust.remedies import remedies_for
+from fire_is._trust.solution import Solution
 
 
 class UnreliableResultWarning(UserWarning):
@@ -78,6 +82,36 @@ class Diagnostics:
         lines = [f"{title:<20}{text}" for title, text in rows.items()]
         lines += [f"- {reason}" for reason in (*self.reasons, *self.evidence_reasons)]
         return "\n".join(lines)
+
+
+def diagnose(
+    solution: Solution,
+    evaluations: int,
+    reasons: tuple[str, ...] = (),
+    evidence_reasons: tuple[str, ...] = (),
+    can_correct: bool = False,
+) -> Diagnostics:
+    """Run the table of checks, and warn if any fails.
+
+    `reasons` and `evidence_reasons` are what the draws' source says against its own
+    numbers. `can_correct` says that `correct` would take the same draws and target.
+    """
+    found = solution.findings
+    remedies = remedies_for(found.route, evaluations, can_correct)
+    reasons += tuple(failed_checks(found, remedies).values())
+    warn_if_unreliable(reasons, evidence_reasons)
+    return Diagnostics(
+        reasons=reasons,
+        route=found.route,
+        ess=kish_size(solution.weights),
+        ess_autocorrelated=found.independent_draws,
+        pareto_k=found.pareto_k,
+        residual=found.residual,
+        residual_score=found.residual_score,
+        mass_beyond_reach=found.mass_beyond_reach,
+        evaluations=evaluations,
+        evidence_reasons=evidence_reasons,
+    )
 
 
 def measures_as_text(found: Diagnostics) -> dict[str, str]:

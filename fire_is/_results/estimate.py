@@ -1,6 +1,8 @@
 """A number with its error."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy.special import stdtrit
 from fire_is._numerics.arrays import Array, read_only
 from fire_is._outputs.notation import with_error
 
-MOST_DOF = 1e9  # stands for infinity: Student's t is normal by then
+NORMAL_DOF = 1e9  # SciPy's Student-t takes no infinity
 # A printed array stays within a few lines.
 LINE_WIDTH = 100
 MOST_PRINTED = 60
@@ -27,6 +29,10 @@ class Estimate:
         independent pieces of the chain.
     reasons : tuple of str
         Why the estimate should not be trusted; empty if `reliable`.
+    error_parts : dict of str to float or ndarray
+        Where the error comes from, in at most eight named parts with the shape of
+        `stderr`. Added in quadrature they are `stderr`. An estimate that was made with
+        no parts has one, "total".
 
     Examples
     --------
@@ -42,11 +48,25 @@ class Estimate:
     stderr: Any
     dof: Any = np.inf
     reasons: tuple[str, ...] = ()
+    error_parts: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("value", "stderr", "dof"):
             array = np.array(getattr(self, name), dtype=np.float64)
             object.__setattr__(self, name, _plain(array))
+        given = self.error_parts.items()
+        parts = {name: _plain(np.array(part, np.float64)) for name, part in given}
+        # `dataclasses.replace` hands on the old parts with a new standard error.
+        total = reduce(np.hypot, parts.values(), 0.0)
+        is_whole = np.shape(total) == np.shape(self.stderr) and np.allclose(
+            total, self.stderr, atol=0, equal_nan=True
+        )
+        whole = parts if parts and is_whole else {"total": self.stderr}
+        object.__setattr__(self, "error_parts", whole)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An estimate that an earlier release pickled has no parts.
+        vars(self).update({"error_parts": {"total": state["stderr"]}} | state)
 
     @property
     def reliable(self) -> bool:
@@ -60,7 +80,7 @@ class Estimate:
                 f"level must lie between 0 and 1, not {level}. Use 0.95 for a 95% "
                 "interval."
             )
-        critical = stdtrit(np.minimum(self.dof, MOST_DOF), (1 + level) / 2)
+        critical = stdtrit(np.minimum(self.dof, NORMAL_DOF), (1 + level) / 2)
         low = np.asarray(self.value - critical * self.stderr)
         high = np.asarray(self.value + critical * self.stderr)
         return _plain(low), _plain(high)

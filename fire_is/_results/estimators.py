@@ -4,12 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._engine.error_model import BLOCK_ROWS, ErrorModel
-from fire_is._engine.solution import Baseline
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import kish_size, weighted_quantiles
+from fire_is._trust.error_model import (
+    ESTIMATOR,
+    GRANULARITY,
+    INTEGRAND_ROWS,
+    TARGET_NOISE,
+    ErrorModel,
+    Errors,
+)
+from fire_is._trust.solution import Baseline, Solution
 
-Triple = tuple[Array, Array, Array]  # values, standard errors, degrees of freedom
+Estimated = tuple[Array, Errors]  # k values, and their errors
 ROUNDING = 4e-16  # of a sum in double precision
 LARGEST_LOG = 700  # exp overflows a little above this
 LARGEST_LOG_FACTOR = 300  # whose square is still finite
@@ -22,6 +29,11 @@ class Estimators:
     errors: ErrorModel
     baseline: Baseline | None = None
 
+    @classmethod
+    def of(cls, solution: Solution) -> "Estimators":
+        weights, log_evidence = solution.weights, solution.log_evidence
+        return cls(weights, log_evidence, solution.errors, solution.baseline)
+
     @property
     def needed(self) -> Array:
         """The draws at which an integrand must be finite."""
@@ -31,7 +43,7 @@ class Estimators:
     def _modelled(self) -> Baseline:
         return self.baseline or Baseline(self.weights, self.log_evidence)
 
-    def means(self, h: Array) -> Triple:
+    def means(self, h: Array) -> Estimated:
         # Measuring from one draw keeps a constant integrand exact, and a large offset
         # harmless.
         origin = h[self.weights.argmax()]
@@ -39,22 +51,20 @@ class Estimators:
         modelled = (
             _mean_from(origin, self.baseline.weights, h) if self.baseline else value
         )
-        stderr, dof = self.errors.of_means(
+        errors = self.errors.of_means(
             self._modelled.weights, lambda rows: h[rows] - origin - modelled
         )
-        return origin + value, np.hypot(stderr, value - modelled), dof
+        return origin + value, self._with_gap(errors, value - modelled)
 
-    def integrals(self, h: Array) -> Triple:
+    def integrals(self, h: Array) -> Estimated:
         value = self.weights @ h
         factor = np.exp(
             min(self._modelled.log_evidence - self.log_evidence, LARGEST_LOG_FACTOR)
         )
-        stderr, dof = self.errors.of_integrals(self._modelled.weights, h)
-        stderr = np.hypot(
-            factor * stderr, value - factor * (self._modelled.weights @ h)
-        )
+        errors = self.errors.of_integrals(self._modelled.weights, h).times(factor)
+        errors = self._with_gap(errors, value - factor * (self._modelled.weights @ h))
         with np.errstate(divide="ignore"):
-            log_sizes = np.log(np.abs([value, stderr])) + self.log_evidence
+            log_sizes = np.log(np.abs([value, errors.stderr])) + self.log_evidence
         largest = log_sizes.max(axis=0)
         if (np.isfinite(largest) & (np.abs(largest) > LARGEST_LOG)).any():
             raise ValueError(
@@ -62,16 +72,20 @@ class Estimators:
                 "not fit in a float. Use expect(h) and log_evidence, whose product it "
                 "is; or subtract a constant from the log target."
             )
-        return np.sign(value) * np.exp(log_sizes[0]), np.exp(log_sizes[1]), dof
+        # In two steps, since the evidence alone may not fit.
+        root = np.exp(np.clip(self.log_evidence / 2, -LARGEST_LOG, LARGEST_LOG))
+        return np.sign(value) * np.exp(log_sizes[0]), errors.times(root).times(root)
 
-    def log_evidence_with_error(self) -> tuple[float, float, float]:
-        stderr, dof = self.errors.of_log_evidence(self._modelled.weights)
-        gap = abs(self.log_evidence - self._modelled.log_evidence) + ROUNDING * abs(
-            self.log_evidence
-        )
-        return self.log_evidence, float(np.hypot(stderr, gap)), dof
+    def log_evidence_with_error(self) -> Estimated:
+        errors = self.errors.of_log_evidence(self._modelled.weights)
+        errors = self._with_gap(errors, self.log_evidence - self._modelled.log_evidence)
+        rounding = ROUNDING * self.log_evidence
+        return np.array([self.log_evidence]), errors.plus(TARGET_NOISE, rounding)
 
-    def quantiles(self, column: Array, levels: Array, least_steps: float) -> Triple:
+    def _with_gap(self, errors: Errors, gap: Array | float) -> Errors:
+        return errors if self.baseline is None else errors.plus(ESTIMATOR, gap)
+
+    def quantiles(self, column: Array, levels: Array, least_steps: float) -> Estimated:
         """Of an (n,) column, by Woodruff's method.
 
         The error of the distribution function is mapped through its inverse. That
@@ -82,19 +96,32 @@ class Estimators:
         ordered = column[order]
         weights = self.weights[order]
         values = weighted_quantiles(ordered, weights, levels)
-        _, stderr, dof = self.means((column[:, None] <= values).astype(np.float64))
+        _, errors = self.means((column[:, None] <= values).astype(np.float64))
         cumulative = np.r_[0, np.cumsum(weights)]
         below = cumulative[np.searchsorted(ordered, values, "left")]
         above = cumulative[np.searchsorted(ordered, values, "right")]
         steps = np.maximum(above - below, 1 / kish_size(weights))
-        stderr = np.hypot(stderr, least_steps * steps)
+        errors = errors.plus(GRANULARITY, least_steps * steps)
+        stderr = errors.stderr
         ends = np.clip([levels - 2 * stderr, levels + 2 * stderr], 0, 1)
         lower, upper = weighted_quantiles(ordered, weights, ends.ravel()).reshape(2, -1)
-        return values, (upper - lower) * stderr / (ends[1] - ends[0]), dof
+        return values, errors.times((upper - lower) / (ends[1] - ends[0]))
+
+
+def joined(estimated: list[Estimated]) -> Estimated:
+    """End to end. All have the same parts."""
+    values, errors = zip(*estimated, strict=True)
+    parts = {n: np.concatenate([e.parts[n] for e in errors]) for n in errors[0].parts}
+    return np.concatenate(values), Errors(
+        parts, np.concatenate([e.dof for e in errors])
+    )
 
 
 def _mean_from(origin: Array, weights: Array, h: Array) -> Array:
     return np.sum(
-        [weights[part] @ (h[part] - origin) for part in row_blocks(len(h), BLOCK_ROWS)],
+        [
+            weights[part] @ (h[part] - origin)
+            for part in row_blocks(len(h), INTEGRAND_ROWS)
+        ],
         axis=0,
     )

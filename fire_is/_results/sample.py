@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fire_is._engine.degeneracy import degeneracy
-from fire_is._engine.rows import collapse
-from fire_is._engine.smooth_ratio import fit_ratio
+from fire_is._balance.smooth_ratio import fit_ratio
 from fire_is._inputs import Draws
+from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import TINY, Array, read_only, row_blocks
+from fire_is._numerics.rows import collapse
 from fire_is._numerics.weights import stratified_indices, weighted_quantiles
 from fire_is._outputs.arviz import to_arviz
 from fire_is._outputs.getdist import to_getdist
@@ -21,7 +21,7 @@ from fire_is._outputs.notation import with_error
 from fire_is._results.absent import check_at_new_points
 from fire_is._results.diagnostics import Diagnostics, measures_as_text
 from fire_is._results.estimate import Estimate
-from fire_is._results.estimators import LARGEST_LOG, Estimators
+from fire_is._results.estimators import LARGEST_LOG, Estimated, Estimators, joined
 from fire_is._results.events import (
     WatchedIntegrand,
     rare_event_errors,
@@ -29,6 +29,7 @@ from fire_is._results.events import (
 )
 from fire_is._results.storage import SavedResult, write_result
 from fire_is._target import integrand_values
+from fire_is._trust.error_model import GRANULARITY
 
 if TYPE_CHECKING:
     import pandas
@@ -90,12 +91,12 @@ class WeightedSample:
 
         It is log(Z_q / Z_p) if `log_proposal` or `log_factor` was given.
         """
-        estimate = self._estimate(*self._estimators.log_evidence_with_error())
+        estimate = self._estimate(self._estimators.log_evidence_with_error(), ())
         return self._resting_on_evidence(estimate)
 
     def mean(self) -> Estimate:
         """The target's mean, shape (d,)."""
-        return self._estimate(*self._estimators.means(self.draws.values))
+        return self._estimate(self._means(self.draws.values), (-1,))
 
     def expect(self, h: Any) -> Estimate:
         """The expectation of `h` under the target.
@@ -130,8 +131,7 @@ class WeightedSample:
             self._estimators.quantiles(column, levels.ravel(), least_steps)
             for column in self.draws.values.T
         ]
-        parts: Array = np.moveaxis(np.array(columns), 0, -1)  # (3, levels, d)
-        return self._estimate(*parts.reshape(3, *levels.shape, -1))
+        return self._estimate(joined(columns), (*levels.shape, -1), by_column=True)
 
     def log_ratio(self, x: Any) -> Array:
         """The estimated log q/p at points of shape (k, d).
@@ -175,13 +175,13 @@ class WeightedSample:
 
         values = self.draws.values
         mean = self.mean()
-        variance, variance_error, _ = self._estimators.means((values - mean.value) ** 2)
+        variance, errors = self._means((values - mean.value) ** 2)
         sd = np.sqrt(variance)
         columns = {
             "mean": mean.value,
             "mean_stderr": mean.stderr,
             "sd": sd,
-            "sd_stderr": variance_error / (2 * sd + TINY),  # the delta method
+            "sd_stderr": errors.stderr / (2 * sd + TINY),  # the delta method
         }
         levels = np.array(list(LEVELS.values()))
         quantiles = weighted_quantiles(values, self.weights, levels)
@@ -279,14 +279,13 @@ class WeightedSample:
 
     def _over_columns(
         self,
-        estimator: Callable[[Array], tuple[Array, Array, Array]],
+        estimator: Callable[[Array], Estimated],
         h: Any,
         total: float = 1.0,
     ) -> Estimate:
         """Apply `estimator` to the integrand `h`, whatever its shape.
 
-        It maps (n, k) values to the value, standard error and degrees of freedom, each
-        (k,). `total` is what it gives for an event that is certain.
+        It maps (n, k) values to k estimates. `total` is what it gives for an event that is certain.
         """
         if self._source is not None:
             check_at_new_points(h, self.draws, self._source, self.diagnostics.route)
@@ -301,17 +300,40 @@ class WeightedSample:
                 "least one column."
             )
         columns = values.reshape(len(values), -1)
-        blocks = row_blocks(columns.shape[1], COLUMNS_AT_ONCE)
-        parts = np.hstack([estimator(columns[:, block]) for block in blocks])
+        value, errors = _in_column_blocks(estimator, columns)
         unmet = watched.is_unmet(columns, self.weights)
         of_events = rare_event_errors(columns, self.weights, self.diagnostics)
         of_events[unmet] = unmet_event_error(self.diagnostics)
-        parts[1] = np.hypot(parts[1], total * of_events)
-        return self._estimate(*parts.reshape(3, *values.shape[1:]))
+        if of_events.any():
+            errors = errors.plus(GRANULARITY, total * of_events)
+        return self._estimate((value, errors), values.shape[1:])
 
-    def _estimate(self, value: Any, stderr: Any, dof: Any) -> Estimate:
-        return Estimate(value, stderr, dof, self.diagnostics.reasons)
+    def _means(self, columns: Array) -> Estimated:
+        return _in_column_blocks(self._estimators.means, columns)
+
+    def _estimate(
+        self, estimated: Estimated, shape: tuple[int, ...], by_column: bool = False
+    ) -> Estimate:
+        """`by_column` says that the values come one parameter after another."""
+
+        def shaped(flat: Array) -> Array:
+            table = flat.reshape(len(self.draws.names), -1).T if by_column else flat
+            return table.reshape(shape)
+
+        value, errors = estimated
+        return Estimate(
+            shaped(value),
+            shaped(errors.stderr),
+            shaped(errors.dof),
+            self.diagnostics.reasons,
+            error_parts={name: shaped(part) for name, part in errors.parts.items()},
+        )
 
     def _resting_on_evidence(self, estimate: Estimate) -> Estimate:
         reasons = (*estimate.reasons, *self.diagnostics.evidence_reasons)
         return replace(estimate, reasons=reasons)
+
+
+def _in_column_blocks(estimator: Callable[[Array], Estimated], h: Array) -> Estimated:
+    blocks = row_blocks(h.shape[1], COLUMNS_AT_ONCE)
+    return joined([estimator(h[:, block]) for block in blocks])

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fire_is._engine.error_model import ErrorModel
-from fire_is._engine.projection import Projection
-from fire_is._engine.solution import Baseline
+from fire_is._balance.projection import Projection
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
 from fire_is._outputs.netcdf import read_arrays, write_arrays
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimators import Estimators
+from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, Term
+from fire_is._trust.solution import Baseline
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 DRAWS_ARRAYS = (
     "values",
@@ -44,16 +44,8 @@ DERIVED = {"draws": "derived", "source": "source_derived"}
 ARRAYS = {
     "draws": DRAWS_ARRAYS,
     "source": DRAWS_ARRAYS,
-    "errors": (
-        "cell",
-        "base_weights",
-        "log_mass_errors",
-        "feature_errors",
-        "members",
-        "slots",
-        "missed_rows",
-        "missed_weights",
-    ),
+    "errors": ("cell", "base_weights", "members", "slots"),
+    "term": ("log_mass", "features", "rows", "changes"),
     "projection": ("features", "penalty", "weights", "chances", "folds", "cell_sums"),
     "anchor": ("weights",),
 }
@@ -61,6 +53,7 @@ FIELDS = {
     "draws": DRAWS_FIELDS,
     "source": DRAWS_FIELDS,
     "errors": ("grid", "inflation"),
+    "term": ("name", "dof"),
     "anchor": ("log_evidence",),
     "diagnostics": (
         "reasons",
@@ -91,14 +84,14 @@ class SavedResult(NamedTuple):
 
 def write_result(path: str | PathLike[str], result: SavedResult) -> None:
     estimators = result.estimators
-    parts = {
+    parts: dict[str, Any] = {
         "draws": result.draws,
         "source": result.source,
         "errors": estimators.errors,
         "projection": estimators.errors.projection,
         "anchor": estimators.baseline,
         "diagnostics": result.diagnostics,
-    }
+    } | {f"term_{index}": term for index, term in enumerate(estimators.errors.terms)}
     arrays: dict[str, Array] = {"weights": estimators.weights, "bounds": result.bounds}
     fields: dict[str, Any] = {
         "log_evidence": estimators.log_evidence,
@@ -108,8 +101,10 @@ def write_result(path: str | PathLike[str], result: SavedResult) -> None:
     for title, part in parts.items():
         if part is None:
             continue
-        fields[title] = {name: getattr(part, name) for name in FIELDS.get(title, ())}
-        for name in ARRAYS.get(title, ()):
+        fields[title] = {
+            name: getattr(part, name) for name in FIELDS.get(_kind(title), ())
+        }
+        for name in ARRAYS.get(_kind(title), ()):
             if (array := getattr(part, name)) is not None:
                 arrays[f"{title}_{name}"] = array
         if isinstance(part, Draws):
@@ -123,6 +118,8 @@ def read_result(path: str | PathLike[str]) -> SavedResult:
     version, arrays, fields = read_arrays(path, FORMAT_VERSION)
     if version == 1:
         fields = _from_version_1(fields)
+    if version <= 2:
+        arrays, fields = _from_version_2(arrays, fields)
 
     def part(title: str) -> dict[str, Any]:
         """The arguments that rebuild the part of this title."""
@@ -130,7 +127,7 @@ def read_result(path: str | PathLike[str]) -> SavedResult:
             name: tuple(value) if isinstance(value, list) else value
             for name, value in fields[title].items()
         }
-        for name in ARRAYS.get(title, ()):
+        for name in ARRAYS.get(_kind(title), ()):
             arguments[name] = arrays.get(f"{title}_{name}")
         return arguments
 
@@ -143,7 +140,9 @@ def read_result(path: str | PathLike[str]) -> SavedResult:
 
     projection = Projection(**part("projection")) if "projection" in fields else None
     baseline = Baseline(**part("anchor")) if "anchor" in fields else None
-    errors = ErrorModel(**part("errors"), projection=projection)
+    count = sum(_kind(title) == "term" for title in fields)
+    terms = tuple(Term(**part(f"term_{index}")) for index in range(count))
+    errors = ErrorModel(**part("errors"), terms=terms, projection=projection)
     estimators = Estimators(arrays["weights"], fields["log_evidence"], errors, baseline)
     log_divisor = fields["log_divisor"]
     return SavedResult(
@@ -155,6 +154,31 @@ def read_result(path: str | PathLike[str]) -> SavedResult:
         source=draws("source") if "source" in fields else None,
         log_divisor=None if log_divisor is None else tuple(log_divisor),
     )
+
+
+def _kind(title: str) -> str:
+    return "term" if title.startswith("term_") else title
+
+
+def _from_version_2(
+    arrays: dict[str, Array], fields: dict[str, Any]
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Its errors have no names. They make two terms, whose sum is as it was."""
+    sources = arrays["errors_log_mass_errors"]
+    arrays = arrays | {
+        "term_0_log_mass": sources,
+        "term_0_rows": np.zeros(0, int),
+        "term_0_changes": np.zeros(0),
+        "term_1_log_mass": np.zeros(0),
+        "term_1_rows": arrays["errors_missed_rows"],
+        "term_1_changes": arrays["errors_missed_weights"],
+    }
+    if "projection" in fields:
+        arrays["term_0_features"] = arrays["errors_feature_errors"]
+    return arrays, fields | {
+        "term_0": {"name": REFERENCE, "dof": max(len(sources) - 1, 1)},
+        "term_1": {"name": UNREACHED},
+    }
 
 
 def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:

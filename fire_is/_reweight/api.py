@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._engine.limits import check_size
-from fire_is._engine.rows import collapse
 from fire_is._inputs import as_draws
-from fire_is._results.diagnostics import warn_if_unreliable
+from fire_is._inputs.limits import check_size
+from fire_is._numerics.rows import collapse
+from fire_is._results.diagnostics import diagnose
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
-from fire_is._results.verdict import diagnose
 from fire_is._reweight.arguments import check_budget, check_densities, check_estimator
 from fire_is._reweight.routes import by_estimated_ratio, by_factor, by_known_density
 from fire_is._target.calling import Calling
@@ -114,20 +113,14 @@ def reweight(
         weighed = by_estimated_ratio(problem, rows, estimator, budget, rng)
 
     solution = weighed.solution
-    diagnostics = diagnose(
-        solution, weighed.evaluations, weighed.reasons, weighed.can_correct
-    )
-    diagnostics = replace(diagnostics, evidence_reasons=weighed.evidence_reasons)
-    warn_if_unreliable(diagnostics.reasons, diagnostics.evidence_reasons)
+    doubts = weighed.reasons, weighed.evidence_reasons
+    diagnostics = diagnose(solution, weighed.evaluations, *doubts, weighed.can_correct)
     draws, box = problem.declared_draws()
-    estimators = Estimators(
-        solution.weights, solution.log_evidence, solution.errors, solution.baseline
-    )
     return WeightedSample(
         with_blobs(draws, weighed.blobs),
         box,
         diagnostics,
-        estimators,
+        Estimators.of(solution),
         bool(vectorize),
         _exact_log_ratio=solution.log_ratio if problem.draws is source else None,
         _log_divisor=weighed.log_divisor,

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fire_is._engine.limits import check_count
-from fire_is._engine.rows import Rows
 from fire_is._inputs import Draws
+from fire_is._inputs.limits import check_count
 from fire_is._inputs.stored import Stored, stored_log_density
 from fire_is._numerics.arrays import Array
-from fire_is._target import LogDensity, log_values
+from fire_is._numerics.rows import Rows
+from fire_is._target import Target, log_values
 from fire_is._target.calling import Calling
 from fire_is._target.models import is_model
 from fire_is._target.problem import Problem
@@ -21,16 +21,17 @@ class GivenDensity:
     """A log density as given: a callable, values at the draws, or the stored ones."""
 
     def __init__(self, given: Any, name: str, problem: Problem, rows: Rows) -> None:
-        self.given = given
-        self.function: LogDensity | None = None
+        self.function: Target | None = None
         self.stored = given if isinstance(given, Stored) else None
         self.blobs: Array | None = None  # at every draw
         if callable(given):
-            self.function = counted(given, name, problem.calling, rows.x.shape[1])
-            self.serial = counted(
-                given, name, replace(problem.calling, pool=None), rows.x.shape[1]
-            )
-            returns = self.function.evaluate(rows.x, at_draws=rows.first)
+            # A factor that takes names may be given derived columns too.
+            box = np.tile([-np.inf, np.inf], (rows.x.shape[1], 1))
+            box[: len(problem.bounds)] = problem.bounds
+            self.function = Target(given, name, problem.calling, box)
+            # The pool may be closed by the time that a ratio is wanted.
+            self._serial = Target(given, name, replace(problem.calling, pool=None), box)
+            returns = self.function.at_draws(rows.x, rows.first)
             self.at_rows = returns.values
             self.blobs = _at_draws(returns.blobs, rows, np.nan)
             self.at_draws = _at_draws(self.at_rows, rows, 0.0)
@@ -48,16 +49,8 @@ class GivenDensity:
     def evaluations(self) -> int:
         return self.function.evaluations if self.function else 0
 
-
-def counted(
-    function: Callable[..., Any], name: str, calling: Calling, dimension: int
-) -> LogDensity:
-    options = {
-        "vectorize": calling.vectorize,
-        "pool": calling.pool,
-        "progress": calling.progress,
-    }
-    return LogDensity(function, name=name, dimension=dimension, **options)
+    def at_new_points(self, points: Array) -> Array:
+        return self._serial(points).values
 
 
 def _at_draws(at_rows: Any, rows: Rows, filler: float) -> Any:
@@ -104,9 +97,7 @@ def exact_log_ratio(
 ) -> Callable[[Array], Array] | None:
     if target.function is None or proposal.function is None:
         return None
-    # The pool may be closed by the time that the ratio is wanted.
-    log_q = target.serial
-    log_p = proposal.serial
+    log_q, log_p = target.at_new_points, proposal.at_new_points
 
     def log_ratio(points: Array) -> Array:
         numerator = log_q(points)

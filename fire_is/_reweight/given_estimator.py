@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._engine.rows import Rows
-from fire_is._engine.solution import Baseline, Solution, describe_weights
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.pareto import smooth_tail
+from fire_is._numerics.rows import Rows
+from fire_is._trust.solution import Baseline, Findings, Solution
 
 _MOST_REPEATED_ROWS = 10_000_000  # all are held in memory
 
@@ -58,7 +58,8 @@ def solve_closed_form(
         )
     weights = rows.mass * ratios / total
     _, pareto_k = smooth_tail(np.log(ratios + 1e-300))
-    own = describe_weights("estimator", rows, weights, pareto_k)
+    own = Findings.of("estimator", rows, weights, pareto_k)
+    log_evidence = float(np.log(total) + top)
     # The errors rest on the default's answer, so whatever is wrong with that counts.
     findings = replace(
         default.findings,
@@ -68,11 +69,13 @@ def solve_closed_form(
         independent_draws=own.independent_draws,
         efficiency=own.efficiency,
         pareto_k=own.pareto_k,
+        sees_tail=False,
+        estimator_gap=abs(log_evidence - default.log_evidence),
     )
     baseline = Baseline(default.weights, default.log_evidence)
     return Solution(
         rows.to_draws(weights),
-        float(np.log(total) + top),
+        log_evidence,
         default.errors,
         findings,
         baseline,

@@ -6,8 +6,8 @@ import numpy as np
 
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.mixture import log_sum_exp
 from fire_is._numerics.pareto import smooth_tail
+from fire_is._numerics.weights import log_sum_exp
 
 
 def psis(log_ratios: Any, r_eff: Any = 1.0) -> tuple[Array, Any]:

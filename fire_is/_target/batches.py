@@ -16,6 +16,19 @@ from fire_is._numerics.arrays import Array
 from fire_is._target.returns import BadReturnError, Returns, gather, read_many, read_one
 
 MOST_SHOWN = 12  # coordinates of a point, so that a message stays a few lines long
+MAX_BATCH_ROWS = 2048  # a likelihood may allocate rows x data
+# Batches to aim for: enough to keep a pool busy, and to move a progress bar.
+VECTORISED_BATCHES = 32  # each costs a call, with or without a pool
+POINTWISE_BATCHES = 256  # each costs only a message to a worker
+MOST_POINTWISE_ROWS = 256  # in a batch; with more, a failure would be reported late
+# How `math` and LAPACK say what NumPy says with NaN. Python 3.14 words its domain
+# errors anew.
+NUMERICAL_ERRORS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)
+DOMAIN_ERRORS = (
+    "math domain error",
+    "expected a positive input",
+    "expected a nonnegative input",
+)
 
 
 class TargetError(ValueError):
@@ -44,6 +57,19 @@ def call_at_point(function: Callable[..., Any], point: Array) -> Any:
             raise
     # a function of one variable, written with `math`, needs a scalar
     return function(point[0])
+
+
+def _is_numerical(error: Exception) -> bool:
+    if isinstance(error, NUMERICAL_ERRORS):
+        return True
+    return isinstance(error, ValueError) and str(error).startswith(DOMAIN_ERRORS)
+
+
+class _OneVariable(np.ndarray):
+    """An array of shape (1,) that `math` accepts, which saves a call with a scalar."""
+
+    def __float__(self) -> float:
+        return float(self.item())
 
 
 @dataclass(frozen=True)
@@ -90,12 +116,14 @@ class Failure:
 class BatchCall:
     """Maps a `Batch` to the returns at its points, as far as the first failure.
 
-    The function sees only copies, so it may write into them.
+    The function sees only copies, so it may write into them. At a new point, failed
+    arithmetic gives NaN, and so does any exception outside the (d, 2) box `trusted`.
     """
 
     function: Callable[..., Any]
     name: str
     vectorize: bool
+    trusted: Array
 
     def __call__(self, batch: Batch) -> tuple[Returns, Failure | None]:
         # New points may fall where the density is zero; NumPy's warnings about log(0)
@@ -105,13 +133,43 @@ class BatchCall:
                 return self._all_at_once(batch)
             return self._one_by_one(batch)
 
+    def split(self, whole: Batch, singly: bool) -> list[Array]:
+        """Places in `whole`, in batches. With `singly`, none waits for another's call."""
+        outside = self._is_outside(whole.points)
+        return [
+            part
+            for places in (np.flatnonzero(~outside), np.flatnonzero(outside))
+            if len(places)
+            for part in self._split(places, singly)
+        ]
+
+    def _split(self, places: Array, singly: bool) -> list[Array]:
+        k = len(places)
+        if not self.vectorize:
+            usual = max(min(k, POINTWISE_BATCHES), -(-k // MOST_POINTWISE_ROWS))
+            return np.array_split(places, k if singly else usual)
+        # Batches of two sizes show up a function that mistakes rows for columns, and
+        # one of a single point can lose an axis to squeeze().
+        for_memory = k // MAX_BATCH_ROWS + 2 * (k > MAX_BATCH_ROWS)
+        count = max(min(k // 2, VECTORISED_BATCHES), for_memory, 1)
+        while count > 1 and k % count == 0 and k // (count - 1) < MAX_BATCH_ROWS:
+            count -= 1
+        parts = np.array_split(places, count)
+        if k % count == 0 and len(parts[0]) == len(self.trusted) > 1:
+            return [piece for part in parts for piece in (part[:-1], part[-1:])]
+        return parts
+
+    def _is_outside(self, points: Array) -> Any:
+        low, high = self.trusted.T
+        return ((points < low) | (points > high)).any(axis=-1)
+
     def _one_by_one(self, batch: Batch) -> tuple[Returns, Failure | None]:
         values = np.full(len(batch.points), np.nan)
         failure = None
         others = []  # the returns that are not plain floats, with their places
         for index, point in enumerate(batch.points.copy()):
             try:
-                returned = self._at_point(point)
+                returned = self._at_point(point, batch, index)
                 if isinstance(returned, float):
                     values[index] = returned
                 else:
@@ -125,19 +183,37 @@ class BatchCall:
 
     def _all_at_once(self, batch: Batch) -> tuple[Returns, Failure | None]:
         try:
-            returned = self._at_points(batch.points.copy())
+            returned = self._at_points(batch)
             return read_many(returned, len(batch.points)), None
         except BaseException as error:
             return Returns(np.empty(0)), self._failure_among(error, batch)
 
-    def _at_point(self, point: Array) -> Any:
-        return call_at_point(self.function, point)
+    def _at_point(self, point: Array, batch: Batch, index: int) -> Any:
+        try:
+            return self.function(point.view(_OneVariable) if len(point) == 1 else point)
+        except Exception as error:
+            is_undefined = _is_numerical(error) or self._is_outside(batch.points[index])
+            if batch.rows is None and is_undefined:
+                return np.nan
+            raise
 
-    def _at_points(self, points: Array) -> Any:
-        return self.function(points)
+    def _at_points(self, batch: Batch) -> Any:
+        try:
+            return self.function(batch.points.copy())
+        except Exception:
+            if batch.rows is None and self._is_outside(batch.points).all():
+                return np.full(len(batch.points), np.nan)
+            raise
 
     def _failure_among(self, error: BaseException, batch: Batch) -> Failure:
-        """Bisect for the first point at which a vectorised function raises."""
+        """Bisect for the first draw at which a vectorised function raises.
+
+        New points count against a budget, so there no call is repeated.
+        """
+        if batch.rows is None:
+            others = len(batch.points) - 1
+            nearby = f", or one of the {others} others of its batch" if others else ""
+            return self._failure(error, batch, 0, nearby)
         start = 0
         stop = len(batch.points)
         while (

@@ -17,12 +17,12 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._target.batches import (
+    MAX_BATCH_ROWS,
     TargetError,
     call_at_point,
     describe_error,
     describe_point,
 )
-from fire_is._target.density import MAX_BATCH_ROWS
 
 # Numbers of rows to try; the first two that differ from d are used. Odd numbers do not
 # survive a mistaken reshape into pairs.

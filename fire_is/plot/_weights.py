@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.pareto import tail_length
+from fire_is._numerics.pareto import HIGHEST_PARETO_K, tail_length
 from fire_is._results.sample import WeightedSample
-from fire_is._results.verdict import HIGHEST_PARETO_K
 from fire_is.plot._common import (
     AFTER,
     BEFORE,

@@ -5,7 +5,7 @@ import pytest
 from problems import wide_draws
 
 from fire_is._engine.fitted_proposal import fit_to_rows
-from fire_is._engine.rows import collapse
+from fire_is._numerics.rows import collapse
 
 SIZE = 1500
 D = 24

@@ -9,9 +9,9 @@ from scipy import stats
 
 import fire_is
 from fire_is._engine.flow_surrogate import _refined
-from fire_is._numerics.flow.fitted_flow import Fit
-from fire_is._numerics.flow.flow import Flow
-from fire_is._numerics.flow.losses import Divergence
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.flow import Flow
+from fire_is._density.flow.losses import Divergence
 
 D = 10
 ROTATION = stats.ortho_group.rvs(D, random_state=0)

@@ -11,7 +11,7 @@ from fire_is._numerics.autocorrelation import variance_of_sum
 from fire_is._numerics.mixture import Mixture, sobol_sets
 from fire_is._numerics.mixture_fit import adapt_mixture
 from fire_is._numerics.repeats import distinct_rows
-from fire_is._numerics.tilt import solve_tilt
+from fire_is._balance.tilt import solve_tilt
 from fire_is._numerics.transform import candidate_transforms
 
 quick = settings(derandomize=True, max_examples=50, deadline=None, database=None)

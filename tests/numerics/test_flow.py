@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from fire_is._numerics.flow.fit import fit_flow
-from fire_is._numerics.flow.fitted_flow import Fit
-from fire_is._numerics.flow.flow import Flow, log_student
-from fire_is._numerics.flow.jacobian import Jacobian
-from fire_is._numerics.flow.losses import Divergence, Likelihood
-from fire_is._numerics.support import Support, fit_box, fit_support
+from fire_is._density.flow.fit import fit_flow
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.flow import Flow, log_student
+from fire_is._density.flow.jacobian import Jacobian
+from fire_is._density.flow.losses import Divergence, Likelihood
+from fire_is._density.support import Support, fit_box, fit_support
 
 MARGINALS = stats.gamma(3), stats.norm(), stats.beta(2, 3), stats.weibull_max(2, 3)
 BOUNDS = np.array([marginal.support() for marginal in MARGINALS])

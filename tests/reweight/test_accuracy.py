@@ -140,7 +140,7 @@ def test_a_small_budget_never_hurts(budget):
 def test_features_remade_on_each_pass_give_the_same_answer(monkeypatch):
     x = wide_draws(n=6000)
     stored = reweight_by("probes", x, normal()).expect(np.sin(3 * x))
-    monkeypatch.setattr("fire_is._engine.feature_blocks.MOST_STORED_FEATURES", 0)
+    monkeypatch.setattr("fire_is._balance.feature_blocks.MOST_STORED_FEATURES", 0)
     remade = reweight_by("probes", x, normal()).expect(np.sin(3 * x))
     assert errors_off(remade, stored.value) < 1
     assert errors_off(remade, 0) < 4

@@ -8,7 +8,7 @@ from problems import errors_off, normal, reweight_by, run_emcee, wide_draws
 from scipy import signal, stats
 
 import fire_is
-from fire_is._engine.rows import collapse
+from fire_is._numerics.rows import collapse
 from fire_is._engine.separate_modes import with_modes
 
 pytestmark = pytest.mark.filterwarnings("error")

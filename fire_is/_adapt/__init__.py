@@ -1,0 +1,1 @@
+"""The one loop that moves a density to the target: `init`, and then `step`."""

@@ -1,0 +1,65 @@
+"""Each round's proposal: the density, and points that look for what it lacks."""
+
+import numpy as np
+
+from fire_is._adapt.pool import Pool
+from fire_is._adapt.state import State
+from fire_is._density.density import GOOD_FIT
+from fire_is._density.proposal import FAR_SHARE, Proposal
+
+SPARE_FAR_SHARE = 0.7  # of the first rounds, if a good fit has no need of those points
+# Points around the draws, for each other point. A target that is far narrower than the
+# draws may have modes among them, and a mode that seems gone may only have moved.
+DRAWS_SHARE, DRAWS_SHARE_AFTER_LOST_MODE = 0.02, 0.3
+# While the target is zero at every point so far.
+SEARCH_WIDENING = 1.3  # in each round; slowly, so as not to step over the support
+WIDEST_SEARCH = 1e6  # times the draws; about as far as a flow reaches
+MOST_WIDENING = 1e12  # beyond the draws; a target that goes on so far has no end
+HEAVY_POINTS = 10  # nats below the heaviest, within which points show that width
+
+
+def next_proposal(state: State, size: int) -> Proposal:
+    """For a round of `size` points."""
+    density, values = state.density, state.pool.values
+    if len(values) and values.is_zero.all():
+        width = min(SEARCH_WIDENING**state.number, WIDEST_SEARCH)
+        return Proposal.around(density, SPARE_FAR_SHARE, width)
+    proposal = Proposal.around(density, _far_share(state, size))
+    if has_lost_mode(state):
+        around_draws = Proposal.around(state.start, SPARE_FAR_SHARE)
+        return proposal.joined(around_draws, DRAWS_SHARE_AFTER_LOST_MODE)
+    return proposal.joined(Proposal.around(state.start, 0.0), DRAWS_SHARE)
+
+
+def _far_share(state: State, size: int) -> float:
+    """Even a small budget sends some points far out, if its fit can spare them."""
+    density = state.density
+    can_follow_up = size < state.budget.limit - state.spent
+    is_busy = density.misfit > GOOD_FIT or density.has_open_mode or density.support
+    if is_busy or not can_follow_up:
+        return FAR_SHARE
+    sent = sum(batch.proposal.far_amount for batch in state.pool.batches)
+    due = 60 + 10 * state.budget.dimension - sent
+    return float(np.clip(due / size, FAR_SHARE, SPARE_FAR_SHARE))
+
+
+def has_lost_mode(state: State) -> bool:
+    return len(state.density.modes) < len(state.start.modes)
+
+
+def is_hopeless(state: State) -> bool:
+    """Whether a target that is zero at every point has been sought long enough."""
+    values = state.pool.values
+    return len(values) > 100 * values.dimension + 1000 and bool(values.is_zero.all())
+
+
+def has_no_end(pool: Pool) -> bool:
+    """Whether the target has kept widening, as an improper one does."""
+    drawn = pool.drawn
+    if len(drawn) < 2 or drawn.is_zero.all():
+        return False
+    is_heavy = drawn.log_weights > drawn.log_weights.max() - HEAVY_POINTS
+    first_spread = np.ptp(drawn.x[: drawn.dimension + 2], axis=0)
+    return bool(
+        (np.ptp(drawn.x[is_heavy], axis=0) > MOST_WIDENING * first_spread).any()
+    )

@@ -1,0 +1,148 @@
+"""Adaptive multiple importance sampling, with a proposal that is fitted to values.
+
+After Cornuet, Marin, Mira and Robert, https://arxiv.org/abs/0907.1254. Another way to
+find points, such as Hamiltonian moves, is another `step` on the same `State`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._adapt.budget import MOST_ROUNDS, WANTED_ERROR, Budget
+from fire_is._adapt.exploration import has_no_end, is_hopeless, next_proposal
+from fire_is._adapt.forecast import expected_error, weight_misfit
+from fire_is._adapt.noise import with_noise_measured
+from fire_is._adapt.pool import Pool
+from fire_is._adapt.state import State
+from fire_is._density.density import GOOD_FIT, Density
+from fire_is._density.mode_search import find_lead
+from fire_is._density.refit import refit
+from fire_is._density.restart import best_of_restarts
+from fire_is._density.values import Values
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._target import Target
+
+SETTLED_POINTS = 2000  # effective ones; a fit takes no more, so more would not mend it
+ROUNDS_FOR_NEW_MODE = 4  # small ones, to climb it and fit it
+RESTART_GROWTH = 1.8  # of the pool, between restarts; each costs several refits
+LEAST_EXPLAINED = 0.5  # of the outstanding residuals, by a mode that is worth a try
+# By a first lead: that of one point ten times its expected residual. It is tripled for
+# each lead that came to nothing, since each costs rounds of evaluations.
+LEAST_GAIN, GAIN_GROWTH = 100.0, 3.0
+LEAST_LATE_SHARE = 0.01  # of a lead that comes too late to follow, and so can only flag
+
+
+def init(
+    start: Density,
+    budget: Budget,
+    seed: int,
+    spent: int = 0,
+    given: tuple[Density, Values] | None = None,
+) -> State:
+    """The state before the first step.
+
+    `start` is the density of the draws, and `spent` counts evaluations that the budget
+    has already paid for. `given` holds values that are known, after a fit to them.
+    """
+    density, values = given or (start, None)
+    pool = Pool.starting_with(values, budget.dimension)
+    state = State(start, density, pool, budget, seed, spent=spent)
+    if values is not None:
+        state = replace(state, error=expected_error(density, values))
+    return with_next_batch(state)
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")  # far points overflow, and then have no weight
+def step(state: State, target: Target) -> State:
+    """Evaluate the batch, learn from it, and draw the next."""
+    assert state.batch is not None
+    pool = state.pool.extended(state.batch, target(state.batch.x))
+    spent = state.spent + len(state.batch.x)
+    state = replace(state, pool=pool, spent=spent, number=state.number + 1)
+    if not pool.values.is_zero.all():
+        state = _with_error(_with_lead(state))
+        # Points that no fit has seen keep the errors honest, so a good fit is left.
+        if not (_is_accurate(state) or _has_good_fit(state)):
+            state = with_noise_measured(_with_error(_refitted(state)), target)
+    return with_next_batch(state)
+
+
+def run(state: State, target: Target, visit: Callable[[State], None]) -> State:
+    """Step until the loop is done. `visit` sees each new state."""
+    while state.batch is not None:
+        state = step(state, target)
+        visit(state)
+    return state
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")
+def with_next_batch(state: State) -> State:
+    if _is_done(state):
+        return replace(state, batch=None)
+    budget = state.budget
+    size = budget.next_size(
+        state.density, len(state.pool.values), state.error, state.spent
+    )
+    if state.number == MOST_ROUNDS - 1 and budget.given is not None:
+        size = budget.limit - state.spent
+    drawn = sum(int(batch.proposal.total) for batch in state.pool.batches)
+    batch = next_proposal(state, size).draw(
+        size, state.random_stream(0), state.seed, drawn
+    )
+    return replace(state, batch=batch)
+
+
+def _is_done(state: State) -> bool:
+    is_over = state.budget.is_spent(state.spent) or state.number >= MOST_ROUNDS
+    return (
+        is_over or _is_accurate(state) or is_hopeless(state) or has_no_end(state.pool)
+    )
+
+
+def _is_accurate(state: State) -> bool:
+    is_enough = state.budget.given is None and state.error < WANTED_ERROR
+    return is_enough and not state.density.has_open_mode
+
+
+def _has_good_fit(state: State) -> bool:
+    values, density = state.pool.values, state.density
+    if values.effective_size < SETTLED_POINTS or density.has_open_mode:
+        return False
+    return max(density.misfit, weight_misfit(density, values)) < GOOD_FIT
+
+
+def _with_error(state: State) -> State:
+    pool = state.pool
+    values = pool.drawn if state.budget.given is None else pool.values
+    error = np.nan if values.is_zero.all() else expected_error(state.density, values)
+    return replace(state, error=error)
+
+
+def _with_lead(state: State) -> State:
+    """Look for a new mode, before the flows bend toward the newest points."""
+    density = state.density
+    lead = None if density.has_open_mode else find_lead(density, state.pool.values)
+    if lead is None or lead.explained < LEAST_EXPLAINED:
+        return state
+    failures = max(state.leads - len(density.modes) + len(state.start.modes), 0)
+    is_late = state.budget.limit - state.spent < ROUNDS_FOR_NEW_MODE * state.budget.smallest_round(2)
+    if lead.gain < LEAST_GAIN * GAIN_GROWTH**failures:
+        return state
+    if is_late and lead.density.shares[0] < LEAST_LATE_SHARE:
+        return state
+    return replace(state, density=lead.density, leads=state.leads + 1)
+
+
+def _refitted(state: State) -> State:
+    values, rng = state.pool.values, state.random_stream(1)
+    # No shape can fit the target's own noise.
+    tolerance = max(state.budget.tolerance, np.nan_to_num(state.noise))
+    density = refit(state.density, values, tolerance, rng)
+    if len(values) < RESTART_GROWTH * state.restarted_at or density.has_open_mode:
+        return replace(state, density=density)
+    if state.restarted_at:
+        density = best_of_restarts(density, values, tolerance, rng)
+    return replace(state, density=density, restarted_at=len(values))

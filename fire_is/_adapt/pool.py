@@ -1,0 +1,71 @@
+"""All the evaluated points, as one sample from the mixture of all the proposals."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fire_is._density.proposal import Batch
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import log_sum_exp
+from fire_is._target.log_values import with_true_zeros
+from fire_is._target.returns import Returns, gather
+
+# Slices of the pool that are alike, whose spread gives the errors. More would be too
+# small to show how even Sobol points are.
+REPLICATES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Each point is weighted as if it came from all the proposals together.
+
+    So none is wasted, and a poor early proposal cannot give one a huge weight. These
+    are the deterministic mixture weights of Owen and Zhou
+    (https://doi.org/10.1080/01621459.2000.10473909).
+    """
+
+    given: Values  # evaluated before the loop, and of a density that is only fitted
+    drawn: Values  # by the loop, in order, so that their density is exact
+    batches: tuple[Batch, ...] = ()
+    returned: tuple[Returns, ...] = ()  # for each batch
+
+    @classmethod
+    def starting_with(cls, given: Values | None, dimension: int) -> "Pool":
+        nothing = Values(np.zeros((0, dimension)), np.zeros(0), np.zeros(0))
+        return cls(given or nothing, nothing)
+
+    @cached_property
+    def values(self) -> Values:
+        """All that a density can be fitted to."""
+        return self.given.joined(self.drawn)
+
+    @cached_property
+    def returns(self) -> Returns:
+        """At the drawn points, with NaN where the target was undefined."""
+        ends = np.cumsum([len(batch.x) for batch in self.batches], dtype=int)
+        places = np.split(np.arange(len(self.drawn)), ends)[:-1]
+        return gather(list(zip(places, self.returned, strict=True)), len(self.drawn))
+
+    @property
+    def replicates(self) -> Array:
+        """(n,) the slice that each drawn point is in."""
+        places = np.concatenate(
+            [np.zeros(0), *(batch.places for batch in self.batches)]
+        )
+        return (places * REPLICATES).astype(np.int16)
+
+    def extended(self, batch: Batch, returns: Returns) -> "Pool":
+        if not len(batch.x):
+            return self
+        old = self.drawn
+        at_old = np.logaddexp(old.log_sampler, batch.proposal.log_density(old.x))
+        earlier = [other.proposal.log_density(batch.x) for other in self.batches]
+        at_new = log_sum_exp(np.array([*earlier, batch.log_sampler]))
+        returned = (*self.returned, returns)
+        log_target = with_true_zeros(np.concatenate([one.values for one in returned]))
+        drawn = Values(np.vstack([old.x, batch.x]), log_target, np.r_[at_old, at_new])
+        return replace(
+            self, drawn=drawn, batches=(*self.batches, batch), returned=returned
+        )

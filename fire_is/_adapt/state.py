@@ -1,0 +1,34 @@
+"""All that the loop knows between two steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.pool import Pool
+from fire_is._density.density import Density
+from fire_is._density.proposal import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    start: Density  # of the draws
+    density: Density  # of the target, as far as it is known
+    pool: Pool
+    budget: Budget
+    seed: int
+    batch: Batch | None = (
+        None  # the points to evaluate next; None once the loop is done
+    )
+    number: int = 0  # of the steps so far
+    spent: int = 0  # evaluations, with those that are not in the pool
+    error: float = np.nan  # the forecast for a typical summary, in standard deviations
+    noise: float = (
+        np.nan
+    )  # of the target in nats; NaN until a fit gives cause to measure
+    restarted_at: int = 0  # the number of points, when the fit last began afresh
+    leads: int = 0  # new modes that have been tried
+
+    def random_stream(self, purpose: int) -> np.random.Generator:
+        """It depends on no earlier use, so a saved state needs only the seed."""
+        return np.random.default_rng([self.seed, self.number, purpose])

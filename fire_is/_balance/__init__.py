@@ -1,0 +1,1 @@
+"""The Fredholm solve: features, their means under the target, and the tilt."""

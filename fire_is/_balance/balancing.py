@@ -1,0 +1,189 @@
+"""The Fredholm equation, solved: weights whose feature means equal the reference's.
+
+They are an exponential tilt of the draws' mass. This is entropy balancing (Hainmueller,
+https://doi.org/10.1093/pan/mpr025), with a ridge.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._balance.basis import Basis, Purpose
+from fire_is._balance.feature_blocks import FeatureBlocks
+from fire_is._balance.points import Points, rough_weights
+from fire_is._balance.projection import Projection, fold_of
+from fire_is._balance.reference import Reference
+from fire_is._balance.tilt import Tilt, evaluate_tilt, solve_tilt
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import kish_size, subsample
+
+# Gram matrices rest on one row in SAMPLING_STRIDE, within these limits.
+SAMPLING_STRIDE = 16
+FEWEST_SAMPLED, FEWEST_SAMPLED_PER_PARAMETER = 8192, 240
+# With millions of rows a truer Hessian saves a whole pass, so the upper limit grows.
+MOST_SAMPLED, MOST_SAMPLED_STRIDE = (20_000, 64_000), 64
+HIGHEST_LOG_RARITY = 6  # so that a few far rows do not fill the sample
+
+ROWS_PER_FEATURE = 6  # effective ones; with fewer the weights follow noise
+USUAL_FEATURES = 512  # more hardly help, unless they are needed to hold all products
+OTHERS_PER_PARAMETER = 8  # features beside the products
+MOST_FEATURES = 1700  # the Gram matrices cost their square
+
+LEAST_RIDGE = 3e-5  # of a feature's variance; single precision resolves no less
+CORE_RIDGE, LEAST_CORE_RIDGE = 0.01, 1e-6  # of the others' ridge, and of the variance
+
+# Each stage of the solve stops at a Newton decrement, or after so many passes.
+CORE_DECREMENT = 1e-4
+WARM_START_DECREMENT = 0.03  # about the noise of the sample
+FINE_DECREMENT = 1e-3  # over the number of rows, so far below their noise
+COARSEST_DECREMENT = 1e-4
+SAMPLE_PASSES, STORED_PASSES, STREAMED_PASSES = 60, 80, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Weights on the `points` are sought, that integrate features as `reference` does."""
+
+    points: Points
+    mass: Array  # (m,) their weights before the tilt, with sum 1
+    # Errors come from sums over the cells of a grid: stretches of time by chains, or
+    # one row of replicates.
+    cell: Array  # (m,) ascending
+    grid: tuple[int, int]
+    reference: Reference
+
+
+@dataclass(frozen=True, eq=False)
+class Balanced:
+    equation: Equation
+    weights: Array  # (m,)
+    basis: Basis
+    centre: Array  # (features,) their means under the reference
+    centre_errors: Array  # (sets, features) whose squares sum to the variances of those
+    projection: Projection
+    sampled: Array  # the points that the projection holds
+
+    def features(self, points: Points) -> Array:
+        """(features, len(points)), centred."""
+        return self.basis(points) - self.centre[:, None]
+
+
+def sample_rows(
+    log_fitted: Array, mass: Array, rough: Array, d: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Indices of rows enough for a regression, and the chance that each had.
+
+    Those in the tails of their `log_fitted` density are favoured, as they have the most
+    leverage. So are those with large `rough` weights toward the target. All are (m,).
+    """
+    fewest = max(FEWEST_SAMPLED, FEWEST_SAMPLED_PER_PARAMETER * d)
+    most = np.clip(len(mass) / MOST_SAMPLED_STRIDE, *MOST_SAMPLED)
+    size = int(np.clip(len(mass) / SAMPLING_STRIDE, fewest, most))
+    depths = np.median(log_fitted[::SAMPLING_STRIDE]) - log_fitted
+    rarity = mass * np.exp(np.minimum(depths / 2, HIGHEST_LOG_RARITY))
+    return subsample(mass + 2 * rough + rarity / rarity.sum(), size, rng)
+
+
+def basis_size(rough: Array, sampled: int, d: int) -> int:
+    with_products = d * (d + 1) // 2 + OTHERS_PER_PARAMETER * d
+    most = min(max(USUAL_FEATURES, with_products), MOST_FEATURES)
+    return int(min(min(kish_size(rough), sampled) / ROWS_PER_FEATURE, most))
+
+
+def balance_weights(
+    equation: Equation,
+    purpose: Purpose,
+    rng: np.random.Generator,
+    log_offset: Array | float = 0.0,
+) -> Balanced:
+    """Tilt the points' mass, times exp(`log_offset`), until it matches the reference."""
+    points, mass, cell = equation.points, equation.mass, equation.cell
+    d = points.x.shape[1]
+    rough = rough_weights(points.log_ratio, mass, d)
+    chosen, chances = sample_rows(points.log_fitted, mass, rough, d, rng)
+    layout_weights = rough[chosen] / chances
+    layout_weights /= layout_weights.sum()
+    size = basis_size(rough, len(chosen), d)
+    basis = Basis(points[chosen], layout_weights, size, rng, purpose)
+    means, reference_errors = equation.reference.integrate(basis)
+    centre = means.astype(np.float32)
+    features = FeatureBlocks(basis, points, centre, cell)
+    sample = features.at(chosen)
+
+    # A feature whose reference mean is noisy is held loosely; so are all, when the
+    # draws are few.
+    single = layout_weights.astype(np.float32)
+    variances = np.einsum("ms,ms,s->m", sample, sample, single) + 1e-8
+    noise = (reference_errors**2).sum(axis=0)
+    penalty = variances * max(1 / kish_size(rough), LEAST_RIDGE) + noise
+    core = slice(basis.core)
+    penalty[core] = LEAST_CORE_RIDGE * variances[core] + CORE_RIDGE * penalty[core]
+
+    log_mass = np.log(mass) + log_offset
+    sampled = sample, log_mass[chosen] - np.log(chances)
+    start = np.zeros(basis.size)
+    start[core] = solve_on_sample(sampled, penalty, start[core], CORE_DECREMENT)
+    reference_noise = float(np.sum(noise / variances))
+    tilt = _solve(features, log_mass, penalty, sampled, start, reference_noise)
+
+    weights = np.exp(tilt.log_weights)
+    cell_sums = np.zeros((equation.grid[0] * equation.grid[1], basis.size))
+    np.add.at(cell_sums, cell[features.piece_starts], tilt.block_sums)
+    projection = Projection(
+        features=sample,
+        penalty=penalty,
+        weights=weights[chosen] / chances,
+        chances=chances,
+        folds=fold_of(cell[chosen], equation.grid),
+        cell_sums=cell_sums,
+    )
+    return Balanced(
+        equation, weights, basis, centre, reference_errors, projection, chosen
+    )
+
+
+def solve_on_sample(
+    sample: tuple[Array, Array], penalty: Array, start: Array, decrement: float
+) -> Array:
+    """The tilt of the first len(`start`) features. `sample` is (features, log mass)."""
+    features = sample[0][: len(start)]
+    log_mass = sample[1]
+    return solve_tilt(
+        lambda: [(slice(None), features)],
+        log_mass,
+        penalty[: len(start)],
+        start,
+        (features, log_mass),
+        decrement,
+        SAMPLE_PASSES,
+    ).theta
+
+
+def _solve(
+    features: FeatureBlocks,
+    log_mass: Array,
+    penalty: Array,
+    sample: tuple[Array, Array],
+    start: Array,
+    reference_noise: float,
+) -> Tilt:
+    """On every row. `reference_noise` is its error, as a Newton decrement."""
+    if features.stored:
+        decrement = FINE_DECREMENT / len(log_mass)
+        theta = solve_tilt(
+            lambda: features.stored,
+            log_mass,
+            penalty,
+            start,
+            sample,
+            decrement,
+            STORED_PASSES,
+        ).theta
+        return evaluate_tilt(features.pieces, log_mass, penalty, theta)
+    # Every pass remakes the features, so the sample goes first; and it would be waste
+    # to solve far more finely than the reference is known.
+    start = solve_on_sample(sample, penalty, start, WARM_START_DECREMENT)
+    decrement = np.clip(reference_noise / 4, 1 / len(log_mass), COARSEST_DECREMENT)
+    return solve_tilt(
+        features.pieces, log_mass, penalty, start, sample, decrement, STREAMED_PASSES
+    )

@@ -1,0 +1,197 @@
+"""The features φ of the Fredholm equation: global shapes, steps, Gaussian kernels."""
+
+from enum import Enum, auto
+
+import numpy as np
+from scipy.special import ndtr
+
+from fire_is._balance.points import FARTHEST, Points
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.kernels import gaussian_kernel
+from fire_is._numerics.weights import subsample, weighted_moments, weighted_quantiles
+
+REACH = 1.5  # times the range of the points, at which the squares are cut off
+PRODUCT_REACH = 1.1  # the same for products, which are many more
+STEPS_PER_COORDINATE = 5
+ROOM_PER_STEP = 3  # features, so that most of the room is left for kernels
+MOST_STEPS_INTO_TAILS = 16
+TAIL_STEPS_SHARE = 0.8  # of the room, where marginal quantiles come first
+OUTERMOST_SCORE = 2.3  # standard deviations, a little beyond a 95% interval
+NARROWEST_STEP = 1e-3  # standard deviations, for columns with many equal values
+
+MOST_KERNELS = 384  # each pass over the draws costs in proportion
+FEWEST_KERNELS = 8  # fewer would be too wide to add anything to the squares
+EVEN_SHARE = 0.2  # added to the weights, so that some kernels lie where q is low
+WIDTH_NEIGHBOUR = 5  # a kernel reaches its fifth neighbour, so that they overlap
+NARROWEST_KERNEL = 2e-5  # of its centre's squared norm, or rounding would hide it
+
+
+class Purpose(Enum):
+    """What the features are for, which decides a few of them."""
+
+    REGRESSION = auto()  # a function of the place alone, so log q is no feature
+    DRAWS = auto()  # of an unknown density, which the features must be able to undo
+    QUANTILES = auto()  # of points whose density is known, and covers the tails well
+
+
+class Basis:
+    """About `size` features, laid out over `points` with (len(points),) `weights`.
+
+    In order: each coordinate and its square, the log densities, and membership of each
+    mode, which are the `core` and are matched almost exactly. Then, as
+    far as there is room: products, slopes within modes, steps and kernels.
+
+    Features that could grow without limit are cut off near the edge of the points, so
+    that no lone probe or draw out there can steer the solution.
+    """
+
+    def __init__(
+        self,
+        points: Points,
+        weights: Array,
+        size: int,
+        rng: np.random.Generator,
+        purpose: Purpose,
+    ) -> None:
+        d = points.x.shape[1]
+        modes = points.memberships.shape[1]
+        self._purpose = purpose
+        self._mean, covariance = weighted_moments(points.x, weights)
+        typical = np.median(np.abs(points.x - self._mean), axis=0)
+        self._sd = np.sqrt(np.diag(covariance)) + 1e-9 * typical + 1e-150
+        standard = (points.x - self._mean) / self._sd
+        self._x_range = REACH * _column_ranges(standard)
+        self._z_range = PRODUCT_REACH * _column_ranges(points.z)
+        self._density_ranges = self._ranges_of_densities(points, weights)
+
+        members = points.memberships.T * weights + 1e-30
+        self._mode_means = (members @ points.z / members.sum(axis=1)[:, None]).astype(
+            "f4"
+        )
+        self.core = 2 * d + len(self._density_ranges) + modes
+        room = size - self.core
+        pairs = d * (d + 1) // 2
+        self._has_products = pairs <= room
+        room -= pairs * self._has_products
+        self._has_local_slopes = modes * d <= room / 2
+        room -= modes * d * self._has_local_slopes
+        self._place_steps(standard, weights, room)
+        room -= len(self._steps) * d
+        correlation = covariance / self._sd / self._sd[:, None]
+        count = 0 if purpose is Purpose.QUANTILES else min(room, MOST_KERNELS)
+        self._place_kernels(standard, weights, correlation, count, rng)
+        self.size = size - room + len(self._centres)
+
+    def __call__(self, points: Points) -> Array:
+        """(size, len(points)), in single precision."""
+        d = points.x.shape[1]
+        out = np.empty((self.size, len(points)), np.float32)
+        used = 0
+
+        def take(count: int) -> Array:
+            nonlocal used
+            used += count
+            return out[used - count : used]
+
+        standard = ((points.x - self._mean) / self._sd).T
+        standard = np.clip(standard, -FARTHEST, FARTHEST, out=take(d))
+        np.square(np.clip(standard, *self._x_range), out=take(d))
+        densities = zip(self._log_densities(points), self._density_ranges, strict=True)
+        for density, (low, centre, high) in densities:
+            take(1)[:] = np.clip(density, low, high) - centre
+        take(len(self._mode_means))[:] = memberships = points.memberships.T
+        z = np.clip(np.ascontiguousarray(points.z.T, np.float32), *self._z_range)
+        if self._has_products:
+            for column in range(d):
+                np.multiply(z[column], z[column:], out=take(d - column))
+        if self._has_local_slopes:
+            for share, mean in zip(memberships, self._mode_means, strict=True):
+                np.multiply(share, z - mean[:, None], out=take(d))
+        for places, widths in self._steps:
+            np.tanh((standard - places[:, None]) / widths[:, None], out=take(d))
+        if len(self._centres):
+            kernels = take(len(self._centres)).T
+            located = standard.T @ self._metric
+            gaussian_kernel(located, self._centres, self._widths, out=kernels)
+        return out
+
+    def _log_densities(self, points: Points) -> list[Array]:
+        """log q is the exact tilt for a tempered chain, log q/g a rough one for any."""
+        if self._purpose is Purpose.REGRESSION:
+            return [points.log_fitted]
+        if self._purpose is Purpose.QUANTILES:
+            return [points.log_target]
+        return [points.log_target, points.log_ratio]
+
+    def _ranges_of_densities(
+        self, points: Points, weights: Array
+    ) -> list[tuple[float, float, float]]:
+        """The lowest, mean and highest value of each log density."""
+        ranges = []
+        for density in self._log_densities(points):
+            finite = np.isfinite(density)
+            centre = np.average(density[finite], weights=weights[finite] + 1e-300)
+            ranges.append((density[finite].min(), centre, density[finite].max()))
+        if self._purpose is Purpose.DRAWS:
+            # Cut off sooner than the squares, log q would contradict them wherever the
+            # target outreaches the points.
+            low, centre, high = ranges[0]
+            ranges[0] = (high - REACH**2 * (high - low), centre, high)
+        return ranges
+
+    def _place_steps(self, standard: Array, weights: Array, room: int) -> None:
+        d = standard.shape[1]
+        if self._purpose is Purpose.QUANTILES:
+            count = np.clip(TAIL_STEPS_SHARE * room // d, 0, MOST_STEPS_INTO_TAILS)
+            steps = _steps_into_tails(standard, weights, int(count))
+        else:
+            count = np.clip(room / ROOM_PER_STEP // d, 0, STEPS_PER_COORDINATE)
+            steps = _steps_in_bulk(standard, int(count))
+        self._steps = list(zip(*np.array(steps, np.float32), strict=True))
+
+    def _place_kernels(
+        self,
+        standard: Array,
+        weights: Array,
+        correlation: Array,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        # Halfway to whitening: thin directions are resolved, yet the long ones, along
+        # which integrands vary, lead.
+        variances, axes = np.linalg.eigh(correlation)
+        self._metric = (axes / np.maximum(variances, 1e-8) ** 0.25).astype(np.float32)
+        if count < FEWEST_KERNELS:
+            self._centres = standard[:0]
+            return
+        order = np.argsort(standard @ axes[:, -1])
+        chosen, _ = subsample(weights[order] + EVEN_SHARE / len(weights), count, rng)
+        self._centres = standard[order[chosen]] @ self._metric
+        norms = np.einsum("kd,kd->k", self._centres, self._centres)
+        squared = norms[:, None] + norms - 2 * self._centres @ self._centres.T
+        rank = min(WIDTH_NEIGHBOUR, len(chosen) - 1)
+        to_neighbour = np.partition(squared, rank, axis=1)[:, rank]
+        self._widths = np.maximum(to_neighbour / 2, NARROWEST_KERNEL * norms + 1e-12)
+
+
+def _column_ranges(x: Array) -> Array:
+    """(2, d, 1) from (n, d), to clip (d, n) points with."""
+    return np.array([x.min(axis=0), x.max(axis=0)], np.float32)[:, :, None]
+
+
+def _steps_in_bulk(standard: Array, count: int) -> tuple[Array, Array]:
+    """Places and widths, both (count, d), of broad steps in (n, d) coordinates."""
+    places = np.quantile(standard, (np.arange(count) + 0.5) / max(count, 1), axis=0)
+    two_sd = np.diff(np.quantile(standard, [0.16, 0.84], axis=0), axis=0)
+    return places, np.broadcast_to(two_sd / 4 + NARROWEST_STEP, places.shape)
+
+
+def _steps_into_tails(
+    standard: Array, weights: Array, count: int
+) -> tuple[Array, Array]:
+    """The same for sharper steps, evenly spaced in normal scores."""
+    spacing = 2 * OUTERMOST_SCORE / max(count, 1)
+    scores = spacing * (np.arange(count) - (count - 1) / 2)
+    levels = ndtr(scores + min(spacing, 1) * np.array([[0], [-0.5], [0.5]]))
+    places, lower, upper = weighted_quantiles(standard, weights, levels)
+    return places, (upper - lower) / 2 + NARROWEST_STEP

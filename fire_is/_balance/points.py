@@ -1,0 +1,130 @@
+"""Points, with all that the features need to know of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._density.density import Density
+from fire_is._density.proposal import Proposal
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import (
+    ONE_SD_LEVELS,
+    log_sum_exp,
+    normalised,
+    truncated,
+    weighted_quantiles,
+)
+from fire_is._numerics.whitening import Whitening
+
+FARTHEST = 1e6  # standard deviations, whose squares single precision can hold
+DEEPEST = 1e3  # nats below the target's peak; stands for any lower value
+LOWEST_LOG_SHARE = -30  # of a mode; subnormal numbers are slow
+# Features stay level beyond the last thousandth of the target, since in a heavy tail a
+# point or two could not stand for all of it. But they span this many sd of its core.
+LAST_SHARE, LIGHT_TAIL = 0.0005, 8.0
+LOCATED_AT_ONCE = 65_536  # points, which bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    x: Array  # (n, d)
+    z: Array  # (n, d) coordinates in which the target is roughly a standard normal
+    memberships: Array  # (n, modes) chances of belonging to each; no columns for one
+    log_target: Array  # (n,) the density that the reference stands for
+    log_fitted: Array  # (n,) roughly, the density of the points that get the weights
+
+    def __getitem__(self, rows: Any) -> "Points":
+        return Points(*(array[rows] for array in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def with_target(self, log_target: Array) -> "Points":
+        return replace(self, log_target=log_target)
+
+    @property
+    def log_ratio(self) -> Array:
+        return self.log_target - self.log_fitted
+
+
+def rough_weights(log_ratios: Array, mass: Array, dimension: int) -> Array:
+    """From (n,) log q/g, the largest cut down: enough to say where the target lies.
+
+    One in a hundred is levelled, and at least five for each parameter.
+    """
+    size = np.isfinite(log_ratios).sum()
+    levelled = int(min(max(size / 100, 5 * (dimension + 2)), size / 2)) + 1
+    weights = mass * truncated(log_ratios, levelled)
+    return weights / weights.sum()
+
+
+class Chart:
+    """Makes `Points`.
+
+    Parameters
+    ----------
+    density : Density
+        Of the target. It gives the coordinates and the modes.
+    sample : Values
+        Points whose weights show where the target lies.
+    fitted : Proposal, optional
+        The rough density of draws. Without it the points' density is known, and their
+        mass already stands for the target.
+    """
+
+    def __init__(
+        self, density: Density, sample: Values, fitted: Proposal | None = None
+    ) -> None:
+        self._density = density
+        self._fitted = fitted
+        self._floor = sample.log_target.max() - DEEPEST
+        sample = sample[np.arange(0, len(sample), len(sample) // 8192 + 1)]
+        weights = normalised(sample.log_weights)
+        levels = np.r_[LAST_SHARE, ONE_SD_LEVELS, 1 - LAST_SHARE]
+        first, low, middle, high, last = weighted_quantiles(sample.x, weights, levels)
+        reach = LIGHT_TAIL * (high - low) / 2 if fitted is None else np.inf
+        self._range = (
+            np.minimum(first, middle - reach),
+            np.maximum(last, middle + reach),
+        )
+        self._whitened = Whitening.of(
+            sample.x.clip(*self._range), weights, jitter=1e-12
+        )
+
+    @np.errstate(all="ignore")
+    def __call__(
+        self, x: Array, log_target: Array, log_fitted: Array | None = None
+    ) -> Points:
+        """For (n, d) points, with the (n,) density that the reference stands for.
+
+        `log_fitted` only saves work, where it is known.
+        """
+        log_target = np.maximum(log_target, self._floor)
+        modes = self._density.modes
+        z = np.empty(x.shape, np.float32)
+        memberships = np.empty((len(x), len(modes) * (len(modes) > 1)), np.float32)
+        if log_fitted is None:
+            fitted = self._fitted
+            log_fitted = log_target if fitted is None else fitted.log_density(x)
+        for rows in row_blocks(len(x), LOCATED_AT_ONCE):
+            if len(modes) > 1:
+                by_mode = self._density.log_by_mode(x[rows])
+                log_shares = np.maximum(
+                    by_mode - log_sum_exp(by_mode), LOWEST_LOG_SHARE
+                )
+                memberships[rows] = np.exp(log_shares).T
+            z[rows] = np.nan_to_num(self._coordinates(x[rows])).clip(
+                -FARTHEST, FARTHEST
+            )
+        if self._fitted is None:
+            x = x.clip(*self._range)
+        return Points(x, z, memberships, log_target, log_fitted)
+
+    def _coordinates(self, x: Array) -> Array:
+        # Draws are mostly shaped like the target, so that their ratio is simple once one
+        # flow has straightened both.
+        if self._fitted is not None and len(self._density.modes) == 1:
+            return self._density.modes[0].fit.flow.base_points(x)
+        return self._whitened(x.clip(*self._range))

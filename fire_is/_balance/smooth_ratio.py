@@ -1,0 +1,96 @@
+"""A smooth q/p, fitted to finished weights.
+
+The weights are tuned to cancel the noise of their own draws. That makes them good for
+integrals, but rough as a function, so the ratio at new points comes from a second tilt
+whose ridge is chosen on held-out draws.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._balance.balancing import solve_on_sample
+from fire_is._balance.basis import Basis, Purpose
+from fire_is._balance.feature_blocks import BLOCK_ROWS
+from fire_is._balance.points import Chart, Points
+from fire_is._density.from_draws import fit_to_draws, off_the_bounds
+from fire_is._density.proposal import FAR_SHARE, Proposal
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import Array, in_blocks
+from fire_is._numerics.rows import Rows
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._numerics.weights import kish_size, log_sum_exp, subsample
+
+MOST_ROWS, MOST_FEATURES = 8192, 300  # for a fit of about a second
+ROWS_PER_FEATURE = 10  # effective ones; a function needs more than an integral
+ROWS_PER_PARAMETER = 10  # of positive weight, to fit a density to those alone
+RIDGES = (100.0, 3.0, 0.3, 0.03, 3e-3, 3e-4)  # of each feature's variance
+CORE_RIDGE = 1e-4
+DECREMENT = 1e-7  # far below the differences between the ridges' losses
+STRETCHES, HELD_OUT_ONE_IN = 12, 4  # of time, so that correlated draws stay together
+CHANCE_GAIN = 8  # over the number of rows: the noise in comparing two losses
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothRatio:
+    chart: Chart
+    bounds: Array
+    basis: Basis
+    theta: Array
+    offset: float
+
+    def __call__(self, x: Array) -> Array:
+        """The log ratio at (k, d) points. The ratio averages 1 over the draws."""
+        return in_blocks(self._tilt, x, BLOCK_ROWS) - self.offset
+
+    def _tilt(self, x: Array) -> Array:
+        return self.theta @ self.basis(_locate(self.chart, x, self.bounds))
+
+
+def _locate(chart: Chart, x: Array, bounds: Array) -> Points:
+    return chart(np.clip(x, *np.nextafter(bounds, bounds[:, ::-1]).T), np.zeros(len(x)))
+
+
+@one_blas_thread()
+def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
+    """`weights` are those of the (m,) rows."""
+    rng = np.random.default_rng(0)
+    are_enough = np.count_nonzero(weights) > ROWS_PER_PARAMETER * rows.x.shape[1]
+    density = fit_to_draws(
+        rows.select(weights > 0) if are_enough else rows, bounds, rng
+    )
+    chosen, chances = subsample(rows.mass + weights, MOST_ROWS, rng)
+    x = off_the_bounds(rows.x[chosen], bounds)
+    mass = rows.mass[chosen] / chances
+    mass /= mass.sum()
+    weights = weights[chosen] / chances
+    weights /= weights.sum()
+    sample = Values(x, np.zeros(len(x)), -np.log(mass))
+    chart = Chart(density, sample, Proposal.around(density, FAR_SHARE))
+    points = _locate(chart, x, bounds)
+    size = int(min(kish_size(weights) / ROWS_PER_FEATURE, MOST_FEATURES))
+    basis = Basis(points, weights, size, rng, Purpose.REGRESSION)
+    features = basis(points)
+    variances = np.cov(features, aweights=(mass + weights)).diagonal() + 1e-8
+    features -= (features @ weights)[:, None].astype(np.float32)
+
+    def fit(used: Array, ridge: float, start: Array) -> Array:
+        ridges = np.where(np.arange(basis.size) < basis.core, CORE_RIDGE, ridge)
+        sample = features[:, used], np.log(mass[used])
+        return solve_on_sample(sample, variances * ridges, start, DECREMENT)
+
+    # Only as a whole do the weighted draws stand for q, so it is the unweighted ones
+    # that are held out.
+    held_out = np.arange(len(mass)) * STRETCHES // len(mass) % HELD_OUT_ONE_IN == 1
+    path = [np.zeros(basis.size)]
+    losses = np.zeros(len(RIDGES))
+    for index, ridge in enumerate(RIDGES):
+        path.append(fit(~held_out, ridge, path[-1]))
+        if held_out.any():
+            log_ratios = path[-1] @ features[:, held_out]
+            losses[index] = log_sum_exp(log_ratios + np.log(mass[held_out]))
+    # A rougher fit must earn its place by more than chance.
+    best = int(np.argmax(losses <= losses.min() + CHANCE_GAIN / len(mass)))
+    theta = fit(np.ones(len(mass), bool), RIDGES[best], path[best + 1])
+    offset = float(log_sum_exp(theta @ basis(points) + np.log(mass)))
+    return SmoothRatio(chart, bounds, basis, theta, offset)

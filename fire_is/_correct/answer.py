@@ -1,0 +1,104 @@
+"""The points of a correction: those that were evaluated, or a surrogate's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._adapt.exploration import has_lost_mode
+from fire_is._adapt.pool import REPLICATES
+from fire_is._adapt.state import State
+from fire_is._balance.reference import Replicated
+from fire_is._correct.weighting import weigh_sample
+from fire_is._density.proposal import Proposal
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
+from fire_is._trust.error_model import FIT
+from fire_is._trust.fit_errors import Gaps, moved_mass, overfitting, plausible_changes
+from fire_is._trust.solution import Solution
+
+SURROGATE_POINTS = 8192  # once balanced, their noise is about 0.003 standard deviations
+# A misfit of m nats moves a surrogate's answers as much as the noise of this many over
+# m² evaluated points, on the tuning problems of benchmarks/corrections.py.
+POINTS_PER_SQUARED_MISFIT = 10.0
+FEWEST_FOR_QUANTILES = 250  # effective points, which leave a dozen in a 5% tail
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    x: Array  # (n, d)
+    solution: Solution
+    blobs: Array | None = None
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")  # far points overflow, and then have no weight
+def answer_of(state: State) -> Answer:
+    """By whichever of the two is the more accurate."""
+    rng = state.random_stream(4)
+    by_surrogate = _by_surrogate(state, rng) if _prefers_surrogate(state) else None
+    return by_surrogate or _by_evaluated_points(state, rng)
+
+
+def _prefers_surrogate(state: State) -> bool:
+    size = state.pool.drawn.effective_size
+    if state.budget.given is None and size:
+        return False
+    if size and state.pool.returns.blobs is not None:
+        return size < FEWEST_EFFECTIVE_DRAWS
+    is_close = state.density.misfit**2 * size < POINTS_PER_SQUARED_MISFIT
+    return size < FEWEST_FOR_QUANTILES or (is_close and size < SURROGATE_POINTS / 2)
+
+
+def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
+    pool, density = state.pool, state.density
+    sample = Replicated(pool.drawn, pool.replicates, REPLICATES)
+    if pool.drawn.is_zero.all():
+        # All the evaluations came from a checkpoint that does not give their density.
+        sample = Replicated(
+            pool.values, np.arange(len(pool.values)) % REPLICATES, REPLICATES
+        )
+    weighted = weigh_sample("proposal", sample, density, rng)
+    solution, kept = weighted.solution, sample.values[weighted.kept]
+    if weighted.balanced is not None:
+        gaps = Gaps.of(kept.log_target - density.log_density(kept), solution.weights)
+        held, weights = weighted.balanced.weights, solution.weights
+        solution = solution.with_terms(
+            overfitting(density.parameters, gaps, held, weights)
+        )
+    solution = solution.noting(unsettled_modes=density.has_open_mode)
+    if sample.values is not pool.drawn:
+        return Answer(kept.x, solution.noting(effective_evaluations=0))
+    blobs = pool.returns.blobs
+    return Answer(kept.x, solution, None if blobs is None else blobs[weighted.kept])
+
+
+def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
+    """Points of the fitted density, with its uncertainty. None if it is too poor."""
+    density, values = state.density, state.pool.values
+    batch = Proposal.around(density, far=0.0).draw(SURROGATE_POINTS, rng)
+    if len(batch.x) < FEWEST_FOR_QUANTILES:
+        return None
+    free = Values(batch.x, density.log_density(batch.x), batch.log_sampler)
+    sets = (batch.places * REPLICATES).astype(np.int16)
+    weighted = weigh_sample(
+        "surrogate", Replicated(free, sets, REPLICATES), density, rng
+    )
+    balanced, chart, solution = weighted.balanced, weighted.chart, weighted.solution
+    if balanced is None or chart is None:
+        return None
+    x = free.x[weighted.kept]
+    of_parameters, of_residuals = plausible_changes(density, values, x, rng)
+    evaluated = chart(values.x, density.log_density(values))
+    solution = solution.with_terms(
+        moved_mass(
+            FIT, balanced, balanced.equation.points, of_parameters * solution.weights
+        ),
+        moved_mass(FIT, balanced, evaluated, of_residuals),
+    ).noting(
+        misfit=density.misfit,
+        effective_evaluations=values.effective_size,
+        unsettled_modes=density.has_open_mode + has_lost_mode(state),
+    )
+    return Answer(x, solution)

@@ -1,0 +1,94 @@
+"""A density that is easy to sample: a flow for each mode, and a learned support.
+
+It describes the draws, proposes new points, serves as a control variate, and stands in
+for a target that cannot be evaluated.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.support import Support
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.weights import log_sum_exp, normalised
+
+# Levels of misfit: the nats by which the log density typically misses log q. A misfit of
+# m leaves importance weights with about exp(−m²) of their effective size.
+ARRIVED = 1.0  # a third is left, so the flow has reached the target
+GOOD_FIT = 0.15  # 98% is left, so a better fit gains next to nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    fit: Fit
+    age: int = 0  # the number of times that it has been fitted to values
+    is_open: bool = False  # whether too few points have reached it to show its mass
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """The sum of the modes, times the chance that the target is not zero.
+
+    Fitted to draws, it integrates to 1. Fitted to values, it has their scale.
+    """
+
+    modes: tuple[Mode, ...]
+    support: Support | None = None
+
+    @classmethod
+    def of(cls, fits: list[Fit], age: int = 0) -> "Density":
+        return cls(tuple(Mode(fit, age) for fit in fits))
+
+    @property
+    def bounds(self) -> Array:
+        """(d, 2), outside which it is zero."""
+        return self.modes[0].fit.flow.outer.bounds
+
+    @property
+    def shares(self) -> Array:
+        """(modes,) of the mass."""
+        return normalised(np.array([mode.fit.log_mass for mode in self.modes]))
+
+    @property
+    def misfits(self) -> Array:
+        """(modes,) in nats; inf before a mode's first fit to values."""
+        return np.array([mode.fit.misfit for mode in self.modes])
+
+    @property
+    def misfit(self) -> float:
+        return float((self.shares + TINY) @ self.misfits)
+
+    @property
+    def has_open_mode(self) -> bool:
+        return any(mode.is_open for mode in self.modes)
+
+    @property
+    def parameters(self) -> int:
+        """The number that were fitted."""
+        return sum(mode.fit.parameters for mode in self.modes)
+
+    def with_fit(self, index: int, fit: Fit) -> "Density":
+        modes = list(self.modes)
+        modes[index] = replace(modes[index], fit=fit)
+        return replace(self, modes=tuple(modes))
+
+    def log_flows(self, x: Array | Values) -> Array:
+        """(modes, n) normalised log densities at (n, d) points, or those of `Values`."""
+        flows = [mode.fit.flow for mode in self.modes]
+        if isinstance(x, Values):
+            return np.array([x.log_flow(flow) for flow in flows])
+        return np.array([flow.log_density(x) for flow in flows])
+
+    def log_by_mode(self, x: Array | Values) -> Array:
+        """The same, times each mode's mass."""
+        return self.log_flows(x) + [[mode.fit.log_mass] for mode in self.modes]
+
+    def log_chance_inside(self, x: Array) -> Array:
+        """(n,) that the target is not zero at each of (n, d) points."""
+        return np.zeros(len(x)) if self.support is None else self.support.log_chance(x)
+
+    def log_density(self, x: Array | Values) -> Array:
+        points = x.x if isinstance(x, Values) else x
+        return log_sum_exp(self.log_by_mode(x)) + self.log_chance_inside(points)

@@ -1,0 +1,100 @@
+"""The layer of a flow that straightens ridges and funnels. Points are (d, n).
+
+Each coordinate is shifted and scaled by curves of those before it, its drivers, as in a
+masked autoregressive flow (Papamakarios, Pavlakou and Murray,
+https://arxiv.org/abs/1705.07057).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+
+# A driver's curves: a parabola, an odd curve and a hyperbola for the shift; then a line
+# and a hyperbola for the log scale.
+CURVES = 5
+SHIFT_CURVES = 3
+# Under a standard normal, the mean of √(1 + y²) and the linear part of y √(1 + y²).
+# Without them, the curves leave the location and the matrix alone.
+MEAN_HYPERBOLA = 1.3545
+ODD_SLOPE = 1.9193
+WIDEST_LOG_SCALE = 40.0  # keeps far points from overflowing
+
+
+def curves(y: Array) -> Array:
+    """Shape (CURVES, *y.shape)."""
+    square = y * y
+    root = np.sqrt(1 + square)
+    hyperbola = 2 * (root - MEAN_HYPERBOLA)
+    return np.array([square - 1, y * (root - ODD_SLOPE), hyperbola, y, hyperbola])
+
+
+def _curve_slopes(y: Array) -> Array:
+    root = np.sqrt(1 + y * y)
+    odd = root + y * y / root - ODD_SLOPE
+    hyperbola = 2 * y / root
+    return np.array([2 * y, odd, hyperbola, np.ones_like(y), hyperbola])
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregressive:
+    coefficients: Array  # (CURVES, d, d): curve, driven coordinate, driver
+    descending: bool  # whether drivers come after what they drive
+
+    @property
+    def mask(self) -> Array:
+        """(d, d) the pairs that may have coefficients."""
+        lower = np.tri(self.coefficients.shape[1], k=-1, dtype=bool)
+        return lower.T if self.descending else lower
+
+    @cached_property
+    def _is_driver(self) -> Array:
+        return np.asarray(self.coefficients.any(axis=(0, 1)))
+
+    def forward(self, y: Array) -> tuple[Array, Array]:
+        """The image, and the log slope of each coordinate."""
+        is_driver = self._is_driver
+        if not is_driver.any():
+            return y, np.zeros((len(y), 1))
+        coefficients = self.coefficients[:, :, is_driver]
+        shift, log_scale = _shift_and_log_scale(coefficients, curves(y[is_driver]))
+        return (y - shift) * np.exp(-log_scale), -log_scale
+
+    def inverse(self, z: Array) -> Array:
+        y = z.copy()
+        driven = np.flatnonzero(self.coefficients.any(axis=(0, 2)))
+        for row in driven[::-1] if self.descending else driven:
+            drivers = self.coefficients[:, row].any(axis=0)
+            coefficients = self.coefficients[:, row : row + 1, drivers]
+            shift, log_scale = _shift_and_log_scale(coefficients, curves(y[drivers]))
+            y[row] = z[row] * np.exp(log_scale[0]) + shift[0]
+        return y
+
+    def backward(
+        self, y: Array, image: tuple[Array, Array], score: Array
+    ) -> tuple[Array, Array, Array]:
+        """The log density's gradients by y, by the shifts and by the log scales.
+
+        `image` is `forward(y)`, and `score` the gradient of the later layers' log
+        density there. All are (d, n).
+        """
+        z, log_slopes = image
+        by_shift = -score * np.exp(log_slopes)
+        by_log_scale = -score * z - 1
+        by_y = -by_shift
+        is_driver = self._is_driver
+        if is_driver.any():
+            for curve, slopes in enumerate(_curve_slopes(y[is_driver])):
+                by_output = by_shift if curve < SHIFT_CURVES else by_log_scale
+                coefficients = self.coefficients[curve][:, is_driver]
+                by_y[is_driver] += slopes * (coefficients.T @ by_output)
+        return by_y, by_shift, by_log_scale
+
+
+def _shift_and_log_scale(coefficients: Array, of_drivers: Array) -> tuple[Array, Array]:
+    """Both (m, n), from (CURVES, m, k) coefficients and (CURVES, k, n) curves."""
+    by_curve = coefficients @ of_drivers
+    shift, log_scale = by_curve[:SHIFT_CURVES].sum(0), by_curve[SHIFT_CURVES:].sum(0)
+    return shift, log_scale.clip(-WIDEST_LOG_SCALE, WIDEST_LOG_SCALE)

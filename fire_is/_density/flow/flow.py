@@ -1,0 +1,226 @@
+"""A density that is easy to sample, and close to most single modes.
+
+It can be skewed, bounded, curved or heavy-tailed.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import betaln, chdtri, gammaln, ndtri
+
+from fire_is._density.flow.autoregressive import CURVES, SHIFT_CURVES, Autoregressive
+from fire_is._density.flow.layout import Layout, layout_of
+from fire_is._density.flow.marginals import (
+    KINDS,
+    LOCATION,
+    LOG_SCALE,
+    POWER,
+    ROUNDED_ZERO,
+    SKEW,
+    Marginals,
+)
+from fire_is._numerics.arrays import Array, in_blocks, row_blocks
+from fire_is._numerics.weights import weighted_moments
+
+HIGHEST_KURTOSIS = 1.0  # Cauchy's tails
+BLOCK_ENTRIES = 40_000  # of the points at a time, so that the layers work in cache
+LOWEST_LOG_DENSITY = -1e100  # stands for zero, and can be subtracted
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Five layers that map the points onto a standard Student-t.
+
+    They are marginal maps, a linear map, two autoregressive layers, and marginal maps
+    again.
+    """
+
+    outer: Marginals
+    offset: Array  # (d,)
+    matrix: Array  # (d, d)
+    # Ascending, then descending, so that any coordinate can drive any other.
+    layers: tuple[Autoregressive, ...]
+    inner: Marginals
+    kurtosis: float = 0.0  # one over the degrees of freedom; 0 for a normal
+
+    @classmethod
+    def gaussian(cls, x: Array, weights: Array, bounds: Array) -> "Flow":
+        """With the moments of weighted (n, d) points, once their bounds are opened."""
+        d = x.shape[1]
+        with np.errstate(all="ignore"):
+            outer = Marginals.standardising(x.T, weights, bounds)
+            mean, covariance = weighted_moments(outer.forward(x.T)[0].T, weights)
+        jitter = 1e-13 * (1 + np.trace(covariance)) * np.eye(d)
+        matrix = np.linalg.inv(np.linalg.cholesky(covariance + jitter))
+        layers = tuple(
+            Autoregressive(np.zeros((CURVES, d, d)), descending)
+            for descending in (False, True)
+        )
+        return cls(outer, mean, matrix, layers, Marginals.identity(d))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.offset)
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.dimension)
+
+    @property
+    def centre(self) -> Array:
+        """(d,) the point that maps to the origin."""
+        return self.sample(np.full((1, self.dimension + 1), 0.5))[0]
+
+    def centred_at(self, point: Array) -> "Flow":
+        """A straightened copy, moved to `point`."""
+        straight = self.straightened()
+        with np.errstate(all="ignore"):
+            image, _ = straight.outer.forward(point[:, None])
+        return replace(straight, offset=image[:, 0])
+
+    def straightened(self) -> "Flow":
+        """Without ridges, funnels or heavy tails: a safe guess far from the points."""
+        parameters = self.outer.parameters.copy()
+        parameters[SKEW:] = 0
+        layers = tuple(
+            replace(layer, coefficients=np.zeros_like(layer.coefficients))
+            for layer in self.layers
+        )
+        outer = replace(self.outer, parameters=parameters)
+        inner = Marginals.identity(self.dimension)
+        return Flow(outer, self.offset, self.matrix, layers, inner)
+
+    def moved(self, step: Array) -> "Flow":
+        """By a vector in the `layout`."""
+        entries = self.layout.entries
+        part = {name: step[place] for name, place in self.layout.slices.items()}
+        outer, inner = self._marginal_steps(step)
+        # The matrix moves by a factor, so that it stays invertible at any scale.
+        generator = np.zeros(self.matrix.shape)
+        generator[entries["rotation"]] = part["rotation"]
+        generator = generator - generator.T
+        generator[entries["matrix"]] += part["matrix"]
+        funnels = part["funnels"].reshape(2, -1, 1, self.dimension)
+        layers = []
+        for index, name in enumerate(("ascending", "descending")):
+            layer = self.layers[index]
+            coefficients = layer.coefficients.copy()
+            coefficients[entries[name]] += part[name]
+            coefficients[SHIFT_CURVES:] += funnels[index] * layer.mask
+            coefficients *= np.abs(coefficients) > ROUNDED_ZERO
+            layers.append(replace(layer, coefficients=coefficients))
+        kurtosis = np.clip(self.kurtosis + part["kurtosis"][0], 0, HIGHEST_KURTOSIS)
+        return Flow(
+            self.outer.moved(outer),
+            self.offset + part["offset"],
+            expm(generator) @ self.matrix if generator.any() else self.matrix,
+            tuple(layers),
+            self.inner.moved(inner),
+            float(kurtosis),
+        )
+
+    def allowed(self, step: Array) -> Array:
+        """The `step`, cut short where it would leave the parameters' ranges."""
+        step = step.copy()
+        places = self.layout.slices
+        outer, inner = self._marginal_steps(step)
+        outer = self.outer.allowed(outer)
+        step[places["power"]] = outer[POWER]
+        step[places["outer"]] = outer[SKEW:].ravel()
+        step[places["inner"]] = self.inner.allowed(inner)[SKEW:].ravel()
+        room = (-self.kurtosis, HIGHEST_KURTOSIS - self.kurtosis)
+        step[places["kurtosis"]] = step[places["kurtosis"]].clip(*room)
+        return step
+
+    def _marginal_steps(self, step: Array) -> tuple[Array, Array]:
+        """The outer and the inner layer's parts of a step; both (KINDS, d)."""
+        places = self.layout.slices
+        outer, inner = np.zeros((2, KINDS, self.dimension))
+        outer[LOCATION] = step[places["location"]]
+        outer[LOG_SCALE] = step[places["scale"]] + step[places["size"]]
+        outer[POWER] = step[places["power"]]
+        outer[SKEW:] = step[places["outer"]].reshape(3, -1)
+        inner[SKEW:] = step[places["inner"]].reshape(3, -1)
+        return outer, inner
+
+    def widening(self, other: "Flow") -> float:
+        """The most by which its linear part is wider than `other`'s, along any axis."""
+        growth = self.outer.parameters[LOG_SCALE] - other.outer.parameters[LOG_SCALE]
+        return float(np.linalg.norm(other.matrix * np.exp(growth) @ self._inverse, 2))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.matrix)
+
+    @cached_property
+    def _log_volume(self) -> Array:
+        return np.full((1, 1), np.linalg.slogdet(self.matrix)[1])
+
+    def stages(self, x: Array) -> list[tuple[Array, Array]]:
+        """For (d, n) points, the image and log slopes after each of the five layers."""
+        u, log_slopes = self.outer.forward(x)
+        y = self.matrix @ (u - self.offset[:, None])
+        stages = [(u, log_slopes), (y, self._log_volume)]
+        for layer in self.layers:
+            stages.append(layer.forward(stages[-1][0]))
+        stages.append(self.inner.forward(stages[-1][0]))
+        return stages
+
+    def to_base(self, x: Array) -> tuple[Array, Array]:
+        """The (d, n) image of (d, n) points, and the (n,) log Jacobian of the map."""
+        stages = self.stages(x)
+        log_jacobian = sum(log_slopes.sum(axis=0) for _, log_slopes in stages)
+        return stages[-1][0], np.asarray(log_jacobian)
+
+    def base_points(self, x: Array) -> Array:
+        """The (n, d) image of (n, d) points."""
+        size = BLOCK_ENTRIES // self.dimension
+        return in_blocks(lambda part: self.stages(part.T.copy())[-1][0].T, x, size)
+
+    def log_density(self, x: Array, scales: Array | None = None) -> Array:
+        """(n,) at (n, d) points.
+
+        Given k `scales`, it is (k, n), with the Student-t widened by each.
+        """
+        d = self.dimension
+        widths = np.ones((1, 1)) if scales is None else scales[:, None]
+        values = np.empty((len(widths), len(x)))
+        with np.errstate(all="ignore"):
+            for rows in row_blocks(len(x), BLOCK_ENTRIES // d):
+                z, log_jacobian = self.to_base(np.ascontiguousarray(x[rows].T))
+                squares = np.einsum("dn,dn->n", z, z) / widths**2
+                values[:, rows] = log_student(squares, self.kurtosis, d) + log_jacobian
+        values -= d * np.log(widths)
+        is_number = (values > LOWEST_LOG_DENSITY) & (values < np.inf)
+        values[~(is_number & self.outer.covers(x.T))] = LOWEST_LOG_DENSITY
+        return values[0] if scales is None else values
+
+    def sample(self, cube: Array, scale: Array | float = 1.0) -> Array:
+        """(n, d) points from (n, d + 1) uniform ones; NaN where outside the bounds.
+
+        The base is widened by `scale`, which is one number or one for each point.
+        """
+        z = scale * ndtri(cube[:, :-1].T)
+        if self.kurtosis:
+            z /= np.sqrt(self.kurtosis * chdtri(1 / self.kurtosis, cube[:, -1]))
+        with np.errstate(all="ignore"):
+            y = self.inner.inverse(z)
+            for layer in reversed(self.layers):
+                y = layer.inverse(y)
+            u = self._inverse @ y + self.offset[:, None]
+            x = self.outer.inverse(u)
+        return np.where(self.outer.covers(x), x, np.nan).T
+
+
+def log_student(squares: Array, kurtosis: float, d: int) -> Array:
+    """The log density of a standard Student-t, at these squared radii.
+
+    It has d dimensions, and 1 / `kurtosis` degrees of freedom.
+    """
+    if kurtosis < 1e-9:
+        return -0.5 * (squares + d * np.log(2 * np.pi))
+    constant = gammaln(d / 2) - betaln(0.5 / kurtosis, d / 2)
+    constant += 0.5 * d * np.log(kurtosis / np.pi)
+    return constant - 0.5 * (1 / kurtosis + d) * np.log1p(kurtosis * squares)

@@ -1,0 +1,230 @@
+"""The layer of a flow that maps each coordinate on its own. Points are (d, n)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.boxes import open_box
+
+# The kinds of parameter. The tails' squared exponents are 1 + TAILS ± LEAN.
+KINDS = 6
+LOCATION, LOG_SCALE, POWER, SKEW, TAILS, LEAN = range(KINDS)
+SQUARED_EXPONENTS = (0.01, 4.0)  # from nearly logarithmic tails to squared ones
+LEAST_POWER = 1e-6  # stands for the logarithm
+NUDGE = 1e-6  # of a parameter, for finite differences
+ROUNDED_ZERO = 1e-12  # a term this small is made zero, so that its work is skipped
+
+# In standard deviations.
+KNEE = 2.0  # where the tails take over from the core
+FAR_BOUND = 8.0  # beyond it, a bound cuts off nothing
+UNDERFLOW = 30  # beyond it, the normal tail is close to underflowing
+NARROWEST_CUT = 1e-4  # by then a truncated normal is flat
+DEEPEST_CUT = 300.0  # by then it is exponential
+FARTHEST_EDGE = 1e4  # a power of a longer distance is linear, and loses digits
+FARTHEST_POINT = 1e7  # heavy tails would otherwise send the user's function anywhere
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """In turn: a Box–Cox power, standardising, a sinh–arcsinh bend, a quantile map.
+
+    The bend (Jones and Pewsey, https://doi.org/10.1093/biomet/asp053) has an exponent
+    for each tail. The last step takes a truncated normal to a whole one. So it opens up
+    the bounds, and is exact for a normal or exponential density piled against one.
+    """
+
+    parameters: Array  # (KINDS, d), with the rows named above
+    bounds: Array  # (d, 2)
+    edge: Array  # (d,) the bound from which the power measures
+    unit: Array  # (d,) the signed distance from it that counts as 1; 0 for no power
+
+    @classmethod
+    def identity(cls, d: int) -> "Marginals":
+        bounds = open_box(d)
+        return cls(np.zeros((KINDS, d)), bounds, np.zeros(d), np.zeros(d))
+
+    @classmethod
+    def standardising(cls, x: Array, weights: Array, bounds: Array) -> "Marginals":
+        """A coordinate with one bound is likely a scale, and starts out logarithmic."""
+        mean = x @ weights
+        sd = np.sqrt((x - mean[:, None]) ** 2 @ weights)
+        nearer_side = np.abs(bounds - mean[:, None]).argmin(axis=1)
+        edge = bounds[np.arange(len(x)), nearer_side]
+        unit = np.where(np.abs(mean - edge) < FARTHEST_EDGE * sd, mean - edge, 0.0)
+        parameters = np.zeros((KINDS, len(x)))
+        parameters[POWER] = np.where(np.isfinite(bounds).all(axis=1), 1.0, LEAST_POWER)
+        powered = cls(parameters, bounds, edge, unit)._power(x)[0]
+        parameters[LOCATION] = powered @ weights
+        variances = (powered - parameters[LOCATION, :, None]) ** 2 @ weights
+        rounding = (1e-15 * parameters[LOCATION]) ** 2
+        parameters[LOG_SCALE] = 0.5 * np.log(variances + rounding + TINY)
+        return cls(parameters, bounds, edge, unit)
+
+    def moved(self, step: Array) -> "Marginals":
+        """`step` is (KINDS, d), with locations in units of the scale."""
+        parameters = self._nudged(self.allowed(step)).parameters
+        parameters[SKEW:] *= np.abs(parameters[SKEW:]) > ROUNDED_ZERO
+        return replace(self, parameters=parameters)
+
+    def allowed(self, step: Array) -> Array:
+        """The `step`, cut short where it would leave the parameters' ranges."""
+        step = step.copy()
+        now = self.parameters
+        room = (LEAST_POWER - now[POWER], 1 - now[POWER])
+        step[POWER] = np.where(self.unit, step[POWER].clip(*room), 0)
+        tails, lean = now[TAILS:] + step[TAILS:]
+        squares = 1 + tails + np.outer([1, -1], lean)
+        upper, lower = squares.clip(*SQUARED_EXPONENTS) - squares
+        step[TAILS] += (upper + lower) / 2
+        step[LEAN] += (upper - lower) / 2
+        return step
+
+    def covers(self, x: Array, farthest: float = FARTHEST_POINT) -> Array:
+        """(n,) whether the map takes each point.
+
+        It must lie inside the bounds, on the right side of each edge, and within
+        `farthest` standard deviations.
+        """
+        location = self.parameters[LOCATION]
+        scale = np.exp(self.parameters[LOG_SCALE])
+        reach = np.where(self.unit, np.inf, farthest * scale)
+        low = np.where(self.unit > 0, self.edge, location - reach)
+        high = np.where(self.unit < 0, self.edge, location + reach)
+        low = np.maximum(self.bounds[:, 0], low)
+        high = np.minimum(self.bounds[:, 1], high)
+        return np.asarray(((x > low[:, None]) & (x < high[:, None])).all(axis=0))
+
+    @np.errstate(all="ignore")
+    def is_precise(self) -> bool:
+        """Whether floating point can resolve the normal between the bounds."""
+        low, high = self._unopened(self.bounds)[0].T
+        is_near = (low < DEEPEST_CUT) & (high > -DEEPEST_CUT)
+        return bool(((high - low > NARROWEST_CUT) & is_near).all())
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """The image, and the log slope of each coordinate."""
+        u, log_slopes = self._unopened(x)
+        for row, sign, log_low, log_high in self._cuts:
+            cut = sign * u[row]
+            log_at = log_ndtr(cut)
+            log_mass = _log_difference(log_high, log_low)
+            log_below = _log_difference(log_at, log_low) - log_mass
+            log_above = _log_difference(log_high, log_at) - log_mass
+            # The smaller tail keeps its digits.
+            opened = ndtri_exp(np.minimum(log_below, log_above))
+            opened *= np.sign(log_above - log_below)
+            # Far from the only bound, the map is the identity.
+            opened = np.where((cut > UNDERFLOW) & (log_high == 0), cut, opened)
+            log_slopes[row] += 0.5 * (opened - cut) * (opened + cut) - log_mass
+            u[row] = sign * opened
+        return u, log_slopes
+
+    def inverse(self, u: Array) -> Array:
+        """NaN for a point that no x maps to."""
+        u = u.copy()
+        for row, sign, log_low, log_high in self._cuts:
+            opened = sign * u[row]
+            log_at = np.logaddexp(
+                log_ndtr(opened) + log_high, log_ndtr(-opened) + log_low
+            )
+            is_far = (opened > UNDERFLOW) & (log_high == 0)
+            u[row] = sign * np.where(is_far, opened, ndtri_exp(log_at))
+        bent = self._bent_rows()
+        exponents = self._exponents(bent, u[bent])
+        angle = np.arcsinh(exponents * u[bent] / KNEE) / exponents
+        u[bent] = KNEE * np.sinh(angle + self.parameters[SKEW, bent, None])
+        scale = np.exp(self.parameters[LOG_SCALE, :, None])
+        x = u * scale + self.parameters[LOCATION, :, None]
+        for row in np.flatnonzero(self.unit).tolist():
+            power = self.parameters[POWER, row]
+            unit = self.unit[row]
+            log_distance = np.log1p(power * np.sign(unit) * x[row]) / power
+            x[row] = self.edge[row] + unit * np.exp(log_distance)
+        return x
+
+    def gradients(
+        self, x: Array, image: tuple[Array, Array], score: Array, kind: int, rows: Array
+    ) -> Array:
+        """(len(rows), n) derivatives of the log density by parameters of one `kind`.
+
+        `image` is `forward(x)`, and `score` the gradient of the later layers' log
+        density there.
+        """
+        part = Marginals(
+            self.parameters[:, rows],
+            self.bounds[rows],
+            self.edge[rows],
+            self.unit[rows],
+        )
+        step = np.zeros_like(part.parameters)
+        step[kind] = NUDGE
+        u, log_slopes = image
+        new_u, new_log_slopes = part._nudged(step).forward(x[rows])
+        of_later_layers = score[rows] * (new_u - u[rows])
+        return (of_later_layers + new_log_slopes - log_slopes[rows]) / NUDGE
+
+    def _nudged(self, step: Array) -> "Marginals":
+        scale = np.exp(self.parameters[LOG_SCALE])
+        parameters = self.parameters + step
+        parameters[LOCATION] = self.parameters[LOCATION] + step[LOCATION] * scale
+        return replace(self, parameters=parameters)
+
+    def _power(self, x: Array) -> tuple[Array, Array]:
+        """`forward`, as far as the Box–Cox power."""
+        u = x.copy()
+        log_slopes = np.zeros_like(x)
+        for row in np.flatnonzero(self.unit):
+            power = self.parameters[POWER, row]
+            unit = self.unit[row]
+            log_distance = np.log(np.maximum((x[row] - self.edge[row]) / unit, TINY))
+            u[row] = np.sign(unit) * np.expm1(power * log_distance) / power
+            log_slopes[row] = (power - 1) * log_distance - np.log(abs(unit))
+        return u, log_slopes
+
+    def _unopened(self, x: Array) -> tuple[Array, Array]:
+        """`forward`, but for the quantile map that opens the bounds."""
+        u, log_slopes = self._power(x)
+        u -= self.parameters[LOCATION, :, None]
+        u *= np.exp(-self.parameters[LOG_SCALE, :, None])
+        log_slopes -= self.parameters[LOG_SCALE, :, None]
+        bent = self._bent_rows()
+        if len(bent):
+            core = u[bent] / KNEE
+            angle = np.arcsinh(core) - self.parameters[SKEW, bent, None]
+            exponents = self._exponents(bent, angle)
+            image = np.sinh(exponents * angle)
+            u[bent] = KNEE * image / exponents
+            log_slopes[bent] += 0.5 * np.log((1 + image * image) / (1 + core * core))
+        return u, log_slopes
+
+    def _bent_rows(self) -> Array:
+        return np.flatnonzero(self.parameters[SKEW:].any(axis=0))
+
+    def _exponents(self, rows: Array, side: Array) -> Array:
+        """(len(rows), n) that of the upper tail where `side` > 0, else the lower's."""
+        tails, lean = self.parameters[TAILS:, rows, None]
+        return np.where(side > 0, np.sqrt(1 + tails + lean), np.sqrt(1 + tails - lean))
+
+    @cached_property
+    def _cuts(self) -> list[tuple[int, int, float, float]]:
+        """For each row that a bound cuts: the row, a sign, and log Φ at both ends.
+
+        The sign puts the mass in the lower tail, where log Φ keeps its digits.
+        """
+        if np.isinf(self.bounds).all():
+            return []
+        ends = self._unopened(self.bounds)[0]
+        cuts = []
+        for row in np.flatnonzero((ends[:, 0] > -FAR_BOUND) | (ends[:, 1] < FAR_BOUND)):
+            sign = -1 if ends[row, 0] > -ends[row, 1] else 1
+            log_low, log_high = log_ndtr(np.sort(sign * ends[row]))
+            cuts.append((int(row), sign, log_low, log_high))
+        return cuts
+
+
+def _log_difference(larger: Array | float, smaller: Array | float) -> Array:
+    """log(exp(larger) − exp(smaller))."""
+    return larger + np.log(np.maximum(-np.expm1(smaller - larger), TINY))

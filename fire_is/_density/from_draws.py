@@ -1,0 +1,71 @@
+"""A density fitted to weighted draws, by maximum likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._density.clustering import clusters, fewest_for_gaussian
+from fire_is._density.density import Density
+from fire_is._density.flow.fit import fit_flow
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.flow import Flow
+from fire_is._density.flow.losses import Likelihood
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.rows import Rows
+from fire_is._numerics.weights import kish_size, subsample, weighted_quantiles
+
+# The larger of these is fitted. The fit only places points and features, and is never
+# the denominator of a weight, so it may be rough.
+FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER = 1500, 100
+CYCLES_FOR_DRAWS = 2  # of adding terms to a flow
+DENSITY_GAIN = 2  # correlated draws say about twice as much of a density as of a mean
+STRAY_SHARE = 0.02  # of the draws at either end, which may be burn-in
+FARTHEST_DRAW = 4.0  # times the range of the rest: 16 standard deviations of a normal
+
+
+@np.errstate(all="ignore")  # far points overflow, and then have no density
+def fit_to_draws(rows: Rows, bounds: Array, rng: np.random.Generator) -> Density:
+    """A flow for each mode of the rows, within the (d, 2) bounds."""
+    count = max(FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER * len(bounds))
+    chosen, chances = subsample(rows.mass, count, rng)
+    mass = rows.mass[chosen] / chances
+    near = _not_stray(rows.x[chosen], mass)
+    x = off_the_bounds(rows.x[chosen[near]], bounds)
+    mass = mass[near] / mass[near].sum()
+    size = min(kish_size(mass), DENSITY_GAIN * rows.independent_draws(rows.mass))
+    fits = []
+    for members in clusters(x, mass, bounds, size)[0]:
+        own = members > 0
+        loss = Likelihood(x[own], size * members[own])
+        fit = fit_flow(gaussian_fit(x, members, bounds), loss, CYCLES_FOR_DRAWS)
+        fits.append(fit.as_prior())
+    return Density.of(fits)
+
+
+def gaussian_fit(x: Array, mass: Array, bounds: Array) -> Fit:
+    """With the moments and the total of (n,) `mass` on (n, d) points."""
+    own = mass > 0
+    flow = Flow.gaussian(x[own], mass[own] / mass.sum(), bounds)
+    return replace(Fit.starting_at(flow), log_mass=float(np.log(mass.sum())))
+
+
+def off_the_bounds(x: Array, bounds: Array) -> Array:
+    """A draw that was rounded or clipped onto a bound has no density in a flow."""
+    is_on_bound = (x <= bounds[:, 0]) | (x >= bounds[:, 1])
+    if not is_on_bound.any():
+        return x
+    x = x.copy()
+    for column, (low, high), is_on in zip(x.T, bounds, is_on_bound.T, strict=True):
+        if is_on.any() and not is_on.all():
+            inner = column[~is_on]
+            column[column <= low] = (low + inner.min()) / 2
+            column[column >= high] = (high + inner.max()) / 2
+    return x
+
+
+def _not_stray(x: Array, mass: Array) -> Array:
+    """(n,) Burn-in and stuck walkers are few, but could alone set the covariance."""
+    lower, upper = weighted_quantiles(x, mass, np.array([STRAY_SHARE, 1 - STRAY_SHARE]))
+    distances = np.abs(x - (lower + upper) / 2)
+    near = (distances <= FARTHEST_DRAW * (upper - lower)).all(axis=1)
+    return near | (near.sum() <= fewest_for_gaussian(x.shape[1]))

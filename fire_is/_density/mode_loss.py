@@ -1,0 +1,105 @@
+"""The loss that one mode's flow is fitted to, and one fit to it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fire_is._density.density import ARRIVED, GOOD_FIT, Density
+from fire_is._density.flow.fit import fit_flow
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
+from fire_is._density.flow.losses import Divergence
+from fire_is._density.values import Values
+from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, subsample
+
+# The larger of these is fitted. A regression on three points for each parameter adds
+# half to the variance of its residuals.
+FITTED_POINTS, POINTS_PER_PARAMETER = 800, 3
+MORE_WHEN_ROUGH = 3  # times as many, to tell the missing terms from a large residual
+EVEN_PRIORITY = 0.05  # spread over all points, so that the far tails keep a few
+LOWEST_POWER = 1e-8  # of the divergence: least squares on log q
+HIGHEST_POWER = 0.7  # short of 1, so that it heeds the tails too
+POWER_PRECISION = 0.05  # of its logarithm; the fit hardly depends on it
+LEAST_OWN_SHARE = (
+    0.007  # of the flows' density, for a point to count toward one of them
+)
+SURELY_INSIDE = 0.9  # the support's chance, above which it does not explain a zero
+
+
+def loss_of_mode(
+    density: Density, index: int, values: Values, tolerance: float = 0.0
+) -> Divergence | None:
+    """On the points nearest to mode `index`; None if the target is zero at them all.
+
+    So the mode moves by itself, however far below the others it starts. A misfit of
+    `tolerance` nats is not worth more terms.
+    """
+    log_flows = density.log_flows(values)
+    log_counts = log_flows[index] - log_sum_exp(log_flows)
+    near = log_counts > np.log(LEAST_OWN_SHARE)
+    is_zero = values.is_zero
+    if not (near & ~is_zero).any():
+        return None
+    # A flow may run on through a boundary that the support knows of.
+    near &= ~is_zero | (density.log_chance_inside(values.x) > np.log(SURELY_INSIDE))
+    others = np.delete(density.log_by_mode(values), index, axis=0)
+    whole = Divergence(
+        values.x,
+        values.log_target,
+        values.log_sampler,
+        log_counts,
+        rows=np.arange(len(values)),
+        log_flow=log_flows[index],
+        log_rest=log_sum_exp(others) if len(others) else None,
+        power=HIGHEST_POWER,
+        tolerance=tolerance,
+    )
+    return whole if near.all() else whole[near]
+
+
+def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
+    """The flow's terms by Gauss–Newton steps; and its matrix apart, if that is large."""
+    is_apart = fits_matrix_apart(fit.flow.dimension, len(loss.x))
+    fit = fit.with_matrix_active(not is_apart)
+    is_rough = fit.misfit > GOOD_FIT
+    few = focused(loss, fit.active.sum(), rng, MORE_WHEN_ROUGH if is_rough else 1)
+    if not is_apart:
+        return fit_flow(fit, few)
+    if fit.misfit > ARRIVED:
+        fit = fit_flow(fit, few, cycles=0)
+    fit, held_out = fit_linear_part(fit, focused(loss, fit.flow.matrix.size, rng))
+    fit = fit_flow(fit, few)
+    return replace(fit, misfit=max(fit.misfit, held_out.spread_of(fit)))
+
+
+def focused(
+    loss: Divergence, parameters: int, rng: np.random.Generator, margin: int = 1
+) -> Divergence:
+    """On no more points than so many `parameters` need, times a `margin`.
+
+    Its power is the highest that leaves enough effective points.
+    """
+    enough = margin * POINTS_PER_PARAMETER * int(parameters)
+    count = np.exp(loss.log_counts[np.isfinite(loss.log_target)]).sum()
+    loss = replace(loss, power=_highest_power(loss, min(count / 2, enough)))
+    size = max(margin * FITTED_POINTS, enough)
+    if len(loss.x) <= size:
+        return loss
+    of_flow = loss.log_counts + loss.power * (loss.log_flow - loss.log_sampler)
+    priority = normalised(loss.log_weights) + normalised(of_flow) / 2
+    chosen, chances = subsample(priority + EVEN_PRIORITY / len(loss.x), size, rng)
+    return replace(loss[chosen], log_counts=loss.log_counts[chosen] - np.log(chances))
+
+
+def _highest_power(loss: Divergence, effective_points: float) -> float:
+    def surplus(log_power: float) -> float:
+        log_weights = replace(loss, power=np.exp(log_power)).log_weights
+        return kish_size(normalised(log_weights)) - effective_points
+
+    lowest, highest = np.log([LOWEST_POWER, HIGHEST_POWER])
+    if surplus(highest) >= 0:
+        return HIGHEST_POWER
+    if surplus(lowest) > 0:
+        return float(np.exp(brentq(surplus, lowest, highest, xtol=POWER_PRECISION)))
+    return LOWEST_POWER

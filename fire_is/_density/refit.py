@@ -1,0 +1,117 @@
+"""One refit of a density to the target's values: support, flows, needless modes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._density.clustering import is_one_peak
+from fire_is._density.density import GOOD_FIT, Density, Mode
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.mode_loss import loss_of_mode
+from fire_is._density.proposal import Proposal
+from fire_is._density.support import learn_support
+from fire_is._density.tempering import fit_by_tempering
+from fire_is._density.values import Values
+from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
+
+# Of the flows' points inside the support. With fewer, rejection is too slow, and the
+# flows must heed the boundary themselves.
+LEAST_YIELD = 0.02
+NARROWING = 1.5  # in each refit, of a flow whose points nearly all miss the support
+MOST_UNSEEN_MASS = 1.5  # nats; far beyond the error of an estimate from many points
+FEWEST_OWN_POINTS = 5  # effective ones; a mode with fewer is still climbing
+NEGLIGIBLE_SHARE = 1e-5  # of the mass; far below the error of any answer
+# Refits. A mode has the first few to get away from its neighbours. After the last it is
+# judged as it stands, and may overlap them.
+GRACE, PROBATION = 3, 12
+
+
+def refit(
+    density: Density, values: Values, tolerance: float, rng: np.random.Generator
+) -> Density:
+    """A misfit of `tolerance` nats is close enough."""
+    log_weights = log_sum_exp(density.log_by_mode(values)) - values.log_sampler
+    support = learn_support(values.x, values.is_zero, log_weights, density.support, rng)
+    moved = move_modes(replace(density, support=support), values, tolerance, rng)
+    if support and Proposal.of(moved).yield_share(rng) < LEAST_YIELD:
+        confined = move_modes(replace(density, support=None), values, tolerance, rng)
+        moved = replace(confined, support=support)
+    pruned = _without_needless(_with_open_marked(moved, values, tolerance), values)
+    if len(pruned.modes) == len(moved.modes):
+        return pruned
+    pruned = move_modes(pruned, values, tolerance, rng)
+    return _with_open_marked(pruned, values, tolerance)
+
+
+def move_modes(
+    density: Density, values: Values, tolerance: float, rng: np.random.Generator
+) -> Density:
+    """Each mode's flow in turn, given the others."""
+    has_newcomer = any(mode.is_open and mode.age < GRACE for mode in density.modes)
+    for index, mode in enumerate(density.modes):
+        # Until a new mode explains its own points, they would only spoil a good fit.
+        if not has_newcomer or mode.is_open or mode.fit.misfit > GOOD_FIT:
+            fit = _moved(density, index, values, tolerance, rng)
+            density = density.with_fit(index, fit)
+    aged = (replace(mode, age=mode.age + 1) for mode in density.modes)
+    return replace(density, modes=tuple(aged))
+
+
+def _moved(
+    density: Density,
+    index: int,
+    values: Values,
+    tolerance: float,
+    rng: np.random.Generator,
+) -> Fit:
+    fit = density.modes[index].fit
+    loss = loss_of_mode(density, index, values, tolerance)
+    if loss is None:
+        return fit
+    d = values.dimension
+    if np.isfinite(loss.log_target).sum() < min(d + 3, len(loss.x) / 5):
+        # Too few points are inside the support for a regression: go to the best one.
+        flow = fit.flow.centred_at(loss.x[loss.log_target.argmax()])
+        if np.allclose(flow.offset, fit.flow.offset):
+            flow = replace(flow, matrix=NARROWING * flow.matrix)
+        return replace(Fit.starting_at(flow), log_mass=loss.log_mass)
+    moved = fit_by_tempering(fit, loss, rng)
+    # A fit that claims far more mass than many points show has put it where none is.
+    size = kish_size(normalised(replace(loss, power=1.0).log_weights))
+    has_run_off = (
+        size > 10 * d + 50 and moved.log_mass > loss.log_mass + MOST_UNSEEN_MASS
+    )
+    return fit if has_run_off and density.support is None else moved
+
+
+def _with_open_marked(density: Density, values: Values, tolerance: float) -> Density:
+    """A mode beside others is open while a point or two carry all its weight."""
+    nearest = density.log_flows(values).argmax(axis=0)
+    modes = []
+    for index, mode in enumerate(density.modes):
+        is_climbing = values[nearest == index].effective_size < FEWEST_OWN_POINTS
+        # An exact fit gives a mode's mass from points that have not reached it.
+        is_unsure = mode.fit.misfit > tolerance or (mode.is_open and mode.age < GRACE)
+        is_open = len(density.modes) > 1 and is_climbing and is_unsure
+        modes.append(replace(mode, is_open=bool(is_open and mode.age < PROBATION)))
+    return replace(density, modes=tuple(modes))
+
+
+def _without_needless(density: Density, values: Values) -> Density:
+    """Less the modes that hold no mass, or have run into a heavier one."""
+    by_mode = density.log_by_mode(values)
+    # One that adds nothing to the others at any point has no slope left to climb.
+    is_hidden = (by_mode - log_sum_exp(by_mode)).max(axis=1) < np.log(NEGLIGIBLE_SHARE)
+    is_open = np.array([mode.is_open for mode in density.modes])
+    is_empty = (density.shares < NEGLIGIBLE_SHARE) & (is_hidden | ~is_open)
+    kept: list[Mode] = []
+    for index in np.argsort(is_open - density.shares):
+        mode = density.modes[index]
+        is_twin = mode.age <= PROBATION and any(
+            is_one_peak(mode.fit.flow, other.fit.flow) for other in kept
+        )
+        if not kept or mode.age < GRACE or not (is_twin or is_empty[index]):
+            kept.append(mode)
+    if len(kept) == len(density.modes):
+        return density
+    return replace(density, modes=tuple(kept))

@@ -1,0 +1,118 @@
+"""Starting a fit again from Gaussians, in case it is stuck in a wrong shape."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._density.clustering import clusters, fewest_for_gaussian
+from fire_is._density.density import GOOD_FIT, Density
+from fire_is._density.flow.axes import least_gaussian_axes
+from fire_is._density.flow.fit import fit_flow
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
+from fire_is._density.from_draws import gaussian_fit
+from fire_is._density.mode_loss import focused, loss_of_mode
+from fire_is._density.proposal import Proposal
+from fire_is._density.refit import NEGLIGIBLE_SHARE, PROBATION, move_modes
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.weights import kish_size, log_sum_exp, subsample, truncated
+
+CLEARLY_BETTER = 0.8  # times the misfit; a smaller gain may be noise
+CLUSTERED_POINTS = 3000  # more would find the same clusters, slowly
+MOST_PIECES = 4  # each is refitted in every round, and more seldom fit better
+MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to start
+
+
+def best_of_restarts(
+    density: Density, values: Values, tolerance: float, rng: np.random.Generator
+) -> Density:
+    """`density`, unless a fit from new Gaussians is clearly better.
+
+    The first try has one for each mode. If the fit is still poor, the second has one
+    for each cluster of the weighted points, be that a mode or a piece of one.
+    """
+    best = density
+    for make_start, enough in ((_one_for_each_mode, GOOD_FIT), (_split, 2 * GOOD_FIT)):
+        if best.misfit < min(enough, 6 * tolerance):
+            break
+        if (start := make_start(best, values, rng)) is None:
+            continue
+        trial = move_modes(start, values, tolerance, rng)
+        # A new shape needs a second pass to settle, which only a near miss deserves.
+        if tolerance < trial.misfit < best.misfit / CLEARLY_BETTER**2:
+            trial = move_modes(trial, values, tolerance, rng)
+        best = trial if trial.misfit < CLEARLY_BETTER * best.misfit else best
+    return best
+
+
+def _one_for_each_mode(
+    density: Density, values: Values, rng: np.random.Generator
+) -> Density | None:
+    d = values.dimension
+    # With fewer points than parameters, two fits cannot be told apart.
+    if len(values) < len(density.modes) * (d + 2) * (d + 3) / 2:
+        return None
+    for index, mode in enumerate(density.modes):
+        light = replace(mode.fit, flow=replace(mode.fit.flow, kurtosis=0.0))
+        x = Proposal.of(Density.of([light])).draw(max(MOMENT_POINTS, 20 * d), rng).x
+        if len(x) <= 2 * fewest_for_gaussian(d):
+            return None
+        fit = gaussian_fit(x, np.ones(len(x)), density.bounds)
+        density = density.with_fit(index, replace(fit, log_mass=mode.fit.log_mass))
+    if values.effective_size > len(density.modes) * (d + 4) ** 2:
+        for index in range(len(density.modes)):
+            density = density.with_fit(index, _turned(density, index, values, rng))
+    return density
+
+
+def _turned(
+    density: Density, index: int, values: Values, rng: np.random.Generator
+) -> Fit:
+    """A Gaussian mode, fitted, turned to its least Gaussian axes, and free to bend."""
+    fit = density.modes[index].fit
+    if (whole := loss_of_mode(density, index, values)) is None:
+        return fit
+    d = values.dimension
+    loss = focused(whole, max(2 * d * d, CLUSTERED_POINTS // 3), rng)
+    if is_apart := fits_matrix_apart(d, len(loss.x)):
+        fit = fit_linear_part(fit, loss)[0]
+    else:
+        fit = fit_flow(fit, loss, cycles=0)
+    state = loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
+    z = np.nan_to_num(fit.flow.to_base(loss.x.T)[0].T).clip(-10, 10)
+    weights = state.own_weights / (state.own_weights.sum() + TINY)
+    axes = least_gaussian_axes(z, weights, state.residuals)
+    turned = Fit.starting_at(replace(fit.flow, matrix=axes @ fit.flow.matrix))
+    groups = ["inner"] if is_apart else ["inner", "rotation"]
+    active = turned.active | turned.flow.layout.mask(*groups)
+    return replace(turned, active=active, log_mass=fit.log_mass)
+
+
+def _split(
+    density: Density, values: Values, rng: np.random.Generator
+) -> Density | None:
+    x, mass = _weighted_points(values, rng)
+    if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
+        return None
+    modes, pieces = clusters(x, mass, density.bounds, kish_size(mass), MOST_PIECES)
+    members = modes if len(modes) > len(density.modes) else pieces
+    if len(members) <= len(density.modes):
+        return None
+    fits = [gaussian_fit(x, own, density.bounds) for own in members]
+    total = float(log_sum_exp(values.log_weights))
+    fits = [replace(fit, log_mass=fit.log_mass + total) for fit in fits]
+    return replace(Density.of(fits, age=PROBATION), support=density.support)
+
+
+def _weighted_points(values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+    """(n, d) of the points, and (n,) truncated weights that sum to 1."""
+    count = int((~values.is_zero).sum())
+    # The heaviest are levelled: enough for a few clusters if that leaves two thirds of
+    # the points alone, and at least √n.
+    for_clusters = min(6 * fewest_for_gaussian(values.dimension), count // 3)
+    weights = truncated(values.log_weights, max(for_clusters, int(np.sqrt(count)), 1))
+    chosen, chances = subsample(weights + TINY, CLUSTERED_POINTS, rng)
+    mass = weights[chosen] / chances
+    heavy = mass > NEGLIGIBLE_SHARE * mass.max()
+    return values.x[chosen[heavy]], mass[heavy] / mass[heavy].sum()

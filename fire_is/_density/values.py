@@ -1,0 +1,63 @@
+"""Points at which the target's value is known."""
+
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fire_is._density.flow.flow import Flow
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import kish_size, normalised
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    x: Array  # (n, d)
+    log_target: Array  # (n,), and −inf where the target is zero
+    # (n,) the density that the points follow, which integrates to their number. A fit
+    # needs it only roughly.
+    log_sampler: Array
+    _log_flows: WeakKeyDictionary[Flow, Array] = field(
+        default_factory=WeakKeyDictionary, init=False
+    )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Array) -> "Values":
+        return Values(self.x[rows], self.log_target[rows], self.log_sampler[rows])
+
+    @property
+    def dimension(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def is_zero(self) -> Array:
+        return np.isinf(self.log_target)
+
+    @property
+    def log_weights(self) -> Array:
+        """(n,) Their exponentials sum to the evidence."""
+        return self.log_target - self.log_sampler
+
+    @property
+    def effective_size(self) -> float:
+        return 0.0 if self.is_zero.all() else kish_size(normalised(self.log_weights))
+
+    def log_flow(self, flow: Flow) -> Array:
+        """`flow.log_density(self.x)`, which a fit needs several times."""
+        if flow not in self._log_flows:
+            self._log_flows[flow] = flow.log_density(self.x)
+        return self._log_flows[flow]
+
+    def joined(self, other: "Values") -> "Values":
+        """Both as one sample, in which each counts by its effective size."""
+        if not len(self) or not len(other):
+            return self if len(self) else other
+        sizes = np.array([self.effective_size, other.effective_size]) + 1
+        own, others = np.log(sizes / sizes.sum())
+        return Values(
+            np.vstack([self.x, other.x]),
+            np.r_[self.log_target, other.log_target],
+            np.r_[self.log_sampler - own, other.log_sampler - others],
+        )

@@ -1,0 +1,72 @@
+"""Weights for draws of unknown density: by probes of the target, or by its values."""
+
+import numpy as np
+
+from fire_is._balance.balancing import Balanced, Equation, balance_weights
+from fire_is._balance.basis import Purpose
+from fire_is._balance.reference import Reference
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._reweight.survey import Survey
+from fire_is._trust.checks import FEWEST_EFFECTIVE_PROBES, ROUGH_FIT
+from fire_is._trust.fit_errors import SHORTFALL, guessed_tails, stray_mass, unknown_detail
+from fire_is._trust.judge import judge
+from fire_is._trust.solution import Solution
+
+# The default budget is two probes a draw. It levels off where Sobol points are already
+# far more accurate than the draws, and then grows by one for every eight draws.
+PROBES_PER_DRAW, AMPLE_PROBES, DRAWS_PER_FURTHER_PROBE = 2, 2**15, 8
+CLOSE_FIT = 0.05  # nats of misfit, at which r can be believed some way past the draws
+
+
+def default_probes(draw_count: int) -> int:
+    ample = max(AMPLE_PROBES, draw_count // DRAWS_PER_FURTHER_PROBE)
+    return min(PROBES_PER_DRAW * draw_count, ample)
+
+
+def estimate_weights(survey: Survey) -> Solution:
+    """For the survey's rows, by its probes if they say more than its values."""
+    probes = survey.state.pool.drawn.effective_size
+    is_ample = survey.state.budget.limit >= default_probes(len(survey.rows.of_draw))
+    are_enough = probes > FEWEST_EFFECTIVE_PROBES
+    is_rough = survey.gaps.misfit > ROUGH_FIT
+    is_outdone = probes > survey.rows.independent_draws(survey.rough_weights)
+    if probes and (is_ample or is_rough or (are_enough and is_outdone)):
+        return _by_probes(survey)
+    return _by_values(survey)
+
+
+def _by_probes(survey: Survey) -> Solution:
+    """The draws are balanced to the probes, which stand for q itself."""
+    balanced = _balance(survey, survey.draws.log_target, survey.of_probes)
+    return judge("probes", balanced, 0.0, survey.rng, survey.rows).noting(
+        sees_tail=True, effective_evaluations=survey.state.pool.drawn.effective_size
+    )
+
+
+def _by_values(survey: Survey) -> Solution:
+    """The draws are balanced to r, and the exact ratio q/r then carries them to q."""
+    gaps = survey.gaps
+    # Fine detail of q that r lacks may be in the draws' density too, as for a chain, or
+    # not, as for a proposal. Nothing can tell which, so half is assumed.
+    balanced = _balance(survey, survey.log_density, survey.of_density, -gaps.detail / 2)
+    # Where r falls well short of q, a draw is lifted to its rough weight at most.
+    lifts = np.log(survey.rough_weights + TINY) - np.log(balanced.weights + TINY)
+    log_ratio = gaps.typical + np.minimum(gaps.about_typical, lifts.clip(SHORTFALL))
+    solution = judge("values", balanced, log_ratio, survey.rng, survey.rows)
+    return solution.with_terms(
+        stray_mass(balanced, survey.state.density.misfit),
+        unknown_detail(balanced, gaps), *guessed_tails(balanced, gaps, solution.weights)
+    ).noting(misfit=gaps.misfit, sees_tail=gaps.misfit < CLOSE_FIT)
+
+
+def _balance(
+    survey: Survey,
+    log_density: Array,
+    reference: Reference,
+    offset: Array | float = 0.0,
+) -> Balanced:
+    """To the `reference`, which stands for the density with these logs at the rows."""
+    rows = survey.rows
+    points = survey.points(log_density)
+    equation = Equation(points, rows.mass, rows.cell, rows.grid, reference)
+    return balance_weights(equation, Purpose.DRAWS, survey.rng, offset)

@@ -1,0 +1,114 @@
+"""What known ratios cannot show: mass that the draws missed, and a false density p."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
+from fire_is._reweight.survey import Survey
+from fire_is._trust.checks import (
+    FEWEST_EFFECTIVE_DRAWS,
+    FEWEST_EFFECTIVE_PROBES,
+    ROUGH_FIT,
+)
+from fire_is._trust.density_test import density_mismatch
+from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, Term
+from fire_is._trust.error_terms import nested_volumes
+from fire_is._trust.held_out import held_out_residual
+from fire_is._trust.reach import beyond_reach, nearest_draws
+from fire_is._trust.solution import Solution
+
+WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, a prior far less
+FAR_FROM_FIT = 0.5  # nats for each root of d; a flat density is 0.7 away
+WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
+POWER_CORRELATION = 0.9  # with the fitted log density, above which p is a power of it
+UNSURE_SHARE = 0.002  # of the draws, where the fitted density is lowest and least sure
+
+
+@dataclass(frozen=True)
+class Resemblance:
+    """Of a log density to the one fitted to the draws.
+
+    If p is far flatter, a likelihood that it shares with q has been left out of both.
+    The ratios are then right, but q alone is not the target, and probing it would say
+    nothing. A prior is seldom a power of the posterior, though: that is a wrong width,
+    temperature or sign.
+    """
+
+    is_steep: bool
+    is_far_flatter: bool
+    is_a_power: bool
+
+    @classmethod
+    def of(cls, log_density: Array, log_fitted: Array, d: int) -> "Resemblance":
+        bulk = log_fitted >= np.quantile(log_fitted, UNSURE_SHARE)
+        fitted = log_fitted[bulk] - log_fitted[bulk].mean()
+        given = log_density[bulk] - log_density[bulk].mean()
+        slope = float(given @ fitted / (fitted @ fitted + TINY))
+        is_far = np.std(given - fitted) > FAR_FROM_FIT * np.sqrt(d)
+        is_in_line = abs(slope) * fitted.std() > POWER_CORRELATION * given.std()
+        return cls(
+            is_steep=slope > WHOLE_SLOPE,
+            is_far_flatter=bool(slope < WHOLE_SLOPE and is_far),
+            is_a_power=bool(abs(slope) > WEAKEST_POWER and is_in_line),
+        )
+
+
+def with_missed_mass(solution: Solution, survey: Survey, x: Array) -> Solution:
+    """For the (n, d) draws `x`. It is as it was, if the survey cannot tell."""
+    if survey.state.pool.drawn.effective_size > FEWEST_EFFECTIVE_PROBES:
+        reference, log_density = survey.of_probes, survey.draws.log_target
+        shared = Term(REFERENCE, reference.log_mass_errors)
+        errors = solution.errors.with_terms(shared)
+        residual = held_out_residual(x, solution.weights, errors, reference, survey.rng)
+        solution = solution.noting(
+            residual=residual.size, residual_score=residual.score
+        )
+    elif survey.gaps.misfit < ROUGH_FIT:
+        reference, log_density = survey.of_density, survey.log_density
+    else:
+        return solution  # as when parameters are left out, which is no fault here
+    points = survey.points(log_density)
+    outside, beyond = beyond_reach(points, reference, survey.rng)
+    # As much as one draw's share can always lie unseen.
+    rows = np.r_[
+        survey.rows.first[nearest_draws(points, outside)], solution.weights.argmax()
+    ]
+    missed = Term(UNREACHED, rows=rows, changes=np.r_[beyond, 1 / len(points)])
+    return solution.with_terms(missed).noting(mass_beyond_reach=float(beyond.sum()))
+
+
+def with_density_tested(
+    solution: Solution,
+    survey: Survey,
+    log_p: Array,
+    names: tuple[str, ...],
+    chain: Array | None = None,
+) -> tuple[Solution, float]:
+    """Test that the survey's rows follow `log_p`; and estimate its log integral.
+
+    With each draw's `chain`, p is the stored target, and burn-in is forgiven.
+    """
+    rows, reference = survey.rows, survey.of_density
+    log_weights = (
+        np.log(rows.mass) + survey.log_density - np.nan_to_num(log_p, neginf=np.inf)
+    )
+    weights = normalised(log_weights)
+    if kish_size(weights) < FEWEST_EFFECTIVE_DRAWS or survey.gaps.misfit > ROUGH_FIT:
+        return solution, np.nan
+    points = survey.points(survey.log_density)
+    outside, beyond = beyond_reach(points, reference, survey.rng)
+    missed = Term(UNREACHED, rows=nearest_draws(points, outside), changes=beyond)
+    errors = ErrorModel(rows.cell, rows.grid, rows.mass, (missed,))
+    if rows.is_nested:
+        errors = errors.with_terms(
+            nested_volumes(rows.first, rows.mass, weights, len(names))
+        )
+    of_rows = None if chain is None else chain[rows.first]
+    score, column = density_mismatch(points, weights, errors, reference, of_rows)
+    claim = "log_proposal" if chain is None else "their stored log density"
+    place = [*map(repr, names), "their overall width"][column]
+    where = f"{claim}: they differ from it by {score:.1f} standard errors, in {place}"
+    log_integral = reference.log_mass - float(log_sum_exp(log_weights))
+    return solution.noting(where, density_score=score), log_integral

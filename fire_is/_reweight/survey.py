@@ -1,0 +1,173 @@
+"""What `reweight` learns of the target, from its values at the draws and from probes.
+
+A density g is fitted to the draws, and moved to a density r that fits the target q.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fire_is._adapt import loop
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.pool import REPLICATES
+from fire_is._adapt.state import State
+from fire_is._balance.points import Chart, Points, rough_weights
+from fire_is._balance.reference import (
+    Reference,
+    Replicated,
+    free_points,
+    reference_of,
+    with_control,
+)
+from fire_is._density.clustering import fewest_for_gaussian
+from fire_is._density.density import Density
+from fire_is._density.from_draws import fit_to_draws, off_the_bounds
+from fire_is._density.from_values import fit_to_values
+from fire_is._density.proposal import FAR_SHARE, Proposal
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.rows import Rows
+from fire_is._numerics.weights import subsample
+from fire_is._reweight.negligible import is_negligible, is_weightless
+from fire_is._target import Target
+from fire_is._target.log_values import with_true_zeros
+from fire_is._trust.fit_errors import Gaps
+
+FEWEST_PROBES = 16  # fewer give no error
+MOST_FITS = 3  # of g, each without the rows that the last showed to be negligible
+DISTORTING_MASS = 0.01  # of such rows; a fit to draws leaves out fewer strays by itself
+# r is fitted to the larger of these, and to enough for its matrix.
+FITTED_VALUES, VALUES_PER_ENTRY = 4000, 2
+EDGE_VALUES = 200  # the outermost draws, where the foot of another mode would show
+SPILL = 15.0  # nats of g, past which r has no mass left
+MOST_CONTROLLED_PROBES = 8192  # more are as exact as the free points of a control
+
+
+@dataclass(frozen=True, eq=False)
+class FittedDraws:
+    """Its arrays belong to the (m,) `rows`: those that matter to the target."""
+
+    rows: Rows  # moved off any bound
+    kept: Array  # the mask of those among all the rows
+    is_light: Array  # too light to have shaped the fit
+    log_target: Array
+    density: Density  # g
+    log_fitted: Array  # of g, with defensive tails
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    draws: FittedDraws
+    state: State  # of the loop, whose density is r
+    rng: np.random.Generator
+
+    @cached_property
+    def rows(self) -> Rows:
+        """Labelled by their mode, if there are several."""
+        rows, density = self.draws.rows, self.state.density
+        if len(density.modes) == 1:
+            return rows
+        return replace(rows, mode=density.log_by_mode(rows.x).argmax(axis=0))
+
+    @cached_property
+    def log_density(self) -> Array:
+        """Of r, at the rows."""
+        return self.state.density.log_density(self.rows.x)
+
+    @cached_property
+    def rough_weights(self) -> Array:
+        log_ratios = self.draws.log_target - self.draws.log_fitted
+        return rough_weights(log_ratios, self.rows.mass, self.rows.x.shape[1])
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps.of(self.draws.log_target - self.log_density, self.rough_weights)
+
+    @cached_property
+    def chart(self) -> Chart:
+        fitted = Proposal.around(self.draws.density, FAR_SHARE)
+        return Chart(self.state.density, self.state.pool.values, fitted)
+
+    def points(self, log_density: Array) -> Points:
+        """The rows, with the density that a reference stands for."""
+        return self.chart(self.rows.x, log_density, self.draws.log_fitted)
+
+    @cached_property
+    def of_density(self) -> Reference:
+        """It stands for r, and costs no evaluation."""
+        return reference_of(free_points(self.state.density, 0, self.rng), self.chart)
+
+    @cached_property
+    def of_probes(self) -> Reference:
+        """It stands for q, with r as a control."""
+        pool = self.state.pool
+        probes = reference_of(
+            Replicated(pool.drawn, pool.replicates, REPLICATES), self.chart
+        )
+        if len(pool.drawn) > MOST_CONTROLLED_PROBES:
+            return probes
+        log_control = self.state.density.log_density(pool.drawn)
+        return with_control(probes, self.of_density, log_control)
+
+
+def fit_draws(
+    rows: Rows,
+    log_q: Array,
+    bounds: Array,
+    rng: np.random.Generator,
+    keeps_light_rows: bool = False,
+) -> FittedDraws:
+    """Fit g to those of the `rows` that matter to a target with the values `log_q`.
+
+    Estimated weights cannot use rows of next to no mass. Known ratios can, and then
+    `keeps_light_rows`.
+    """
+    d = len(bounds)
+    rows = replace(rows, x=off_the_bounds(rows.x, bounds))
+    log_q = with_true_zeros(log_q)
+    is_light = is_weightless(rows.mass, log_q)
+    kept = np.isfinite(log_q) & ~is_light
+    for _ in range(MOST_FITS):
+        are_enough = kept.sum() > fewest_for_gaussian(d)
+        density = fit_to_draws(rows.select(kept) if are_enough else rows, bounds, rng)
+        log_fitted = Proposal.around(density, FAR_SHARE).log_density(rows.x)
+        dropped = is_negligible(log_q - log_fitted, kept, d)
+        kept &= ~dropped
+        if rows.mass @ dropped < DISTORTING_MASS:
+            break
+    # The rows just outside the support show where it ends.
+    kept |= np.isinf(log_q) & ~is_light & (log_fitted > log_fitted[kept].min() - SPILL)
+    kept |= is_light & keeps_light_rows
+    return FittedDraws(
+        rows.select(kept), kept, is_light[kept], log_q[kept], density, log_fitted[kept]
+    )
+
+
+def survey_target(
+    draws: FittedDraws, target: Target | None, probes: int, rng: np.random.Generator
+) -> Survey:
+    """From the values at the `draws`, and at most so many `probes` of the `target`."""
+    x, mass = draws.rows.x, draws.rows.mass
+    values = Values(x, draws.log_target, draws.log_fitted - np.log(mass))
+    values = _some_values(values[~draws.is_light], mass[~draws.is_light], rng)
+    budget = Budget(probes if target and probes >= FEWEST_PROBES else 0, x.shape[1])
+    given = fit_to_values(draws.density, values, budget.tolerance, rng), values
+    state = loop.init(draws.density, budget, int(rng.integers(2**63)), given=given)
+    if target is not None and state.batch is not None:
+        with target.watched(probes, target.name):
+            state = loop.run(state, target, lambda _: None)
+    return Survey(draws, state, rng)
+
+
+def _some_values(values: Values, mass: Array, rng: np.random.Generator) -> Values:
+    """Enough for a fit, most of them where the target or the draws have their mass."""
+    d = values.dimension
+    log_fitted = values.log_sampler + np.log(mass)
+    priority = mass + rough_weights(values.log_target - log_fitted, mass, d)
+    size = max(FITTED_VALUES, VALUES_PER_ENTRY * d * d)
+    if len(values) > size:
+        priority[np.argpartition(log_fitted, EDGE_VALUES)[:EDGE_VALUES]] += 2 / size
+    chosen, chances = subsample(priority, size, rng)
+    some = values[chosen]
+    return Values(some.x, some.log_target, some.log_sampler + np.log(chances))

@@ -1,0 +1,63 @@
+"""Whether a target is the one that a checkpoint was made with."""
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._target.batches import describe_point
+from fire_is._target.checkpoint import START_AFRESH, Checkpoint
+from fire_is._target.target import Target
+
+# How far the target may differ from the file, and still be the same one.
+SAME_VALUE = 1e-5  # nats; far below the error of any answer
+SINGLE_SUM, DOUBLE_SUM = 1e-6, 1e-10  # the relative rounding of a sum, by its precision
+NOISE_ALLOWANCE = 10.0  # times the scatter between two calls, which few points estimate
+
+
+def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
+    """Raise if it is not. This never takes more calls than the file has saved."""
+    if not checkpoint.points:
+        return
+    values = np.concatenate([returns.values for returns in checkpoint.returns])
+    points, old = checkpoint.evaluations(_telling_points(values))
+    new = target(points)
+    gaps = _gaps(old.values, new.values)
+    if gaps.any() and len(values) >= 2 * len(points):
+        scatter = _gaps(new.values, target(points).values)
+        allowed = NOISE_ALLOWANCE * scatter[np.isfinite(scatter)].sum() / len(points)
+        gaps[gaps <= allowed] = 0
+    if gaps.any():
+        worst = int(gaps.argmax())
+        raise ValueError(
+            f"The checkpoint {checkpoint.path} was made with another target. It holds "
+            f"{old.values[worst]:.10g} for {describe_point(points[worst], None)}, "
+            f"where log_target now gives {new.values[worst]:.10g}. {START_AFRESH}"
+        )
+    if getattr(old.blobs, "shape", None) != getattr(new.blobs, "shape", None):
+        raise ValueError(
+            f"The checkpoint {checkpoint.path} was made with another target, whose "
+            f"blobs differ. {START_AFRESH}"
+        )
+
+
+def _telling_points(values: Array) -> list[int]:
+    """The peak, the farthest tail, one of zero density if any, and the latest."""
+    finite = np.isfinite(values)
+    peak = np.where(finite, values, -np.inf).argmax()
+    tail = np.where(finite, values, np.inf).argmin()
+    return np.unique(np.r_[peak, tail, finite.argmin(), len(values) - 1]).tolist()
+
+
+def _gaps(old: Array, new: Array) -> Array:
+    """Their differences, with 0 where rounding explains them.
+
+    NaN and -inf both mean zero density.
+    """
+    both = np.isfinite(old) & np.isfinite(new)
+    gaps = np.where(np.isfinite(old) == np.isfinite(new), 0.0, np.inf)
+    old = old[both]
+    new = new[both]
+    is_single = np.array_equal(old, old.astype(np.float32))
+    rounding = SINGLE_SUM if is_single else DOUBLE_SUM
+    is_same = np.isclose(old, new, rtol=rounding, atol=SAME_VALUE)
+    gaps[both] = np.where(is_same, 0, np.abs(old - new))
+    return gaps

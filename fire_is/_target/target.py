@@ -1,0 +1,120 @@
+"""The user's log density, as one counted function for both verbs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.notices import warn
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._target.batches import Batch, BatchCall
+from fire_is._target.calling import Calling
+from fire_is._target.checkpoint import Checkpoint
+from fire_is._target.log_values import clean_log_values
+from fire_is._target.pools import run_batches
+from fire_is._target.progress import Progress
+from fire_is._target.returns import Returns, check_summed, gather
+
+MOST_BLOB_NUMBERS = 2**27  # 1 GiB
+
+
+class Target:
+    """A function from (k, d) points to checked values and blobs.
+
+    Parameters
+    ----------
+    function : callable
+        Of an array alone: one point, or many if `calling.vectorize`.
+    name : str
+        What messages call it.
+    calling : Calling
+    trusted : ndarray, shape (d, 2)
+        At a new point outside this box, any exception means that it is undefined there.
+
+    Attributes
+    ----------
+    evaluations : int
+        The number of points at which the function has been called.
+    checkpoint : Checkpoint or None
+        Once set, new points are looked up there first, and are added as they finish.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, calling: Calling, trusted: Array
+    ) -> None:
+        check_callable(function, name)
+        self.name = name
+        self.evaluations = 0
+        self.checkpoint: Checkpoint | None = None
+        self._call = BatchCall(function, name, bool(calling.vectorize), trusted)
+        self._calling = calling
+        self._progress = Progress(None, name, show=False)
+
+    def __call__(self, points: Array) -> Returns:
+        """At new points, where NaN says that the function is undefined."""
+        return self._evaluate(Batch(np.array(points, np.float64), None))
+
+    def at_draws(self, points: Array, rows: Array) -> Returns:
+        """At these `rows` of the draws, where the function must be defined."""
+        with self.watched(len(points), self.name):
+            return self._evaluate(Batch(np.asarray(points, np.float64), rows))
+
+    @contextmanager
+    def watched(self, total: int | None, label: str) -> Iterator[Progress]:
+        """One progress bar for all the calls within."""
+        with closing(Progress(total, label, self._calling.progress)) as progress:
+            self._progress, before = progress, self._progress
+            try:
+                yield progress
+            finally:
+                self._progress = before
+
+    @one_blas_thread(False)
+    def _evaluate(self, whole: Batch) -> Returns:
+        count, file = len(whole.points), self.checkpoint
+        is_first = self.evaluations == 0
+        parts = [] if file is None else file.recall(whole.points)
+        self._progress.advance(len(parts))
+        wanted = np.ones(count, bool)
+        wanted[[places[0] for places, _ in parts]] = False
+        # The batches ignore the checkpoint and the pool, as rounding may depend on them.
+        batches = self._call.split(whole, singly=file is not None)
+        batches = [part[wanted[part]] for part in batches if wanted[part].any()]
+        pool = self._calling.pool
+        finished = run_batches(self._call, whole, batches, pool, file is not None)
+        keeps_blobs = True
+        with closing(finished):
+            for places, returns in finished:
+                self.evaluations += len(places)
+                clean_log_values(returns.values, self.name, whole[places])
+                if file is not None:
+                    file.add(whole.points[places], returns)
+                if returns.blobs is not None and whole.rows is not None:
+                    keeps_blobs &= returns.blobs[0].size * count <= MOST_BLOB_NUMBERS
+                parts.append(
+                    (places, returns if keeps_blobs else Returns(returns.values))
+                )
+                self._progress.advance(len(places))
+        returns = gather(sorted(parts, key=lambda part: part[0][0]), count)
+        if not keeps_blobs:
+            warn(
+                f"The blobs of {self.name} would take over 1 GiB, and are not kept. "
+                "Return fewer, or thin the draws."
+            )
+            return replace(returns, blobs=None)
+        if is_first:
+            check_summed(whole.points, returns, self.name)
+        return returns
+
+
+def check_callable(function: Any, name: str) -> None:
+    if not callable(function):
+        remedy = "Pass a function of the parameters."
+        if hasattr(function, "logpdf"):
+            remedy = "Pass its logpdf method."
+        raise TypeError(
+            f"{name} must be callable, not {type(function).__name__}. {remedy}"
+        )

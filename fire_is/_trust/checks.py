@@ -1,0 +1,242 @@
+"""The table of checks, for both verbs. A result that fails any is called unreliable.
+
+The limits are set on the tuning families of `benchmarks/trust`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._inputs.discrete import FEWEST_LEVELS
+from fire_is._numerics.pareto import HIGHEST_PARETO_K
+from fire_is._target.old_range import KEEP_THE_RANGE, NEGLIGIBLE_MASS
+from fire_is._trust.solution import MOVING_ROUTES, Findings
+
+FEWEST_EFFECTIVE_DRAWS = 50  # fewer cannot estimate their own error
+FEWEST_DRAWS_PER_PARAMETER = 10  # to match each mean and variance without overfitting
+FEWEST_INDEPENDENT_DRAWS = 15  # with fewer, autocorrelation cannot be estimated
+UNEVEN_WEIGHTS = 0.25  # of the draws' own effective size; rare weights then matter
+EVEN_WEIGHTS = 0.9  # effective over distinct draws; such weights have no tail
+HEAVY_POINT = 0.01  # of the weight; among spread points, a lighter tail does no harm
+# Where the tail itself is measured, which k only guesses at, and the effective draws
+# are this many, k need only say that the weights have a mean.
+AMPLE_DRAWS, HIGHEST_K_WITH_A_MEAN = 200, 1.0
+MOST_MASS_BEYOND_REACH = 0.02  # about what a tail beyond two standard deviations holds
+MOST_MASS_FAR_OUT = 0.005  # fifty times what Cauchy's tails hold there
+FEWEST_EFFECTIVE_PROBES = 30  # about one in each replicate, whose spread is the error
+HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
+# Nats of misfit. Past the first, a fit says little of the tails; a parameter that is left
+# out adds 0.3. Past the second, a surrogate's errors are no longer linear.
+ROUGH_FIT, USELESS_FIT = 0.25, 1.5
+HIGHEST_RESIDUAL_SCORE = 3.0  # right errors give about 1
+SMALL_RESIDUAL = 0.02  # standard deviations, the noise of 2,500 independent draws
+WIDEST_ESTIMATOR_GAP = 0.1  # nats, or a tenth of the evidence
+
+
+@dataclass(frozen=True)
+class Check:
+    """`cause` and `remedy` may name {value}, {limit}, {where}, {found} and {go_on}.
+
+    The last is the way to get closer to the target, which depends on the verb.
+    """
+
+    name: str
+    measure: str  # a field of `Findings`
+    limit: float | Callable[[Findings], float]
+    cause: str
+    remedy: str
+    is_floor: bool = False  # whether the measure must reach the limit, not stay within
+    explained_by: tuple[str, ...] = ()  # checks whose failure makes this one idle
+
+
+def _fewest_draws(found: Findings) -> float:
+    if found.route in ("known", *MOVING_ROUTES):
+        return FEWEST_EFFECTIVE_DRAWS
+    return max(FEWEST_EFFECTIVE_DRAWS, FEWEST_DRAWS_PER_PARAMETER * found.dimension)
+
+
+def _fewest_independent(found: Findings) -> float:
+    is_uneven = found.efficiency < UNEVEN_WEIGHTS
+    return FEWEST_EFFECTIVE_DRAWS if is_uneven else FEWEST_INDEPENDENT_DRAWS
+
+
+def _highest_k(found: Findings) -> float:
+    if found.route in MOVING_ROUTES:
+        return HIGHEST_PARETO_K if found.heaviest > HEAVY_POINT else np.inf
+    if found.effective_draws >= EVEN_WEIGHTS * found.distinct_draws:
+        return np.inf
+    is_measured = found.sees_tail and found.effective_draws > AMPLE_DRAWS
+    return HIGHEST_K_WITH_A_MEAN if is_measured else HIGHEST_PARETO_K
+
+
+def _fewest_evaluations(found: Findings) -> float:
+    """A rough fit's errors are known only from the evaluated points, so it needs more."""
+    if found.route != "surrogate":
+        return FEWEST_EFFECTIVE_PROBES
+    return 5 * found.dimension + 20 if found.misfit > ROUGH_FIT else found.dimension + 5
+
+
+def _highest_residual_score(found: Findings) -> float:
+    """The errors of balanced weights grow with the score, which mends a small miss."""
+    if found.route in MOVING_ROUTES:
+        return np.inf if found.residual < SMALL_RESIDUAL else 2 * HIGHEST_RESIDUAL_SCORE
+    is_mended = found.route != "known" and found.residual < SMALL_RESIDUAL
+    return HIGHEST_RESIDUAL_SCORE * (1 + is_mended)
+
+
+# Faults of the input come first, as they explain whatever else fails.
+CHECKS = (
+    Check(
+        "improper target",
+        "mass_far_out",
+        MOST_MASS_FAR_OUT,
+        "The target's integral kept growing, however far the points went{where}.",
+        "It seems to be improper: give every parameter a proper prior, or pass bounds=.",
+    ),
+    Check(
+        "undefined target",
+        "undefined_points",
+        0,
+        "log_target was NaN, or failed in its arithmetic, at {value:,.0f} new points. "
+        "They were taken to have zero density, yet some lie where the target has mass, "
+        "such as {where}.",
+        "If it ends there, return -inf or pass bounds=; if not, mend it.",
+    ),
+    Check(
+        "noisy target",
+        "noise",
+        HIGHEST_NOISE,
+        "The target is noisy: at points that are all but equal it differs by about "
+        "{value:.2g} nats (the limit is {limit}).",
+        "Make it a smooth, repeatable function, as by fixing its random numbers.",
+    ),
+    Check(
+        "discrete parameter",
+        "fewest_levels",
+        FEWEST_LEVELS,
+        "{where}, and weights can be estimated for continuous parameters alone.",
+        "Pass log_proposal, or sum that parameter out of the target and leave it out.",
+        is_floor=True,
+    ),
+    Check(
+        "false density",
+        "density_score",
+        0,
+        "The draws do not follow {where}.",
+        "Discard burn-in, and look for a temperature, a Jacobian, a missing prior, a "
+        "wrong sign or a factor of 2, as in MultiNest's files. {density_remedy}",
+    ),
+    Check(
+        "old range",
+        "mass_past_range",
+        NEGLIGIBLE_MASS,
+        "The draws came with the range {where}, but the target goes on beyond it, with "
+        "roughly {value:.1%} of its mass.",
+        f"Use fire_is.correct to include that. {KEEP_THE_RANGE}",
+    ),
+    Check(
+        "few draws",
+        "distinct_draws",
+        _fewest_draws,
+        "Only {value} distinct draws lie where the target has mass, and at least "
+        "{limit} are needed.",
+        "{run_longer}{go_on}",
+        is_floor=True,
+    ),
+    Check(
+        "uneven weights",
+        "effective_draws",
+        _fewest_draws,
+        "The weight rests on about {value:.0f} of {found.distinct_draws:,} distinct "
+        "draws, and at least {limit} are needed.",
+        "{go_on}",
+        is_floor=True,
+        explained_by=("few draws",),
+    ),
+    Check(
+        "slow chain",
+        "independent_draws",
+        _fewest_independent,
+        "The chain mixes so slowly that the weight rests on about {value:.0f} "
+        "independent draws, and at least {limit} are needed.",
+        "Discard its burn-in. {run_longer}{go_on}",
+        is_floor=True,
+        explained_by=("few draws", "uneven weights"),
+    ),
+    Check(
+        "heavy tail",
+        "pareto_k",
+        _highest_k,
+        "The weights have a heavy tail (Pareto k = {value:.2f}, above {limit}): the "
+        "target reaches farther than the draws.",
+        "{go_on}",
+    ),
+    Check(
+        "missed mass",
+        "mass_beyond_reach",
+        MOST_MASS_BEYOND_REACH,
+        "About {value:.1%} of the target seems to lie where no draw went (the limit is "
+        "{limit:.0%}).",
+        "{go_on} If the target ends at the edge of the draws, pass bounds=. Check that "
+        "it is proper.",
+    ),
+    Check(
+        "unsettled mode",
+        "unsettled_modes",
+        0,
+        "The target has, or may have, a mode that the evaluations did not suffice to "
+        "measure.",
+        "{go_on}",
+        explained_by=("missed mass",),
+    ),
+    Check(
+        "few evaluations",
+        "effective_evaluations",
+        _fewest_evaluations,
+        "The answer rests on about {value:.0f} of the target's new evaluations, and at "
+        "least {limit} are needed.",
+        "{evaluate_more}{go_on}",
+        is_floor=True,
+        explained_by=("missed mass",),
+    ),
+    Check(
+        "poor fit",
+        "misfit",
+        lambda found: USELESS_FIT if found.route == "surrogate" else ROUGH_FIT,
+        "No smooth function of the parameters was found that fits the target's values: "
+        "a typical miss is {value:.2f} nats (the limit is {limit}).",
+        "{fit_remedy}",
+    ),
+    Check(
+        "held-out residual",
+        "residual_score",
+        _highest_residual_score,
+        "On held-out test functions the weighted draws miss the target by {value:.1f} "
+        "standard errors (the limit is {limit:.0f}).",
+        "{residual_remedy}",
+    ),
+    Check(
+        "estimator gap",
+        "estimator_gap",
+        WIDEST_ESTIMATOR_GAP,
+        "The estimator's log evidence is {value:.2g} away from the default solver's "
+        "(the limit is {limit}); a closed form is biased beyond a few dimensions.",
+        "Leave out estimator=.",
+    ),
+)
+
+
+def failed_checks(found: Findings, remedies: dict[str, str]) -> dict[str, str]:
+    """The reason for each, by its name. `remedies` fills in the table's blanks."""
+    reasons: dict[str, str] = {}
+    for check in CHECKS:
+        value = getattr(found, check.measure)
+        limit = check.limit(found) if callable(check.limit) else check.limit
+        fails = value < limit if check.is_floor else value > limit
+        if fails and not {"improper target", *check.explained_by} & set(reasons):
+            where = found.where.get(check.measure, "")
+            reasons[check.name] = f"{check.cause} {check.remedy}".format(
+                value=value, limit=limit, where=where, found=found, **remedies
+            )
+    return reasons

@@ -1,0 +1,81 @@
+"""Whether draws follow a density p that is said to be theirs.
+
+If so, the weights r/p carry them to any fitted density r, whose integrals are known. The
+tests are bounded functions for every parameter's place and width, and for the height of
+r. A temperature shows in the last, and a Jacobian in the first.
+"""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from fire_is._balance.points import Points
+from fire_is._balance.reference import Reference
+from fire_is._numerics.arrays import TINY, Array, row_blocks
+from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
+from fire_is._trust.error_model import INTEGRAND_ROWS, ErrorModel
+
+FALSE_ALARM_RATE = 2e-5  # nominal; the errors of short chains are themselves uncertain
+SMALLEST_GAP = 0.02  # of a test function, whose standard deviation is about 0.5
+AGREEING_CHAINS = 0.8  # the share that must differ the same way
+LASTING_SHARE = 0.5  # of the gap, that a typical chain must still show late on
+LEVEL_BEYOND = 10  # standard deviations, where the test functions are level
+
+
+def density_mismatch(
+    points: Points,
+    weights: Array,
+    errors: ErrorModel,
+    reference: Reference,
+    chain: Array | None = None,
+) -> tuple[float, int]:
+    """The most standard errors by which a test fails, or 0; and its column.
+
+    `weights` are r/p at the `points`, and the `reference` stands for r. Column d is the
+    height. Given each point's `chain`, only a gap that lasts counts.
+    """
+
+    def table(some: Points) -> Array:
+        return np.column_stack([some.x, some.log_target])
+
+    few = slice(None, None, len(reference.points) // INTEGRAND_ROWS + 1)
+    low, centre, high = weighted_quantiles(
+        table(reference.points[few]), reference.weights[few], ONE_SD_LEVELS
+    )
+
+    def tests(some: Points) -> Array:
+        scores = (table(some) - centre) / ((high - low) / 2 + TINY)
+        scores = np.clip(scores, -LEVEL_BEYOND, LEVEL_BEYOND).astype(np.float32)
+        return np.hstack([np.tanh(scores), 2 * np.exp(-(scores**2) / 2)])
+
+    wanted, wanted_errors = reference.integrate(lambda some: tests(some).T)
+    blocks = list(row_blocks(len(weights), INTEGRAND_ROWS))
+    found = np.sum([weights[part] @ tests(points[part]) for part in blocks], axis=0)
+    own = errors.of_means(weights, lambda rows: tests(points[rows]) - found)
+    stderr = np.hypot(own.stderr, np.linalg.norm(wanted_errors, axis=0))
+    gaps = found - wanted
+    # Two-sided t tests, with Bonferroni's correction.
+    critical = -stdtrit(own.dof, FALSE_ALARM_RATE / (2 * len(gaps)))
+    fails = np.abs(gaps) > np.maximum(critical * stderr, SMALLEST_GAP)
+    scores = fails * np.abs(gaps) / (stderr + TINY)
+    for test in np.argsort(-scores)[: fails.sum()]:
+        values = np.concatenate([tests(points[part])[:, test] for part in blocks])
+        shares = (values - wanted[test]) / gaps[test]
+        if chain is None or _is_lasting(shares, weights, chain):
+            return float(scores[test]), int(test) % len(centre)
+    return 0.0, 0
+
+
+def _is_lasting(shares: Array, weights: Array, chain: Array) -> bool:
+    """Whether most chains show a gap in their second half, from each row's share of it.
+
+    Burn-in, stuck walkers and modes of the wrong mass are no fault of the density, and
+    estimated weights mend them. They show only early, or in some chains.
+    """
+    late = weights * (np.arange(len(weights)) >= len(weights) // 2)
+    totals = np.bincount(chain, late)
+    by_chain = np.bincount(chain, late * shares)[totals > 0] / totals[totals > 0]
+    return bool(
+        len(by_chain)
+        and np.median(by_chain) >= LASTING_SHARE
+        and np.mean(by_chain > 0) >= AGREEING_CHAINS
+    )
