@@ -8,8 +8,8 @@ from fire_is._density.density import Density
 
 WANTED_ERROR = 0.0065  # standard deviations, in a mean or the end of an interval
 # Without a budget, the most evaluations: about ten times what an easy target takes. For
-# 200 parameters the upper limit is 240 MB of points.
-DEFAULT_LIMITS, DEFAULT_LIMIT_PER_PARAMETER = (60_000, 150_000), 2000
+# 200 parameters the upper limit is 160 MB of points.
+DEFAULT_LIMITS, DEFAULT_LIMIT_PER_PARAMETER = (60_000, 100_000), 2000
 # Nats of misfit. The first adds 0.25% to the variance of importance weights. A small
 # budget may end in a surrogate, which has no sampling error to hide a misfit behind.
 TOLERANCE, FINE_TOLERANCE, SMALL_BUDGET = 0.05, 0.01, 2000

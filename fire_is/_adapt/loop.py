@@ -108,9 +108,12 @@ def _is_accurate(state: State) -> bool:
 
 
 def _has_good_fit(state: State) -> bool:
+    """Good enough to propose from, or else to serve as a control at the end."""
     values, density = state.pool.values, state.density
     if values.effective_size < SETTLED_POINTS or density.has_open_mode:
         return False
+    if _is_done(state):
+        return True
     return max(density.misfit, weight_misfit(density, values)) < GOOD_FIT
 
 

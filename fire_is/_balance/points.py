@@ -1,6 +1,7 @@
 """Points, with all that the features need to know of them."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from fire_is._numerics.whitening import Whitening
 
 FARTHEST = 1e6  # standard deviations, whose squares single precision can hold
 DEEPEST = 1e3  # nats below the target's peak; stands for any lower value
+LIGHTEST_MODE = 0.002  # of the mass; too few points lie in a lighter one to balance it
 LOWEST_LOG_SHARE = -30  # of a mode; subnormal numbers are slow
 # Features stay level beyond the last thousandth of the target, since in a heavy tail a
 # point or two could not stand for all of it. But they span this many sd of its core.
@@ -77,7 +79,8 @@ class Chart:
     def __init__(
         self, density: Density, sample: Values, fitted: Proposal | None = None
     ) -> None:
-        self._density = density
+        is_heavy = density.shares > min(LIGHTEST_MODE, density.shares.max() / 2)
+        self._density = Density(tuple(compress(density.modes, is_heavy)))
         self._fitted = fitted
         self._floor = sample.log_target.max() - DEEPEST
         sample = sample[np.arange(0, len(sample), len(sample) // 8192 + 1)]

@@ -13,6 +13,7 @@ from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
+from fire_is._numerics.weights import normalised
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import FIT
 from fire_is._trust.fit_errors import Gaps, moved_mass, overfitting, plausible_changes
@@ -61,12 +62,12 @@ def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
         )
     weighted = weigh_sample("proposal", sample, density, rng)
     solution, kept = weighted.solution, sample.values[weighted.kept]
-    if weighted.balanced is not None:
-        gaps = Gaps.of(kept.log_target - density.log_density(kept), solution.weights)
-        held, weights = weighted.balanced.weights, solution.weights
-        solution = solution.with_terms(
-            overfitting(density.parameters, gaps, held, weights)
-        )
+    log_fit = density.log_density(kept)
+    gaps = Gaps.of(kept.log_target - log_fit, solution.weights)
+    held = normalised(log_fit - kept.log_sampler)
+    solution = solution.with_terms(
+        overfitting(density.parameters, gaps, held, solution.weights)
+    )
     solution = solution.noting(unsettled_modes=density.has_open_mode)
     if sample.values is not pool.drawn:
         return Answer(kept.x, solution.noting(effective_evaluations=0))

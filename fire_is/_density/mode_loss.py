@@ -60,16 +60,20 @@ def loss_of_mode(
 
 def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     """The flow's terms by Gauss–Newton steps; and its matrix apart, if that is large."""
-    is_apart = fits_matrix_apart(fit.flow.dimension, len(loss.x))
+    d = fit.flow.dimension
+    is_apart = fits_matrix_apart(d, len(loss.x))
     fit = fit.with_matrix_active(not is_apart)
-    is_rough = fit.misfit > GOOD_FIT
-    few = focused(loss, fit.active.sum(), rng, MORE_WHEN_ROUGH if is_rough else 1)
+    margin = MORE_WHEN_ROUGH if fit.misfit > GOOD_FIT else 1
     if not is_apart:
-        return fit_flow(fit, few)
+        return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin))
     if fit.misfit > ARRIVED:
-        fit = fit_flow(fit, few, cycles=0)
-    fit, held_out = fit_linear_part(fit, focused(loss, fit.flow.matrix.size, rng))
-    fit = fit_flow(fit, few)
+        fit = fit_flow(fit, focused(loss, fit.active.sum(), rng), cycles=0)
+    fit, held_out = fit_linear_part(fit, focused(loss, d * d, rng))
+    # Until the points can fix the matrix, other terms would only stand in for it.
+    if len(loss.x) > d * d:
+        # The residual is spread over d axes, so each needs more points to show its part.
+        parameters = max(margin * fit.active.sum(), d * d // 6)
+        fit = fit_flow(fit, focused(loss, parameters, rng), cycles=2)
     return replace(fit, misfit=max(fit.misfit, held_out.spread_of(fit)))
 
 

@@ -21,6 +21,7 @@ from fire_is._numerics.weights import kish_size, log_sum_exp, subsample, truncat
 CLEARLY_BETTER = 0.8  # times the misfit; a smaller gain may be noise
 CLUSTERED_POINTS = 3000  # more would find the same clusters, slowly
 MOST_PIECES = 4  # each is refitted in every round, and more seldom fit better
+AXES_POWER = 2.5  # of d; a skewed target of 65 parameters needed about that many points
 MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to start
 
 
@@ -50,8 +51,10 @@ def _one_for_each_mode(
     density: Density, values: Values, rng: np.random.Generator
 ) -> Density | None:
     d = values.dimension
-    # With fewer points than parameters, two fits cannot be told apart.
-    if len(values) < len(density.modes) * (d + 2) * (d + 3) / 2:
+    # With fewer points than parameters, two fits cannot be told apart; and in many
+    # dimensions, more are needed to find new axes from a random start.
+    fewest = max((d + 2) * (d + 3), d**AXES_POWER) / 2
+    if len(values) < len(density.modes) * fewest:
         return None
     for index, mode in enumerate(density.modes):
         light = replace(mode.fit, flow=replace(mode.fit.flow, kurtosis=0.0))
@@ -60,7 +63,7 @@ def _one_for_each_mode(
             return None
         fit = gaussian_fit(x, np.ones(len(x)), density.bounds)
         density = density.with_fit(index, replace(fit, log_mass=mode.fit.log_mass))
-    if values.effective_size > len(density.modes) * (d + 4) ** 2:
+    if (~values.is_zero).sum() > len(density.modes) * (d + 4) ** 2:
         for index in range(len(density.modes)):
             density = density.with_fit(index, _turned(density, index, values, rng))
     return density

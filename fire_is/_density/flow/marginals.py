@@ -193,11 +193,15 @@ class Marginals:
         bent = self._bent_rows()
         if len(bent):
             core = u[bent] / KNEE
-            angle = np.arcsinh(core) - self.parameters[SKEW, bent, None]
+            # NumPy's exp and log are several times faster than its sinh and arcsinh.
+            root = np.sqrt(1 + core * core)
+            angle = np.copysign(np.log(np.abs(core) + root), core)
+            angle -= self.parameters[SKEW, bent, None]
             exponents = self._exponents(bent, angle)
-            image = np.sinh(exponents * angle)
-            u[bent] = KNEE * image / exponents
-            log_slopes[bent] += 0.5 * np.log((1 + image * image) / (1 + core * core))
+            rising = np.exp(exponents * angle)
+            falling = 1 / rising
+            u[bent] = (rising - falling) * (KNEE / 2 / exponents)
+            log_slopes[bent] += np.log((rising + falling) / (2 * root))
         return u, log_slopes
 
     def _bent_rows(self) -> Array:
