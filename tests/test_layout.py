@@ -13,7 +13,10 @@ LAYERS = [
     {"_numerics"},
     {"_inputs"},
     {"_target", "_outputs"},
-    {"_engine"},
+    {"_density"},
+    {"_adapt"},
+    {"_balance"},
+    {"_trust"},
     {"_results"},
     {"_correct", "_reweight", "_integrate", "_ratio"},
     {"baselines", "plot"},
@@ -122,7 +125,7 @@ FOLDERS_IN_A_CIRCLE = {
 @pytest.mark.parametrize(
     ("added", "fault"),
     [
-        ({"_engine/up.py": "def f():\n    import toy._correct.api"}, "not below it"),
+        ({"_trust/up.py": "def f():\n    import toy._correct.api"}, "not below it"),
         ({"_ratio/across.py": "from toy._correct import api"}, "not below it"),
         ({"plot/top.py": "from toy import correct"}, "not below it"),
         (
@@ -131,7 +134,7 @@ FOLDERS_IN_A_CIRCLE = {
         ),
         (FOLDERS_IN_A_CIRCLE, "circle of folders"),
         ({"loose.py": ""}, "in no layer"),
-        ({"_engine/sums.py": ""}, "named sums"),
+        ({"_trust/sums.py": ""}, "named sums"),
     ],
 )
 def test_each_kind_of_fault_is_found_and_nothing_else(tmp_path, added, fault):

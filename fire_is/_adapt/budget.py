@@ -60,7 +60,9 @@ class Budget:
         d = self.dimension
         left = self.limit - spent
         size = points * self._growth(density, error)
-        size = min(size, self.limit / 2)  # the rest may be needed for a mode that it finds
+        size = min(
+            size, self.limit / 2
+        )  # the rest may be needed for a mode that it finds
         size = max(size, self.smallest_round(len(density.modes)), d + 2)
         return left if left < LAST_ROUND_STRETCH * size else int(size)
 

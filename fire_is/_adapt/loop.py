@@ -131,7 +131,10 @@ def _with_lead(state: State) -> State:
     if lead is None or lead.explained < LEAST_EXPLAINED:
         return state
     failures = max(state.leads - len(density.modes) + len(state.start.modes), 0)
-    is_late = state.budget.limit - state.spent < ROUNDS_FOR_NEW_MODE * state.budget.smallest_round(2)
+    is_late = (
+        state.budget.limit - state.spent
+        < ROUNDS_FOR_NEW_MODE * state.budget.smallest_round(2)
+    )
     if lead.gain < LEAST_GAIN * GAIN_GROWTH**failures:
         return state
     if is_late and lead.density.shares[0] < LEAST_LATE_SHARE:

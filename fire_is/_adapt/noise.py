@@ -1,36 +1,50 @@
-"""Measuring a target that does not return the same value twice."""
+"""Measuring a target that is not a smooth function of its point.
+
+It is evaluated again at twins of some points: across its mass, and where it was zero
+although the fit expects the most.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from fire_is._adapt.state import State
+from fire_is._numerics.weights import normalised, stratified_indices
 from fire_is._target import Target
+from fire_is._target.log_values import with_true_zeros
 
-NOISE_PAIRS = 4  # they give the noise to about a third, which is enough to flag it
-TWIN_DISTANCE = (
-    1e-7  # of the way to another point: too little to change a smooth target
-)
+TWINS = (4, 16)  # the fewest give the noise to about a third, and the most to a sixth
+EVALUATIONS_PER_TWIN = 200  # of the budget
+ZERO_TWINS = 3  # one of them comes back, unless the target fails nearly always
+TWIN_DISTANCE = 1e-7  # of the way to the next: too little to change a smooth target
 LEAST_SUSPECT_NOISE = 0.05  # nats; a flow that fits closer rules out noise that matters
 LATE_SIZE = 1000  # points, or half the budget; until then a poor fit is no surprise
+FAILURE_GAP = 10.0  # nats; stands for the gap between a value and a zero
 
 
 def with_noise_measured(state: State, target: Target) -> State:
-    """Once, if the fit gives cause, by evaluating twins of a few high points."""
-    values, budget = state.pool.values, state.budget
+    """Once, if the fit gives cause."""
+    drawn, budget, density = state.pool.drawn, state.budget, state.density
+    count = int(np.clip(budget.limit / EVALUATIONS_PER_TWIN, *TWINS))
+    is_rough = min(mode.fit.noise for mode in density.modes) > LEAST_SUSPECT_NOISE
     if (
         not np.isnan(state.noise)
-        or len(values) < min(budget.limit / 2, LATE_SIZE)
-        or budget.limit - state.spent <= 2 * NOISE_PAIRS
-        or min(mode.fit.noise for mode in state.density.modes) < LEAST_SUSPECT_NOISE
+        or not (is_rough or density.support)
+        or len(drawn) < min(budget.limit / 2, LATE_SIZE)
+        or budget.limit - state.spent <= 2 * (count + ZERO_TWINS)
+        or drawn.effective_size < 2
     ):
         return state
-    drawn = state.pool.drawn
-    high = np.argsort(-drawn.log_target)[: (~drawn.is_zero).sum() // 4]
-    if len(high) < 2 * NOISE_PAIRS:
-        return state
-    first, second = state.random_stream(2).choice(high, (2, NOISE_PAIRS), replace=False)
-    twins = drawn.x[first] + TWIN_DISTANCE * (drawn.x[second] - drawn.x[first])
-    gaps = np.nan_to_num(target(twins).values - drawn.log_target[first], neginf=0)
+    weights = normalised(drawn.log_weights)
+    chosen = np.unique(stratified_indices(weights, count, state.random_stream(2)))
+    if density.support:
+        zeros = np.flatnonzero(drawn.is_zero)
+        expected = density.log_by_mode(drawn.x[zeros]).max(axis=0)
+        chosen = np.r_[chosen, zeros[np.argsort(-expected)[:ZERO_TWINS]]]
+    x, before = drawn.x[chosen], drawn.log_target[chosen]
+    twins = x + TWIN_DISTANCE * (np.roll(x, 1, axis=0) - x)
+    # A stand-in for log 0 shows only among many values.
+    again = with_true_zeros(np.r_[target(twins).values, state.pool.returns.values])
+    gaps = np.nan_to_num(again[: len(x)] - before).clip(-FAILURE_GAP, FAILURE_GAP)
     noise = float(np.sqrt(np.mean(gaps**2) / 2))
-    return replace(state, noise=noise, spent=state.spent + NOISE_PAIRS)
+    return replace(state, noise=noise, spent=state.spent + len(x))

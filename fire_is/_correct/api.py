@@ -95,7 +95,8 @@ def correct(
 
     state = move_to_target(problem, rows, budget, checkpoint, rng)  # fit and adapt
     answer = answer_of(state)  # balance
-    solution = with_loop_findings(answer.solution, state, problem.draws.names)  # judge
+    names = problem.draws.names
+    solution = with_loop_findings(answer.solution, state, answer.x, names)  # judge
     warn_if_past_old_range(problem, answer.x, solution.weights)
 
     points, box = problem.declared_points(answer.x, state.start.bounds)

@@ -1,5 +1,6 @@
 """The arguments of `correct`, checked."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from scipy.constants import golden_ratio
 from fire_is._adapt.budget import least_budget
 from fire_is._inputs import Draws
 from fire_is._inputs.degeneracy import degeneracy
-from fire_is._inputs.discrete import discrete_column
+from fire_is._inputs.discrete import discrete_column, few_levels
 from fire_is._inputs.limits import MOST_PARAMETERS, check_count, check_size
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows, collapse
 from fire_is._numerics.weights import kish_size
 from fire_is._target.target import check_callable
 
 MOST_USEFUL_DRAWS = 40_000  # five times what is fitted for 50 parameters
+REPEATS = 3  # distinct rows for each value of a column, which no chain shows by chance
 MOST_COORDINATES = 400_000_000  # of all the evaluated points: 3 GB for each copy
 
 
@@ -46,7 +49,18 @@ def continuous_rows(draws: Draws) -> Rows:
             "only. Use fire_is.reweight with log_proposal or log_factor; or sum that "
             "parameter out of the target and leave it out."
         )
-    return rows
+    return replace(rows, x=_smoothed(rows.x))
+
+
+def _smoothed(x: Array) -> Array:
+    """A column that is stuck in each chain, or rounded, is spread between its values."""
+    rng, x = np.random.default_rng(0), x.copy()
+    for column in x.T:
+        if 1 < len(levels := few_levels(column)) <= len(column) / REPEATS:
+            column += (
+                np.ptp(levels) / np.sqrt(len(levels)) / 2 * rng.normal(size=len(x))
+            )
+    return x
 
 
 def _enough_rows(draws: Draws) -> Rows:

@@ -25,7 +25,11 @@ def fewest_for_gaussian(dimension: int) -> int:
 
 
 def clusters(
-    x: Array, mass: Array, bounds: Array, effective_size: float, most: int = MOST_COMPONENTS
+    x: Array,
+    mass: Array,
+    bounds: Array,
+    effective_size: float,
+    most: int = MOST_COMPONENTS,
 ) -> tuple[Array, Array]:
     """The mass of each of (n, d) points in each mode, and in each component.
 

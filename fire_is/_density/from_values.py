@@ -27,7 +27,9 @@ def fit_to_values(
     restarted = best_of_restarts(density, values, tolerance, rng)
     if restarted is density:
         return density
-    return _with_hidden_modes(_settled(restarted, values, tolerance, rng), values, tolerance, rng)
+    return _with_hidden_modes(
+        _settled(restarted, values, tolerance, rng), values, tolerance, rng
+    )
 
 
 def _with_hidden_modes(

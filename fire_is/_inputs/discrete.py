@@ -25,30 +25,41 @@ def fewest_levels(x: Array, names: tuple[str, ...]) -> tuple[float, str]:
 
 
 def discrete_column(x: Array, names: tuple[str, ...]) -> str:
-    """Words that name a column of very few values, or of whole ones; or none."""
+    """Words that name a column of whole numbers, or of a few round ones; or none."""
     for column, name in enumerate(names):
-        trial = x[:: max(len(x) // TRIAL_ROWS, 1), column]
-        seems_so = whole_numbers(trial) and np.abs(trial).max() < LARGEST_COUNT
-        if seems_so and whole_numbers(x[:, column]):
-            return (
-                fewest_levels(x, names)[1]
-                or f"Column {column} ({name!r}) holds only whole numbers"
-            )
-    return fewest_levels(x, names)[1]
+        count, _ = fewest_levels(x[:, [column]], (name,))
+        if count < FEWEST_LEVELS and is_discrete(x[:, column]):
+            return f"Column {column} ({name!r}) takes only {count} values"
+        if _are_counts(x[:, column]):
+            return f"Column {column} ({name!r}) holds only whole numbers"
+    return ""
 
 
 def is_discrete(column: Array) -> bool:
     """Whether it holds counts or levels.
 
-    Few values alone show it only among many rows, as a stuck chain has few too. But
-    those are not round numbers.
+    A stuck chain has few values too, but they are not round numbers. Those of a rounded
+    parameter are, but they lie far closer together than their size.
     """
-    if discrete_column(column[:, None], ("",)):
+    if _are_counts(column):
         return True
+    levels = few_levels(column)
+    is_wide = len(levels) > 1 and np.ptp(levels) * LARGEST_COUNT > np.abs(levels).max()
+    return bool(is_wide) and _is_round(levels)
+
+
+def few_levels(column: Array) -> Array:
+    """Its ascending values if they are few, and else none."""
     if len(np.unique(column[: 2 * MOST_LEVELS])) > MOST_LEVELS:
-        return False
+        return column[:0]
     levels = np.unique(column)
-    return 1 < len(levels) <= MOST_LEVELS and _is_round(levels)
+    return levels if len(levels) <= MOST_LEVELS else column[:0]
+
+
+def _are_counts(column: Array) -> bool:
+    trial = column[:: max(len(column) // TRIAL_ROWS, 1)]
+    is_small = np.abs(trial).max() < LARGEST_COUNT
+    return bool(is_small and whole_numbers(trial) and whole_numbers(column))
 
 
 def _is_round(levels: Array) -> bool:

@@ -10,6 +10,7 @@ steps_first  True if the source's own arrays are (step, chain), though its rows 
              chain after chain
 fixed        the value of each parameter that the sampler held fixed, by name
 types        the dtype of each variable that held integers or booleans, by name
+has_fit_error  True if the rows are the points of a surrogate
 row_labels   the source's labels for the rows; see row_labels.py
 density      what `log_prob` stands for, with any of these keys:
 

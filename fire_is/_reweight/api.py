@@ -15,7 +15,7 @@ from fire_is._results.sample import WeightedSample
 from fire_is._reweight.arguments import check_budget, check_densities, check_estimator
 from fire_is._reweight.routes import by_estimated_ratio, by_factor, by_known_density
 from fire_is._target.calling import Calling
-from fire_is._target.models import pose
+from fire_is._target.models import is_model, pose
 from fire_is._target.problem import with_blobs
 
 
@@ -97,16 +97,16 @@ def reweight(
     ratio_known = log_proposal is not None or log_factor is not None
     check_densities(log_target, log_proposal, log_factor, calling)
     problem = pose(source, log_target, bounds, calling, nan_is_zero=True)
-    draws = problem.draws
-    check_size(len(draws.values), len(draws.names), density_known=ratio_known)
+    posed = problem.draws
+    check_size(len(posed.values), len(posed.names), density_known=ratio_known)
     check_budget(extra_evaluations, problem.target)
-    check_estimator(estimator, ratio_known, draws)
-    rows = collapse(draws.values, draws.weights, draws.chain, draws.step)
-    rows = replace(rows, is_nested=bool(draws.provenance.get("nested")))
+    check_estimator(estimator, ratio_known, posed)
+    rows = collapse(posed.values, posed.weights, posed.chain, posed.step)
+    rows = replace(rows, is_nested=bool(posed.provenance.get("nested")))
     budget = None if extra_evaluations is None else int(extra_evaluations)
 
     if log_factor is not None:
-        weighed = by_factor(problem, rows, log_factor)
+        weighed = by_factor(problem, rows, log_factor, draws)
     elif log_proposal is not None:
         weighed = by_known_density(problem, rows, log_proposal, budget, rng)
     else:
@@ -115,13 +115,13 @@ def reweight(
     solution = weighed.solution
     doubts = weighed.reasons, weighed.evidence_reasons
     diagnostics = diagnose(solution, weighed.evaluations, *doubts, weighed.can_correct)
-    draws, box = problem.declared_draws()
+    declared, box = problem.declared_draws()
     return WeightedSample(
-        with_blobs(draws, weighed.blobs),
+        with_blobs(declared, weighed.blobs),
         box,
         diagnostics,
         Estimators.of(solution),
         bool(vectorize),
-        _exact_log_ratio=solution.log_ratio if problem.draws is source else None,
+        _exact_log_ratio=None if is_model(log_target) else solution.log_ratio,
         _log_divisor=weighed.log_divisor,
     )

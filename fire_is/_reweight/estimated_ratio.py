@@ -8,7 +8,12 @@ from fire_is._balance.reference import Reference
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._reweight.survey import Survey
 from fire_is._trust.checks import FEWEST_EFFECTIVE_PROBES, ROUGH_FIT
-from fire_is._trust.fit_errors import SHORTFALL, guessed_tails, stray_mass, unknown_detail
+from fire_is._trust.fit_errors import (
+    SHORTFALL,
+    guessed_tails,
+    stray_mass,
+    unknown_detail,
+)
 from fire_is._trust.judge import judge
 from fire_is._trust.solution import Solution
 
@@ -55,7 +60,8 @@ def _by_values(survey: Survey) -> Solution:
     solution = judge("values", balanced, log_ratio, survey.rng, survey.rows)
     return solution.with_terms(
         stray_mass(balanced, survey.state.density.misfit),
-        unknown_detail(balanced, gaps), *guessed_tails(balanced, gaps, solution.weights)
+        unknown_detail(balanced, gaps),
+        *guessed_tails(balanced, gaps, solution.weights),
     ).noting(misfit=gaps.misfit, sees_tail=gaps.misfit < CLOSE_FIT)
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._inputs import Draws
 from fire_is._inputs.discrete import is_discrete
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.pareto import smooth_tail
 from fire_is._numerics.rows import Rows, collapse
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
+from fire_is._target.problem import Problem
 from fire_is._trust.error_model import ErrorModel
 from fire_is._trust.error_terms import allowance, nested_volumes, unseen_tail
 from fire_is._trust.solution import Findings, Solution
@@ -21,13 +21,17 @@ NEARLY_INDEPENDENT = 0.5  # a relative efficiency that independent draws show by
 WELL_SAMPLED_LEVEL = 10  # independent draws with the largest ratio, which is no rarity
 
 
-def weigh_by_ratios(draws: Draws, rows: Rows, log_ratios: Array) -> Solution:
+def weigh_by_ratios(problem: Problem, rows: Rows, log_ratios: Array) -> Solution:
     """`log_ratios` holds log q/p at all (n,) draws."""
+    draws = problem.source
     has_levels = all(map(is_discrete, rows.x.T))
-    if has_levels:
-        rows = collapse(
-            draws.values, draws.weights, draws.chain, draws.step, merge=False
+    if has_levels or problem.draws is not draws:
+        # Draws that the bounds cut are still draws of p, at which q is zero.
+        log_ratios = np.where(rows.of_draw < len(rows.mass), log_ratios, -np.inf)
+        uncut = collapse(
+            draws.values, draws.weights, draws.chain, draws.step, not has_levels
         )
+        rows = replace(uncut, is_nested=rows.is_nested)
     base = rows.to_draws(rows.mass)
     used = base > 0
     log_base = np.log(base[used])

@@ -7,7 +7,7 @@ import numpy as np
 
 from fire_is._inputs.columns import named_column
 from fire_is._inputs.degeneracy import degeneracy
-from fire_is._inputs.discrete import fewest_levels, is_discrete
+from fire_is._inputs.discrete import discrete_column, fewest_levels, is_discrete
 from fire_is._inputs.provenance import density_facts
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows, collapse
@@ -18,6 +18,7 @@ from fire_is._reweight.arguments import (
     known_log_ratios,
     or_stored,
 )
+from fire_is._reweight.earlier_result import with_earlier_errors
 from fire_is._reweight.estimated_ratio import default_probes, estimate_weights
 from fire_is._reweight.given_estimator import solve_closed_form
 from fire_is._reweight.known_checks import (
@@ -84,7 +85,7 @@ def by_estimated_ratio(
         fitted = fit_draws(rows, target.at_rows, problem.bounds, rng)
         survey = survey_target(fitted, target.function, probes, rng)
         solution = estimate_weights(survey).for_draws(fitted.rows)
-        solution = with_loop_findings(solution, survey.state, draws.names)
+        solution = with_loop_findings(solution, survey.state, draws.values, draws.names)
         is_claimed = target.stored and not target.stored.reasons
         # Draws that differ from what the user's own function returned have not mixed.
         is_verbatim = density_facts(draws).get("verbatim")
@@ -97,10 +98,9 @@ def by_estimated_ratio(
         )
     solution = with_mass_past_range(solution, problem, rows, target, budget)
     levels, column = fewest_levels(rows.x, draws.names)
+    can_correct = bool(target.function) and not discrete_column(rows.x, draws.names)
     solution = solution.noting(column, fewest_levels=levels)
-    return Weighed.by(
-        solution, target, can_correct=bool(target.function) and not column
-    )
+    return Weighed.by(solution, target, can_correct=can_correct)
 
 
 @one_blas_thread()
@@ -120,7 +120,7 @@ def by_known_density(
     proposal = GivenDensity(given, "log_proposal", problem, rows)
     given = or_stored(problem.target, "log_target", draws, paired)
     target = GivenDensity(given, "log_target", problem, rows)
-    solution = weigh_by_ratios(draws, rows, known_log_ratios(target, proposal, rows))
+    solution = weigh_by_ratios(problem, rows, known_log_ratios(target, proposal, rows))
     probes = min(default_probes(len(draws.values)), CHECKING_PROBES)
     solution, is_whole, log_integral = _checked(
         solution,
@@ -132,6 +132,9 @@ def by_known_density(
     )
     partial = None if is_whole or proposal.stored else proposal
     solution = with_mass_past_range(solution, problem, rows, target, budget, partial)
+    # The check saw only the part of p inside the bounds.
+    is_inside = rows.of_draw < len(rows.mass)
+    log_integral -= np.log(np.average(is_inside, weights=problem.source.weights))
     error = float(solution.errors.of_log_evidence(solution.weights).stderr[0])
     return Weighed.by(
         replace(solution, log_ratio=exact_log_ratio(target, proposal)),
@@ -142,7 +145,8 @@ def by_known_density(
     )
 
 
-def by_factor(problem: Problem, rows: Rows, log_factor: Any) -> Weighed:
+def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> Weighed:
+    """`given` is what the user passed as the draws."""
     draws, calling, evaluated = problem.draws, problem.calling, rows
     if isinstance(log_factor, str):
         log_factor = named_column(draws, log_factor, "log_factor")
@@ -154,7 +158,8 @@ def by_factor(problem: Problem, rows: Rows, log_factor: Any) -> Weighed:
     elif callable(log_factor):
         log_factor = by_convention(log_factor, draws, calling)
     factor = GivenDensity(log_factor, "log_factor", problem, evaluated)
-    solution = weigh_by_ratios(draws, rows, factor.at_draws)
+    solution = weigh_by_ratios(problem, rows, factor.at_draws)
+    solution = with_earlier_errors(solution, given, draws)
     if factor.function is not None and evaluated.x.shape[1] == rows.x.shape[1]:
         solution = replace(solution, log_ratio=factor.at_new_points)
     weighed = Weighed.by(solution, factor, log_divisor=(np.nan, np.nan))

@@ -21,6 +21,9 @@ def log_values(values: Any, draws: Draws, name: str) -> Array:
     if hasattr(values, "logpdf"):
         raise TypeError(f"{name} is a distribution. Pass its logpdf method.")
     aligned = align_rows(values, draws, name, scalar=True)
+    if draws.weights is not None:
+        # A row of no weight, as outside the bounds, needs no value.
+        aligned[np.isnan(aligned) & (draws.weights == 0)] = -np.inf
     batch = Batch(draws.values, np.arange(len(aligned)))
     clean_log_values(aligned, name, batch)
     return aligned

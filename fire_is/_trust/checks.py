@@ -108,15 +108,18 @@ CHECKS = (
         "noise",
         HIGHEST_NOISE,
         "The target is noisy: at points that are all but equal it differs by about "
-        "{value:.2g} nats (the limit is {limit}).",
-        "Make it a smooth, repeatable function, as by fixing its random numbers.",
+        "{value:.2g} nats (the limit is {limit}){where}.",
+        "Make it a smooth, repeatable function: fix its random numbers, and use double "
+        "precision.",
     ),
     Check(
         "discrete parameter",
         "fewest_levels",
         FEWEST_LEVELS,
-        "{where}, and weights can be estimated for continuous parameters alone.",
-        "Pass log_proposal, or sum that parameter out of the target and leave it out.",
+        "{where}: it is discrete, rounded, or stuck in each chain. Weights can be "
+        "estimated for continuous draws alone.",
+        "If it is discrete, pass log_proposal, or sum it out of the target and leave it "
+        "out. If not, give fire_is.correct the target as a callable.",
         is_floor=True,
     ),
     Check(

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.lattice import rounding_step
 from fire_is._numerics.pareto import HIGHEST_PARETO_K
+from fire_is._numerics.weights import weighted_quantiles
 from fire_is._trust.error_model import SAMPLING, TARGET_NOISE, UNREACHED, Term
 
 LEAST_ALLOWANCE = 0.15  # of a variance, as Student's t has with 15 degrees of freedom
@@ -13,6 +14,7 @@ OUTERMOST = 6  # rows that stand for what lies beyond them
 SAMPLED_VALUES = 4096  # enough to crowd any grid of rounding that matters
 FEWEST_STEPS = 4  # fewer are those of a target that is flat in pieces
 COARSEST_ROUNDING = 1.0  # nats; wider steps are the target's own
+SHORT_NUMBERS = 2.0**20  # single precision rounds no smaller number to a quarter
 WEIGHTLESS_DEPTH = 50.0  # nats below the highest value
 
 
@@ -65,20 +67,37 @@ def nested_volumes(steps: Array, mass: Array, weights: Array, dimension: int) ->
     return Term(SAMPLING, rows=np.arange(len(weights)), changes=changes)
 
 
-def target_noise(log_target: Array, noise: float) -> Term | None:
-    """What rounding, and `noise` nats of scatter, do to the evidence.
-
-    Noise of variance v in log q raises the mean of q by v/2, which no sample size mends.
-    It counts twice, since a few pairs of values may understate v.
+def rounding_noise(log_target: Array, x: Array, weights: Array) -> tuple[float, float]:
+    """The nats by which rounding scatters the values at weighted (n, d) points; and by
+    which it shifts them all alike.
     """
     values = log_target[log_target >= log_target.max() - WEIGHTLESS_DEPTH]
     values = values[:: len(values) // SAMPLED_VALUES + 1]
     step = rounding_step(values, FEWEST_STEPS)
-    rounding = step**2 / 12 if step <= COARSEST_ROUNDING else 0.0
-    error = max(rounding, np.nan_to_num(noise) ** 2)
+    scatter = step * (step <= COARSEST_ROUNDING) / np.sqrt(12)
     fits_single = np.abs(values).max() < np.finfo(np.float32).max
-    if fits_single and (values.astype(np.float32) == values).all():
-        # In single precision the constant terms were rounded too, alike at every point.
-        last_digit = float(np.spacing(np.float32(np.median(np.abs(values)))))
-        error = np.hypot(error, last_digit / np.sqrt(12))
-    return Term(TARGET_NOISE, np.array([error])) if error else None
+    # Values of a few digits, as of a flat target, would pass for single precision.
+    is_short = np.abs(values).max() < SHORT_NUMBERS and not (values * 4 % 1).any()
+    if is_short or not fits_single or (values.astype(np.float32) != values).any():
+        return scatter, 0.0
+    # In single precision the constant terms were rounded too, and so was the point.
+    shift = float(np.spacing(np.float32(np.median(np.abs(values))))) / np.sqrt(12)
+    mean = weights @ x
+    steps = (
+        np.abs(mean)
+        * np.finfo(np.float32).eps
+        / np.sqrt(weights @ (x - mean) ** 2 + TINY)
+    )
+    return max(scatter, shift, float(np.linalg.norm(steps)) / np.sqrt(12)), shift
+
+
+def target_noise(noise: float, log_density: Array, weights: Array) -> Term:
+    """Noise of variance v in log q raises the mean of q by v/2, at any sample size.
+
+    It counts twice, since a few pairs of values may understate v. It may all lie in the
+    outer half of the target, as where a simulation is tuned to the peak.
+    """
+    median = weighted_quantiles(log_density, weights, np.array(0.5))
+    outer = np.flatnonzero(log_density <= median)
+    changes = min(noise**2, 1) * weights[outer] / weights[outer].sum()
+    return Term(TARGET_NOISE, rows=outer, changes=changes)

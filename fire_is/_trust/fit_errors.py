@@ -13,7 +13,12 @@ from fire_is._density.flow.linearisation import LEAST_LEFT, Linearisation
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.weights import kish_size, log_sum_exp, truncated, weighted_quantiles
+from fire_is._numerics.weights import (
+    kish_size,
+    log_sum_exp,
+    truncated,
+    weighted_quantiles,
+)
 from fire_is._trust.error_model import FIT, UNREACHED, Term
 from fire_is._trust.error_terms import outermost
 

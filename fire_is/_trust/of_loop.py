@@ -4,30 +4,45 @@ import numpy as np
 
 from fire_is._adapt.exploration import has_no_end
 from fire_is._adapt.state import State
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised
-from fire_is._trust.error_terms import target_noise
+from fire_is._trust.error_model import TARGET_NOISE, Term
+from fire_is._trust.error_terms import rounding_noise, target_noise
 from fire_is._trust.solution import Solution
 from fire_is._trust.undefined import undefined_beside_mass
 
+FAINTEST_NOISE = 1e-3  # nats; its square is below the error of any answer
 FAR_OUT = 1e4  # of the flows' scales; Cauchy's tails have 0.0001 of their mass beyond
 
 
 @np.errstate(all="ignore")
 def with_loop_findings(
-    solution: Solution, state: State, names: tuple[str, ...]
+    solution: Solution, state: State, x: Array, names: tuple[str, ...]
 ) -> Solution:
-    solution = solution.with_terms(
-        target_noise(state.pool.values.log_target, state.noise)
-    )
+    """`x` holds the (n, d) points that the solution's weights belong to."""
+    solution = _with_noise(solution, state, x)
     if not len(state.pool.drawn):
         return solution
     far_out, column = _mass_far_out(state)
     undefined, point = undefined_beside_mass(state.pool)
-    return (
-        solution.noting(noise=state.noise)
-        .noting(f" in {names[column]!r}", mass_far_out=far_out)
-        .noting(point, undefined_points=undefined)
-    )
+    solution = solution.noting(f" in {names[column]!r}", mass_far_out=far_out)
+    return solution.noting(point, undefined_points=undefined)
+
+
+def _with_noise(solution: Solution, state: State, x: Array) -> Solution:
+    values = state.pool.values
+    weights = normalised(values.log_weights)
+    rounding, shift = rounding_noise(values.log_target, values.x, weights)
+    noise = float(np.fmax(state.noise, rounding))
+    if shift:
+        solution = solution.with_terms(Term(TARGET_NOISE, np.array([shift])))
+    if noise > FAINTEST_NOISE:
+        log_density = state.density.log_density(x)
+        solution = solution.with_terms(
+            target_noise(noise, log_density, solution.weights)
+        )
+    cause = ", through rounding" if noise == rounding else ", or is zero at random"
+    return solution.noting(cause, noise=noise)
 
 
 def _mass_far_out(state: State) -> tuple[float, int]:

@@ -18,8 +18,8 @@ from scipy import stats
 
 import fire_is
 from fire_is._correct.preconditions import continuous_rows
+from fire_is._target import Target
 from fire_is._target.calling import Calling
-from fire_is._target.explorer import Explorer
 
 X = wide_draws(n=500)
 # importable by any kind of worker
@@ -27,7 +27,9 @@ GAUSSIAN = stats.multivariate_normal(np.ones(2), np.eye(2) + 0.5).logpdf
 
 
 def explorer(function, d, **calling):
-    return Explorer(function, Calling(**calling), np.tile([-np.inf, np.inf], (d, 1)))
+    return Target(
+        function, "log_target", Calling(**calling), np.tile([-np.inf, np.inf], (d, 1))
+    )
 
 
 def recording(function, seen):

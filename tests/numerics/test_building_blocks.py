@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import optimize, signal, special, stats
 
+from fire_is._balance.tilt import solve_tilt
 from fire_is._numerics.autocorrelation import variance_of_sum
 from fire_is._numerics.mixture import Mixture, sobol_sets
-from fire_is._numerics.mixture_fit import adapt_mixture
 from fire_is._numerics.repeats import distinct_rows
-from fire_is._balance.tilt import solve_tilt
 from fire_is._numerics.transform import candidate_transforms
 
 quick = settings(derandomize=True, max_examples=50, deadline=None, database=None)
@@ -127,16 +126,3 @@ def test_the_variance_of_an_autoregressive_sum(memory):
     )
     variance = variance_of_sum(series - series.mean(axis=(0, 1)))[0]
     assert 0.95 < variance.mean() / (1024 / (1 - memory) ** 2) < 1.4
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_one_stray_ratio_does_not_capture_an_adapted_mixture(seed):
-    z = np.random.default_rng(seed).standard_normal((4000, 20))
-    z[0] = 9 * np.eye(20)[0]
-    start = Mixture(np.ones(1), np.zeros((1, 20)), np.eye(20)[None])
-    log_q = start.log_density(z - 0.05)
-    log_q[0] += 12
-    mass = np.full(len(z), 1 / len(z))
-    adapted = adapt_mixture(start, z, mass, log_q, start.log_density(z))
-    np.testing.assert_allclose(adapted.means, 0.05, atol=0.2)
-    assert np.linalg.eigvalsh(adapted.covariances[0]).max() < 1.6

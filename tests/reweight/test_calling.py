@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import errors_off, normal, wide_draws
 
 import fire_is
-from fire_is._target import LogDensity
+from fire_is._target import Target
+from fire_is._target.calling import Calling
 from fire_is._target.names import NamedPoints, layout_of
 
 X = wide_draws(n=600)
@@ -155,10 +156,8 @@ def test_whatever_emcee_takes_gives_its_values_and_blobs(form, vectorize):
     log_prob, blobs = emcee.EnsembleSampler(
         66, 2, target, vectorize=vectorize
     ).compute_log_prob(X[:66])
-    density = LogDensity(
-        target, name="q", vectorize=vectorize, pool=None, progress=False, dimension=2
-    )
-    returns = density.evaluate(X[:66])
+    everywhere = np.tile([-np.inf, np.inf], (2, 1))
+    returns = Target(target, "q", Calling(vectorize), everywhere)(X[:66])
     assert_array_equal(returns.values, log_prob, strict=True)
     assert_array_equal(returns.blobs, blobs, strict=True)
 

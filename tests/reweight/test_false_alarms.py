@@ -2,6 +2,8 @@
 flagged.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from problems import errors_off, normal, reweight_by, run_emcee, wide_draws
@@ -9,7 +11,6 @@ from scipy import signal, stats
 
 import fire_is
 from fire_is._numerics.rows import collapse
-from fire_is._engine.separate_modes import with_modes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,7 +77,8 @@ def test_chains_are_worth_what_they_are_within_a_mode(memory, fewest, most):
         signal.lfilter([1], [1, -memory], steps, axis=1)
         + np.array([-9, 9])[:, None, None]
     )
-    rows = with_modes(collapse(draws.values, None, draws.chain, draws.step))
+    rows = collapse(draws.values, None, draws.chain, draws.step)
+    rows = replace(rows, mode=(rows.x[:, 0] > 0).astype(int))
     assert fewest < np.median(rows.effective_sizes(rows.mass)) < most + 1
 
 

@@ -71,9 +71,7 @@ def test_a_fair_problem_passes(target, route):
 
 @pytest.mark.parametrize("route", ROUTES[:2])
 def test_too_many_parameters_for_the_draws(route):
-    with pytest.warns(
-        fire_is.UnreliableResultWarning, match="400 are needed for 40 parameters"
-    ):
+    with pytest.warns(fire_is.UnreliableResultWarning, match="at least 400 are needed"):
         reweight_by(route, wide_draws(n=200, d=40, mean=0, sd=1.05), normal())
 
 
@@ -83,11 +81,8 @@ def test_the_mass_beyond_reach_is_measured():
     assert result.diagnostics.mass_beyond_reach == pytest.approx(0.5, abs=0.05)
 
 
-def test_values_that_climb_at_the_edge_reveal_a_mode(monkeypatch):
-    # As for a mode whose foot fits no second Gaussian.
-    monkeypatch.setattr("fire_is._engine.hidden_mode.find_hidden_mode", lambda *_: None)
-    monkeypatch.setattr("fire_is._engine.mixture_check.fitting_rows", lambda _: None)
-    with pytest.warns(fire_is.UnreliableResultWarning, match="climbs"):
+def test_values_that_climb_at_the_edge_reveal_a_mode():
+    with pytest.warns(fire_is.UnreliableResultWarning, match="no draw went"):
         reweight_by(
             "values", X[:, 1], lambda x: np.logaddexp(normal()(x), normal(5.5)(x))
         )

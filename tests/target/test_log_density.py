@@ -11,19 +11,26 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from fire_is._inputs import as_draws
-from fire_is._target import LogDensity, log_values
+from fire_is._target import Target, log_values
 from fire_is._target import progress as progress_module
+from fire_is._target.calling import Calling
 
 
-def density(function, vectorize, dimension=2, progress=None):
-    return LogDensity(
-        function,
-        name="log_q",
-        vectorize=vectorize,
-        pool=None,
-        progress=progress,
-        dimension=dimension,
-    )
+def target_of(function, vectorize, dimension=2, progress=None):
+    everywhere = np.tile([-np.inf, np.inf], (dimension, 1))
+    return Target(function, "log_q", Calling(vectorize, None, progress), everywhere)
+
+
+def density(*arguments, **options):
+    """The values at points that are draws."""
+    target = target_of(*arguments, **options)
+
+    def values(points, rows=None):
+        return target.at_draws(
+            points, np.arange(len(points)) if rows is None else rows
+        ).values
+
+    return values
 
 
 def normal(*shape):
@@ -57,8 +64,8 @@ def overwriting(x):
     ],
 )
 def test_forms_of_one_target(function, vectorize, k):
-    points, log_q = normal(k, 2), density(function, vectorize)
-    assert_allclose(log_q(points), bowl(normal(k, 2)), strict=True)
+    points, log_q = normal(k, 2), target_of(function, vectorize)
+    assert_allclose(log_q(points).values, bowl(normal(k, 2)), strict=True)
     assert_array_equal(points, normal(k, 2))
     assert log_q.evaluations == k
 
@@ -110,12 +117,10 @@ def test_spellings_of_log_zero():
 
 
 @pytest.mark.filterwarnings("error")
-def test_nan_may_stand_for_zero_at_new_points_but_infinity_never():
-    assert_array_equal(
-        density(np.log, True, 1)([[1.0], [-1.0]], nan_is_zero=True), [0, -np.inf]
-    )
+def test_nan_is_undefined_at_new_points_but_infinity_never():
+    assert_array_equal(target_of(np.log, True, 1)([[1.0], [-1.0]]).values, [0, np.nan])
     with pytest.raises(ValueError, match=r"\+inf at the new point \[0\.\]"):
-        density(lambda x: -np.log(x), True, 1)([[1.0], [0.0]], nan_is_zero=True)
+        target_of(lambda x: -np.log(x), True, 1)([[1.0], [0.0]])
 
 
 def fails_at_77(x):
@@ -130,11 +135,11 @@ def test_errors_name_the_row(vectorize):
     with pytest.raises(
         ValueError, match=r"ZeroDivisionError \(no good\) at row 1077 .*\[77\., 77\.\]"
     ) as caught:
-        density(fails_at_77, vectorize)(points, at_draws=rows)
+        density(fails_at_77, vectorize)(points, rows)
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
     with pytest.raises(ValueError, match="NaN at row 1077"):
         density(lambda x: np.where(x[..., 0] == 77, np.nan, 0.0), vectorize)(
-            points, at_draws=rows
+            points, rows
         )
 
 

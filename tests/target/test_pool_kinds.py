@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import fire_is
-from fire_is._target import LogDensity
+from fire_is._target import Target
+from fire_is._target.calling import Calling
 
 POINTS = np.random.default_rng(0).normal(size=(300, 3))
 # importable by any kind of worker
@@ -27,15 +28,9 @@ POOLS = {
 
 
 def evaluate(function, pool, vectorize=False):
-    density = LogDensity(
-        function,
-        name="log_q",
-        vectorize=vectorize,
-        pool=pool,
-        progress=False,
-        dimension=3,
-    )
-    values = density(POINTS, at_draws=np.arange(len(POINTS)))
+    everywhere = np.tile([-np.inf, np.inf], (3, 1))
+    density = Target(function, "log_q", Calling(vectorize, pool, False), everywhere)
+    values = density.at_draws(POINTS, np.arange(len(POINTS))).values
     assert density.evaluations == len(POINTS)
     return values
 

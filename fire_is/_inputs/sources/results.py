@@ -36,4 +36,6 @@ def from_result(result: Any, request: Request) -> Draws:
         "They are a result, whose weights have moved them away from any density that "
         "their sampler stored."
     )
+    if result.diagnostics.route == "surrogate":
+        draws = noting(draws, has_fit_error=True)
     return thin_rows(noting(draws, density={"absent": absent}), request.thinning)

@@ -17,7 +17,7 @@ def two_modes(x):
 @pytest.mark.parametrize("route", ["values", "known"])
 def test_the_foot_of_a_mode_gives_its_mass(route):
     known = {"log_proposal": normal()(DRAWS)} if route == "known" else {}
-    with pytest.warns(fire_is.UnreliableResultWarning, match="beyond them"):
+    with pytest.warns(fire_is.UnreliableResultWarning, match="where no draw went"):
         result = fire_is.reweight(DRAWS, two_modes(DRAWS), rng=0, **known)
     assert result.diagnostics.mass_beyond_reach == pytest.approx(0.4, abs=0.1)
     assert errors_off(result.log_evidence, 0) < 3

@@ -9,7 +9,7 @@ from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow, log_student
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.losses import Divergence, Likelihood
-from fire_is._density.support import Support, fit_box, fit_support
+from fire_is._density.support import fit_support
 
 MARGINALS = stats.gamma(3), stats.norm(), stats.beta(2, 3), stats.weibull_max(2, 3)
 BOUNDS = np.array([marginal.support() for marginal in MARGINALS])
@@ -121,7 +121,6 @@ def test_draws_give_a_ridge_and_normal_draws_give_none():
 def test_a_support_classifies_new_points(is_inside):
     rng = np.random.default_rng(0)
     x, new = rng.normal(size=(2, 1000, 3))
-    assert fit_box(Support.around(x), x, is_inside(x)) is None
     assert (
         np.mean(
             (fit_support(x, is_inside(x), rng).log_chance(new) > np.log(0.5))
@@ -129,12 +128,3 @@ def test_a_support_classifies_new_points(is_inside):
         )
         > 0.97
     )
-
-
-@quick
-@given(seeds)
-def test_a_learned_box_holds_the_true_one(seed):
-    x = np.random.default_rng(seed).normal(size=(500, 3))
-    box = fit_box(Support.around(x), x, (x[:, 0] > 0) & (x[:, 2] < 1)).box
-    assert -0.2 < box[0, 0] <= 0
-    assert 1 <= box[2, 1] < 1.5

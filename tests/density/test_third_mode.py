@@ -36,7 +36,7 @@ def reweighted(route, x, target, **options):
 
 @pytest.mark.parametrize("route", ["values", "known"])
 def test_a_third_mode_is_flagged_and_counted_as_error(route):
-    with pytest.warns(fire_is.UnreliableResultWarning, match="beyond them"):
+    with pytest.warns(fire_is.UnreliableResultWarning, match="where no draw went"):
         result = reweighted(route, draws_of_two_modes(0), THREE_MODES)
     assert errors_off(result.log_evidence, 0) < 3
 
@@ -49,9 +49,7 @@ def test_the_other_checks_do_not_measure_it(monkeypatch):
 
     samples = [draws_of_two_modes(seed) for seed in range(3)]
     assert measured().min() > 0.02
-    monkeypatch.setattr(
-        "fire_is._engine.mixture_check.mixture_through", lambda *_: None
-    )
+    monkeypatch.setattr("fire_is._density.from_values.find_lead", lambda *_: None)
     assert measured().min() < 0.02
 
 
@@ -82,5 +80,5 @@ def test_the_check_holds_where_weight_lands_on_rows_that_had_next_to_none():
     stray[:, 1] = 4
     x = np.vstack([draws_of_two_modes(0), stray])
     draws = fire_is.as_draws(x, weights=np.repeat([1.0, 2e-4], [3000, 100]))
-    with pytest.warns(fire_is.UnreliableResultWarning, match="beyond them"):
+    with pytest.warns(fire_is.UnreliableResultWarning, match="where no draw went"):
         fire_is.reweight(draws, THREE_MODES(x), log_proposal=TWO_MODES(x), rng=0)
