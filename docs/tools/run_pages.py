@@ -18,7 +18,8 @@ ROOT = Path(__file__).parents[2]
 GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
 NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
 # The code on the other pages is fragments, which show how a call is written.
-PAGES = [ROOT / "README.md", ROOT / "docs/start.md", ROOT / "docs/method.md", *GUIDES]
+CHAPTERS = [ROOT / f"docs/{name}.md" for name in ("start", "method", "diagnostics")]
+PAGES = [ROOT / "README.md", *CHAPTERS, *GUIDES]
 
 # A block of Python, and the block of text right after it that shows what it prints.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._density.density import Density
+from fire_is._density.density import GOOD_FIT, Density
 
 WANTED_ERROR = 0.0065  # standard deviations, in a mean or the end of an interval
 # Without a budget, the most evaluations: about ten times what an easy target takes. For
@@ -36,6 +36,9 @@ def least_budget(dimension: int) -> int:
 class Budget:
     given: int | None  # the most evaluations; None to stop when accurate
     dimension: int
+    is_for_probes: bool = (
+        False  # whether the density only places points, and is no answer
+    )
 
     @property
     def limit(self) -> int:
@@ -45,6 +48,8 @@ class Budget:
     @property
     def tolerance(self) -> float:
         """The nats of misfit that would not show in the answer."""
+        if self.is_for_probes:
+            return GOOD_FIT
         return FINE_TOLERANCE if self.limit <= SMALL_BUDGET else TOLERANCE
 
     def is_spent(self, spent: int) -> bool:

@@ -14,8 +14,8 @@ from fire_is._adapt.exploration import has_no_end, is_hopeless, next_proposal
 from fire_is._adapt.forecast import expected_error, weight_misfit
 from fire_is._adapt.noise import with_noise_measured
 from fire_is._adapt.pool import Pool
-from fire_is._adapt.state import State
-from fire_is._density.density import GOOD_FIT, Density
+from fire_is._adapt.state import State, Stream
+from fire_is._density.density import GOOD_FIT, WORTH_MORE_WORK, Density
 from fire_is._density.mode_search import find_lead
 from fire_is._density.refit import refit
 from fire_is._density.restart import best_of_restarts
@@ -90,7 +90,7 @@ def with_next_batch(state: State) -> State:
         size = budget.limit - state.spent
     drawn = sum(int(batch.proposal.total) for batch in state.pool.batches)
     batch = next_proposal(state, size).draw(
-        size, state.random_stream(0), state.seed, drawn
+        size, state.random_stream(Stream.DRAWING), state.seed, drawn
     )
     return replace(state, batch=batch)
 
@@ -114,7 +114,8 @@ def _has_good_fit(state: State) -> bool:
         return False
     if _is_done(state):
         return True
-    return max(density.misfit, weight_misfit(density, values)) < GOOD_FIT
+    good = max(GOOD_FIT, WORTH_MORE_WORK * state.budget.tolerance)
+    return max(density.misfit, weight_misfit(density, values)) < good
 
 
 def _with_error(state: State) -> State:
@@ -143,7 +144,7 @@ def _with_lead(state: State) -> State:
 
 
 def _refitted(state: State) -> State:
-    values, rng = state.pool.values, state.random_stream(1)
+    values, rng = state.pool.values, state.random_stream(Stream.FITTING)
     # No shape can fit the target's own noise.
     tolerance = max(state.budget.tolerance, np.nan_to_num(state.noise))
     density = refit(state.density, values, tolerance, rng)

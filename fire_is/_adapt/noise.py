@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.state import State
+from fire_is._adapt.state import State, Stream
 from fire_is._numerics.weights import normalised, stratified_indices
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
@@ -36,7 +36,9 @@ def with_noise_measured(state: State, target: Target) -> State:
     ):
         return state
     weights = normalised(drawn.log_weights)
-    chosen = np.unique(stratified_indices(weights, count, state.random_stream(2)))
+    chosen = np.unique(
+        stratified_indices(weights, count, state.random_stream(Stream.TWINS))
+    )
     if density.support:
         zeros = np.flatnonzero(drawn.is_zero)
         expected = density.log_by_mode(drawn.x[zeros]).max(axis=0)

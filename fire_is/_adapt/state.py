@@ -1,6 +1,7 @@
 """All that the loop knows between two steps."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -8,6 +9,12 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.pool import Pool
 from fire_is._density.density import Density
 from fire_is._density.proposal import Batch
+
+
+class Stream(IntEnum):
+    """What the random numbers of a step are for. Each use has a stream of its own."""
+
+    DRAWING, FITTING, TWINS, RESUMING, ANSWERING = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,6 @@ class State:
     restarted_at: int = 0  # the number of points, when the fit last began afresh
     leads: int = 0  # new modes that have been tried
 
-    def random_stream(self, purpose: int) -> np.random.Generator:
+    def random_stream(self, purpose: Stream) -> np.random.Generator:
         """It depends on no earlier use, so a saved state needs only the seed."""
         return np.random.default_rng([self.seed, self.number, purpose])

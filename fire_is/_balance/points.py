@@ -26,6 +26,7 @@ LOWEST_LOG_SHARE = -30  # of a mode; subnormal numbers are slow
 # Features stay level beyond the last thousandth of the target, since in a heavy tail a
 # point or two could not stand for all of it. But they span this many sd of its core.
 LAST_SHARE, LIGHT_TAIL = 0.0005, 8.0
+CHARTED_POINTS = 8192  # enough to place the last thousandth
 LOCATED_AT_ONCE = 65_536  # points, which bounds the memory
 
 
@@ -83,7 +84,7 @@ class Chart:
         self._density = Density(tuple(compress(density.modes, is_heavy)))
         self._fitted = fitted
         self._floor = sample.log_target.max() - DEEPEST
-        sample = sample[np.arange(0, len(sample), len(sample) // 8192 + 1)]
+        sample = sample[np.arange(0, len(sample), len(sample) // CHARTED_POINTS + 1)]
         weights = normalised(sample.log_weights)
         levels = np.r_[LAST_SHARE, ONE_SD_LEVELS, 1 - LAST_SHARE]
         first, low, middle, high, last = weighted_quantiles(sample.x, weights, levels)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fire_is._adapt.exploration import has_lost_mode
 from fire_is._adapt.pool import REPLICATES
-from fire_is._adapt.state import State
+from fire_is._adapt.state import State, Stream
 from fire_is._balance.reference import Replicated
 from fire_is._correct.weighting import weigh_sample
 from fire_is._density.proposal import Proposal
@@ -37,7 +37,7 @@ class Answer:
 @np.errstate(all="ignore")  # far points overflow, and then have no weight
 def answer_of(state: State) -> Answer:
     """By whichever of the two is the more accurate."""
-    rng = state.random_stream(4)
+    rng = state.random_stream(Stream.ANSWERING)
     by_surrogate = _by_surrogate(state, rng) if _prefers_surrogate(state) else None
     return by_surrogate or _by_evaluated_points(state, rng)
 

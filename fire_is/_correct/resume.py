@@ -7,11 +7,12 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.loop import init, with_next_batch
-from fire_is._adapt.state import State
+from fire_is._adapt.state import State, Stream
 from fire_is._adapt.state_records import as_record, from_records
+from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.from_draws import fit_to_draws
 from fire_is._density.from_values import fit_to_values
-from fire_is._density.proposal import Proposal
+from fire_is._density.proposal import FAR_SHARE, Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.rows import collapse
@@ -68,11 +69,11 @@ def with_stored_values(first: State, checkpoint: Checkpoint) -> State:
     x, returns = checkpoint.evaluations(list(range(len(checkpoint.points))))
     inside = is_interior(x.reshape(-1, len(bounds)), bounds)
     log_target = with_true_zeros(returns.values)[inside]
-    if np.isfinite(log_target).sum() < 2 * len(bounds) + 4:
+    if np.isfinite(log_target).sum() < fewest_for_gaussian(len(bounds)):
         return first
-    x, rng = x[inside], first.random_stream(3)
+    x, rng = x[inside], first.random_stream(Stream.RESUMING)
     rows = collapse(x, None, np.zeros(len(x), int), rng.permutation(len(x)))
-    sampler = Proposal.around(fit_to_draws(rows, bounds, rng), far=0.2)
+    sampler = Proposal.around(fit_to_draws(rows, bounds, rng), FAR_SHARE)
     values = Values(x, log_target, sampler.log_density(x) + np.log(len(x)))
     density = fit_to_values(first.start, values, budget.tolerance, rng)
     spent = len(inside)

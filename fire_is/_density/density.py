@@ -18,6 +18,9 @@ from fire_is._numerics.weights import log_sum_exp, normalised
 # m leaves importance weights with about exp(−m²) of their effective size.
 ARRIVED = 1.0  # a third is left, so the flow has reached the target
 GOOD_FIT = 0.15  # 98% is left, so a better fit gains next to nothing
+WORTH_MORE_WORK = (
+    3  # times the tolerance; a misfit below that gets only the usual refits
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from fire_is._density.density import ARRIVED, GOOD_FIT, Density
+from fire_is._density.density import ARRIVED, GOOD_FIT, WORTH_MORE_WORK, Density
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
@@ -17,6 +17,9 @@ from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, subsam
 # half to the variance of its residuals.
 FITTED_POINTS, POINTS_PER_PARAMETER = 800, 3
 MORE_WHEN_ROUGH = 3  # times as many, to tell the missing terms from a large residual
+POINTS_PER_ENTRY = (
+    0.5  # of a large matrix; 150 parameters showed their skew on no fewer
+)
 EVEN_PRIORITY = 0.05  # spread over all points, so that the far tails keep a few
 LOWEST_POWER = 1e-8  # of the divergence: least squares on log q
 HIGHEST_POWER = 0.7  # short of 1, so that it heeds the tails too
@@ -63,7 +66,8 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     d = fit.flow.dimension
     is_apart = fits_matrix_apart(d, len(loss.x))
     fit = fit.with_matrix_active(not is_apart)
-    margin = MORE_WHEN_ROUGH if fit.misfit > GOOD_FIT else 1
+    is_rough = fit.misfit > max(GOOD_FIT, WORTH_MORE_WORK * loss.tolerance)
+    margin = MORE_WHEN_ROUGH if is_rough else 1
     if not is_apart:
         return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin))
     if fit.misfit > ARRIVED:
@@ -72,7 +76,10 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     # Until the points can fix the matrix, other terms would only stand in for it.
     if len(loss.x) > d * d:
         # The residual is spread over d axes, so each needs more points to show its part.
-        parameters = max(margin * fit.active.sum(), d * d // 6)
+        parameters = max(
+            margin * fit.active.sum(),
+            int(POINTS_PER_ENTRY * d * d / POINTS_PER_PARAMETER),
+        )
         fit = fit_flow(fit, focused(loss, parameters, rng), cycles=2)
     return replace(fit, misfit=max(fit.misfit, held_out.spread_of(fit)))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._density.clustering import is_one_peak
+from fire_is._density.clustering import fewest_for_gaussian, is_one_peak
 from fire_is._density.density import GOOD_FIT, Density, Mode
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.mode_loss import loss_of_mode
@@ -19,6 +19,7 @@ from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
 LEAST_YIELD = 0.02
 NARROWING = 1.5  # in each refit, of a flow whose points nearly all miss the support
 MOST_UNSEEN_MASS = 1.5  # nats; far beyond the error of an estimate from many points
+SURE_OF_MASS = 5  # times the effective points of a covariance, to count as many
 FEWEST_OWN_POINTS = 5  # effective ones; a mode with fewer is still climbing
 NEGLIGIBLE_SHARE = 1e-5  # of the mass; far below the error of any answer
 # Refits. A mode has the first few to get away from its neighbours. After the last it is
@@ -79,7 +80,8 @@ def _moved(
     # A fit that claims far more mass than many points show has put it where none is.
     size = kish_size(normalised(replace(loss, power=1.0).log_weights))
     has_run_off = (
-        size > 10 * d + 50 and moved.log_mass > loss.log_mass + MOST_UNSEEN_MASS
+        size > SURE_OF_MASS * fewest_for_gaussian(d)
+        and moved.log_mass > loss.log_mass + MOST_UNSEEN_MASS
     )
     return fit if has_run_off and density.support is None else moved
 

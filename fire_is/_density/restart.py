@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
-from fire_is._density.density import GOOD_FIT, Density
+from fire_is._density.density import WORTH_MORE_WORK, Density
 from fire_is._density.flow.axes import least_gaussian_axes
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
@@ -22,6 +22,7 @@ CLEARLY_BETTER = 0.8  # times the misfit; a smaller gain may be noise
 CLUSTERED_POINTS = 3000  # more would find the same clusters, slowly
 MOST_PIECES = 4  # each is refitted in every round, and more seldom fit better
 AXES_POWER = 2.5  # of d; a skewed target of 65 parameters needed about that many points
+CLOSEST_RESTART = 0.02  # nats of tolerance; no new shape would come closer
 MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to start
 
 
@@ -34,8 +35,8 @@ def best_of_restarts(
     for each cluster of the weighted points, be that a mode or a piece of one.
     """
     best = density
-    for make_start, enough in ((_one_for_each_mode, GOOD_FIT), (_split, 2 * GOOD_FIT)):
-        if best.misfit < min(enough, 6 * tolerance):
+    for attempt, make_start in enumerate((_one_for_each_mode, _split), start=1):
+        if best.misfit < attempt * WORTH_MORE_WORK * max(tolerance, CLOSEST_RESTART):
             break
         if (start := make_start(best, values, rng)) is None:
             continue

@@ -35,6 +35,7 @@ from fire_is._target.log_values import with_true_zeros
 from fire_is._trust.fit_errors import Gaps
 
 FEWEST_PROBES = 16  # fewer give no error
+TELLING_PROBES = 1000  # with so many, a close fit to the values adds little
 MOST_FITS = 3  # of g, each without the rows that the last showed to be negligible
 DISTORTING_MASS = 0.01  # of such rows; a fit to draws leaves out fewer strays by itself
 # r is fitted to the larger of these, and to enough for its matrix.
@@ -151,7 +152,8 @@ def survey_target(
     x, mass = draws.rows.x, draws.rows.mass
     values = Values(x, draws.log_target, draws.log_fitted - np.log(mass))
     values = _some_values(values[~draws.is_light], mass[~draws.is_light], rng)
-    budget = Budget(probes if target and probes >= FEWEST_PROBES else 0, x.shape[1])
+    probes = probes if target and probes >= FEWEST_PROBES else 0
+    budget = Budget(probes, x.shape[1], is_for_probes=probes >= TELLING_PROBES)
     given = fit_to_values(draws.density, values, budget.tolerance, rng), values
     state = loop.init(draws.density, budget, int(rng.integers(2**63)), given=given)
     if target is not None and state.batch is not None:

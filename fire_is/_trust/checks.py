@@ -182,7 +182,7 @@ CHECKS = (
         "About {value:.1%} of the target seems to lie where no draw went (the limit is "
         "{limit:.0%}).",
         "{go_on} If the target ends at the edge of the draws, pass bounds=. Check that "
-        "it is proper.",
+        "the target is proper.",
     ),
     Check(
         "unsettled mode",

@@ -21,7 +21,7 @@ FOR_GIVEN_DENSITY = {
 def remedies_for(route: str, evaluations: int, can_correct: bool) -> dict[str, str]:
     """`can_correct` says that `correct` would take the same draws and target."""
     if route in MOVING_ROUTES:
-        go_on = f"Set max_evaluations above the {evaluations:,} spent."
+        go_on = f"Set max_evaluations above the {evaluations:,} spent. Check that the target is proper."
         nothing = dict.fromkeys(("run_longer", "evaluate_more"), "")
         return nothing | dict.fromkeys(
             ("go_on", "fit_remedy", "residual_remedy"), go_on

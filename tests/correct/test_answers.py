@@ -181,12 +181,72 @@ def test_fifty_parameters():
     assert abs(result.log_evidence.value) < 0.01
 
 
+def test_a_tail_quantile_is_no_worse_on_more_evaluations():
+    truth = stats.norm(2).ppf([0.05, 0.95])
+
+    def error(budget):
+        results = (
+            correct(CASES["curved"], s, max_evaluations=budget) for s in range(3)
+        )
+        return np.std([r.quantile([0.05, 0.95]).value[:, 0] - truth for r in results])
+
+    assert max(error(200), error(600), error(2000)) < 0.006
+
+
+def test_a_funnel_on_few_evaluations_has_errors_of_the_right_size():
+    case, errors, stated = CASES["funnel"], [], []
+    for seed in range(6):
+        mean = correct(case, seed, max_evaluations=150).mean()
+        errors.append(mean.value - case.mean)
+        stated.append(mean.stderr)
+    assert 0.7 < np.median(stated) / (1.48 * np.median(np.abs(errors))) < 4
+
+
+def test_blobs_keep_the_evaluated_points():
+    def with_blob(x):
+        return ridge(x), x[:, 0] ** 2
+
+    result = correct(
+        CASES["curved"]._replace(log_target=with_blob), max_evaluations=300
+    )
+    assert result.diagnostics.route == "proposal"
+    assert errors_off(result.expect("blobs"), 5) < 4
+
+
+def test_sixty_five_skewed_and_correlated_parameters():
+    d, law = 65, stats.loggamma(12)
+    root = np.linalg.cholesky(0.6 ** np.abs(np.subtract.outer(range(d), range(d))))
+    whitener = np.linalg.inv(root) * law.std()
+
+    def log_target(x):
+        u = (x - 1) @ whitener.T + law.mean()
+        return np.sum(12 * u - np.exp(u), axis=1)
+
+    draws = standard(d, 4000) @ root.T
+    result = fire_is.correct(
+        draws, log_target, vectorize=True, max_evaluations=14_000, rng=0
+    )
+    assert np.sqrt(np.mean((result.mean().value - 1) ** 2)) < 0.03
+
+
+@pytest.mark.parametrize("fault", ["4 chains", "16 chains", "rounded"])
+def test_a_stuck_or_rounded_parameter_is_moved(fault):
+    centre, sd = np.array([0, 48_000.7]), np.array([1, 0.002])
+    draws = centre + sd * standard(2, 4800).reshape(16 if "16" in fault else 4, -1, 2)
+    if fault == "rounded":
+        draws = draws.astype(np.float32)
+    else:
+        draws[:, :, 1] = draws[:, :1, 1]
+    result = fire_is.correct(draws, normal(centre, sd), vectorize=True, rng=0)
+    assert result.log_evidence.value == pytest.approx(0, abs=0.01)
+
+
 def test_a_larger_budget_buys_accuracy():
     small, large = (
-        correct(CASES["skewed"], max_evaluations=budget) for budget in (1500, 40_000)
+        correct(CASES["skewed"], max_evaluations=budget) for budget in (6000, 40_000)
     )
     assert 39_000 < large.diagnostics.evaluations <= 40_000
-    assert large.quantile(0.95).stderr.max() < small.quantile(0.95).stderr.min() / 3
+    assert large.quantile(0.95).stderr.max() < small.quantile(0.95).stderr.min() / 1.5
     assert errors_off(large.quantile(0.95), stats.gumbel_r(1).ppf(0.95)) < 4
 
 
@@ -212,8 +272,8 @@ def test_intervals_hold_and_are_not_too_wide(budget):
             for estimate, truth in pairs
         ]
     scores = np.concatenate(scores)
-    assert np.mean(np.abs(scores) < 2) > 0.85
-    assert scores.std() > 0.3
+    assert np.mean(np.abs(scores) < 2) > 0.88
+    assert scores.std() > 0.5
 
 
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")

@@ -183,13 +183,13 @@ def test_without_a_seed_the_file_supplies_it(path, rng):
 @pytest.mark.parametrize(
     "change", [{"max_evaluations": 2000}, {"max_evaluations": 800}, {"rng": 1}], ids=str
 )
-def test_another_budget_or_seed_is_a_new_run_within_its_own_ceiling(
+def test_another_budget_or_seed_goes_on_from_the_stored_evaluations(
     path, finished, whole, change
 ):
     path.write_bytes(finished)
     other, repeated = Target(), Target()
     result = run(other, path, **change)
-    assert other.calls <= change.get("max_evaluations", BUDGET)
+    assert other.calls <= max(change.get("max_evaluations", 0) - BUDGET, 0) + 30
     assert errors_off(result.mean(), 1) < 5
     assert_same(run(repeated, path, **change), result)
     assert_same(run(repeated, path), whole)
@@ -265,13 +265,48 @@ def test_a_bad_path_fails_before_any_call(tmp_path):
     assert target.calls == 0
 
 
+def test_it_goes_on_where_the_arithmetic_differs(path, monkeypatch):
+    """As on another processor, no fit gives the digits that it gave."""
+    interrupt(path, at=1000)
+    monkeypatch.setattr("fire_is._density.mode_loss.HIGHEST_POWER", 0.7001)
+    monkeypatch.setattr("fire_is._numerics.sobol.HALF_SOBOL_STEP", 2.0**-32)
+    again = Target()
+    assert errors_off(run(again, path).mean(), 1) < 5
+    assert again.calls <= BUDGET - 1000 + CHECKS
+
+
+@pytest.mark.parametrize("has_locks", [True, False])
+def test_two_runs_on_one_file_never_mix(path, monkeypatch, has_locks):
+    if not has_locks:
+        monkeypatch.setattr(
+            "fire_is._target.checkpoint.Checkpoint._lock", lambda _: None
+        )
+    first = Target()
+
+    def starts_another(x):
+        if first.calls == 50:
+            run(Target(), path, max_evaluations=100)
+        return first(x)
+
+    with pytest.raises(ValueError, match="in use by another run"):
+        run(starts_another, path)
+
+
+def whole_lines(path):
+    lines = path.read_bytes().split(b"\n")[1:]
+    return [line for line in lines if line.endswith(b"}")]
+
+
 @pytest.mark.parametrize("kept", sorted(KEPT.glob("*.log")), ids=lambda kept: kept.name)
 def test_checkpoints_of_earlier_releases_still_open(path, kept):
-    """The method may have changed since, and ask for none of their points."""
     shutil.copy(kept, path)
     draws, target = np.array(json.loads((KEPT / "draws.json").read_text())), Target()
     with pytest.raises(ValueError, match="another target"):
         run(Target(centre=2), path, draws)
     assert errors_off(run(target, path, draws).mean(), 1) < 5
-    assert target.calls <= BUDGET
+    stored = sum(
+        len(json.loads(line[9:]).get("values", ())) for line in whole_lines(kept)
+    )
+    assert stored > 20
+    assert target.calls <= BUDGET - stored + CHECKS
     assert path.read_bytes().startswith(kept.read_bytes())

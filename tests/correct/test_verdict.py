@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from problems import errors_off, normal, wide_draws
@@ -21,15 +23,18 @@ def correct(log_target, **options):
 @pytest.mark.parametrize("budget", [200, 5000])
 @pytest.mark.parametrize("name", IMPROPER)
 def test_an_improper_target_is_flagged(name, budget):
-    with pytest.warns(fire_is.UnreliableResultWarning, match="proper"):
+    # A budget may run out before the target has shown that it has no end.
+    remedy = r"seems to be improper: give every|Check that the target is proper"
+    with pytest.warns(fire_is.UnreliableResultWarning, match=remedy):
         assert not correct(IMPROPER[name], max_evaluations=budget).diagnostics.reliable
 
 
-def test_an_improper_target_ends_without_a_budget():
-    with pytest.warns(fire_is.UnreliableResultWarning, match="improper"):
-        assert (
-            correct(IMPROPER["flat in one parameter"]).diagnostics.evaluations <= 60_000
-        )
+def test_an_improper_target_ends_without_a_budget_and_its_direction_is_named():
+    cause = "kept growing, however far the points went in 'x1'"
+    with pytest.warns(fire_is.UnreliableResultWarning, match=cause):
+        result = correct(IMPROPER["flat in one parameter"])
+    assert result.diagnostics.evaluations <= 60_000
+    assert len(result.diagnostics.reasons) == 1
 
 
 @pytest.mark.filterwarnings("error")
@@ -52,15 +57,54 @@ def test_slight_noise_is_in_the_error_bars():
 
 
 def test_much_noise_is_flagged():
-    with pytest.warns(fire_is.UnreliableResultWarning, match="noisy"):
+    with pytest.warns(
+        fire_is.UnreliableResultWarning, match=r"noisy: .* about [2-4]\.\d nats"
+    ):
         correct(noisy(3.0), max_evaluations=2000)
+
+
+def test_noise_in_the_tails_is_flagged_or_in_the_error_of_a_variance():
+    rng = np.random.default_rng(2)
+
+    def log_target(x):
+        return normal()(x) + 0.4 * x[:, 0].clip(-3, 3) * rng.standard_normal(len(x))
+
+    with warnings.catch_warnings(action="ignore"):
+        variance = correct(log_target, max_evaluations=5000).expect(lambda x: x[0] ** 2)
+    assert abs(variance.value - 1) > 0.1
+    assert not variance.reliable or errors_off(variance, 1) < 4
+
+
+@pytest.mark.parametrize("verb", [fire_is.correct, fire_is.reweight])
+def test_a_target_that_fails_at_random_is_flagged(verb):
+    rng = np.random.default_rng(3)
+
+    def log_target(x):
+        return np.where(rng.random(len(x)) < 0.05, -np.inf, normal(0.5)(x))
+
+    budget = {"max_evaluations": 3000} if verb is fire_is.correct else {}
+    with pytest.warns(fire_is.UnreliableResultWarning, match="or is zero at random"):
+        verb(DRAWS, log_target, vectorize=True, rng=0, **budget)
+
+
+def test_single_precision_that_cannot_resolve_the_target_is_flagged():
+    def log_target(x):
+        return -0.5 * np.sum((np.float32(x) - np.float32(3e6)) ** 2, axis=1) * 100
+
+    with pytest.warns(fire_is.UnreliableResultWarning, match="through rounding"):
+        fire_is.correct(
+            3e6 + DRAWS / 9, log_target, vectorize=True, max_evaluations=1500, rng=0
+        )
 
 
 def test_a_budget_that_runs_out_on_the_way_is_flagged():
     def thin_ring(x):
         return stats.norm.logpdf(np.hypot(*x.T), 30, 0.05)
 
-    with pytest.warns(fire_is.UnreliableResultWarning, match="max_evaluations"):
+    with pytest.warns(
+        fire_is.UnreliableResultWarning,
+        match=r"Set max_evaluations above the \d\d spent",
+    ):
         correct(thin_ring, max_evaluations=60)
 
 
@@ -71,7 +115,7 @@ def test_a_target_that_is_zero_everywhere_is_an_early_error():
         counts.append(len(x))
         return np.full(len(x), -np.inf)
 
-    with pytest.raises(ValueError, match="-inf"):
+    with pytest.raises(ValueError, match="-inf .* at all [0-9,]+ points tried"):
         correct(nowhere)
     assert sum(counts) < 2000
 
@@ -81,5 +125,8 @@ def test_a_mode_that_is_gone_is_doubted_only_on_a_small_budget():
     draws = DRAWS + np.resize([[-8], [8]], (len(DRAWS), 1))
     result = fire_is.correct(draws, normal(8.0), vectorize=True, rng=0)
     assert errors_off(result.mean(), 8) < 4
-    with pytest.warns(fire_is.UnreliableResultWarning, match="mode"):
+    with pytest.warns(
+        fire_is.UnreliableResultWarning,
+        match="a mode that the evaluations did not suffice",
+    ):
         fire_is.correct(draws, normal(8.0), vectorize=True, max_evaluations=120, rng=0)

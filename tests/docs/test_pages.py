@@ -38,7 +38,14 @@ def check_readme(result, log_prob, **_):
     assert_matches_grid(result, lambda x: log_prob(x, 1.0), [(4, 15), (1, 3.5)])
 
 
-def check_start(result, chance, **_):
+def check_diagnostics(flagged, result, chance, **_):
+    assert not flagged.diagnostics.reliable
+    assert result.mean().value == pytest.approx([3, 0], abs=0.01)
+    assert chance.value == pytest.approx(stats.norm.sf(1), abs=0.01)
+
+
+def check_start(result, moved, chance, **_):
+    assert np.abs(moved.mean().value - 8.3).max() < 0.01
     assert np.abs(result.mean().value - 0.3).max() < 0.01
     assert chance.value == pytest.approx(0.5, abs=0.02)
 

@@ -181,3 +181,15 @@ def test_files_of_earlier_releases_give_the_answers_they_gave(path):
     assert answers(fire_is.load(path)) == pytest.approx(
         json.loads(path.with_suffix(".json").read_text()), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("budget", [150, None])
+def test_a_correction_of_three_parameters_is_a_small_file(tmp_path, budget):
+    draws = wide_draws(n=4000, d=3)
+    result = fire_is.correct(
+        draws, normal(2.0), vectorize=True, max_evaluations=budget, rng=0
+    )
+    loaded = reloaded(result, tmp_path)
+    assert (tmp_path / "fit.nc").stat().st_size < 3e6
+    for name, part in result.mean().error_parts.items():
+        assert loaded.mean().error_parts[name] == pytest.approx(part, rel=1e-6)
