@@ -36,9 +36,7 @@ def least_budget(dimension: int) -> int:
 class Budget:
     given: int | None  # the most evaluations; None to stop when accurate
     dimension: int
-    is_for_probes: bool = (
-        False  # whether the density only places points, and is no answer
-    )
+    is_for_probes: bool = False  # whether the density only places points
 
     @property
     def limit(self) -> int:
@@ -65,9 +63,8 @@ class Budget:
         d = self.dimension
         left = self.limit - spent
         size = points * self._growth(density, error)
-        size = min(
-            size, self.limit / 2
-        )  # the rest may be needed for a mode that it finds
+        # The rest may be needed for a mode that this round finds.
+        size = min(size, self.limit / 2)
         size = max(size, self.smallest_round(len(density.modes)), d + 2)
         return left if left < LAST_ROUND_STRETCH * size else int(size)
 

@@ -24,15 +24,11 @@ class State:
     pool: Pool
     budget: Budget
     seed: int
-    batch: Batch | None = (
-        None  # the points to evaluate next; None once the loop is done
-    )
+    batch: Batch | None = None  # to evaluate next; None once the loop is done
     number: int = 0  # of the steps so far
     spent: int = 0  # evaluations, with those that are not in the pool
     error: float = np.nan  # the forecast for a typical summary, in standard deviations
-    noise: float = (
-        np.nan
-    )  # of the target in nats; NaN until a fit gives cause to measure
+    noise: float = np.nan  # of the target in nats; NaN until a fit gives cause
     restarted_at: int = 0  # the number of points, when the fit last began afresh
     leads: int = 0  # new modes that have been tried
 

@@ -42,7 +42,7 @@ SAMPLE_PASSES, STORED_PASSES, STREAMED_PASSES = 60, 80, 20
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """Weights on the `points` are sought, that integrate features as `reference` does."""
+    """Find weights on the `points` that integrate features as `reference` does."""
 
     points: Points
     mass: Array  # (m,) their weights before the tilt, with sum 1
@@ -96,7 +96,7 @@ def balance_weights(
     rng: np.random.Generator,
     log_offset: Array | float = 0.0,
 ) -> Balanced:
-    """Tilt the points' mass, times exp(`log_offset`), until it matches the reference."""
+    """Tilt the points' mass, times exp(`log_offset`), to match the reference."""
     points, mass, cell = equation.points, equation.mass, equation.cell
     d = points.x.shape[1]
     rough = rough_weights(points.log_ratio, mass, d)

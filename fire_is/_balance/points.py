@@ -127,7 +127,7 @@ class Chart:
         return Points(x, z, memberships, log_target, log_fitted)
 
     def _coordinates(self, x: Array) -> Array:
-        # Draws are mostly shaped like the target, so that their ratio is simple once one
+        # Draws are mostly shaped like the target, so their ratio is simple once one
         # flow has straightened both.
         if self._fitted is not None and len(self._density.modes) == 1:
             return self._density.modes[0].fit.flow.base_points(x)

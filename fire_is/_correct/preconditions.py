@@ -53,7 +53,7 @@ def continuous_rows(draws: Draws) -> Rows:
 
 
 def _smoothed(x: Array) -> Array:
-    """A column that is stuck in each chain, or rounded, is spread between its values."""
+    """Spread a column that is stuck in each chain, or rounded, between its values."""
     rng, x = np.random.default_rng(0), x.copy()
     for column in x.T:
         if 1 < len(levels := few_levels(column)) <= len(column) / REPEATS:
@@ -92,7 +92,8 @@ def checked_budget(max_evaluations: Any, dimension: int) -> int | None:
         )
     if max_evaluations > (most := MOST_COORDINATES // dimension):
         raise ValueError(
-            f"max_evaluations={max_evaluations:,} is too many for {dimension} parameters: "
-            f"all the points are held in memory, and at most {most:,} fit. Lower it."
+            f"max_evaluations={max_evaluations:,} is too many for {dimension} "
+            f"parameters: all the points are held in memory, and at most {most:,} fit. "
+            "Lower it."
         )
     return int(max_evaluations)

@@ -14,13 +14,11 @@ from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import log_sum_exp, normalised
 
-# Levels of misfit: the nats by which the log density typically misses log q. A misfit of
-# m leaves importance weights with about exp(−m²) of their effective size.
+# Levels of misfit: the nats by which the log density typically misses log q. A misfit
+# of m leaves importance weights with about exp(−m²) of their effective size.
 ARRIVED = 1.0  # a third is left, so the flow has reached the target
 GOOD_FIT = 0.15  # 98% is left, so a better fit gains next to nothing
-WORTH_MORE_WORK = (
-    3  # times the tolerance; a misfit below that gets only the usual refits
-)
+WORTH_MORE_WORK = 3  # times the tolerance; a smaller misfit gets only the usual refits
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +76,7 @@ class Density:
         return replace(self, modes=tuple(modes))
 
     def log_flows(self, x: Array | Values) -> Array:
-        """(modes, n) normalised log densities at (n, d) points, or those of `Values`."""
+        """(modes, n) normalised log densities at (n, d) points, or at `Values`."""
         flows = [mode.fit.flow for mode in self.modes]
         if isinstance(x, Values):
             return np.array([x.log_flow(flow) for flow in flows])

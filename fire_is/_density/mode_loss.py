@@ -17,16 +17,12 @@ from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, subsam
 # half to the variance of its residuals.
 FITTED_POINTS, POINTS_PER_PARAMETER = 800, 3
 MORE_WHEN_ROUGH = 3  # times as many, to tell the missing terms from a large residual
-POINTS_PER_ENTRY = (
-    0.5  # of a large matrix; 150 parameters showed their skew on no fewer
-)
+POINTS_PER_ENTRY = 0.5  # of a large matrix; 150 parameters showed no skew on fewer
 EVEN_PRIORITY = 0.05  # spread over all points, so that the far tails keep a few
 LOWEST_POWER = 1e-8  # of the divergence: least squares on log q
 HIGHEST_POWER = 0.7  # short of 1, so that it heeds the tails too
 POWER_PRECISION = 0.05  # of its logarithm; the fit hardly depends on it
-LEAST_OWN_SHARE = (
-    0.007  # of the flows' density, for a point to count toward one of them
-)
+LEAST_OWN_SHARE = 0.007  # of the flows' density, for a point to count toward a flow
 SURELY_INSIDE = 0.9  # the support's chance, above which it does not explain a zero
 
 
@@ -62,7 +58,7 @@ def loss_of_mode(
 
 
 def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
-    """The flow's terms by Gauss–Newton steps; and its matrix apart, if that is large."""
+    """The flow's terms by Gauss–Newton steps; and a large matrix apart."""
     d = fit.flow.dimension
     is_apart = fits_matrix_apart(d, len(loss.x))
     fit = fit.with_matrix_active(not is_apart)
@@ -75,7 +71,7 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     fit, held_out = fit_linear_part(fit, focused(loss, d * d, rng))
     # Until the points can fix the matrix, other terms would only stand in for it.
     if len(loss.x) > d * d:
-        # The residual is spread over d axes, so each needs more points to show its part.
+        # The residual is spread over d axes, so each needs more points to show.
         parameters = max(
             margin * fit.active.sum(),
             int(POINTS_PER_ENTRY * d * d / POINTS_PER_PARAMETER),

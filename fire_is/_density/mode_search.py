@@ -30,16 +30,13 @@ from fire_is._numerics.weights import (
 )
 
 MOST_MODES = 24  # each is refitted in every round
-# Of the residuals in the core, in nats. Single precision can leave the least, and beside
-# the most, no point stands out.
+# Of the residuals in the core, in nats. Single precision can leave the least, and
+# beside the most, no point stands out.
 CORE_SPREADS = (0.003, 0.5)
 STANDS_OUT = 6.0  # expected residuals; normal noise gets there once in 10⁹ points
 SEARCHED_POINTS = 1200  # half with the highest residuals, which hold all of a foot
-PLACE_SD, LOG_WIDTH_SD, LOG_HEIGHT_SD = (
-    1.0,
-    0.3,
-    10.0,
-)  # of a prior about the first guess
+# Of a prior about the first guess.
+PLACE_SD, LOG_WIDTH_SD, LOG_HEIGHT_SD = 1.0, 0.3, 10.0
 FOOT_STEPS = 30  # a true foot is fitted in about ten
 
 

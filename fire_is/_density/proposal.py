@@ -93,7 +93,7 @@ class Proposal:
         return replace(self, parts=(*self.parts, *added))
 
     def log_density(self, x: Array) -> Array:
-        """(n,) of the points that are kept. With those rejected, it has mass `total`."""
+        """(n,) of the kept points. With those rejected, it has mass `total`."""
         by_scale = [
             part.flow.log_density(x, part.scales) + np.log(part.amounts)[:, None]
             for part in self.parts

@@ -41,7 +41,7 @@ def fit_by_tempering(start: Fit, loss: Divergence, rng: np.random.Generator) -> 
     fit, beta = _follow(start, loss, state.spread, rng)
     if beta < 1:
         fit = replace(fit, misfit=fit.misfit / beta + ARRIVED)
-    # The mass of a poor fit is a wild guess. That of its points is at least not too high.
+    # The mass of a poor fit is a wild guess. That of its points is never too high.
     return fit if fit.misfit < ARRIVED else replace(fit, log_mass=loss.log_mass)
 
 

@@ -15,6 +15,6 @@ def sobol_cube(dimension: int, size: int, rng: Any, skip: int = 0) -> Array:
     engine = qmc.Sobol(dimension, rng=rng)
     if skip:
         engine.fast_forward(skip)
-    # SciPy warns of sizes that are not a power of two. They are only a little less even.
+    # SciPy warns of sizes that are not a power of two. They are nearly as even.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return engine.random(size) + HALF_SOBOL_STEP

@@ -285,7 +285,8 @@ class WeightedSample:
     ) -> Estimate:
         """Apply `estimator` to the integrand `h`, whatever its shape.
 
-        It maps (n, k) values to k estimates. `total` is what it gives for an event that is certain.
+        It maps (n, k) values to k estimates. `total` is what it gives for an event that
+        is certain.
         """
         if self._source is not None:
             check_at_new_points(h, self.draws, self._source, self.diagnostics.route)

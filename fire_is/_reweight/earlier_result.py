@@ -21,8 +21,8 @@ def with_earlier_errors(solution: Solution, given: Any, draws: Draws) -> Solutio
     if not isinstance(given, WeightedSample):
         if draws.provenance.get("has_fit_error"):
             warn(
-                "These draws are the points of a surrogate, whose own uncertainty they no "
-                "longer hold, so the errors are too small. Pass the result itself."
+                "These draws are the points of a surrogate, whose own uncertainty they "
+                "no longer hold, so the errors are too small. Pass the result itself."
             )
         return solution
     old = given._estimators.errors

@@ -204,7 +204,7 @@ def _checked(
     try:
         survey = survey_target(fitted, target.function, probes, rng)
     except TargetError:
-        # The answer needs the target at the draws alone, so this only weakens the check.
+        # The answer needs the target at the draws alone, so only the check suffers.
         survey = survey_target(fitted, None, 0, rng)
     solution = with_missed_mass(solution, survey, draws.values)
     if not (is_stored or p.is_steep or p.is_a_power):

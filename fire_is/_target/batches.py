@@ -134,7 +134,7 @@ class BatchCall:
             return self._one_by_one(batch)
 
     def split(self, whole: Batch, singly: bool) -> list[Array]:
-        """Places in `whole`, in batches. With `singly`, none waits for another's call."""
+        """Places in `whole`, in batches. With `singly`, none waits for another."""
         outside = self._is_outside(whole.points)
         return [
             part

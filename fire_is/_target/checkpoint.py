@@ -1,4 +1,4 @@
-"""A file of evaluations and states that only grows. docs/saving.md describes the format.
+"""A file of evaluations and states that only grows. docs/saving.md has the format.
 
 A change to the records needs a new version and a migration; the files in
 tests/correct/checkpoints must go on opening.

@@ -80,7 +80,7 @@ class Target:
         self._progress.advance(len(parts))
         wanted = np.ones(count, bool)
         wanted[[places[0] for places, _ in parts]] = False
-        # The batches ignore the checkpoint and the pool, as rounding may depend on them.
+        # The batches ignore the checkpoint and the pool, lest rounding depend on them.
         batches = self._call.split(whole, singly=file is not None)
         batches = [part[wanted[part]] for part in batches if wanted[part].any()]
         pool = self._calling.pool

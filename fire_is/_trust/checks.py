@@ -26,8 +26,8 @@ MOST_MASS_BEYOND_REACH = 0.02  # about what a tail beyond two standard deviation
 MOST_MASS_FAR_OUT = 0.005  # fifty times what Cauchy's tails hold there
 FEWEST_EFFECTIVE_PROBES = 30  # about one in each replicate, whose spread is the error
 HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
-# Nats of misfit. Past the first, a fit says little of the tails; a parameter that is left
-# out adds 0.3. Past the second, a surrogate's errors are no longer linear.
+# Nats of misfit. Past the first, a fit says little of the tails; a parameter that is
+# left out adds 0.3. Past the second, a surrogate's errors are no longer linear.
 ROUGH_FIT, USELESS_FIT = 0.25, 1.5
 HIGHEST_RESIDUAL_SCORE = 3.0  # right errors give about 1
 SMALL_RESIDUAL = 0.02  # standard deviations, the noise of 2,500 independent draws
@@ -71,7 +71,7 @@ def _highest_k(found: Findings) -> float:
 
 
 def _fewest_evaluations(found: Findings) -> float:
-    """A rough fit's errors are known only from the evaluated points, so it needs more."""
+    """A rough fit needs more, as only the evaluated points show its errors."""
     if found.route != "surrogate":
         return FEWEST_EFFECTIVE_PROBES
     return 5 * found.dimension + 20 if found.misfit > ROUGH_FIT else found.dimension + 5
@@ -92,7 +92,8 @@ CHECKS = (
         "mass_far_out",
         MOST_MASS_FAR_OUT,
         "The target's integral kept growing, however far the points went{where}.",
-        "It seems to be improper: give every parameter a proper prior, or pass bounds=.",
+        "It seems to be improper: give every parameter a proper prior, or pass "
+        "bounds=.",
     ),
     Check(
         "undefined target",
@@ -118,8 +119,8 @@ CHECKS = (
         FEWEST_LEVELS,
         "{where}: it is discrete, rounded, or stuck in each chain. Weights can be "
         "estimated for continuous draws alone.",
-        "If it is discrete, pass log_proposal, or sum it out of the target and leave it "
-        "out. If not, give fire_is.correct the target as a callable.",
+        "If it is discrete, pass log_proposal, or sum it out of the target and leave "
+        "it out. If not, give fire_is.correct the target as a callable.",
         is_floor=True,
     ),
     Check(

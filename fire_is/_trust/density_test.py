@@ -1,7 +1,7 @@
 """Whether draws follow a density p that is said to be theirs.
 
-If so, the weights r/p carry them to any fitted density r, whose integrals are known. The
-tests are bounded functions for every parameter's place and width, and for the height of
+If so, the weights r/p carry them to any fitted density r, whose integrals are known.
+The tests are bounded functions for each parameter's place and width, and the height of
 r. A temperature shows in the last, and a Jacobian in the first.
 """
 

@@ -31,7 +31,7 @@ def undefined_beside_mass(pool: Pool) -> tuple[int, str]:
     suspects = undefined[np.argsort(radii)[: min((radii < reach).sum(), MOST_EXAMINED)]]
     if not len(suspects):
         return 0, ""
-    # Within that ellipsoid there are empty places too: between modes, or inside a curve.
+    # That ellipsoid has empty places too: between modes, or inside a curve.
     is_defined = np.r_[np.ones(len(pool.given), bool), ~np.isnan(pool.returns.values)]
     nearest = KDTree(z[is_defined]).query(whitened(suspects))[1]
     beside = values.log_target[is_defined][nearest]

@@ -115,7 +115,7 @@ def test_a_target_that_is_zero_everywhere_is_an_early_error():
         counts.append(len(x))
         return np.full(len(x), -np.inf)
 
-    with pytest.raises(ValueError, match="-inf .* at all [0-9,]+ points tried"):
+    with pytest.raises(ValueError, match=r"-inf .* at all [0-9,]+ points tried"):
         correct(nowhere)
     assert sum(counts) < 2000
 

@@ -18,7 +18,7 @@ def least_gaussian_axes(z: Array, weights: Array, residuals: Array) -> Array:
     """A (d, d) rotation of whitened (n, d) points; its rows are the new axes.
 
     It maximises the squared covariances of the (n,) `residuals` with two functions of
-    each new coordinate y: √(1 + y²), which shows tails, and y |y| / 2, which shows skew.
+    each new coordinate y: √(1 + y²), which shows tails, and y |y| / 2, for skew.
     """
     centred = residuals - weights @ residuals
     pulls = (weights * centred.clip(-WIDEST_RESIDUAL, WIDEST_RESIDUAL)).astype("f4")

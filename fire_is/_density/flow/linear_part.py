@@ -1,8 +1,8 @@
 """Fitting a large matrix of a flow: diagonal, low-rank or full, as the points allow.
 
 A Gauss–Newton step on all d² entries would cost d⁶. But in the flow's own coordinates
-their effects are nearly orthogonal, so conjugate gradients find the step in a few passes
-of n d² each. Held-out points then say how much of it to take. If they take none, only
+their effects are nearly orthogonal, so conjugate gradients find the step in a few
+passes of n d². Held-out points then say how much of it to take. If they take none, only
 the flow's scales move, which is a diagonal fit.
 """
 
@@ -18,8 +18,8 @@ from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.losses import Divergence
 from fire_is._numerics.arrays import Array
 
-# With fewer points than entries, only the exact posterior of the dense step makes use of
-# them. Up to here, that step takes under a tenth of a second.
+# With fewer points than entries, only the exact posterior of the dense step makes use
+# of them. Up to here, that step takes under a tenth of a second.
 MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS = 50
 HELD_OUT_ONE_IN = 8  # points; the fit hardly misses them
 MOST_PASSES = 25  # with three points for each entry, the error halves in every pass
