@@ -35,7 +35,7 @@ def _far_share(state: State, size: int) -> float:
     """Even a small budget sends some points far out, if its fit can spare them."""
     density = state.density
     can_follow_up = size < state.budget.limit - state.spent
-    is_busy = density.misfit > GOOD_FIT or density.has_open_mode or density.support
+    is_busy = density.misfit > GOOD_FIT or density.has_open_mode or density.has_edges
     if is_busy or not can_follow_up:
         return FAR_SHARE
     sent = sum(batch.proposal.far_amount for batch in state.pool.batches)

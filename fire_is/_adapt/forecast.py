@@ -28,6 +28,8 @@ def expected_error(density: Density, values: Values) -> float:
     weights = normalised(values.log_weights)
     # The density serves as a control variate, so only these differences count.
     gaps = weights - normalised(density.log_density(values) - values.log_sampler)
+    if gaps @ gaps > weights @ weights:  # such a control would be left out
+        gaps = weights
     variance = 0.0
     for columns in row_blocks(values.dimension, COLUMNS_IN_CACHE):
         squares = (values.x[:, columns] - weights @ values.x[:, columns]) ** 2

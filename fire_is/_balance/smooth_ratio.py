@@ -13,7 +13,7 @@ from fire_is._balance.balancing import solve_on_sample
 from fire_is._balance.basis import Basis, Purpose
 from fire_is._balance.feature_blocks import BLOCK_ROWS
 from fire_is._balance.points import Chart, Points
-from fire_is._density.from_draws import fit_to_draws, off_the_bounds
+from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.proposal import FAR_SHARE, Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array, in_blocks

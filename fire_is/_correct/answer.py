@@ -16,7 +16,14 @@ from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import normalised
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import FIT
-from fire_is._trust.fit_errors import Gaps, moved_mass, overfitting, plausible_changes
+from fire_is._trust.fit_errors import (
+    Gaps,
+    moved_mass,
+    overfitting,
+    plausible_changes,
+    unsure_walls,
+)
+from fire_is._trust.reach import is_past_the_ends
 from fire_is._trust.solution import Solution
 
 SURROGATE_POINTS = 8192  # once balanced, their noise is about 0.003 standard deviations
@@ -46,7 +53,8 @@ def _prefers_surrogate(state: State) -> bool:
     size = state.pool.drawn.effective_size
     if state.budget.given is None and size:
         return False
-    if size and state.pool.returns.blobs is not None:
+    # A surrogate has no blobs, and only guesses where a wall lies.
+    if size and (state.pool.returns.blobs is not None or state.density.has_edges):
         return size < FEWEST_EFFECTIVE_DRAWS
     is_close = state.density.misfit**2 * size < POINTS_PER_SQUARED_MISFIT
     return size < FEWEST_FOR_QUANTILES or (is_close and size < SURROGATE_POINTS / 2)
@@ -68,6 +76,8 @@ def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
     solution = solution.with_terms(
         overfitting(density.parameters, gaps, held, solution.weights)
     )
+    if density.has_edges and weighted.balanced:
+        solution = solution.with_terms(unsure_walls(weighted.balanced, pool.values))
     solution = solution.noting(unsettled_modes=density.has_open_mode)
     if sample.values is not pool.drawn:
         return Answer(kept.x, solution.noting(effective_evaluations=0))
@@ -92,13 +102,16 @@ def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
     x = free.x[weighted.kept]
     of_parameters, of_residuals = plausible_changes(density, values, x, rng)
     evaluated = chart(values.x, density.log_density(values))
+    unexplored = float(solution.weights @ is_past_the_ends(x, values.x))
     solution = solution.with_terms(
         moved_mass(
             FIT, balanced, balanced.equation.points, of_parameters * solution.weights
         ),
         moved_mass(FIT, balanced, evaluated, of_residuals),
+        unsure_walls(balanced, values) if density.has_edges else None,
     ).noting(
         misfit=density.misfit,
+        mass_beyond_reach=max(unexplored, solution.findings.mass_beyond_reach),
         effective_evaluations=values.effective_size,
         unsettled_modes=density.has_open_mode + has_lost_mode(state),
     )

@@ -10,8 +10,8 @@ from fire_is._adapt.loop import init, with_next_batch
 from fire_is._adapt.state import State, Stream
 from fire_is._adapt.state_records import as_record, from_records
 from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.from_draws import fit_to_draws
-from fire_is._density.from_values import fit_to_values
+from fire_is._density.fit_to_draws import fit_to_draws
+from fire_is._density.fit_to_values import fit_to_values
 from fire_is._density.proposal import FAR_SHARE, Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.boxes import is_interior

@@ -11,7 +11,7 @@ from fire_is._adapt.state import State
 from fire_is._adapt.state_records import as_record
 from fire_is._correct.prior_range import bounds_to_keep
 from fire_is._correct.resume import run_to_make, saved_state, with_stored_values
-from fire_is._density.from_draws import fit_to_draws
+from fire_is._density.fit_to_draws import fit_to_draws
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target

@@ -12,7 +12,12 @@ import numpy as np
 from fire_is._balance.balancing import Balanced, Equation, balance_weights
 from fire_is._balance.basis import Purpose
 from fire_is._balance.points import Chart
-from fire_is._balance.reference import Replicated, free_points, reference_of
+from fire_is._balance.reference import (
+    FEWEST_FREE_POINTS,
+    Replicated,
+    free_points,
+    reference_of,
+)
 from fire_is._density.density import Density
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.pareto import smooth_tail
@@ -53,6 +58,8 @@ def weigh_sample(
     kept = _by_set(sample, relative > np.exp(-NO_WEIGHT))
     log_held = np.maximum(log_held[kept], log_held.max() - 2 * NO_WEIGHT)
     free = free_points(density, FREE_PER_POINT * kish_size(weights), rng)
+    if len(free.values) < FEWEST_FREE_POINTS:
+        return plain
     chart = Chart(density, free.values)
     equation = Equation(
         chart(values.x[kept], log_fit[kept]),

@@ -15,7 +15,7 @@ VALLEY = 2.5
 SHALLOWEST_VALLEY = 0.1  # nats; two flows with less between them are on one peak
 # Nats a point. Chains that stay in separate modes seem worth few draws, yet a component
 # that gains this much is real.
-SURE_GAIN = 1.0
+SURE_GAIN = 0.3
 LINE_POINTS = 21  # between two peaks; a valley is wider than a twentieth of the way
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.flow import Flow
 from fire_is._density.support import Support
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
@@ -37,6 +38,8 @@ class Density:
 
     modes: tuple[Mode, ...]
     support: Support | None = None
+    # While the modes keep to a box that was only learned: a Gaussian that looks beyond.
+    scout: Flow | None = None
 
     @classmethod
     def of(cls, fits: list[Fit], age: int = 0) -> "Density":
@@ -45,7 +48,7 @@ class Density:
     @property
     def bounds(self) -> Array:
         """(d, 2), outside which it is zero."""
-        return self.modes[0].fit.flow.outer.bounds
+        return (self.scout or self.modes[0].fit.flow).outer.bounds
 
     @property
     def shares(self) -> Array:
@@ -66,6 +69,11 @@ class Density:
         return any(mode.is_open for mode in self.modes)
 
     @property
+    def has_edges(self) -> bool:
+        """Whether the target has been seen to end inside the bounds."""
+        return bool(self.support or self.scout)
+
+    @property
     def parameters(self) -> int:
         """The number that were fitted."""
         return sum(mode.fit.parameters for mode in self.modes)
@@ -74,6 +82,14 @@ class Density:
         modes = list(self.modes)
         modes[index] = replace(modes[index], fit=fit)
         return replace(self, modes=tuple(modes))
+
+    def within(self, box: Array) -> "Density":
+        """With these (d, 2) bounds on each flow that floating point can resolve."""
+        density = self
+        for index, mode in enumerate(self.modes):
+            if (flow := mode.fit.flow.within(box)).outer.is_precise():
+                density = density.with_fit(index, replace(mode.fit, flow=flow))
+        return density
 
     def log_flows(self, x: Array | Values) -> Array:
         """(modes, n) normalised log densities at (n, d) points, or at `Values`."""

@@ -63,11 +63,12 @@ def find_lead(density: Density, values: Values) -> Lead | None:
     used = np.r_[order[:half], order[half :: len(order) // half + 1]]
     nearest = density.modes[density.log_by_mode(values)[:, used[0]].argmax()]
     foot = _Foot(density, nearest.fit.flow, values[used], gaps[used], scales[used])
-    if not np.isfinite(foot.misses(foot.first_guess)).all():
+    try:
+        fitted = least_squares(
+            foot.misses, foot.first_guess, foot.slopes, max_nfev=FOOT_STEPS
+        )
+    except ValueError:  # some points are so far out that the flow overflows there
         return None
-    fitted = least_squares(
-        foot.misses, foot.first_guess, foot.slopes, max_nfev=FOOT_STEPS
-    )
     before = foot.project(scores[used].clip(-STANDS_OUT))
     gain = float(before @ before - 2 * fitted.cost)
     outstanding = np.sum(before[before > STANDS_OUT / 2] ** 2)

@@ -9,7 +9,6 @@ from fire_is._density.density import ARRIVED, Density
 from fire_is._density.flow.flow import LOWEST_LOG_DENSITY, Flow
 from fire_is._density.support import Support
 from fire_is._numerics.arrays import LARGEST, Array
-from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.sobol import sobol_cube
 from fire_is._numerics.weights import log_sum_exp
 
@@ -76,7 +75,8 @@ class Proposal:
             parts.append(Part(flow, near_scales, share * (1 - far) * NEAR_SHARES))
             if far:
                 amounts = share * far * FAR_SHARES
-                parts.append(Part(flow.straightened(), width * FAR_SCALES, amounts))
+                scout = density.scout or flow.straightened()
+                parts.append(Part(scout, width * FAR_SCALES, amounts))
         return cls(tuple(parts), density.support and density.support.loosened())
 
     @property
@@ -103,7 +103,7 @@ class Proposal:
     def draw(
         self, size: int, rng: np.random.Generator, scramble: Any = None, skip: int = 0
     ) -> Batch:
-        """Up to `size` points; those outside the bounds are left out.
+        """Up to `size` points, and maybe none; those outside the bounds are left out.
 
         They follow `skip` others of the Sobol sequence that the seed `scramble` picks,
         so that one batch fills in the gaps of another. By default the sequence is new.
@@ -138,8 +138,10 @@ class Proposal:
             return np.ones(len(x))
         return np.maximum(np.exp(self.support.log_chance(x)), self.least_chance)
 
-    def _is_inside(self, x: Array) -> Array:
-        return is_interior(x, self.parts[0].flow.outer.bounds.clip(-LARGEST, LARGEST))
+    @staticmethod
+    def _is_inside(x: Array) -> Array:
+        """A flow gives NaN outside its bounds."""
+        return (np.abs(x) < LARGEST).all(axis=1)
 
     def _with_counts(self, size: int, rng: np.random.Generator) -> "Proposal":
         """With whole amounts that sum to `size`, by systematic sampling.

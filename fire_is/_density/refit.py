@@ -6,17 +6,15 @@ import numpy as np
 
 from fire_is._density.clustering import fewest_for_gaussian, is_one_peak
 from fire_is._density.density import GOOD_FIT, Density, Mode
+from fire_is._density.edges import with_edges
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.mode_loss import loss_of_mode
 from fire_is._density.proposal import Proposal
-from fire_is._density.support import learn_support
 from fire_is._density.tempering import fit_by_tempering
 from fire_is._density.values import Values
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
 
-# Of the flows' points inside the support. With fewer, rejection is too slow, and the
-# flows must heed the boundary themselves.
-LEAST_YIELD = 0.02
+LEAST_YIELD = 0.1  # of the flows' points inside the support; with less, they ran off
 NARROWING = 1.5  # in each refit, of a flow whose points nearly all miss the support
 MOST_UNSEEN_MASS = 1.5  # nats; far beyond the error of an estimate from many points
 SURE_OF_MASS = 5  # times the effective points of a covariance, to count as many
@@ -31,12 +29,11 @@ def refit(
     density: Density, values: Values, tolerance: float, rng: np.random.Generator
 ) -> Density:
     """A misfit of `tolerance` nats is close enough."""
-    log_weights = log_sum_exp(density.log_by_mode(values)) - values.log_sampler
-    support = learn_support(values.x, values.is_zero, log_weights, density.support, rng)
-    moved = move_modes(replace(density, support=support), values, tolerance, rng)
-    if support and Proposal.of(moved).yield_share(rng) < LEAST_YIELD:
-        confined = move_modes(replace(density, support=None), values, tolerance, rng)
-        moved = replace(confined, support=support)
+    density = with_edges(density, values, rng)
+    moved = move_modes(density, values, tolerance, rng)
+    if moved.support and Proposal.of(moved).yield_share(rng) < LEAST_YIELD:
+        density = with_edges(density, values, rng, is_pressing=True)
+        moved = move_modes(density, values, tolerance, rng)
     pruned = _without_needless(_with_open_marked(moved, values, tolerance), values)
     if len(pruned.modes) == len(moved.modes):
         return pruned

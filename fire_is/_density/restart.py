@@ -6,11 +6,11 @@ import numpy as np
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
 from fire_is._density.density import WORTH_MORE_WORK, Density
+from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.flow.axes import least_gaussian_axes
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
-from fire_is._density.from_draws import gaussian_fit
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
 from fire_is._density.refit import NEGLIGIBLE_SHARE, PROBATION, move_modes
@@ -35,11 +35,13 @@ def best_of_restarts(
     for each cluster of the weighted points, be that a mode or a piece of one.
     """
     best = density
-    for attempt, make_start in enumerate((_one_for_each_mode, _split), start=1):
+    for attempt, make_start in enumerate((_one_for_each_mode, split), start=1):
         if best.misfit < attempt * WORTH_MORE_WORK * max(tolerance, CLOSEST_RESTART):
             break
         if (start := make_start(best, values, rng)) is None:
             continue
+        if best.scout:
+            start = start.within(best.modes[0].fit.flow.outer.bounds)
         trial = move_modes(start, values, tolerance, rng)
         # A new shape needs a second pass to settle, which only a near miss deserves.
         if tolerance < trial.misfit < best.misfit / CLEARLY_BETTER**2:
@@ -93,9 +95,8 @@ def _turned(
     return replace(turned, active=active, log_mass=fit.log_mass)
 
 
-def _split(
-    density: Density, values: Values, rng: np.random.Generator
-) -> Density | None:
+def split(density: Density, values: Values, rng: np.random.Generator) -> Density | None:
+    """A Gaussian for each cluster of the points, if those outnumber the modes."""
     x, mass = _weighted_points(values, rng)
     if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
         return None
@@ -106,7 +107,7 @@ def _split(
     fits = [gaussian_fit(x, own, density.bounds) for own in members]
     total = float(log_sum_exp(values.log_weights))
     fits = [replace(fit, log_mass=fit.log_mass + total) for fit in fits]
-    return replace(Density.of(fits, age=PROBATION), support=density.support)
+    return replace(density, modes=Density.of(fits, age=PROBATION).modes)
 
 
 def _weighted_points(values: Values, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -15,6 +15,8 @@ FEWEST_GRID_POINTS = 30
 PRIOR_SHAPE = 0.5
 PRIOR_WEIGHT = 10  # in ratios
 TIED = 1e-12  # of the largest ratio
+EDGE_RANK = 12  # the leading draws whose spacing says how a tail thins out
+EDGE_SAMPLE = 2000  # draws that give a floor for those, to spare a full partition
 
 
 def tail_length(n: int, r_eff: float = 1.0) -> int:
@@ -74,3 +76,16 @@ def _fit_pareto(excess: Array) -> tuple[float, float]:
         shape = np.log1p(-theta * excess).mean()
         shrunk = (n * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (n + PRIOR_WEIGHT)
         return float(shrunk), float(-shape / theta)
+
+
+def tail_end(values: Array) -> float:
+    """The largest value, plus the gap down to the next few.
+
+    A tail that is thinning out reaches on about that far.
+    """
+    rank = min(EDGE_RANK, len(values))
+    floor = np.sort(values[:: max(len(values) // EDGE_SAMPLE, 1)])[-rank]
+    leading = values[values >= floor]
+    largest = leading.max()
+    gap = largest - np.partition(leading, -rank)[-rank]
+    return float(largest + (gap if np.isfinite(gap) else 0.0) + 1e-9 * abs(largest))

@@ -5,6 +5,7 @@ import numpy as np
 from fire_is._balance.balancing import Balanced, Equation, balance_weights
 from fire_is._balance.basis import Purpose
 from fire_is._balance.reference import Reference
+from fire_is._balance.tilt import LOWEST_LOG_WEIGHT
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._reweight.survey import Survey
 from fire_is._trust.checks import FEWEST_EFFECTIVE_PROBES, ROUGH_FIT
@@ -33,7 +34,7 @@ def estimate_weights(survey: Survey) -> Solution:
     probes = survey.state.pool.drawn.effective_size
     is_ample = survey.state.budget.limit >= default_probes(len(survey.rows.of_draw))
     are_enough = probes > FEWEST_EFFECTIVE_PROBES
-    is_rough = survey.gaps.misfit > ROUGH_FIT
+    is_rough = survey.gaps.roughness > ROUGH_FIT
     is_outdone = probes > survey.rows.independent_draws(survey.rough_weights)
     if probes and (is_ample or is_rough or (are_enough and is_outdone)):
         return _by_probes(survey)
@@ -42,8 +43,11 @@ def estimate_weights(survey: Survey) -> Solution:
 
 def _by_probes(survey: Survey) -> Solution:
     """The draws are balanced to the probes, which stand for q itself."""
-    balanced = _balance(survey, survey.draws.log_target, survey.of_probes)
-    return judge("probes", balanced, 0.0, survey.rng, survey.rows).noting(
+    log_target = survey.draws.log_target
+    log_inside = np.where(np.isinf(log_target), -np.inf, 0.0)
+    offset = np.maximum(log_inside, LOWEST_LOG_WEIGHT)
+    balanced = _balance(survey, log_target, survey.of_probes, offset)
+    return judge("probes", balanced, log_inside, survey.rng, survey.rows).noting(
         sees_tail=True, effective_evaluations=survey.state.pool.drawn.effective_size
     )
 
@@ -62,7 +66,7 @@ def _by_values(survey: Survey) -> Solution:
         stray_mass(balanced, survey.state.density.misfit),
         unknown_detail(balanced, gaps),
         *guessed_tails(balanced, gaps, solution.weights),
-    ).noting(misfit=gaps.misfit, sees_tail=gaps.misfit < CLOSE_FIT)
+    ).noting(misfit=gaps.roughness, sees_tail=gaps.misfit < CLOSE_FIT)
 
 
 def _balance(

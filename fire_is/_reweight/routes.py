@@ -197,8 +197,9 @@ def _checked(
     fitted = fit_draws(rows, target.at_rows, problem.bounds, rng, keeps_light_rows=True)
     log_p, is_stored = proposal.at_rows[fitted.kept], proposal.stored is not None
     bulk = np.isfinite(fitted.log_target) & ~fitted.is_light
-    p = Resemblance.of(log_p[bulk], fitted.log_fitted[bulk], d)
-    q = Resemblance.of(fitted.log_target[bulk], fitted.log_fitted[bulk], d)
+    log_fitted = fitted.density.log_density(fitted.rows.x[bulk])
+    p = Resemblance.of(log_p[bulk], log_fitted, d)
+    q = Resemblance.of(fitted.log_target[bulk], log_fitted, d)
     if not is_stored and p.is_far_flatter and not (p.is_a_power and q.is_steep):
         return solution, False, np.nan
     try:

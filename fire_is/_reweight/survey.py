@@ -22,9 +22,9 @@ from fire_is._balance.reference import (
 )
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.density import Density
-from fire_is._density.from_draws import fit_to_draws, off_the_bounds
-from fire_is._density.from_values import fit_to_values
-from fire_is._density.proposal import FAR_SHARE, Proposal
+from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
+from fire_is._density.fit_to_values import fit_to_values
+from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows
@@ -97,7 +97,8 @@ class Survey:
     @cached_property
     def of_density(self) -> Reference:
         """It stands for r, and costs no evaluation."""
-        return reference_of(free_points(self.state.density, 0, self.rng), self.chart)
+        free = free_points(self.state.density, 0, self.rng)
+        return reference_of(free, self.chart)
 
     @cached_property
     def of_probes(self) -> Reference:
@@ -159,6 +160,8 @@ def survey_target(
     if target is not None and state.batch is not None:
         with target.watched(probes, target.name):
             state = loop.run(state, target, lambda _: None)
+    if Proposal.of(state.density).yield_share(rng) < 1 / MOST_DRAWN:
+        state = replace(state, density=draws.density)  # r has run off its own support
     return Survey(draws, state, rng)
 
 

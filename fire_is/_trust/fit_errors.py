@@ -13,6 +13,7 @@ from fire_is._density.flow.linearisation import LEAST_LEFT, Linearisation
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.weights import (
     kish_size,
     log_sum_exp,
@@ -39,6 +40,7 @@ class Gaps:
     about_typical: Array
     detail: Array  # the same, fading to 0 where it is large
     misfit: float  # the standard deviation of the detail
+    roughness: float  # the same of the gaps, cut off at a width where the detail fades
 
     @classmethod
     def of(cls, log_ratios: Array, weights: Array) -> "Gaps":
@@ -46,8 +48,9 @@ class Gaps:
         typical = float(weighted_quantiles(log_ratios, weights, np.array(0.5)))
         clipped = np.clip(log_ratios - typical, -WIDEST_DETAIL, WIDEST_DETAIL)
         detail = clipped * np.exp(-(clipped**2) / 2)
-        misfit = float(np.sqrt(weights @ (detail - weights @ detail) ** 2))
-        return cls(typical, log_ratios - typical, detail, misfit)
+        both = np.column_stack([detail, clipped.clip(-SHORTFALL, SHORTFALL)])
+        misfit, roughness = np.sqrt(weights @ (both - weights @ both) ** 2)
+        return cls(typical, log_ratios - typical, detail, misfit, roughness)
 
 
 def moved_mass(name: str, balanced: Balanced, points: Points, changes: Array) -> Term:
@@ -108,6 +111,15 @@ def guessed_tails(balanced: Balanced, gaps: Gaps, weights: Array) -> tuple[Term,
         moved_mass(UNREACHED, balanced, reference.points[is_past], mass),
         Term(UNREACHED, rows=outer, changes=weights[outer] * lacking),
     )
+
+
+def unsure_walls(balanced: Balanced, values: Values) -> Term:
+    """Past the last of the `values` that is not zero, r may lie behind a wall."""
+    reference, inside = balanced.equation.reference, values.x[~values.is_zero]
+    hull = np.column_stack([inside.min(axis=0), inside.max(axis=0)])
+    past = ~is_interior(reference.points.x, hull)
+    mass = reference.weights[None, past] / 2  # the wall may be anywhere in that gap
+    return moved_mass(FIT, balanced, reference.points[past], mass)
 
 
 def plausible_changes(

@@ -59,9 +59,11 @@ def held_out_residual(
     stderr = errors.of_means(
         weights, lambda rows: tests(x[rows]).T - found, wanted_errors
     ).stderr
+    # A half-space may hold a little of the target, and not one draw.
+    stderr += LEAST_ERROR * spread + 1 / len(x)
     return Residual(
         size=_root_mean_square(gaps / spread),
-        score=_root_mean_square(gaps / (stderr + LEAST_ERROR * spread)),
+        score=_root_mean_square(gaps / stderr),
     )
 
 

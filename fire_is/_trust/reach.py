@@ -5,12 +5,12 @@ import numpy as np
 from fire_is._balance.points import Points
 from fire_is._balance.reference import Reference
 from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.neighbours import gaps_in_spacings
+from fire_is._numerics.pareto import EDGE_RANK, tail_end
 from fire_is._numerics.weights import stratified_indices
 
 REACH_SAMPLE = 2048  # points of the reference; enough to measure a share of 1%
-EDGE_RANK = 12  # the leading draws whose spacing says how a tail thins out
-EDGE_SAMPLE = 2000  # draws that give a floor for those, to spare a full partition
 MOST_DIMENSIONS_FOR_HOLES = 4  # in more, every point is far from its neighbours
 FEWEST_DRAWS_FOR_HOLES, MOST_DRAWS_FOR_HOLES = 20, 50_000
 HOLE_WIDTH = 1.5  # times the spacing of the draws around it
@@ -25,13 +25,20 @@ def beyond_reach(
     picked, repeats = np.unique(resampled, return_counts=True)
     probes = reference.points[picked]
     pairs = zip(_extremities(draws), _extremities(probes), strict=True)
-    beyond = np.any([new > _edge(old) for old, new in pairs], axis=0)
+    beyond = np.any([new > tail_end(old) for old, new in pairs], axis=0)
     d = draws.x.shape[1]
     if d <= MOST_DIMENSIONS_FOR_HOLES and len(draws) > FEWEST_DRAWS_FOR_HOLES:
         stride = -(-len(draws) // MOST_DRAWS_FOR_HOLES)
         gaps = gaps_in_spacings(draws.z[::stride], probes.z, EDGE_RANK - 1)
         beyond |= gaps > HOLE_WIDTH
     return probes[beyond], repeats[beyond] / REACH_SAMPLE
+
+
+def is_past_the_ends(x: Array, known: Array) -> Array:
+    """(n,) which of (n, d) points lie beyond the `known` ones, in some parameter."""
+    low = [-tail_end(-column) for column in known.T]
+    high = [tail_end(column) for column in known.T]
+    return ~is_interior(x, np.column_stack([low, high]))
 
 
 def nearest_draws(draws: Points, points: Points) -> Array:
@@ -48,16 +55,3 @@ def nearest_draws(draws: Points, points: Points) -> Array:
 def _extremities(points: Points) -> list[Array]:
     """For each way in which a point can be extreme, how far each point is so."""
     return [*points.x.T, *-points.x.T, -points.log_fitted, points.log_ratio]
-
-
-def _edge(values: Array) -> float:
-    """The largest value, plus the gap down to the next few.
-
-    A tail that is thinning out reaches on about that far.
-    """
-    rank = min(EDGE_RANK, len(values))
-    floor = np.sort(values[:: max(len(values) // EDGE_SAMPLE, 1)])[-rank]
-    leading = values[values >= floor]
-    largest = leading.max()
-    gap = largest - np.partition(leading, -rank)[-rank]
-    return float(largest + (gap if np.isfinite(gap) else 0.0) + 1e-9 * abs(largest))

@@ -149,7 +149,7 @@ def test_failed_arithmetic_is_zero_density_far_out_and_flagged_beside_the_mass(f
     assert errors_off(far.log_evidence, 0) < 4
     with pytest.warns(
         fire_is.UnreliableResultWarning,
-        match=r"NaN.* at \d+ of .* where the target has mass",
+        match=r"NaN.* at \d+ new points.* where the target has mass",
     ):
         fire_is.correct(X, target(0.5), max_evaluations=2000, rng=0)
 

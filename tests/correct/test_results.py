@@ -93,9 +93,15 @@ def test_everything_comes_back(result, source, tmp_path, way):
         back.expect("total")
 
 
+def test_a_small_budget_keeps_the_blobs(source):
+    result = fire_is.correct(source, target, max_evaluations=200, rng=0)
+    assert result.diagnostics.route == "proposal"
+    assert np.isfinite(result.expect("blobs").value).all()
+
+
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
 def test_points_of_a_surrogate_have_no_blobs(source):
-    result = fire_is.correct(source, target, max_evaluations=150, rng=0)
+    result = fire_is.correct(source, target, max_evaluations=60, rng=0)
     assert result.diagnostics.route == "surrogate"
     with pytest.raises(ValueError, match=r"surrogate.*Raise max_evaluations"):
         result.expect("blobs")

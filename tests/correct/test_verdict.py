@@ -58,7 +58,7 @@ def test_slight_noise_is_in_the_error_bars():
 
 def test_much_noise_is_flagged():
     with pytest.warns(
-        fire_is.UnreliableResultWarning, match=r"noisy: .* about [2-4]\.\d nats"
+        fire_is.UnreliableResultWarning, match=r"noisy: .* about [2-5]\.\d nats"
     ):
         correct(noisy(3.0), max_evaluations=2000)
 

@@ -91,6 +91,7 @@ def test_values_give_a_ridge_and_its_mass_exactly(seed):
         stats.norm.logpdf(x, 0.5, 1.3).sum(axis=1),
         np.zeros(200),
         np.arange(200),
+        gaussian_of(x).log_density(x),
     )
     start = Fit.starting_at(gaussian_of(x))
     assert fit_flow(start, loss, cycles=0).misfit > 0.2

@@ -49,7 +49,7 @@ def test_the_other_checks_do_not_measure_it(monkeypatch):
 
     samples = [draws_of_two_modes(seed) for seed in range(3)]
     assert measured().min() > 0.02
-    monkeypatch.setattr("fire_is._density.from_values.find_lead", lambda *_: None)
+    monkeypatch.setattr("fire_is._density.fit_to_values.find_lead", lambda *_: None)
     assert measured().min() < 0.02
 
 

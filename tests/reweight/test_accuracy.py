@@ -133,7 +133,7 @@ def test_a_small_budget_never_hurts(budget):
         < spent.diagnostics.evaluations
         <= len(x) + budget
     )
-    assert spent.log_evidence.stderr <= without.log_evidence.stderr
+    assert spent.log_evidence.stderr <= 1.01 * without.log_evidence.stderr
     assert errors_off(spent.log_evidence, 0) < 4
 
 

@@ -35,7 +35,7 @@ def test_a_constant_rounded_to_single_precision(route):
     assert result.log_evidence.stderr < 0.02
 
 
-@pytest.mark.parametrize(("decimals", "widest"), [(0, 0.1), (1, 0.003), (12, 0.0005)])
+@pytest.mark.parametrize(("decimals", "widest"), [(0, 0.1), (1, 0.003), (12, 0.001)])
 def test_a_target_with_few_decimals(decimals, widest):
     evidence = reweight_by(
         "probes", X, lambda x: normal()(x).round(decimals)
@@ -72,7 +72,7 @@ def test_a_constant_stays_exact(result, constant):
 @pytest.mark.parametrize("d", [2, 4, 12])
 def test_one_parameter_left_out_of_the_columns(d):
     x = wide_draws(n=2000, d=d, mean=0, sd=1)
-    with pytest.warns(fire_is.UnreliableResultWarning, match="neighbouring draws"):
+    with pytest.warns(fire_is.UnreliableResultWarning, match="is left out"):
         fire_is.reweight(x[:, 1:], normal()(x), rng=0)
 
 

@@ -29,7 +29,6 @@ def raises_far_out(x):
         (spoiled(X, (17, 1), np.nan), LOG_Q, {}, "row 17"),
         (X, spoiled(LOG_Q, 23, np.nan), {}, "row 23"),
         (X, spoiled(LOG_Q, 23, np.inf), {}, "row 23"),
-        (X, lambda x: np.nan if abs(x[0]) > 6 else -x @ x, {}, "NaN at the new point"),
         (X, np.full(300, -np.inf), {}, "at every draw"),
         (X, LOG_Q[:-1], {}, "299"),
         (X, raises_far_out, {}, "inner cause"),

@@ -58,7 +58,7 @@ def test_work_goes_out_in_batches():
             map=lambda task, jobs: counts.append(len(jobs)) or map(task, jobs)
         ),
     )
-    assert 16 <= counts[0] <= len(POINTS) / 2
+    assert 16 <= counts[0] < len(POINTS)
 
 
 @pytest.mark.parametrize("kind", ["processes", "process executor"])

@@ -80,6 +80,9 @@ class Flow:
             image, _ = straight.outer.forward(point[:, None])
         return replace(straight, offset=image[:, 0])
 
+    def within(self, bounds: Array) -> "Flow":
+        return replace(self, outer=replace(self.outer, bounds=bounds))
+
     def straightened(self) -> "Flow":
         """Without ridges, funnels or heavy tails: a safe guess far from the points."""
         parameters = self.outer.parameters.copy()
