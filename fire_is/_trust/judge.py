@@ -16,6 +16,7 @@ from fire_is._trust.held_out import held_out_residual
 from fire_is._trust.reach import beyond_reach
 from fire_is._trust.solution import Findings, Solution
 
+EXTRAPOLATION_ERROR = 0.15  # as for |x|⁴ under a normal 1.2 times as wide as the draws
 USUAL_RESIDUAL_SCORE = 1.3  # right errors give 1, and 32 tests measure it to about 0.15
 
 
@@ -36,11 +37,14 @@ def judge(
     errors = _errors_of(balanced)
     residual = held_out_residual(points.x, balanced.weights, errors, reference, rng)
     outside, beyond = beyond_reach(points, reference, rng)
-    if route != "probes" and len(outside):
-        # Out there the fitted density is a guess, which may be wholly wrong.
-        errors = errors.with_terms(
-            moved_mass(UNREACHED, balanced, outside, beyond[None])
-        )
+    if len(outside):
+        # Out there a fitted density is a guess, which may be wholly wrong. Probes
+        # measure that mass, but the features only extrapolate an integrand to it.
+        term = moved_mass(UNREACHED, balanced, outside, beyond[None])
+        if route == "probes":
+            features = EXTRAPOLATION_ERROR * np.asarray(term.features)
+            term = Term(UNREACHED, np.zeros(1), features)
+        errors = errors.with_terms(term)
 
     log_weights = np.log(balanced.weights + TINY) + log_ratio
     weights = normalised(log_weights)

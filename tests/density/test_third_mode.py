@@ -42,13 +42,13 @@ def test_a_third_mode_is_flagged_and_counted_as_error(route):
 
 
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
-def test_the_other_checks_do_not_measure_it(monkeypatch):
+def test_only_the_search_for_modes_measures_it(monkeypatch):
     def measured():
         results = (reweighted("values", x, THREE_MODES) for x in samples)
         return np.array([result.diagnostics.mass_beyond_reach for result in results])
 
     samples = [draws_of_two_modes(seed) for seed in range(3)]
-    assert measured().min() > 0.02
+    assert measured().min() > 0.2
     monkeypatch.setattr("fire_is._density.fit_to_values.find_lead", lambda *_: None)
     assert measured().min() < 0.02
 
