@@ -141,7 +141,7 @@ class Proposal:
     @staticmethod
     def _is_inside(x: Array) -> Array:
         """A flow gives NaN outside its bounds."""
-        return (np.abs(x) < LARGEST).all(axis=1)
+        return np.asarray((np.abs(x) < LARGEST).all(axis=1))
 
     def _with_counts(self, size: int, rng: np.random.Generator) -> "Proposal":
         """With whole amounts that sum to `size`, by systematic sampling.
