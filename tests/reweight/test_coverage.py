@@ -47,7 +47,7 @@ def test_intervals_cover_without_padding(route, make_draws):
     covered = np.abs(errors) <= widths
     assert covered.mean() >= 0.91
     assert covered.mean(axis=0).min() >= 0.82
-    # A normal is fitted exactly, so its mean and log Z have no error but the doubt about
+    # A normal is fitted exactly, so its mean and log Z have only the doubt about the
     # tails that no draw saw. Only the rough integrands can show padding.
     padding = np.sqrt(np.mean(widths**2, axis=0) / np.mean(errors**2, axis=0)) / 1.96
     assert np.median(padding[1:4]) < 2
