@@ -76,7 +76,9 @@ class Budget:
     def _growth(self, density: Density, error: float) -> float:
         if density.has_open_mode:
             return 0.0
-        if not error < SETTLED_ERROR:
+        # On a small budget, the time of more refits is well spent.
+        is_rough = self.limit <= SMALL_BUDGET and density.misfit > GOOD_FIT
+        if is_rough or not error < SETTLED_ERROR:
             return GROWTH_WHILE_MOVING
         is_exact = density.misfit < TOLERANCE
         growth = GROWTH_WHEN_EXACT if is_exact else GROWTH_WHEN_SETTLED

@@ -4,8 +4,8 @@ import numpy as np
 
 from fire_is._adapt.pool import Pool
 from fire_is._adapt.state import State
-from fire_is._density.density import GOOD_FIT
-from fire_is._density.proposal import FAR_SHARE, Proposal
+from fire_is._density.density import ARRIVED, GOOD_FIT
+from fire_is._density.proposal import FAR_SHARE, Part, Proposal
 
 SPARE_FAR_SHARE = 0.7  # of the first rounds, if a good fit has no need of those points
 # Points around the draws, for each other point. A target that is far narrower than the
@@ -24,11 +24,24 @@ def next_proposal(state: State, size: int) -> Proposal:
     if len(values) and values.is_zero.all():
         width = min(SEARCH_WIDENING**state.number, WIDEST_SEARCH)
         return Proposal.around(density, SPARE_FAR_SHARE, width)
-    proposal = Proposal.around(density, _far_share(state, size))
+    proposal = _with_long_axes(Proposal.around(density, _far_share(state, size)), state)
     if has_lost_mode(state):
         around_draws = Proposal.around(state.start, SPARE_FAR_SHARE)
         return proposal.joined(around_draws, DRAWS_SHARE_AFTER_LOST_MODE)
     return proposal.joined(Proposal.around(state.start, 0.0), DRAWS_SHARE)
+
+
+def _with_long_axes(proposal: Proposal, state: State) -> Proposal:
+    """With as many points again along any axes in which the flow is still growing.
+
+    From inside, a long direction looks merely flat, as it does to an unfinished chain.
+    """
+    modes, first = state.density.modes, state.start.modes
+    if len(modes) == len(first) == 1 and ARRIVED / 2 < state.density.misfit < np.inf:
+        flow = modes[0].fit.flow.stretched(first[0].fit.flow)
+        if flow is not None:
+            return proposal.joined(Proposal((Part(flow, np.ones(1), np.ones(1)),)), 1)
+    return proposal
 
 
 def _far_share(state: State, size: int) -> float:

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.budget import MOST_ROUNDS, WANTED_ERROR, Budget
+from fire_is._adapt.budget import MOST_ROUNDS, SMALL_BUDGET, WANTED_ERROR, Budget
 from fire_is._adapt.exploration import has_no_end, is_hopeless, next_proposal
 from fire_is._adapt.forecast import expected_error, weight_misfit
 from fire_is._adapt.noise import with_noise_measured
 from fire_is._adapt.pool import Pool
 from fire_is._adapt.state import State, Stream
 from fire_is._density.density import GOOD_FIT, WORTH_MORE_WORK, Density
-from fire_is._density.mode_search import find_lead
+from fire_is._density.mode_search import core_fit, find_lead
 from fire_is._density.refit import refit
 from fire_is._density.restart import best_of_restarts
 from fire_is._density.values import Values
@@ -128,7 +128,14 @@ def _with_error(state: State) -> State:
 def _with_lead(state: State) -> State:
     """Look for a new mode, before the flows bend toward the newest points."""
     density = state.density
-    lead = None if density.has_open_mode else find_lead(density, state.pool.values)
+    if density.has_open_mode:
+        return state
+    values, core = state.pool.values, None
+    if state.budget.limit <= SMALL_BUDGET and len(density.modes) == len(
+        state.start.modes
+    ):
+        core = core_fit(state.start, values, state.random_stream(Stream.FITTING))
+    lead = find_lead(core or density, values)
     if lead is None or lead.explained < LEAST_EXPLAINED:
         return state
     failures = max(state.leads - len(density.modes) + len(state.start.modes), 0)

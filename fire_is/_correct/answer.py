@@ -57,7 +57,9 @@ def _prefers_surrogate(state: State) -> bool:
     if size and (state.pool.returns.blobs is not None or state.density.has_edges):
         return size < FEWEST_EFFECTIVE_DRAWS
     is_close = state.density.misfit**2 * size < POINTS_PER_SQUARED_MISFIT
-    return size < FEWEST_FOR_QUANTILES or (is_close and size < SURROGATE_POINTS / 2)
+    # Points that the fit can pass through exactly say nothing more than it does.
+    fewest = max(FEWEST_FOR_QUANTILES, state.density.parameters)
+    return size < fewest or (is_close and size < SURROGATE_POINTS / 2)
 
 
 def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:

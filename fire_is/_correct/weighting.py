@@ -51,7 +51,10 @@ def weigh_sample(
     held, weights = normalised(log_held), normalised(values.log_weights)
     # A control that is farther from the target than zero is would only add noise.
     helps = np.sum((weights - held) ** 2) < weights @ weights
-    if not helps or kish_size(held) < FEWEST_TO_BALANCE * (values.dimension + 2):
+    fewest = FEWEST_TO_BALANCE * (values.dimension + 2)
+    if route == "proposal":  # r could pass through fewer, and so hide its own error
+        fewest = max(fewest, density.parameters)
+    if not helps or kish_size(held) < fewest:
         return plain
 
     relative = np.maximum(held / held.max(), weights / weights.max())

@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.density import GOOD_FIT, Density, Mode
-from fire_is._density.flow.fit import fit_flow
-from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.mode_search import find_lead
-from fire_is._density.refit import PROBATION, move_modes, refit
+from fire_is._density.refit import PROBATION, move_modes, refit, refit_flows
 from fire_is._density.restart import CLEARLY_BETTER, best_of_restarts, split
 from fire_is._density.values import Values
 from fire_is._numerics.weights import truncated
@@ -26,7 +24,7 @@ def fit_to_values(
     start: Density, values: Values, tolerance: float, rng: np.random.Generator
 ) -> Density:
     """From the density of the points themselves, to a misfit of `tolerance` nats."""
-    unbent = _refitted(start, values, rng, cycles=0)
+    unbent = refit_flows(start, values, rng, cycles=0)
     is_near = unbent.misfit < GOOD_FIT
     density = _settled(unbent if is_near else start, values, tolerance, rng)
     restarted = best_of_restarts(density, values, tolerance, rng)
@@ -36,7 +34,7 @@ def fit_to_values(
     trials = _with_foot(unbent, values, rng)
     # Several Gaussians may describe the core as well, and leave a sharper foot.
     if trials and (pieces := split(density, values, rng)):
-        pieces = _refitted(_refitted(pieces, values, rng, 0), values, rng, 0)
+        pieces = refit_flows(refit_flows(pieces, values, rng, 0), values, rng, 0)
         trials += _with_foot(pieces, values, rng)
     trials += _with_foot(density, values, rng)
     best = min(trials, key=lambda one: _miss(one, values), default=density)
@@ -55,22 +53,11 @@ def _with_foot(
         lead = find_lead(density, values)
         if lead is None or (not trials and lead.explained < CONVINCING):
             break
-        foot, *others = _refitted(lead.density, values, rng, cycles=1).modes
+        foot, *others = refit_flows(lead.density, values, rng, cycles=1).modes
         density = replace(density, modes=tuple(others))
         fit = replace(foot.fit, misfit=density.misfit)
         trials.append(replace(density, modes=(Mode(fit, PROBATION), *others)))
     return trials
-
-
-def _refitted(
-    density: Density, values: Values, rng: np.random.Generator, cycles: int
-) -> Density:
-    """But for any open mode, and with so many `cycles` of adding terms."""
-    for index, mode in enumerate(density.modes):
-        if not mode.is_open and (loss := loss_of_mode(density, index, values)):
-            loss = focused(loss, mode.fit.active.sum(), rng)
-            density = density.with_fit(index, fit_flow(mode.fit, loss, cycles))
-    return density
 
 
 def _miss(density: Density, values: Values) -> float:

@@ -18,6 +18,7 @@ from fire_is._density.density import Density, Mode
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.jacobian import Jacobian
+from fire_is._density.refit import refit_flows
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.linear import RidgeSystem
@@ -37,6 +38,8 @@ STANDS_OUT = 6.0  # expected residuals; normal noise gets there once in 10⁹ po
 SEARCHED_POINTS = 1200  # half with the highest residuals, which hold all of a foot
 # Of a prior about the first guess.
 PLACE_SD, LOG_WIDTH_SD, LOG_HEIGHT_SD = 1.0, 0.3, 10.0
+CORE_SHARE = 0.6  # of the points; a foot seldom reaches so far in
+EXACT_CORE = 0.02  # nats of misfit; a skewed or curved target leaves more
 FOOT_STEPS = 30  # a true foot is fitted in about ten
 
 
@@ -78,6 +81,20 @@ def find_lead(density: Density, values: Values) -> Lead | None:
     )
     modes = (Mode(foot.as_fit(fitted.x), is_open=True), *others)
     return Lead(replace(density, modes=modes), gain, gain / (outstanding + TINY))
+
+
+def core_fit(
+    start: Density, values: Values, rng: np.random.Generator
+) -> Density | None:
+    """`start`, with no new terms, on the inner points; if that is all but exact.
+
+    On few points a flow bends toward the foot of a mode, or is torn by it. The foot then
+    stands out only from such a fit.
+    """
+    heights = start.log_density(values)
+    inner = values[heights >= np.quantile(heights, 1 - CORE_SHARE)]
+    core = refit_flows(start, inner, rng, cycles=0)
+    return core if core.misfit < EXACT_CORE else None
 
 
 def _residuals(density: Density, values: Values) -> tuple[float, Array, Array] | None:

@@ -7,8 +7,9 @@ import numpy as np
 from fire_is._density.clustering import fewest_for_gaussian, is_one_peak
 from fire_is._density.density import GOOD_FIT, Density, Mode
 from fire_is._density.edges import with_edges
+from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
-from fire_is._density.mode_loss import loss_of_mode
+from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
 from fire_is._density.tempering import fit_by_tempering
 from fire_is._density.values import Values
@@ -23,6 +24,7 @@ NEGLIGIBLE_SHARE = 1e-5  # of the mass; far below the error of any answer
 # Refits. A mode has the first few to get away from its neighbours. After the last it is
 # judged as it stands, and may overlap them.
 GRACE, PROBATION = 3, 12
+MISSED_MODE = 3.0  # times the misfit, without a mode; chance seldom does more than 2
 
 
 def refit(
@@ -38,6 +40,10 @@ def refit(
     if len(pruned.modes) == len(moved.modes):
         return pruned
     pruned = move_modes(pruned, values, tolerance, rng)
+    # A mode that is still climbing may be wide, and so seem a twin of its neighbour.
+    before = moved.misfits[moved.shares.argmax()]
+    if moved.has_open_mode and pruned.misfit > max(GOOD_FIT, MISSED_MODE * before):
+        pruned = moved
     return _with_open_marked(pruned, values, tolerance)
 
 
@@ -53,6 +59,17 @@ def move_modes(
             density = density.with_fit(index, fit)
     aged = (replace(mode, age=mode.age + 1) for mode in density.modes)
     return replace(density, modes=tuple(aged))
+
+
+def refit_flows(
+    density: Density, values: Values, rng: np.random.Generator, cycles: int
+) -> Density:
+    """But for any open mode, and with so many `cycles` of adding terms."""
+    for index, mode in enumerate(density.modes):
+        if not mode.is_open and (loss := loss_of_mode(density, index, values)):
+            loss = focused(loss, mode.fit.active.sum(), rng)
+            density = density.with_fit(index, fit_flow(mode.fit, loss, cycles))
+    return density
 
 
 def _moved(

@@ -9,7 +9,7 @@ from fire_is._density.density import WORTH_MORE_WORK, Density
 from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.flow.axes import least_gaussian_axes
 from fire_is._density.flow.fit import fit_flow
-from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.fitted_flow import MOST_DENSE_DIMENSIONS, Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
@@ -56,7 +56,7 @@ def _one_for_each_mode(
     d = values.dimension
     # With fewer points than parameters, two fits cannot be told apart; and in many
     # dimensions, more are needed to find new axes from a random start.
-    fewest = max((d + 2) * (d + 3), d**AXES_POWER) / 2
+    fewest = max((d + 2) * (d + 3), d**AXES_POWER * (d > MOST_DENSE_DIMENSIONS)) / 2
     if len(values) < len(density.modes) * fewest:
         return None
     for index, mode in enumerate(density.modes):

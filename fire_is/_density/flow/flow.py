@@ -25,6 +25,8 @@ from fire_is._numerics.arrays import Array, in_blocks, row_blocks
 from fire_is._numerics.weights import weighted_moments
 
 HIGHEST_KURTOSIS = 1.0  # Cauchy's tails
+OUTGROWN = 1.3  # a widening that is more than noise
+STRETCH = 2.5  # by which such an axis is widened again, to see where it ends
 BLOCK_ENTRIES = 40_000  # of the points at a time, so that the layers work in cache
 LOWEST_LOG_DENSITY = -1e100  # stands for zero, and can be subtracted
 
@@ -150,8 +152,21 @@ class Flow:
 
     def widening(self, other: "Flow") -> float:
         """The most by which its linear part is wider than `other`'s, along any axis."""
+        return float(np.linalg.norm(self._relative_to(other), 2))
+
+    def stretched(self, other: "Flow") -> "Flow | None":
+        """Wider still along the axes in which it has most outgrown `other`, if any."""
+        _, widenings, axes = np.linalg.svd(self._relative_to(other))
+        least = max(OUTGROWN * max(np.median(widenings), 1), widenings[0] / STRETCH)
+        if not (grown := widenings > least).any():
+            return None
+        shrinkage = (axes.T / np.where(grown, STRETCH, 1)) @ axes
+        return replace(self, matrix=shrinkage @ self.matrix)
+
+    def _relative_to(self, other: "Flow") -> Array:
+        """The linear map from this flow's whitened coordinates to the other's."""
         growth = self.outer.parameters[LOG_SCALE] - other.outer.parameters[LOG_SCALE]
-        return float(np.linalg.norm(other.matrix * np.exp(growth) @ self._inverse, 2))
+        return other.matrix * np.exp(growth) @ self._inverse
 
     @cached_property
     def _inverse(self) -> Array:
