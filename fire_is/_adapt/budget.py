@@ -13,6 +13,7 @@ DEFAULT_LIMITS, DEFAULT_LIMIT_PER_PARAMETER = (60_000, 100_000), 2000
 # Nats of misfit. The first adds 0.25% to the variance of importance weights. A small
 # budget may end in a surrogate, which has no sampling error to hide a misfit behind.
 TOLERANCE, FINE_TOLERANCE, SMALL_BUDGET = 0.05, 0.01, 2000
+LEAST_CHAIN_BUDGET = 4000  # about twenty Hamiltonian moves, half of them to warm up
 FEWEST_ROUNDS = 12  # that a small budget is cut into: a flow moves only between rounds
 MOST_ROUNDS = 100  # only a run that is stuck needs as many, since rounds grow
 LEFTOVER_SHARE = 0.02  # of the budget; so few points would not change the answer
@@ -37,11 +38,18 @@ class Budget:
     given: int | None  # the most evaluations; None to stop when accurate
     dimension: int
     is_for_probes: bool = False  # whether the density only places points
+    lost: int = (
+        0  # evaluations by chains that failed, which the default limit leaves out
+    )
 
     @property
     def limit(self) -> int:
         default = np.clip(DEFAULT_LIMIT_PER_PARAMETER * self.dimension, *DEFAULT_LIMITS)
-        return int(default) if self.given is None else self.given
+        return int(default) + self.lost if self.given is None else self.given
+
+    @property
+    def allows_chains(self) -> bool:
+        return self.limit >= LEAST_CHAIN_BUDGET
 
     @property
     def tolerance(self) -> float:

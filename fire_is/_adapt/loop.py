@@ -1,17 +1,20 @@
 """Adaptive multiple importance sampling, with a proposal that is fitted to values.
 
-After Cornuet, Marin, Mira and Robert, https://arxiv.org/abs/0907.1254. Another way to
-find points, such as Hamiltonian moves, is another `step` on the same `State`.
+After Cornuet, Marin, Mira and Robert, https://arxiv.org/abs/0907.1254. The same loop
+runs Hamiltonian chains, by the `step` in `hamiltonian/chains.py`.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fire_is._adapt.budget import MOST_ROUNDS, SMALL_BUDGET, WANTED_ERROR, Budget
 from fire_is._adapt.exploration import has_no_end, is_hopeless, next_proposal
 from fire_is._adapt.forecast import expected_error, weight_misfit
+from fire_is._adapt.hamiltonian import chains
+from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.noise import with_noise_measured
 from fire_is._adapt.pool import Pool
 from fire_is._adapt.state import State, Stream
@@ -22,6 +25,8 @@ from fire_is._density.restart import best_of_restarts
 from fire_is._density.values import Values
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target
+
+Either = TypeVar("Either", State, Chains)
 
 SETTLED_POINTS = 2000  # effective ones; a fit takes no more, so more would not mend it
 ROUNDS_FOR_NEW_MODE = 4  # small ones, to climb it and fit it
@@ -69,10 +74,16 @@ def step(state: State, target: Target) -> State:
     return with_next_batch(state)
 
 
-def run(state: State, target: Target, visit: Callable[[State], None]) -> State:
-    """Step until the loop is done. `visit` sees each new state."""
-    while state.batch is not None:
-        state = step(state, target)
+def run(
+    state: Either,
+    target: Target,
+    visit: Callable[[Either], None],
+    until: Callable[[Either], bool] = lambda _: False,
+) -> Either:
+    """Step until the loop is done, or `until` holds. `visit` sees each new state."""
+    advance: Any = chains.step if isinstance(state, Chains) else step
+    while not (state.is_done or until(state)):
+        state = advance(state, target)
         visit(state)
     return state
 

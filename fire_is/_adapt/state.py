@@ -9,6 +9,7 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.pool import Pool
 from fire_is._density.density import Density
 from fire_is._density.proposal import Batch
+from fire_is._numerics.arrays import Array
 
 
 class Stream(IntEnum):
@@ -31,6 +32,15 @@ class State:
     noise: float = np.nan  # of the target in nats; NaN until a fit gives cause
     restarted_at: int = 0  # the number of points, when the fit last began afresh
     leads: int = 0  # new modes that have been tried
+    is_last_resort: bool = False  # whether Hamiltonian chains have been tried
+
+    @property
+    def is_done(self) -> bool:
+        return self.batch is None
+
+    @property
+    def bounds(self) -> Array:
+        return self.start.bounds
 
     def random_stream(self, purpose: Stream) -> np.random.Generator:
         """It depends on no earlier use, so a saved state needs only the seed."""

@@ -1,8 +1,9 @@
 """The loop's states as JSON, for a checkpoint. Nothing in it is evaluated or unpickled.
 
-A state is saved without its pool, which the batches of the earlier states rebuild. The
-records name the fields of the classes below. If those change, raise `STATE_VERSION`:
-older states are then passed over, and their evaluations count as given values.
+A state is saved without its pool or its earlier moves, which the earlier states
+rebuild. The records name the fields of the classes below. If those change, raise
+`STATE_VERSION`: older states are then passed over, and their evaluations count as given
+values.
 """
 
 import base64
@@ -13,6 +14,15 @@ from typing import Any
 import numpy as np
 
 from fire_is._adapt.budget import Budget
+from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.coupling import Coupling
+from fire_is._adapt.hamiltonian.metric import Metric
+from fire_is._adapt.hamiltonian.mixing import Mixing
+from fire_is._adapt.hamiltonian.moves import Evaluated, Move
+from fire_is._adapt.hamiltonian.opening import Opening
+from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.pool import Pool
 from fire_is._adapt.state import State
 from fire_is._density.density import Density, Mode
@@ -25,25 +35,44 @@ from fire_is._density.support import Support
 from fire_is._density.values import Values
 
 STATE_VERSION = 1
-_KINDS = (Autoregressive, Batch, Budget, Density, Fit, Flow, Marginals, Mode, Part)
-CLASSES = {kind.__name__: kind for kind in (*_KINDS, Proposal, Support, Values)}
+_OF_FLOWS = (Autoregressive, Batch, Budget, Density, Fit, Flow, Marginals, Mode, Part)
+_OF_CHAINS = (Bridge, Coupling, Evaluated, Metric, Mixing, Move, Opening, Transport)
+CLASSES = {
+    kind.__name__: kind
+    for kind in (*_OF_FLOWS, Proposal, Support, Values, *_OF_CHAINS, Tuning)
+}
 
 
-def as_record(state: State) -> dict[str, Any]:
-    own = {name: value for name, value in vars(state).items() if name != "pool"}
-    own["given"] = state.pool.given if state.number == 0 else None
+def as_record(state: State | Chains) -> dict[str, Any]:
+    own = dict(vars(state))
+    if isinstance(state, Chains):
+        own["moves"] = state.moves[-1:]
+        own["move_count"] = len(state.moves)
+    else:
+        del own["pool"]
+        own["given"] = state.pool.given if state.number == 0 else None
     return {"version": STATE_VERSION} | {name: _encoded(own[name]) for name in own}
 
 
-def from_records(records: list[dict[str, Any]]) -> list[State]:
-    """One state for each step, from the first on, as far as none is missing.
+def from_records(records: list[dict[str, Any]]) -> list[Any]:
+    """One state for each step, from the latest start on, as far as none is missing.
 
-    Each has the pool of the first. A later record of a step replaces an earlier one.
+    Each `State` has the pool of the first. The latest record of a step counts.
     """
-    by_step = {r["number"]: r for r in records if r["version"] == STATE_VERSION}
-    states: list[State] = []
-    while record := by_step.get(len(states)):
+    by_step: dict[int, dict[str, Any]] = {}
+    for record in records:
+        if record["version"] == STATE_VERSION:
+            by_step = by_step if record["number"] else {}
+            by_step[record["number"]] = record
+    states: list[Any] = []
+    while record := by_step.get(len(states), {}):
         own = {name: _decoded(record[name]) for name in record if name != "version"}
+        if "moves" in own:
+            earlier = states[-1].moves[: own["move_count"] - 1] if states else ()
+            own["moves"] = (*earlier, *own["moves"])
+            del own["move_count"]
+            states.append(Chains(**own))
+            continue
         given = own.pop("given")
         pool = states[0].pool if states else Pool.starting_with(given, given.dimension)
         states.append(State(pool=pool, **own))

@@ -1,6 +1,6 @@
 """The points of a correction: those that were evaluated, or a surrogate's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from fire_is._trust.fit_errors import (
     moved_mass,
     overfitting,
     plausible_changes,
+    stray_mass,
     unsure_walls,
 )
+from fire_is._trust.of_loop import with_loop_findings
 from fire_is._trust.reach import is_past_the_ends
 from fire_is._trust.solution import Solution
 
@@ -38,15 +40,19 @@ class Answer:
     x: Array  # (n, d)
     solution: Solution
     blobs: Array | None = None
+    chain: Array | None = None  # (n,) ascending, if the points are those of chains
 
 
 @one_blas_thread()
 @np.errstate(all="ignore")  # far points overflow, and then have no weight
-def answer_of(state: State) -> Answer:
+def answer_of_flows(state: State, names: tuple[str, ...]) -> Answer:
     """By whichever of the two is the more accurate."""
     rng = state.random_stream(Stream.ANSWERING)
     by_surrogate = _by_surrogate(state, rng) if _prefers_surrogate(state) else None
-    return by_surrogate or _by_evaluated_points(state, rng)
+    answer = by_surrogate or _by_evaluated_points(state, rng)
+    return replace(
+        answer, solution=with_loop_findings(answer.solution, state, answer.x, names)
+    )
 
 
 def _prefers_surrogate(state: State) -> bool:
@@ -110,6 +116,7 @@ def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
             FIT, balanced, balanced.equation.points, of_parameters * solution.weights
         ),
         moved_mass(FIT, balanced, evaluated, of_residuals),
+        stray_mass(balanced, density.misfit**2 / 2),
         unsure_walls(balanced, values) if density.has_edges else None,
     ).noting(
         misfit=density.misfit,

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from fire_is._correct.answer import answer_of
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._correct.answer import answer_of_flows
+from fire_is._correct.chain_answer import answer_of_chains
 from fire_is._correct.preconditions import check_target, checked_budget, continuous_rows
 from fire_is._correct.prior_range import warn_if_past_old_range
 from fire_is._correct.run import move_to_target
@@ -14,8 +16,7 @@ from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 from fire_is._target.calling import Calling
 from fire_is._target.models import pose
-from fire_is._target.problem import with_blobs
-from fire_is._trust.of_loop import with_loop_findings
+from fire_is._target.problem import given_gradient, in_chains, with_blobs
 
 
 def correct(
@@ -32,14 +33,15 @@ def correct(
     by_name: bool = False,
     max_evaluations: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    gradient: Any = None,
 ) -> WeightedSample:
     """Move from draws to a target that they need not cover, and weight the new points.
 
     Parameters
     ----------
     draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
-        Anything that `as_draws` takes, with continuous parameters: at most 200.
-        Their density is not needed.
+        Anything that `as_draws` takes, with continuous parameters: at most 200, or
+        5,000 with a gradient. Their density is not needed.
     log_target : callable, PyMC model, or the result of `from_numpyro`
         The log density up to a constant. It may return blobs after it, as in emcee.
     bounds : sequence of (low, high), or a mapping from names to them, optional
@@ -65,6 +67,9 @@ def correct(
     checkpoint : path, optional
         A file that keeps every evaluation. After an interruption, the same call goes on
         from it.
+    gradient : callable or False, optional
+        The gradient of `log_target`, called as that is. It allows Hamiltonian moves,
+        which serve many parameters. A model brings its own; False declines it.
 
     Returns
     -------
@@ -88,22 +93,26 @@ def correct(
     """
     source = as_draws(draws)
     calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
-    problem = pose(source, log_target, bounds, calling)
+    problem = pose(source, log_target, bounds, calling, may_lack=True)
     check_target(problem.target)
-    rows = continuous_rows(problem.draws)
-    budget = checked_budget(max_evaluations, len(problem.bounds))
+    problem = given_gradient(problem, gradient)
+    rows = continuous_rows(problem.draws, problem.with_gradient is not None)
+    budget = checked_budget(max_evaluations, rows)
 
     state = move_to_target(problem, rows, budget, checkpoint, rng)  # fit and adapt
-    answer = answer_of(state)  # balance
-    names = problem.draws.names
-    solution = with_loop_findings(answer.solution, state, answer.x, names)  # judge
+    if isinstance(state, Chains):  # balance and judge
+        answer = answer_of_chains(state, problem.draws.names)
+    else:
+        answer = answer_of_flows(state, problem.draws.names)
+    solution, spent, kept_bounds = answer.solution, state.spent, state.bounds
+    del state  # with thousands of parameters it is large
     warn_if_past_old_range(problem, answer.x, solution.weights)
 
-    points, box = problem.declared_points(answer.x, state.start.bounds)
+    points, box = problem.declared_points(answer.x, kept_bounds)
     return WeightedSample(
-        with_blobs(points, answer.blobs),
+        in_chains(with_blobs(points, answer.blobs), answer.chain),
         box,
-        diagnose(solution, state.spent),
+        diagnose(solution, spent),
         Estimators.of(solution),
         bool(vectorize),
         _source=source,

@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 from scipy.constants import golden_ratio
 
-from fire_is._adapt.budget import least_budget
+from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, least_budget
 from fire_is._inputs import Draws
-from fire_is._inputs.degeneracy import degeneracy
+from fire_is._inputs.degeneracy import constant_column, degeneracy
 from fire_is._inputs.discrete import discrete_column, few_levels
-from fire_is._inputs.limits import MOST_PARAMETERS, check_count, check_size
+from fire_is._inputs.limits import (
+    MOST_PARAMETERS,
+    check_count,
+    check_dimension,
+    check_size,
+    transpose_hint,
+)
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows, collapse
 from fire_is._numerics.weights import kish_size
@@ -18,6 +24,7 @@ from fire_is._target.target import check_callable
 
 MOST_USEFUL_DRAWS = 40_000  # five times what is fitted for 50 parameters
 REPEATS = 3  # distinct rows for each value of a column, which no chain shows by chance
+FEWEST_STARTS = 16  # distinct draws, which give each parameter's scale to about a fifth
 MOST_COORDINATES = 400_000_000  # of all the evaluated points: 3 GB for each copy
 
 
@@ -31,17 +38,17 @@ def check_target(log_target: Any) -> None:
     check_callable(log_target, "log_target")
 
 
-def continuous_rows(draws: Draws) -> Rows:
+def continuous_rows(draws: Draws, has_gradient: bool) -> Rows:
     """The draws to start from, or an error if `correct` cannot move them."""
     n, d = draws.values.shape
-    if MOST_PARAMETERS < d < n:
-        raise ValueError(
-            f"There are {d:,} parameters, and correct takes at most {MOST_PARAMETERS}. "
-            "fire_is.reweight has no such limit, given log_proposal or log_factor."
-        )
-    check_size(n, d, density_known=d < n)
+    check_dimension(d, has_gradient, transpose_hint(n, d))
+    check_size(n, d, density_known=True)
     rows = _enough_rows(draws)
-    if flaw := degeneracy(rows.x, draws.names):
+    # Chains need no covariance of the draws, so those may be fewer than the parameters.
+    is_for_chains = (
+        has_gradient and len(rows.x) > FEWEST_STARTS and not suits_flows(rows)
+    )
+    if flaw := (constant_column if is_for_chains else degeneracy)(rows.x, draws.names):
         raise ValueError(flaw)
     if column := discrete_column(rows.x, draws.names):
         raise ValueError(
@@ -50,6 +57,11 @@ def continuous_rows(draws: Draws) -> Rows:
             "parameter out of the target and leave it out."
         )
     return replace(rows, x=_smoothed(rows.x))
+
+
+def suits_flows(rows: Rows) -> bool:
+    count, d = rows.x.shape
+    return d <= min(MOST_PARAMETERS, count - 2)
 
 
 def _smoothed(x: Array) -> Array:
@@ -80,11 +92,13 @@ def _enough_rows(draws: Draws) -> Rows:
     return collapse(x[kept], kept_weights, draws.chain[kept], step)
 
 
-def checked_budget(max_evaluations: Any, dimension: int) -> int | None:
+def checked_budget(max_evaluations: Any, rows: Rows) -> int | None:
+    dimension = rows.x.shape[1]
     if max_evaluations is None:
         return None
     check_count(max_evaluations, "max_evaluations")
-    if max_evaluations < (least := least_budget(dimension)):
+    least = least_budget(dimension) if suits_flows(rows) else LEAST_CHAIN_BUDGET
+    if max_evaluations < least:
         raise ValueError(
             f"max_evaluations={max_evaluations} is too few for {dimension} "
             f"parameter{'s' * (dimension > 1)}: at least {least} are needed. Raise it, "

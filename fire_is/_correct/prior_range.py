@@ -21,8 +21,8 @@ SPARE_PER_PROBE = 4  # evaluations beyond the least budget: the rest are for mov
 
 def bounds_to_keep(
     problem: Problem, rows: Rows, target: Target, budget: Budget
-) -> tuple[Array, int]:
-    """The (d, 2) bounds, and the evaluations that it took to find them.
+) -> Array:
+    """The (d, 2) bounds.
 
     A limit that came with the draws is kept only if the target is seen to end there.
     """
@@ -36,7 +36,7 @@ def bounds_to_keep(
         )
         if np.isinf(past[-1]).all():
             bounds[limit.column, limit.side] = limit.value
-    return bounds, PROBES_FOR_WALL * len(limits)
+    return bounds
 
 
 def warn_if_past_old_range(problem: Problem, x: Array, weights: Array) -> None:

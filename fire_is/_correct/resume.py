@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from fire_is._adapt.budget import Budget
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.schedule import CHAINS, left_for_moves
 from fire_is._adapt.loop import init, with_next_batch
 from fire_is._adapt.state import State, Stream
 from fire_is._adapt.state_records import as_record, from_records
@@ -36,27 +38,51 @@ def run_to_make(checkpoint: Checkpoint, run: Run, rng: Any) -> Run:
     return run
 
 
-def saved_state(checkpoint: Checkpoint, run: Run, target: Target) -> State | None:
+def saved_state(
+    checkpoint: Checkpoint, run: Run, target: Target
+) -> State | Chains | None:
     """The last one of this run, or else of the latest run, with this run's budget."""
     own = from_records(checkpoint.states.get(run, []))
     others = (from_records(records) for records in reversed(checkpoint.states.values()))
     states = own or next(filter(None, others), [])
     if not states:
         return None
+    budget = replace(states[-1].budget, given=run.max_evaluations)
+    resumed = _resumed_chains if isinstance(states[-1], Chains) else _resumed_flows
+    last = resumed(states, budget, target)
+    if last is not None and not own:
+        for state in (*states[:-1], last):
+            checkpoint.add_state(as_record(state))
+    return last
+
+
+def _resumed_flows(states: list[State], budget: Budget, target: Target) -> State | None:
     last = states[-1]
-    budget = Budget(run.max_evaluations, last.budget.dimension)
     if last.batch is not None and last.spent + len(last.batch.x) > budget.limit:
         return None
     pool = last.pool
     for state in states[:-1]:
         assert state.batch is not None
         pool = pool.extended(state.batch, target(state.batch.x))
-    last = replace(last, pool=pool, budget=budget)
-    if not own:
-        last = with_next_batch(last) if last.batch is None else last
-        for state in (*states[:-1], last):
-            checkpoint.add_state(as_record(state))
-    return last
+    resumed = replace(last, pool=pool, budget=budget)
+    return (
+        with_next_batch(resumed) if last.is_done and budget != last.budget else resumed
+    )
+
+
+def _resumed_chains(
+    states: list[Chains], budget: Budget, target: Target
+) -> Chains | None:
+    last = states[-1]
+    if last.is_done and (budget == last.budget or not target.has_gradient):
+        return last
+    if not target.has_gradient:
+        return None
+    if budget == last.budget:
+        return last
+    if last.is_done and left_for_moves(budget, last.spent) < CHAINS:
+        return replace(last, budget=budget)
+    return replace(last, budget=budget, bridge=None, is_done=False)
 
 
 @np.errstate(all="ignore")

@@ -1,21 +1,31 @@
 """One run of the loop on the user's target, through a checkpoint if there is one."""
 
+from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fire_is._adapt import loop
 from fire_is._adapt.budget import Budget
+from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.state import State
 from fire_is._adapt.state_records import as_record
+from fire_is._correct.choice import (
+    are_chains_lost,
+    are_flows_lost,
+    first_chains,
+    first_flows,
+    prefers_chains,
+)
 from fire_is._correct.prior_range import bounds_to_keep
 from fire_is._correct.resume import run_to_make, saved_state, with_stored_values
-from fire_is._density.fit_to_draws import fit_to_draws
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target
 from fire_is._target.checkpoint import Checkpoint, Run
+from fire_is._target.gradient_check import check_gradient
 from fire_is._target.problem import Problem
 from fire_is._target.same_target import check_same_target
 
@@ -23,12 +33,18 @@ from fire_is._target.same_target import check_same_target
 @one_blas_thread()
 def move_to_target(
     problem: Problem, rows: Rows, budget: int | None, path: Any, rng: Any
-) -> State:
+) -> State | Chains:
     """The loop's last state, from the draws' `rows`.
 
     `budget`, `path` and `rng` are the user's `max_evaluations`, `checkpoint` and `rng`.
     """
-    target = Target(problem.target, "log_target", problem.calling, problem.bounds)
+    target = Target(
+        problem.target,
+        "log_target",
+        problem.calling,
+        problem.bounds,
+        problem.with_gradient,
+    )
     run = Run(int(np.random.default_rng(rng).integers(2**63)), budget)
     with ExitStack() as stack:
         file = None
@@ -41,7 +57,7 @@ def move_to_target(
             target.checkpoint = file
         progress = stack.enter_context(target.watched(budget, "correct"))
 
-        def visit(state: State) -> None:
+        def visit(state: State | Chains) -> None:
             shown = f"{state.error:.2g} sd" if np.isfinite(state.error) else "unknown"
             progress.note(f"round {state.number}, error {shown}")
             if file is not None:
@@ -50,19 +66,63 @@ def move_to_target(
         state = None if file is None else saved_state(file, run, target)
         if state is None:
             state = _first_state(problem, rows, target, run)
-            if file is not None and file.points:
-                state = with_stored_values(state, file)
             visit(state)
-        state = loop.run(state, target, visit)
-    _check_not_all_zero(state)
+        state = _last_state(state, rows, target, visit)
+    if isinstance(state, State):
+        _check_not_all_zero(state)
     return state
 
 
-def _first_state(problem: Problem, rows: Rows, target: Target, run: Run) -> State:
-    budget = Budget(run.max_evaluations, rows.x.shape[1])
-    bounds, spent = bounds_to_keep(problem, rows, target, budget)
-    start = fit_to_draws(rows, bounds, np.random.default_rng(run.seed))
-    return loop.init(start, budget, run.seed, spent)
+def _first_state(
+    problem: Problem, rows: Rows, target: Target, run: Run
+) -> State | Chains:
+    budget, before = Budget(run.max_evaluations, rows.x.shape[1]), target.answered
+    file = target.checkpoint
+    # Chains can make nothing of values without gradients.
+    has_values = file is not None and any(one.gradients is None for one in file.returns)
+    if target.has_gradient and not problem.calling.is_compiled and budget.allows_chains:
+        check_gradient(target, rows.x, problem.draws.names)
+    bounds = bounds_to_keep(problem, rows, target, budget)
+    spent = target.answered - before
+    if target.has_gradient and prefers_chains(budget, rows, has_values):
+        started = first_chains(rows, bounds, target, budget, run.seed, spent)
+        if isinstance(started, Chains):
+            return started
+        spent = started
+    state = first_flows(rows, bounds, budget, run.seed, spent)
+    return with_stored_values(state, file) if file and has_values else state
+
+
+def _last_state(
+    state: State | Chains,
+    rows: Rows,
+    target: Target,
+    visit: Callable[[State | Chains], None],
+) -> State | Chains:
+    """Flows that are lost turn to chains, and chains that are lost turn to flows."""
+    if isinstance(state, State) and target.has_gradient and not state.is_last_resort:
+        state = loop.run(state, target, visit, until=are_flows_lost)
+        if not state.is_done:
+            started = first_chains(
+                rows, state.bounds, target, state.budget, state.seed, state.spent
+            )
+            state = (
+                started
+                if isinstance(started, Chains)
+                else replace(state, spent=started, is_last_resort=True)
+            )
+            visit(state)
+    if isinstance(state, Chains):
+        state = loop.run(state, target, visit)
+        if not are_chains_lost(state, rows):
+            return state
+        budget = replace(state.budget, lost=state.spent)
+        state = replace(
+            first_flows(rows, state.bounds, budget, state.seed, state.spent),
+            is_last_resort=True,
+        )
+        visit(state)
+    return loop.run(state, target, visit)
 
 
 def _check_not_all_zero(state: State) -> None:

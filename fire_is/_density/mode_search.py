@@ -88,8 +88,8 @@ def core_fit(
 ) -> Density | None:
     """`start`, with no new terms, on the inner points; if that is all but exact.
 
-    On few points a flow bends toward the foot of a mode, or is torn by it. The foot then
-    stands out only from such a fit.
+    On few points a flow bends toward the foot of a mode, or is torn by it. The foot
+    then stands out only from such a fit.
     """
     heights = start.log_density(values)
     inner = values[heights >= np.quantile(heights, 1 - CORE_SHARE)]

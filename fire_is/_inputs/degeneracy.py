@@ -29,14 +29,20 @@ def degeneracy(x: Array, names: tuple[str, ...]) -> str | None:
     return _flat_column(x[::stride], names) and _flat_column(x, names)
 
 
-def _flat_column(x: Array, names: tuple[str, ...]) -> str | None:
-    centred = x - np.median(x, axis=0)
-    largest = np.abs(centred).max(axis=0)
-    for column in np.flatnonzero(largest <= LAST_DIGIT * np.abs(x[0])):
+def constant_column(x: Array, names: tuple[str, ...]) -> str | None:
+    for column in np.flatnonzero(np.ptp(x, axis=0) <= LAST_DIGIT * np.abs(x[0])):
         return (
             f"Column {column} ({names[column]!r}) is constant, at {x[0, column]:g}. "
             f"{LEAVE_OUT}"
         )
+    return None
+
+
+def _flat_column(x: Array, names: tuple[str, ...]) -> str | None:
+    if flaw := constant_column(x, names):
+        return flaw
+    centred = x - np.median(x, axis=0)
+    largest = np.abs(centred).max(axis=0)
     # Measured in typical spreads, with far rows drawn in, so that an outlier cannot
     # make the rest look flat.
     typical = np.median(np.abs(centred), axis=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 MOST_DRAWS = 100_000_000  # with a few parameters, tens of gigabytes of working arrays
 MOST_PARAMETERS = 200  # where p is unknown; beyond, the features hold too few moments
+MOST_WITH_GRADIENT = 5000  # for `correct`, whose points then take about a gigabyte
 MOST_EXTRA_EVALUATIONS = 20_000_000  # all are held in memory
 
 
@@ -20,6 +21,16 @@ def check_size(n: int, d: int, density_known: bool) -> None:
             f"There are {d:,} parameters, and weights can be estimated for at most "
             f"{MOST_PARAMETERS}. Pass log_proposal or log_factor, which have no such "
             f"limit.{transpose_hint(n, d)}"
+        )
+
+
+def check_dimension(d: int, has_gradient: bool, hint: str = "") -> None:
+    """For `correct`."""
+    if d > (MOST_WITH_GRADIENT if has_gradient else MOST_PARAMETERS):
+        raise ValueError(
+            f"There are {d:,} parameters, and correct takes at most {MOST_PARAMETERS}, "
+            f"or {MOST_WITH_GRADIENT:,} with gradient= or a model. fire_is.reweight "
+            f"has no such limit, given log_proposal or log_factor.{hint}"
         )
 
 

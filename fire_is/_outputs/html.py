@@ -7,7 +7,6 @@ import pandas
 
 from fire_is._outputs.summary import TITLES, as_cells
 
-MOST_ROWS = 40  # about a screenful
 GREEN = "#2e8b57"
 AMBER = "#e69500"
 RED = "#d32f2f"
@@ -18,14 +17,18 @@ def to_html(
     reasons: Sequence[str],
     evidence_reasons: Sequence[str],
     summary: pandas.DataFrame,
+    hidden: str,
     measures: Mapping[str, str],
 ) -> str:
-    """A heading that states the `size`, the verdict, the summary and the `measures`."""
+    """A heading that states the `size`, the verdict, the summary and the `measures`.
+
+    `hidden` says what the summary leaves out.
+    """
     parts = [
         "<div>",
         f"<p><b>WeightedSample</b> of {size}</p>",
         _verdict(reasons, evidence_reasons),
-        _summary(summary),
+        _summary(summary, hidden),
         _measures(measures),
         "</div>",
     ]
@@ -53,11 +56,10 @@ def _verdict(reasons: Sequence[str], evidence_reasons: Sequence[str]) -> str:
     return f'<div style="{style}">{text}</div>'
 
 
-def _summary(summary: pandas.DataFrame) -> str:
+def _summary(summary: pandas.DataFrame, hidden: str) -> str:
     header = "".join(f"<th>{title}</th>" for title in TITLES)
-    rows = [_row(name, cells) for name, *cells in as_cells(summary.head(MOST_ROWS))]
-    hidden = len(summary) - len(rows)
-    more = f"<p>{hidden} more in <code>summary()</code>.</p>" if hidden else ""
+    rows = [_row(name, cells) for name, *cells in as_cells(summary)]
+    more = f"<p>{escape(hidden)} in <code>summary()</code>.</p>" if hidden else ""
     body = "".join(rows)
     return f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>{more}"
 

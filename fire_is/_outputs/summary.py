@@ -1,24 +1,29 @@
-"""A result's summary as a table that is never cut short."""
+"""A result's summary as a table."""
 
 from collections.abc import Iterator
 
 import pandas
 
 from fire_is._numerics.arrays import Array
+from fire_is._outputs.by_variable import first_elements, left_out
 from fire_is._outputs.notation import beside_spread, with_error
 
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+MOST_PRINTED = 200  # rows; a few screens
 TITLES = ("parameter", "mean", "sd", *LEVELS)
 
 
 class Summary(pandas.DataFrame):
-    """Prints whole, where pandas would put "..." for the middle.
+    """Prints whole where pandas would put "..."; or, if it is very long, by variable.
 
     Whatever is made from it is a plain frame.
     """
 
     def __repr__(self) -> str:
-        return self.to_string()
+        names = list(map(str, self.index))
+        shown = first_elements(names, MOST_PRINTED)[:MOST_PRINTED]
+        more = left_out(names, shown)
+        return self.iloc[shown].to_string() + f"\n… and {more}" * bool(more)
 
 
 def summary_table(

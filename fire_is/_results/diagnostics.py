@@ -28,8 +28,9 @@ class Diagnostics:
         From `reweight`: "probes" (the target was evaluated away from the draws),
         "values" (its values at the draws were used), "known" (the draws' density, or a
         factor, was given) or "estimator". From `correct`: "proposal" (the target was
-        evaluated at the new points) or "surrogate" (they come from a fit to its values,
-        whose uncertainty is in the error bars).
+        evaluated at the new points), "surrogate" (they come from a fit to its values,
+        whose uncertainty is in the error bars) or "hamiltonian" (chains moved by its
+        gradient).
     ess : float
         Effective sample size of the weights alone, 1 / Σw².
     ess_autocorrelated : float
@@ -99,6 +100,7 @@ def diagnose(
     found = solution.findings
     remedies = remedies_for(found.route, evaluations, can_correct)
     reasons += tuple(failed_checks(found, remedies).values())
+    evidence_reasons += tuple(failed_checks(found, remedies, of_evidence=True).values())
     warn_if_unreliable(reasons, evidence_reasons)
     return Diagnostics(
         reasons=reasons,
@@ -119,8 +121,9 @@ def measures_as_text(found: Diagnostics) -> dict[str, str]:
     measures = {
         "effective draws": f"{found.ess:,.0f} by weight, "
         f"{found.ess_autocorrelated:,.0f} with autocorrelation",
-        "Pareto k": f"{found.pareto_k:.2f}",
     }
+    if not np.isnan(found.pareto_k):
+        measures["Pareto k"] = f"{found.pareto_k:.2f}"
     if np.isfinite(found.residual):
         measures["held-out residual"] = (
             f"{found.residual:.2g} ({found.residual_score:.1f} standard errors)"

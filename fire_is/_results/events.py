@@ -10,7 +10,7 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 from fire_is._results.diagnostics import Diagnostics
-from fire_is._trust.solution import MOVING_ROUTES
+from fire_is._trust.solution import FLOW_ROUTES
 
 # Independent draws' worth of probability. Twice this is the "rule of three", a 95%
 # limit after no successes.
@@ -65,7 +65,7 @@ def rare_event_errors(
     error, as in the Wald interval. This is about what Wilson's interval adds.
     """
     errors = np.zeros(columns.shape[1])
-    if diagnostics.route in MOVING_ROUTES:
+    if diagnostics.route in FLOW_ROUTES:
         return errors  # `correct` spreads its points evenly, and wider than the target
     independent = _independent_draws(diagnostics)
     draws_per_visit = diagnostics.ess / independent

@@ -16,6 +16,7 @@ from fire_is._numerics.arrays import TINY, Array, read_only, row_blocks
 from fire_is._numerics.rows import collapse
 from fire_is._numerics.weights import stratified_indices, weighted_quantiles
 from fire_is._outputs.arviz import to_arviz
+from fire_is._outputs.by_variable import first_elements, left_out
 from fire_is._outputs.getdist import to_getdist
 from fire_is._outputs.notation import with_error
 from fire_is._results.absent import check_at_new_points
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     import pandas
 
 SOBOL_STEPS = 0.4  # evenly spread points place a quantile to within part of a weight
+# Vectors are cut short beyond the first, a screenful, and anything beyond the second.
+ROWS_AS_TEXT, ROWS_AS_HTML = (60, 200), (40, 40)
 COLUMNS_AT_ONCE = 256  # of an integrand: the error model's memory grows with them
 
 
@@ -170,11 +173,19 @@ class WeightedSample:
         It holds the mean and the standard deviation with their standard errors, and
         three quantiles.
         """
+        return self._summary(list(range(len(self.draws.names))))
+
+    def _short_summary(self, room: int, most: int) -> tuple["pandas.DataFrame", str]:
+        """Of the first elements of each variable, and words for what it leaves out."""
+        shown = first_elements(self.draws.names, room)[:most]
+        return self._summary(shown), left_out(self.draws.names, shown)
+
+    def _summary(self, shown: list[int]) -> "pandas.DataFrame":
         # Imported late here and below, because pandas is slow to import.
         from fire_is._outputs.summary import LEVELS, summary_table
 
-        values = self.draws.values
-        mean = self.mean()
+        values = self.draws.values.take(shown, axis=1)
+        mean = self._estimate(self._means(values), (-1,))
         variance, errors = self._means((values - mean.value) ** 2)
         sd = np.sqrt(variance)
         columns = {
@@ -186,7 +197,7 @@ class WeightedSample:
         levels = np.array(list(LEVELS.values()))
         quantiles = weighted_quantiles(values, self.weights, levels)
         columns.update(zip(LEVELS, quantiles, strict=True))
-        return summary_table(columns, self.draws.names)
+        return summary_table(columns, tuple(self.draws.names[at] for at in shown))
 
     def resample(self, size: int | None = None, *, rng: Any = None) -> Array:
         """Equally weighted draws in random order, by stratified resampling.
@@ -233,9 +244,11 @@ class WeightedSample:
     def __repr__(self) -> str:
         from fire_is._outputs.summary import as_text
 
+        summary, hidden = self._short_summary(*ROWS_AS_TEXT)
+        more = f"… and {hidden} in summary()\n" * bool(hidden)
         return (
             f"WeightedSample of {self._size_as_text()}\n"
-            f"{as_text(self.summary())}\n"
+            f"{as_text(summary)}\n{more}"
             f"log evidence        {self.log_evidence!r}\n{self.diagnostics!r}"
         )
 
@@ -251,12 +264,16 @@ class WeightedSample:
         }
         size = self._size_as_text()
         return to_html(
-            size, found.reasons, found.evidence_reasons, self.summary(), measures
+            size,
+            found.reasons,
+            found.evidence_reasons,
+            *self._short_summary(*ROWS_AS_HTML),
+            measures,
         )
 
     def _size_as_text(self) -> str:
         n, d = self.draws.values.shape
-        return f"{n:,} draws of {d} parameter{'s' * (d > 1)}"
+        return f"{n:,} draws of {d:,} parameter{'s' * (d > 1)}"
 
     def __getstate__(self) -> dict[str, Any]:
         # The user's functions may not pickle, and the smooth ratio can be fitted again.

@@ -63,7 +63,7 @@ def _by_values(survey: Survey) -> Solution:
     log_ratio = gaps.typical + np.minimum(gaps.about_typical, lifts.clip(SHORTFALL))
     solution = judge("values", balanced, log_ratio, survey.rng, survey.rows)
     return solution.with_terms(
-        stray_mass(balanced, survey.state.density.misfit),
+        stray_mass(balanced, survey.state.density.misfit**2),
         unknown_detail(balanced, gaps),
         *guessed_tails(balanced, gaps, solution.weights),
     ).noting(misfit=gaps.roughness, sees_tail=gaps.misfit < CLOSE_FIT)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._numerics.arrays import Array
+from fire_is._target.gradients import BadGradientError
 from fire_is._target.returns import BadReturnError, Returns, gather, read_many, read_one
 
 MOST_SHOWN = 12  # coordinates of a point, so that a message stays a few lines long
@@ -124,6 +125,7 @@ class BatchCall:
     name: str
     vectorize: bool
     trusted: Array
+    is_whole: bool = False  # whether small batches would only waste a vectorised call
 
     def __call__(self, batch: Batch) -> tuple[Returns, Failure | None]:
         # New points may fall where the density is zero; NumPy's warnings about log(0)
@@ -148,6 +150,8 @@ class BatchCall:
         if not self.vectorize:
             usual = max(min(k, POINTWISE_BATCHES), -(-k // MOST_POINTWISE_ROWS))
             return np.array_split(places, k if singly else usual)
+        if self.is_whole:
+            return np.array_split(places, -(-k // MAX_BATCH_ROWS))
         # Batches of two sizes show up a function that mistakes rows for columns, and
         # one of a single point can lose an axis to squeeze().
         for_memory = k // MAX_BATCH_ROWS + 2 * (k > MAX_BATCH_ROWS)
@@ -238,6 +242,12 @@ class BatchCall:
         if isinstance(error, BadReturnError):
             returned, remedy = error.args
             return Failure(f"{self.name} returned {returned} at {place}. {remedy}")
+        if isinstance(error, BadGradientError):
+            return Failure(
+                f"gradient {error} at {place}. It is called as {self.name} is, and "
+                "must return an array of the points' shape, or a mapping by name.",
+                error.__cause__,
+            )
         convention = self._convention(dimension=batch.points.shape[1])
         if isinstance(error, TypeError) and "missing" in str(error):
             convention += " Give any further arguments as args= or kwargs=."

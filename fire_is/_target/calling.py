@@ -22,6 +22,7 @@ class Calling:
     args: Any = ()
     kwargs: Any = None
     by_name: bool = False
+    is_compiled: bool = False  # whether it is a model's, which needs no safeguards
 
     def __post_init__(self) -> None:
         for name in ("vectorize", "by_name"):

@@ -93,7 +93,9 @@ class Checkpoint:
         parts = [(np.array([k]), self.returns[i]) for k, i in enumerate(indices)]
         return np.array([self.points[i] for i in indices]), gather(parts, len(indices))
 
-    def recall(self, points: Array) -> list[tuple[Array, Returns]]:
+    def recall(
+        self, points: Array, needs_gradients: bool = False
+    ) -> list[tuple[Array, Returns]]:
         """Those places among (n, d) points that are stored, each with its returns."""
         if not self._places:
             return []
@@ -102,6 +104,7 @@ class Checkpoint:
             (np.array([place]), self.returns[index])
             for place, index in enumerate(found)
             if index is not None
+            and not (needs_gradients and self.returns[index].gradients is None)
         ]
 
     def add_state(self, record: dict[str, Any]) -> None:
@@ -109,14 +112,14 @@ class Checkpoint:
 
     def add(self, points: Array, returns: Returns) -> None:
         """Store what the target returned at (n, d) points."""
-        blobs = None if returns.blobs is None else returns.blobs.tolist()
-        self._append(
-            {
-                "points": points.tolist(),
-                "values": returns.values.tolist(),
-                "blobs": blobs,
-            }
-        )
+        record = {
+            "points": points.tolist(),
+            "values": returns.values.tolist(),
+            "blobs": None if returns.blobs is None else returns.blobs.tolist(),
+        }
+        if returns.gradients is not None:
+            record["gradients"] = returns.gradients.tolist()
+        self._append(record)
 
     def close(self) -> None:
         with self._file:
@@ -176,10 +179,13 @@ class Checkpoint:
     def _read_evaluations(self, record: dict[str, Any]) -> None:
         self.points.extend(np.array(record["points"], np.float64))
         for index, value in enumerate(record["values"]):
-            blobs = None
-            if record["blobs"] is not None:
-                blobs = np.array([record["blobs"][index]], np.float64)
-            self.returns.append(Returns(np.array([value]), blobs))
+            blobs, gradients = (
+                None
+                if record.get(key) is None
+                else np.array([record[key][index]], float)
+                for key in ("blobs", "gradients")
+            )
+            self.returns.append(Returns(np.array([value]), blobs, gradients=gradients))
 
     def _check_subject(self, record: dict[str, Any]) -> None:
         for part, own in self._subject.items():

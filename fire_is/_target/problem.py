@@ -1,7 +1,7 @@
 """Draws, target and bounds, in the coordinates in which the work is done."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import PRINTED_PRECISION
 from fire_is._numerics.arrays import Array, read_only
 from fire_is._target.calling import Calling
+from fire_is._target.gradients import WithGradient
 from fire_is._target.names import Layout, with_fixed
 from fire_is._target.own_order import in_own_order
 
@@ -26,6 +27,8 @@ class Problem:
     calling: Calling
     bounds: Array  # (d, 2)
     own_bounds: Array  # the same without the limits that came with the draws
+    # The target again, as a function to `Returns` with gradients.
+    with_gradient: Callable[[Array], Any] | None = field(default=None, kw_only=True)
 
     def declared_draws(self) -> tuple[Draws, Array]:
         """The draws and the bounds as a result shows them."""
@@ -44,6 +47,27 @@ def plain_problem(source: Draws, target: Any, bounds: Any, calling: Calling) -> 
     return Problem(source, draws, target, calling, as_bounds(bounds, draws), own_bounds)
 
 
+def given_gradient(problem: Problem, gradient: Any) -> Problem:
+    """`gradient` is the user's argument of that name."""
+    if gradient is False:
+        return replace(problem, with_gradient=None)
+    if gradient is None or (gradient is True and problem.with_gradient):
+        return problem
+    if problem.with_gradient:
+        raise ValueError(
+            "A model brings its own gradient. Leave gradient out, or pass False to "
+            "decline it."
+        )
+    if not callable(gradient):
+        raise TypeError(
+            f"gradient must be a callable, False or None, not {gradient!r:.80}. Pass "
+            "the gradient of log_target, as a function of the same arguments."
+        )
+    layout = with_fixed(problem.source)
+    bound = problem.calling.bind(gradient, problem.source.names, layout)
+    return replace(problem, with_gradient=WithGradient(problem.target, bound, layout))
+
+
 def by_convention(
     function: Callable[..., Any], draws: Draws, calling: Calling
 ) -> Callable[..., Any]:
@@ -51,6 +75,17 @@ def by_convention(
     if calling.by_name:
         return calling.bind(function, draws.names, with_fixed(draws))
     return calling.bind(in_own_order(function, draws.names), draws.names, Layout())
+
+
+def in_chains(draws: Draws, chain: Array | None) -> Draws:
+    """For rows that hold one `chain` after another, each in order of time."""
+    if chain is None:
+        return draws
+    return replace(
+        draws,
+        chain=read_only(chain),
+        step=read_only(np.arange(len(chain)) - np.searchsorted(chain, chain)),
+    )
 
 
 def new_draws(

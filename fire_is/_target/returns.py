@@ -28,10 +28,13 @@ class Returns:
     values: Array  # (k,)
     blobs: Array | None = None  # (k, ...), NaN where a point had none
     container: str = "tuple"  # or "list" or "array", which may be terms left unsummed
+    gradients: Array | None = None  # (k, d), NaN where the density is zero
 
 
 def read_one(returned: Any) -> Returns:
     """From a call at one point."""
+    if isinstance(returned, Returns):
+        return returned
     entries = list(returned) if _length(returned) else [returned]
     value = _numbers(entries[0], returned)
     if value.size != 1:
@@ -47,6 +50,8 @@ def read_one(returned: Any) -> Returns:
 
 def read_many(returned: Any, k: int) -> Returns:
     """From a call at k points: k numbers, k sequences, or (log_probs, *blobs)."""
+    if isinstance(returned, Returns):
+        return returned
     if _is_tuple_of_columns(returned, k):
         columns = [
             blob[None] if k == 1 and blob.shape[:1] != (1,) else blob
@@ -75,13 +80,18 @@ def read_many(returned: Any, k: int) -> Returns:
 def gather(parts: Sequence[tuple[Array, Returns]], count: int) -> Returns:
     """Put together the returns of `count` points, from (places, returns) pairs."""
     values = np.full(count, np.nan)
+    gradients = None
     for places, part in parts:
         values[places] = part.values
+        if part.gradients is not None:
+            if gradients is None:
+                gradients = np.full((count, part.gradients.shape[1]), np.nan)
+            gradients[places] = part.gradients
     with_blobs = [
         (places, part.blobs, part) for places, part in parts if part.blobs is not None
     ]
     if not with_blobs:
-        return Returns(values)
+        return Returns(values, gradients=gradients)
     # Where the density is zero, blobs are often placeholders of another shape.
     inside = (entry for entry in with_blobs if (entry[2].values > LOG_ZERO).any())
     _, typical, its_part = next(inside, with_blobs[0])
@@ -89,7 +99,7 @@ def gather(parts: Sequence[tuple[Array, Returns]], count: int) -> Returns:
     for places, some, _ in with_blobs:
         if some.shape[1:] == typical.shape[1:]:
             blobs[places] = some
-    return Returns(values, blobs, its_part.container)
+    return Returns(values, blobs, its_part.container, gradients)
 
 
 def check_summed(points: Array, returns: Returns, name: str) -> None:

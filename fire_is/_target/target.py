@@ -9,6 +9,7 @@ import numpy as np
 
 from fire_is._inputs.notices import warn
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target.batches import Batch, BatchCall
 from fire_is._target.calling import Calling
@@ -33,34 +34,65 @@ class Target:
     calling : Calling
     trusted : ndarray, shape (d, 2)
         At a new point outside this box, any exception means that it is undefined there.
+    with_gradient : callable, optional
+        The same function, but giving `Returns` that hold its gradient too.
 
     Attributes
     ----------
     evaluations : int
         The number of points at which the function has been called.
+    answered : int
+        The same, with the points that the checkpoint had.
     checkpoint : Checkpoint or None
         Once set, new points are looked up there first, and are added as they finish.
     """
 
     def __init__(
-        self, function: Callable[..., Any], name: str, calling: Calling, trusted: Array
+        self,
+        function: Callable[..., Any],
+        name: str,
+        calling: Calling,
+        trusted: Array,
+        with_gradient: Callable[..., Any] | None = None,
     ) -> None:
         check_callable(function, name)
         self.name = name
-        self.evaluations = 0
+        self.evaluations = self.answered = 0
         self.checkpoint: Checkpoint | None = None
-        self._call = BatchCall(function, name, bool(calling.vectorize), trusted)
+        self._call = BatchCall(
+            function, name, bool(calling.vectorize), trusted, calling.is_compiled
+        )
+        self._with_gradient = with_gradient
         self._calling = calling
         self._progress = Progress(None, name, show=False)
 
+    @property
+    def has_gradient(self) -> bool:
+        return self._with_gradient is not None
+
     def __call__(self, points: Array) -> Returns:
         """At new points, where NaN says that the function is undefined."""
-        return self._evaluate(Batch(np.array(points, np.float64), None))
+        return self._evaluate(Batch(np.array(points, np.float64), None), self._call)
+
+    def with_gradients(self, points: Array) -> Returns:
+        """The same with gradients. It is zero, and is not called, outside its box."""
+        assert self._with_gradient is not None
+        is_whole = self._calling.pool is None
+        call = replace(self._call, function=self._with_gradient, is_whole=is_whole)
+        nothing = Returns(
+            np.full(len(points), -np.inf), gradients=np.full(points.shape, np.nan)
+        )
+        parts = [(np.arange(len(points)), nothing)]
+        if len(inside := np.flatnonzero(is_interior(points, call.trusted))):
+            parts.append((inside, self._evaluate(Batch(points[inside], None), call)))
+        return gather(parts, len(points))
 
     def at_draws(self, points: Array, rows: Array) -> Returns:
         """At these `rows` of the draws, where the function must be defined."""
         with self.watched(len(points), self.name):
-            return self._evaluate(Batch(np.asarray(points, np.float64), rows))
+            return self._evaluate(
+                Batch(np.asarray(points, np.float64), rows), self._call
+            )
 
     @contextmanager
     def watched(self, total: int | None, label: str) -> Iterator[Progress]:
@@ -73,18 +105,20 @@ class Target:
                 self._progress = before
 
     @one_blas_thread(False)
-    def _evaluate(self, whole: Batch) -> Returns:
+    def _evaluate(self, whole: Batch, call: BatchCall) -> Returns:
         count, file = len(whole.points), self.checkpoint
         is_first = self.evaluations == 0
-        parts = [] if file is None else file.recall(whole.points)
+        self.answered += count
+        needs_gradients = call is not self._call
+        parts = [] if file is None else file.recall(whole.points, needs_gradients)
         self._progress.advance(len(parts))
         wanted = np.ones(count, bool)
         wanted[[places[0] for places, _ in parts]] = False
         # The batches ignore the checkpoint and the pool, lest rounding depend on them.
-        batches = self._call.split(whole, singly=file is not None)
+        batches = call.split(whole, singly=file is not None)
         batches = [part[wanted[part]] for part in batches if wanted[part].any()]
         pool = self._calling.pool
-        finished = run_batches(self._call, whole, batches, pool, file is not None)
+        finished = run_batches(call, whole, batches, pool, file is not None)
         keeps_blobs = True
         with closing(finished):
             for places, returns in finished:

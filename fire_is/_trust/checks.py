@@ -31,6 +31,11 @@ HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
 ROUGH_FIT, USELESS_FIT = 0.25, 1.5
 HIGHEST_RESIDUAL_SCORE = 3.0  # right errors give about 1
 SMALL_RESIDUAL = 0.02  # standard deviations, the noise of 2,500 independent draws
+MOST_DIVERGENT = 0.02  # of the paths; the step size is tuned to keep them rarer
+HIGHEST_STEIN_SCORE = (
+    7.5  # of thousands, by Student's t on the chains, in 1 run of 5,000
+)
+FEWEST_BRIDGED_PATHS = 8  # fewer cannot estimate their own error
 WIDEST_ESTIMATOR_GAP = 0.1  # nats, or a tenth of the evidence
 
 
@@ -48,6 +53,7 @@ class Check:
     remedy: str
     is_floor: bool = False  # whether the measure must reach the limit, not stay within
     explained_by: tuple[str, ...] = ()  # checks whose failure makes this one idle
+    is_of_evidence: bool = False  # whether it leaves expectations untouched
 
 
 def _fewest_draws(found: Findings) -> float:
@@ -140,6 +146,55 @@ CHECKS = (
         f"Use fire_is.correct to include that. {KEEP_THE_RANGE}",
     ),
     Check(
+        "divergences",
+        "divergent_share",
+        MOST_DIVERGENT,
+        "{value:.0%} of the Hamiltonian paths diverged (the limit is {limit:.0%}), so "
+        "the chains may miss a narrow part of the target.",
+        "Give each scale a prior that keeps it from zero, or write the hierarchy the "
+        "other way, centred or not.",
+    ),
+    Check(
+        "stuck chains",
+        "stuck_chains",
+        0,
+        "{value} of the Hamiltonian chains hardly moved.",
+        "Discard the draws' burn-in, and pass bounds= for any wall of the target.",
+    ),
+    Check(
+        "chains disagree",
+        "r_hat",
+        lambda found: found.highest_r_hat,
+        "The Hamiltonian chains disagree about {where} (R-hat = {value:.2f}, above "
+        "{limit:.2f}).",
+        "{go_on} If it has several modes, order its labels; or, up to 200 parameters, "
+        "pass gradient=False.",
+        explained_by=("stuck chains",),
+    ),
+    Check(
+        "drifting chains",
+        "is_drifting",
+        0,
+        "The Hamiltonian chains were still on their way to the target.",
+        "{go_on}",
+        explained_by=("stuck chains", "chains disagree"),
+    ),
+    Check(
+        "Stein's identity",
+        "stein_score",
+        HIGHEST_STEIN_SCORE,
+        "The gradients for {where} miss Stein's identity by {value:.0f} standard "
+        "errors (the limit is {limit}).",
+        "Check the gradient, and that the target has no jump; or, up to 200 "
+        "parameters, pass gradient=False.",
+        explained_by=(
+            "divergences",
+            "stuck chains",
+            "chains disagree",
+            "drifting chains",
+        ),
+    ),
+    Check(
         "few draws",
         "distinct_draws",
         _fewest_draws,
@@ -228,13 +283,25 @@ CHECKS = (
         "(the limit is {limit}); a closed form is biased beyond a few dimensions.",
         "Leave out estimator=.",
     ),
+    Check(
+        "narrow bridge",
+        "bridged_paths",
+        FEWEST_BRIDGED_PATHS,
+        "The evidence rests on about {value:.0f} points, and at least {limit} are "
+        "needed.",
+        "{go_on}",
+        is_floor=True,
+        is_of_evidence=True,
+    ),
 )
 
 
-def failed_checks(found: Findings, remedies: dict[str, str]) -> dict[str, str]:
+def failed_checks(
+    found: Findings, remedies: dict[str, str], of_evidence: bool = False
+) -> dict[str, str]:
     """The reason for each, by its name. `remedies` fills in the table's blanks."""
     reasons: dict[str, str] = {}
-    for check in CHECKS:
+    for check in (one for one in CHECKS if one.is_of_evidence == of_evidence):
         value = getattr(found, check.measure)
         limit = check.limit(found) if callable(check.limit) else check.limit
         fails = value < limit if check.is_floor else value > limit

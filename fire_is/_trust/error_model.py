@@ -58,15 +58,15 @@ class Errors:
 class Term:
     """Ways in which the weights may be wrong. Their effects add in quadrature.
 
-    Each source shifts the log evidence and the means of the features. One more way is a
-    change to the weights of some rows.
+    Each source shifts the log evidence and the means of the features. Further ways are
+    changes to the weights of some rows.
     """
 
     name: str
     log_mass: Array = field(default_factory=partial(np.zeros, 0))  # (sources,)
     features: Array | None = None  # (sources, features)
     rows: Array = field(default_factory=partial(np.zeros, 0, int))
-    changes: Array = field(default_factory=partial(np.zeros, 0))  # (len(rows),)
+    changes: Array = field(default_factory=partial(np.zeros, 0))  # ([ways,] len(rows))
     dof: float = MOST_DOF  # of the sources' sum of squares
 
 
@@ -163,10 +163,9 @@ class ErrorModel:
         for term, shift, bias in zip(self.terms, shifts, biases, strict=True):
             through_features = 0 if term.features is None else term.features @ slopes
             own = np.sum((shift / scale + through_features) ** 2, axis=0)
-            estimated.append((own, term.dof))
-            variances[term.name] = (
-                variances.get(term.name, 0) + own + (bias / scale) ** 2
-            )
+            of_changes = np.sum((bias / scale) ** 2, axis=0)
+            estimated.append((own + of_changes * (len(bias) > 1), term.dof))
+            variances[term.name] = variances.get(term.name, 0) + own + of_changes
         dof = combined_dof(
             np.sum(list(variances.values()), axis=0), estimated, MOST_DOF
         )
@@ -193,5 +192,7 @@ class ErrorModel:
 
 
 def _effect_of_changes(term: Term, h: Integrand, k: int) -> Array:
+    """(ways, k)"""
+    changes = np.atleast_2d(term.changes)
     blocks = row_blocks(len(term.rows), INTEGRAND_ROWS)
-    return sum((term.changes[b] @ h(term.rows[b]) for b in blocks), np.zeros(k))
+    return sum((changes[:, b] @ h(term.rows[b]) for b in blocks), np.zeros((1, k)))

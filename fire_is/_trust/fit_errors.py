@@ -79,16 +79,16 @@ def unknown_detail(balanced: Balanced, gaps: Gaps) -> Term:
     return Term(FIT, rows=balanced.sampled, changes=changes)
 
 
-def stray_mass(balanced: Balanced, misfit: float) -> Term:
-    """No draw shows where r has mass and the target has none.
+def stray_mass(balanced: Balanced, share: float) -> Term:
+    """No point shows what r has too much of, or lacks, far out in its tails.
 
-    That share of r is of the order of the squared `misfit`, and lies in its tails.
+    That `share` of it is of the order of the squared misfit.
     """
     reference = balanced.equation.reference
     heights = reference.points.log_target
     edge = weighted_quantiles(heights, reference.weights, np.array(TAIL_SHARE))
     tail = np.flatnonzero(heights <= edge)
-    mass = min(misfit**2, 1) * reference.weights[tail] / reference.weights[tail].sum()
+    mass = min(share, 1) * reference.weights[tail] / reference.weights[tail].sum()
     return moved_mass(FIT, balanced, reference.points[tail], mass[None])
 
 

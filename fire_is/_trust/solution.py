@@ -11,7 +11,9 @@ from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import kish_size
 from fire_is._trust.error_model import ErrorModel, Term
 
-MOVING_ROUTES = ("proposal", "surrogate")  # those of `correct`
+HAMILTONIAN = "hamiltonian"
+FLOW_ROUTES = ("proposal", "surrogate")
+MOVING_ROUTES = (*FLOW_ROUTES, HAMILTONIAN)  # those of `correct`
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class Findings:
     fewest_levels: float = np.nan  # that a parameter takes
     density_score: float = np.nan  # standard errors from the draws to a claimed density
     estimator_gap: float = np.nan  # nats of evidence
+    divergent_share: float = np.nan  # of the Hamiltonian paths
+    stuck_chains: float = np.nan
+    r_hat: float = np.nan  # the largest
+    highest_r_hat: float = np.nan  # for chains so long
+    is_drifting: bool = False
+    stein_score: float = np.nan  # the largest, in standard errors
+    bridged_paths: float = np.nan  # effective ones, on which the evidence rests
     # For some measures, by name: words that say where the fault lies.
     where: Mapping[str, str] = field(default_factory=dict)
 

@@ -11,6 +11,7 @@ from fire_is._inputs.columns import column
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array
+from fire_is._outputs.by_variable import first_elements
 from fire_is._results.sample import WeightedSample
 
 BEFORE = "#8c8c8c"
@@ -33,6 +34,9 @@ def check_result(result: Any) -> None:
 
 
 def chosen_columns(result: WeightedSample, params: Any, most: int) -> Draws:
+    if params is None and len(result.draws.names) > most:
+        shown = first_elements(result.draws.names, most)
+        params = shown if len(shown) <= most else None
     draws = result.draws if params is None else as_draws(result.draws, params=params)
     if len(draws.names) > most:
         raise ValueError(

@@ -53,7 +53,8 @@ def marginals(
     ----------
     result : WeightedSample
     params : sequence of str or int, optional
-        Up to 100 parameters or derived columns. By default every parameter.
+        Up to 100 parameters or derived columns. By default every parameter, or if
+        those are more, the first few elements of each variable.
     bins : int, default 40
     labels : sequence of str or dict, optional
         For the axes, in the order shown or by name; math goes between dollar signs. By
@@ -104,7 +105,8 @@ def corner(
     ----------
     result : WeightedSample
     params : sequence of str or int, optional
-        Up to 20 parameters or derived columns. By default every parameter.
+        Up to 20 parameters or derived columns. By default every parameter, or if
+        those are more, the first few elements of each variable.
     bins : int, default 40
     labels : sequence of str or dict, optional
         For the axes, in the order shown or by name; math goes between dollar signs. By

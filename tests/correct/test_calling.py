@@ -175,7 +175,9 @@ def test_arguments_and_names():
 
 def test_many_draws_are_thinned_without_losing_a_walker():
     walkers = np.tile(100.0 * np.arange(10), 40_000)
-    rows = continuous_rows(fire_is.as_draws(walkers + wide_draws(n=400_000, d=1)[:, 0]))
+    rows = continuous_rows(
+        fire_is.as_draws(walkers + wide_draws(n=400_000, d=1)[:, 0]), False
+    )
     assert len(rows.x) < 50_000
     assert np.bincount(
         np.round(rows.x[:, 0] / 100).astype(int), rows.mass

@@ -93,5 +93,5 @@ def test_the_manual_lists_every_check_in_order():
     text = MANUAL.read_text("utf-8")
     table = text[text.index("| Check |") :].split("\n\n")[0].splitlines()[2:]
     assert [row.split("|")[1].strip().lower() for row in table] == [
-        c.name for c in CHECKS
+        c.name.lower() for c in CHECKS
     ]

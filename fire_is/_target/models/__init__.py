@@ -21,11 +21,17 @@ def is_model(target: Any) -> bool:
 
 
 def pose(
-    source: Draws, target: Any, bounds: Any, calling: Calling, nan_is_zero: bool = False
+    source: Draws,
+    target: Any,
+    bounds: Any,
+    calling: Calling,
+    nan_is_zero: bool = False,
+    may_lack: bool = False,
 ) -> Problem:
     """The problem for any kind of target.
 
     `nan_is_zero` is for a model, whose user cannot mend an overflow in its far tails.
+    `may_lack` lets the draws lack some of its variables, which start from the prior.
     """
     if not is_model(target):
         return plain_problem(source, target, bounds, calling)
@@ -36,4 +42,4 @@ def pose(
             "NumPyro model its arguments in from_numpyro."
         )
     model = target if isinstance(target, NumPyroModel) else PyMCModel(target)
-    return model_problem(source, model, calling, nan_is_zero)
+    return model_problem(source, model, calling, nan_is_zero, may_lack)

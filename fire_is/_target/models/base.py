@@ -40,6 +40,14 @@ class Model(ABC):
         """With every Jacobian and normalising constant."""
 
     @abstractmethod
+    def with_gradient(self, u: Array) -> tuple[Array, Array]:
+        """The log density and its (k, d) gradient, or else NotImplementedError."""
+
+    @abstractmethod
+    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
+        """`count` draws of the other free variables, given as many of the `known`."""
+
+    @abstractmethod
     def constrain(self, u: Array) -> dict[str, Array]:
         """The free and the deterministic variables."""
 

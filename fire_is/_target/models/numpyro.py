@@ -20,7 +20,8 @@ from fire_is._target.models.numpyro_sites import (
     unconstrained_value,
 )
 
-BATCH_ROWS = 64  # JAX compiles anew for every shape, so all batches are padded to this
+# JAX compiles anew for every shape, so batches are padded to this: one for each chain.
+BATCH_ROWS = 32
 
 
 def from_numpyro(
@@ -70,6 +71,7 @@ class NumPyroModel(Model):
                 with _precision(is_double), _caches_apart():
                     given = _widened((args, kwargs)) if is_double else (args, kwargs)
                     self._run = partial(run, *given)
+                    self._unseeded = partial(model, *given[0], **given[1])
                     self._take_sites(read_sites(self._run))
                     d = sum(map(prod, self.unconstrained_shapes.values()))
                     jax.eval_shape(self._log_density_at, np.zeros(d))
@@ -78,6 +80,10 @@ class NumPyroModel(Model):
                 if not is_double:
                     raise
         self._log_density = _batched(self._log_density_at, is_double)
+        self._is_double = is_double
+        self._with_gradient = _batched(
+            jax.value_and_grad(self._log_density_at), is_double
+        )
         self._constrain = _batched(self._constrain_at, is_double)
         self._unconstrain = _batched(self._unconstrain_at, is_double)
 
@@ -133,6 +139,34 @@ class NumPyroModel(Model):
 
     def log_density(self, u: Array) -> Array:
         return self._log_density(u)
+
+    def with_gradient(self, u: Array) -> tuple[Array, Array]:
+        try:
+            return self._with_gradient(u)
+        except (ValueError, TypeError) as error:  # a while loop or a callback
+            raise NotImplementedError(str(error)) from error
+
+    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
+        import jax
+        from numpyro import handlers
+        from numpyro.infer import init_to_sample
+
+        shapes = {name: self.free[name].shape for name in known}
+
+        def start(site: dict[str, Any]) -> Any:
+            """From the prior, or near zero if that is improper."""
+            return init_to_sample(site) if site.get("value") is None else None
+
+        def at(row: Any) -> dict[str, Any]:
+            given = handlers.substitute(self._unseeded, split(row[1:], shapes))
+            seeded = handlers.seed(given, jax.random.PRNGKey(row[0].astype(int)))
+            started = handlers.substitute(seeded, substitute_fn=start)
+            sites = latent_sites(handlers.trace(started).get_trace())
+            return {name: sites[name]["value"] for name in sites if name not in known}
+
+        return _batched(at, self._is_double)(
+            joined([np.arange(count), *known.values()])
+        )
 
     def constrain(self, u: Array) -> dict[str, Array]:
         return self._constrain(u)

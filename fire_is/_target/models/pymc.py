@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class PyMCModel(Model):
 
         self._unconstrain = _batched(*_forward_graph(free, transforms), once=True)
         self._model = model
-        self._log_density = None
+        self._log_density = self._with_gradient = None
 
     def log_density(self, u: Array) -> Array:
         # the slow step, so it waits until the draws have been checked
@@ -66,12 +67,51 @@ class PyMCModel(Model):
             )
         return self._log_density(list(split(u, self.unconstrained_shapes).values()))[0]
 
+    def with_gradient(self, u: Array) -> tuple[Array, Array]:
+        if self._with_gradient is None:
+            outputs = _with_gradient_graph(self._model, self._inputs)
+            self._with_gradient = _batched(self._inputs, outputs, once=False)
+        value, *parts = self._with_gradient(
+            list(split(u, self.unconstrained_shapes).values())
+        )
+        return value, joined(parts)
+
+    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
+        from pytensor.graph.replace import graph_replace
+
+        given = {self._model[name]: self._model[name].type() for name in known}
+        others = [rv for rv in self._model.free_RVs if rv.name not in known]
+        drawn = graph_replace(others, given, strict=False)
+        try:
+            values = _batched(list(given.values()), drawn, once=True)(
+                list(known.values())
+            )
+        except NotImplementedError:  # an improper prior cannot be drawn from
+            d = sum(map(prod, self.unconstrained_shapes.values()))
+            near_zero = self.constrain(
+                np.random.default_rng(0).uniform(-2, 2, (count, d))
+            )
+            values = [near_zero[rv.name] for rv in others]
+        return {rv.name: own for rv, own in zip(others, values, strict=True)}
+
     def constrain(self, u: Array) -> dict[str, Array]:
         values = self._constrain(list(split(u, self.unconstrained_shapes).values()))
         return dict(zip(self._names, values, strict=True))
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
         return joined(self._unconstrain([values[name] for name in self.free]))
+
+
+def _with_gradient_graph(model: Any, inputs: list[Any]) -> list[Any]:
+    from pymc.pytensorf import rewrite_pregrad
+    from pytensor.gradient import NullTypeGradError, grad
+
+    # The rewrites make the graph stable, as they do for PyMC's own NUTS.
+    log_density = rewrite_pregrad(model.logp(jacobian=True))
+    try:
+        return [log_density, *grad(log_density, inputs, disconnected_inputs="ignore")]
+    except NullTypeGradError as error:
+        raise NotImplementedError(str(error)) from error
 
 
 def _is_minibatch(rv: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.columns import column, whole_types
 from fire_is._inputs.draws import name_list
+from fire_is._inputs.limits import MOST_PARAMETERS, check_dimension
 from fire_is._inputs.notices import warn
 from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array, in_blocks, read_only, row_blocks
@@ -18,6 +19,7 @@ from fire_is._target.calling import Calling
 from fire_is._target.models.base import Model, joined, split
 from fire_is._target.models.variables import Matched, match_columns
 from fire_is._target.problem import Problem, new_draws
+from fire_is._target.returns import Returns
 
 BATCH_ROWS = 256  # a likelihood may allocate rows x data
 # What single precision and rounded text can change in a round trip: the sum of these.
@@ -92,7 +94,8 @@ class ModelProblem(Problem):
             is_finite = all(np.isfinite(table[name]).all() for name in own)
             if variable in self.matched.outdated:
                 successors |= dict.fromkeys(
-                    self.matched.outdated[variable][:1], own if is_finite else []
+                    self.matched.outdated[variable][:1],
+                    own if is_finite or variable in self.matched.model.free else [],
                 )
             elif is_finite or variable in self.matched.model.free:
                 successors |= {name: [name] for name in own}
@@ -107,15 +110,17 @@ class ModelProblem(Problem):
 
 
 def model_problem(
-    source: Draws, model: Model, calling: Calling, nan_is_zero: bool
+    source: Draws, model: Model, calling: Calling, nan_is_zero: bool, may_lack: bool
 ) -> ModelProblem:
+    if may_lack:
+        check_dimension(sum(map(prod, model.unconstrained_shapes.values())), True)
     if calling.pool is not None:
         warn(
             "A model is evaluated in compiled batches in this process, so pool is not "
             "used."
         )
-    matched = match_columns(source, model)
-    values = {name: _values(source, matched.columns[name]) for name in model.free}
+    matched = match_columns(source, model, may_lack)
+    values = _free_values(source, matched)
     u, is_inside = _unconstrained(model, values)
     weights = source.weights
     if not is_inside.all():
@@ -134,14 +139,48 @@ def model_problem(
         u, names, source.chain, source.step, weights, provenance=source.provenance
     )
     log_density = partial(_log_density, model, -np.inf if nan_is_zero else np.nan)
-    calling = Calling(vectorize=True, progress=calling.progress)
-    return ModelProblem(source, draws, log_density, calling, bounds, bounds, matched)
+    calling = Calling(vectorize=True, progress=calling.progress, is_compiled=True)
+    return ModelProblem(
+        source,
+        draws,
+        log_density,
+        calling,
+        bounds,
+        bounds,
+        matched,
+        with_gradient=partial(_with_gradient, model),
+    )
 
 
-def _values(source: Draws, names: Array) -> Array:
-    """(n, *names.shape) the columns of these names."""
-    table = np.column_stack([column(source, name) for name in names.flat])
-    return table.reshape(len(table), *names.shape).astype(np.float64)
+def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
+    """(n, ...) for each free variable. What the draws lack is drawn from the prior."""
+    model, count = matched.model, len(source.values)
+    given = dict(zip(source.names, source.values.T, strict=True))
+    lacking = {name for own in matched.lacking.values() for name in own}
+    values = {}
+    for variable in model.free:
+        names = matched.columns[variable]
+        table = np.full((names.size, count), np.nan)
+        for place, name in enumerate(map(str, names.flat)):
+            if name not in lacking:
+                table[place] = given[name] if name in given else column(source, name)
+        values[variable] = table.T.reshape(count, *names.shape)
+    if not matched.lacking:
+        return values
+    described = (
+        repr(name) if len(own) == matched.columns[name].size else name_list(own)
+        for name, own in matched.lacking.items()
+    )
+    warn(
+        f"The draws lack {'; '.join(described)}, so that starts from the model's "
+        "prior. If they have it under another name, rename it."
+    )
+    known = {name: values[name] for name in values if name not in matched.lacking}
+    for name, drawn in model.from_prior(known, count).items():
+        # The elements of a simplex, say, make sense only together.
+        is_whole = model.unconstrained_shapes[name] != model.free[name].shape
+        values[name] = np.where(np.isnan(values[name]) | is_whole, drawn, values[name])
+    return values
 
 
 def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
@@ -174,7 +213,7 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
             is_back |= model.placeholders.get(name, False)
             is_inside[name][block] &= joined([is_back]).all(axis=1)
     inside = np.all(list(is_inside.values()), axis=0)
-    enough_for_covariance = u.shape[1] + 2
+    enough_for_covariance = min(u.shape[1], MOST_PARAMETERS) + 2
     if inside.sum() < min(enough_for_covariance, len(u)):
         raise ValueError(
             f"Only {inside.sum()} of {len(u):,} draws lie in the model's support, "
@@ -184,6 +223,14 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
             "must overlap the model's priors."
         )
     return u, inside
+
+
+def _with_gradient(model: Model, u: Array) -> Returns:
+    parts = [model.with_gradient(u[rows]) for rows in row_blocks(len(u), BATCH_ROWS)]
+    values, gradients = (
+        np.concatenate(own, dtype=np.float64) for own in zip(*parts, strict=True)
+    )
+    return Returns(np.where(values < np.inf, values, np.nan), gradients=gradients)
 
 
 def _log_density(model: Model, undefined: float, u: Array) -> Array:

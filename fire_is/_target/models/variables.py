@@ -30,8 +30,9 @@ class Matched:
     model: Model
     columns: dict[str, Array]  # the column names of each variable, in its shape
     records: dict[str, Any]  # for `Draws.variables`
-    # The source's columns of each deterministic variable that now has other elements.
+    # The source's columns of each variable that now has other elements.
     outdated: dict[str, list[str]]
+    lacking: dict[str, list[str]]  # the columns of free variables that the source lacks
 
     @property
     def names(self) -> list[str]:
@@ -46,7 +47,7 @@ class Matched:
         return [str(name) for one in variables for name in self.columns[one].flat]
 
 
-def match_columns(source: Draws, model: Model) -> Matched:
+def match_columns(source: Draws, model: Model, may_lack: bool = False) -> Matched:
     """The names are those of `source`, wherever it has the variable."""
     available = flat_names(source)
     layout = layout_of(available, source.variables)
@@ -58,37 +59,43 @@ def match_columns(source: Draws, model: Model) -> Matched:
         if name not in given and (record := _spelt_out(name, variable, available)):
             given[name] = record
             held[name] = np.reshape(record["columns"], [*map(len, record["coords"])])
-    if missing := [name for name in model.free if name not in held]:
+    missing = [name for name in model.free if name not in held]
+    if missing and (not may_lack or len(missing) == len(model.free)):
         raise ValueError(
             f"The draws lack the model's free variable{'s' * (len(missing) > 1)} "
             f"{name_list(missing)}; they have {name_list(held)}. Name the columns as "
-            "the model does, or add draws of what is missing, from its prior."
+            "the model does. fire_is.correct starts a new variable from its prior."
         )
     columns = {}
     records = {}
     outdated = {}
+    lacking = {}
     for name, variable in variables.items():
         axes = _axes(name, variable)
         found = None
         if name in held:
             found = _in_order_of(variable, axes, held[name], given.get(name))
-        if found is None and name in model.free:
-            raise ValueError(
-                f"The model's {name!r} has shape "
-                f"{variable.shape}{_labels_text(variable)}, but the draws hold "
-                f"{name_list(np.ravel(held[name]))}. Select or rename them to match."
-            )
         if found is None:
             outdated[name] = np.ravel(held.get(name, [])).tolist()
-            own = labelled_record(name, axes)["columns"] if axes else name
+            own = labelled_record(name, axes)["columns"] if axes else [name]
             found = np.reshape(own, variable.shape), axes
+        if name in outdated and name in model.free:
+            kept = set(own).intersection(outdated[name])
+            if name in held and not (may_lack and kept):
+                raise ValueError(
+                    f"The model's {name!r} has shape "
+                    f"{variable.shape}{_labels_text(variable)}, but the draws hold "
+                    f"{name_list(outdated[name])}. Select or rename them to match."
+                )
+            if new := [column for column in own if column not in kept]:
+                lacking[name] = new
         columns[name], axes = found
         if axes and columns[name].size:
             record = labelled_record(name, axes)
             record["columns"] = columns[name].ravel().tolist()
             old = record if name in outdated else source.variables.get(name, record)
             records[name] = old if old == record else {**old, "declared": record}
-    return Matched(model, columns, records, outdated)
+    return Matched(model, columns, records, outdated, lacking)
 
 
 def _axes(name: str, variable: Variable) -> list[Axis]:

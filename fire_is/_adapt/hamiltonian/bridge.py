@@ -1,0 +1,139 @@
+"""The evidence, by a bridge between the target and the transport's unit normal.
+
+Where the two overlap it is Meng and Wong's (https://www.jstor.org/stable/24306045).
+Where they do not, points are annealed from each end to the other, and their work takes
+the place of the log ratio (Crooks, https://arxiv.org/abs/cond-mat/9908420).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from fire_is._adapt.hamiltonian.history import History
+from fire_is._adapt.hamiltonian.moves import Evaluated, Move, move
+from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.tuning import Tuning
+from fire_is._numerics.arrays import TINY, Array, row_blocks
+from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
+
+# Nats of spread in the log ratio. For normal ones, annealing is then the cheaper.
+WIDEST_SPAN = 5.0
+ANNEALING_LENGTH = 1.0  # of a move between two temperatures, in standard deviations
+FEWEST_ANNEALED = 4  # batches that the evaluations must allow, for an error
+POINTS_PER_DRAW = 3  # of a chain, that are worth one; it only sets the bridge's middle
+BRIDGED_AT_ONCE = 256  # points, which bounds the memory
+WIDEST_WORK = 1e6  # nats; brackets the root whatever the works are
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """A work is the log ratio of the target to the normal, averaged along a path."""
+
+    last_evaluation: int  # that it may spend
+    temperatures: int  # between the two ends
+    leapfrogs: int  # at each
+    forward: Array  # the works of paths from the normal
+    backward: Array  # those from the target
+    weights: Array  # of the latter
+    chain: Array  # that each of those started on
+
+    @classmethod
+    def planned(
+        cls, moves: Sequence[Move], tuning: Tuning, spent: int, last: int
+    ) -> "Bridge":
+        """On the evaluations after those `spent`, up to the `last`.
+
+        The transport must not have been fitted to the `moves`, or they would seem
+        closer to the normal than they are.
+        """
+        history = History.of(moves)
+        blocks = row_blocks(len(history.points), BRIDGED_AT_ONCE)
+        works = np.concatenate(
+            [log_ratio(history.points[b], tuning.transport) for b in blocks]
+        )
+        low, _, high = weighted_quantiles(works, history.weights, ONE_SD_LEVELS)
+        spread, leapfrogs = (
+            (high - low) / 2,
+            int(np.ceil(ANNEALING_LENGTH / tuning.step_size)),
+        )
+        most = (last - spent) // (
+            FEWEST_ANNEALED * len(moves[0].starts) * (leapfrogs + 1)
+        )
+        nothing = np.zeros(0)
+        if spread < WIDEST_SPAN or most < 2:
+            return cls(last, 0, 0, nothing, works, history.weights, history.chain)
+        temperatures = int(min(spread**2, most))
+        return cls(
+            last, temperatures, leapfrogs, nothing, nothing, nothing, np.zeros(0, int)
+        )
+
+    @property
+    def evaluations_per_path(self) -> int:
+        return self.temperatures * self.leapfrogs + 1
+
+    def extended(
+        self,
+        starts: Evaluated,
+        evaluate: Callable[[Array], Evaluated],
+        tuning: Tuning,
+        rng: np.random.Generator,
+    ) -> "Bridge":
+        """By a path for each chain. If they anneal, half go back from the `starts`."""
+        count, transport = len(starts), tuning.transport
+        is_back = (rng.permutation(count) % 2 == 1) & (self.temperatures > 0)
+        y = transport.from_base(rng.standard_normal(starts.y.shape))
+        points = starts.where(is_back, evaluate(np.where(is_back[:, None], np.nan, y)))
+        works = log_ratio(points, transport)
+        for beta in np.linspace(0, 1, self.temperatures + 2)[1:-1]:
+            betas, stops = np.where(is_back, 1 - beta, beta), np.array([self.leapfrogs])
+            sizes = np.full(count, tuning.step_size)
+            points = move(points, evaluate, transport, sizes, stops, rng, betas).ends
+            works += log_ratio(points, transport)
+        works /= self.temperatures + 1
+        return replace(
+            self,
+            forward=np.r_[self.forward, works[~is_back]],
+            backward=np.r_[self.backward, works[is_back]],
+            weights=np.r_[self.weights, np.ones(is_back.sum())],
+            chain=np.r_[self.chain, np.flatnonzero(is_back)],
+        )
+
+    def log_evidence(self) -> tuple[float, float, float]:
+        """Its value and error, and the effective paths from the end that has fewer."""
+        if not np.isfinite(self.forward).any():
+            return float(np.median(self.backward)), WIDEST_WORK, 0.0
+        weights = self.weights / self.weights.sum()
+        independent = (
+            1 / (weights @ weights) / (1 if self.temperatures else POINTS_PER_DRAW)
+        )
+        log_odds = np.log(independent / len(self.forward))
+
+        def chances(level: float) -> tuple[Array, Array]:
+            """That each path would be taken for one from the other end."""
+            return expit(self.forward - level + log_odds), expit(
+                level - self.backward - log_odds
+            )
+
+        def imbalance(level: float) -> float:
+            forward, backward = chances(level)
+            return float(forward.sum() - independent * weights @ backward)
+
+        middle = np.median(self.backward)
+        level = brentq(imbalance, middle - WIDEST_WORK, middle + WIDEST_WORK)
+        forward, backward = chances(level)
+        forward = forward / (forward.sum() + TINY)
+        backward = weights * backward / (weights @ backward + TINY)
+        by_chain = np.bincount(self.chain, backward - weights)
+        variance = np.sum((forward - 1 / len(forward)) ** 2) + by_chain @ by_chain
+        paths = min(own.sum() / (own @ own + TINY) for own in (forward, backward))
+        return level, float(np.sqrt(variance)), float(paths)
+
+
+def log_ratio(points: Evaluated, transport: Transport) -> Array:
+    z = transport.to_base(points.y)
+    log_target = points.log_target + transport.log_jacobian(points.y)
+    ratios = log_target + (np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2
+    return np.where(np.isfinite(ratios), ratios, -np.inf)

@@ -1,0 +1,109 @@
+"""The linear map to coordinates z in which the target is nearest to a unit normal.
+
+Its covariance is the geometric mean of the points' covariance and the inverse
+covariance of their gradients, as in nutpie (https://github.com/pymc-devs/nutpie). For a
+normal target that is exact, wherever the points lie.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._numerics.arrays import TINY, Array
+
+POINTS_PER_AXIS = 3  # with fewer, the fit adds more noise than it removes
+MOST_AXES = 500  # a fit costs their cube; the other directions are only scaled
+ROUND_ENOUGH = 0.02  # an axis whose log variance is less is not worth its time
+LEAST_SLOPE = 1e-3  # nats across the points; a flatter target says nothing of its scale
+RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """u = centre + scale × (z, stretched along some axes)."""
+
+    centre: Array  # (d,)
+    scale: Array  # (d,)
+    axes: Array  # (d, k) orthonormal
+    stretch: Array  # (k,)
+
+    @classmethod
+    def fitted(cls, u: Array, gradient: Array) -> "Metric":
+        """To (n, d) points of about unit spread, and the log density's gradients."""
+        n, d = u.shape
+        scale = np.sqrt(
+            (u.std(axis=0) + RESOLUTION) / (gradient.std(axis=0) + LEAST_SLOPE)
+        )
+        points = (u - u.mean(axis=0)) / scale
+        slopes = (gradient - gradient.mean(axis=0)) * scale
+        space = _least_normal_space(points + slopes)
+        points, slopes = points @ space, slopes @ space
+        variances, turn = _geometric_mean(points, slopes)
+        stretch = np.sqrt(variances)
+        # What no linear map removes gives noise to the fit. In a random matrix of such
+        # noise, this is about the largest eigenvalue.
+        misses = np.var(points @ turn / stretch + slopes @ turn * stretch, axis=0)
+        noise = 2 * np.sqrt(np.median(misses) * d / n)
+        kept = np.abs(np.log(variances)) > max(noise, ROUND_ENOUGH)
+        return cls(u.mean(axis=0), scale, space @ turn[:, kept], stretch[kept])
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
+
+    @property
+    def variances(self) -> Array:
+        """(d,) of u, if z has unit covariance."""
+        return self.scale**2 * (1 + self.axes**2 @ (self.stretch**2 - 1))
+
+    def from_base(self, z: Array) -> Array:
+        return self.centre + self.scale * self._stretched(z, 1)
+
+    def to_base(self, u: Array) -> Array:
+        return self._stretched((u - self.centre) / self.scale, -1)
+
+    def pull_back(self, gradient: Array) -> Array:
+        """From gradients in u to gradients in z."""
+        return self._stretched(gradient * self.scale, 1)
+
+    def covariance_times(self, rows: Array) -> Array:
+        return self.scale * self._stretched(rows * self.scale, 2)
+
+    def normal_gradient(self, u: Array) -> Array:
+        """That of the log density of u, if z is a unit normal."""
+        return -self._stretched((u - self.centre) / self.scale, -2) / self.scale
+
+    def divergence(self, u: Array, gradient: Array) -> float:
+        """Fisher's, of the points' density from that normal, for each coordinate."""
+        return float(np.var(self.to_base(u) + self.pull_back(gradient), axis=0).mean())
+
+    def _stretched(self, rows: Array, power: int) -> Array:
+        return rows + (rows @ self.axes * (self.stretch**power - 1)) @ self.axes.T
+
+
+def _least_normal_space(misses: Array) -> Array:
+    """(d, k) orthonormal columns that span most of the (n, d) `misses`.
+
+    It is a randomised range finder, https://arxiv.org/abs/0909.4061.
+    """
+    n, d = misses.shape
+    count = min(n // POINTS_PER_AXIS, MOST_AXES)
+    if count >= d:
+        return np.eye(d)
+    start = misses.T @ np.random.default_rng(0).standard_normal((n, max(count, 1)))
+    return np.linalg.qr(misses.T @ (misses @ np.linalg.qr(start)[0]))[0]
+
+
+def _geometric_mean(points: Array, slopes: Array) -> tuple[Array, Array]:
+    """The eigenpairs of the matrix S for which S Cov(slopes) S = Cov(points)."""
+    # The same ridge on both leaves S at 1 along any axis that neither has explored.
+    ridge = LEAST_SLOPE * np.eye(points.shape[1])
+    of_points, of_slopes = (
+        np.asarray(np.linalg.qr(np.vstack([own, ridge]), mode="r"))
+        for own in (points, slopes)
+    )
+    # Singular values, since the eigenvalues of the product would square its range.
+    _, inner, turn = np.linalg.svd(of_points @ of_slopes.T)
+    half = np.linalg.solve(of_slopes, turn.T * np.sqrt(inner))
+    values, vectors = np.linalg.eigh(half @ half.T)
+    return np.maximum(values, RESOLUTION * values.max() + TINY), vectors

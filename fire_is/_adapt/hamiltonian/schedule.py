@@ -1,0 +1,106 @@
+"""How long the chains' paths are, and when they refit, stop and bridge."""
+
+import numpy as np
+
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.hamiltonian.mixing import Mixing
+from fire_is._adapt.hamiltonian.tuning import Tuning
+from fire_is._numerics.arrays import Array
+
+CHAINS = 32  # their spread gives an error to within 13%; more would each need a warm-up
+# Without a budget, the most evaluations: about those of a new run of NUTS. Fewer are
+# allowed where they would hold more than this many coordinates.
+DEFAULT_LIMIT, DEFAULT_COORDINATES = 200_000, 300_000_000
+
+# Effective draws of a typical parameter. Balancing gains the less, the larger the
+# transport's divergence, so that adds to them. The error is then about 0.01 standard
+# deviations on the models of benchmarks/models.py.
+WANTED_SIZES, SIZE_PER_DIVERGENCE = (1200, 8000), 5000
+# Stein's features need this much more, for each of the first parameters.
+SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
+SIZE_PER_FAILURE = 300_000  # so 1% of failed paths buys a refit that reaches farther
+SLOWEST_SHARE = 0.3  # of that size, for the slowest parameter
+FROZEN_MOVES = 60  # for one independent draw; chains so slow will never mix
+
+FIRST_REFIT = 3  # moves; it is repeated whenever they have doubled
+FIRST_HUBS = 12  # moves, before which the points are too few to show a curve
+UNSEEN_GROWTH = 1.5  # of the moves after the last refit, which the bridge rests on
+REVIEW_GROWTHS = (1.05, 1.5)  # of the moves, from one look at the mixing to the next
+MOST_LEAPFROGS = 128  # of a path, as at depth 7 of NUTS
+MOST_STOPS = 6  # of a path; points that are closer together add little
+STORED_NUMBERS = 17_000_000  # of the first moves' points; later ones keep fewer stops
+USUAL_MOVES = 128
+
+BRIDGE_SHARE = 0.15  # of a given budget
+MOST_BRIDGE_GROWTH = 1.0  # of the evaluations so far, with none given
+WANTED_EVIDENCE_ERROR = 0.07  # nats
+FEWEST_BRIDGED = 256  # paths, below which that error is itself too unsure
+
+
+def _limit(budget: Budget) -> int:
+    return budget.given or min(DEFAULT_LIMIT, DEFAULT_COORDINATES // budget.dimension)
+
+
+def left_for_moves(budget: Budget, spent: int) -> int:
+    return int((1 - BRIDGE_SHARE) * _limit(budget)) - spent
+
+
+def stops_of_path(leapfrogs: float, count: int, budget: Budget, spent: int) -> Array:
+    """After how many steps a point is kept, in the move after `count` others."""
+    # At first, a tiny step is more often a poor start than a hard target.
+    most = min(
+        MOST_LEAPFROGS, 2 ** (count + 1), left_for_moves(budget, spent) // CHAINS
+    )
+    steps = max(min(np.ceil(leapfrogs), most), 1)
+    room = STORED_NUMBERS // (budget.dimension * CHAINS * max(count, USUAL_MOVES))
+    kept = np.clip(room, 1, MOST_STOPS)
+    return np.unique(np.ceil(steps * np.arange(1, kept + 1) / kept).astype(int))
+
+
+def moves_needed(
+    count: int, mixing: Mixing, tuning: Tuning, budget: Budget, spent: int
+) -> float:
+    """In all, until the chains are accurate or the budget is spent."""
+    left = left_for_moves(budget, spent)
+    is_frozen = mixing.disagreement * mixing.kept > FROZEN_MOVES
+    if left < CHAINS or (
+        is_frozen and budget.given is None and count > tuning.fitted_at
+    ):
+        return count
+    # A refit may well shorten the paths.
+    cost = min(CHAINS * np.ceil(tuning.length / tuning.step_size), spent / count)
+    affordable = count + max(left / cost, 1)
+    if budget.given is not None or mixing.is_drifting:
+        return affordable
+    more = SIZE_PER_DIVERGENCE * tuning.divergence + SIZE_PER_FAILURE * mixing.failures
+    more += SIZE_PER_PARAMETER * min(budget.dimension, FIRST_PARAMETERS)
+    size = min(WANTED_SIZES[0] + more, WANTED_SIZES[1])
+    growth = size / min(mixing.typical_size, mixing.least_size / SLOWEST_SHARE)
+    needed = mixing.warm_up + growth * (count - mixing.warm_up)
+    return min(max(needed, UNSEEN_GROWTH * tuning.fitted_at), affordable)
+
+
+def is_refit_due(count: int, tuning: Tuning, needed: float) -> bool:
+    return count >= 2 * tuning.fitted_at and needed > UNSEEN_GROWTH * count
+
+
+def next_review(count: int, tuning: Tuning, needed: float) -> int:
+    """The number of moves at which to look at the mixing again."""
+    if count < 2 * tuning.fitted_at:
+        needed = min(needed, 2 * tuning.fitted_at)
+    soonest, latest = np.multiply(REVIEW_GROWTHS, count)
+    return int(np.ceil(np.clip(needed, soonest, max(latest, 2 * tuning.fitted_at))))
+
+
+def last_evaluation(budget: Budget, spent: int) -> int:
+    """That the bridge may spend, if it starts after so many."""
+    return budget.given or min(_limit(budget), int((1 + MOST_BRIDGE_GROWTH) * spent))
+
+
+def is_bridged(bridge: Bridge, budget: Budget, spent: int) -> bool:
+    if spent + CHAINS * bridge.evaluations_per_path > bridge.last_evaluation:
+        return True
+    if budget.given is not None or len(bridge.forward) < FEWEST_BRIDGED:
+        return False
+    return bridge.log_evidence()[1] < WANTED_EVIDENCE_ERROR

@@ -1,0 +1,63 @@
+"""The points of Hamiltonian chains, balanced by Stein's identity."""
+
+import numpy as np
+
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.history import History
+from fire_is._adapt.hamiltonian.schedule import CHAINS
+from fire_is._balance.many_features import chain_scores, jackknife, standardise, tilted
+from fire_is._balance.stein import KINDS, stein_features
+from fire_is._correct.answer import Answer
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._trust.error_model import IMBALANCE, SAMPLING, ErrorModel, Term
+from fire_is._trust.error_terms import allowance
+from fire_is._trust.of_chains import beyond_failed_paths, findings_of_chains
+from fire_is._trust.solution import Solution
+
+ROWS_PER_STEIN_FEATURE = 2.5  # with fewer, the weights follow noise
+RIDGE_PER_FEATURE = 0.2  # over the rows; it spares them the features that cost the most
+# The chains are shown end to end, as so many. ArviZ's limit on R-hat suits long ones.
+SHOWN_CHAINS = 4
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")
+def answer_of_chains(chains: Chains, names: tuple[str, ...]) -> Answer:
+    assert chains.bridge is not None
+    history = History.of(chains.moves[chains.mixing.warm_up :])
+    weights, without_chain, without_gap, scores = _balanced(history, chains)
+    log_evidence, error, paths = chains.bridge.log_evidence()
+    rows = np.arange(len(weights))
+    terms = (
+        Term(SAMPLING, np.array([error]), None, rows, without_chain, CHAINS - 1),
+        Term(IMBALANCE, rows=rows, changes=without_gap),
+        beyond_failed_paths(history),
+    )
+    inflation = allowance(chains.mixing.least_size)
+    errors = ErrorModel(0 * rows, (1, 1), weights, terms, inflation=inflation)
+    x, blobs = chains.opening.closed(history.points.y), history.points.blobs
+    findings = findings_of_chains(chains, x, weights, scores, paths, names)
+    return Answer(
+        x,
+        Solution(weights, log_evidence, errors, findings),
+        blobs if blobs.size else None,
+        history.chain * SHOWN_CHAINS // CHAINS,
+    )
+
+
+def _balanced(history: History, chains: Chains) -> tuple[Array, Array, Array, Array]:
+    """The weights, the two results of `jackknife`, and (kinds, d) scores."""
+    n, d = history.points.y.shape
+    # At a wall the identity has a term that nothing here measures.
+    walls = sum(move.met_wall.sum() for move in chains.moves[chains.mixing.warm_up :])
+    kinds = 0 if walls > 1 else min(int(n / (ROWS_PER_STEIN_FEATURE * d)), KINDS)
+    features, weights = np.zeros((n, 0), np.float32), history.weights
+    scores, ridge = np.zeros((0, d)), RIDGE_PER_FEATURE * kinds * d / n
+    if kinds:
+        by_kind = stein_features(history, chains.tuning.transport, kinds)
+        standardise(by_kind, weights)
+        features = by_kind.reshape(n, -1)
+        scores = chain_scores(features, weights, history.chain).reshape(kinds, d)
+        weights = tilted(features, weights, ridge)
+    return weights, *jackknife(features, weights, history.chain, ridge), scores

@@ -1,0 +1,91 @@
+"""The transport's derivatives, and Stein's features, against their definitions."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
+from smooth_targets import funnel
+
+from fire_is._adapt.hamiltonian.coupling import Coupling
+from fire_is._adapt.hamiltonian.history import History
+from fire_is._adapt.hamiltonian.metric import Metric
+from fire_is._adapt.hamiltonian.moves import Evaluated
+from fire_is._adapt.hamiltonian.transport import Transport, fit_transport
+from fire_is._balance.many_features import jackknife, tilted
+from fire_is._balance.stein import KINDS, stein_features
+
+D = 5
+
+
+def random_transport(rng):
+    coefficients = rng.normal(0, 0.15, (2, 9, D)) * (np.arange(D) % 3 > 0)
+    coupling = Coupling(np.array([3, 0]), np.array([1.0, -1.0]), *coefficients)
+    axes = np.linalg.qr(rng.normal(size=(D, 2)))[0]
+    scales = np.exp(rng.normal(0, 0.3, (2, D)))
+    metric = Metric(rng.normal(0, 0.3, D), scales[0], axes, np.array([0.5, 2.0]))
+    return Transport(rng.normal(size=D), scales[1], coupling, metric)
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6))
+def test_the_jacobian_and_the_gradient_are_those_of_the_map(seed):
+    rng = np.random.default_rng(seed)
+    transport, z = random_transport(rng), rng.normal(size=D)
+    y = transport.from_base(z[None])
+
+    def log_density(z):
+        y = transport.from_base(z[None])
+        return np.sin(y).sum() + transport.log_jacobian(y)[0]
+
+    jacobian = approx_fprime(z, lambda z: transport.from_base(z[None])[0], 1e-7)
+    assert transport.to_base(y)[0] == pytest.approx(z)
+    assert transport.log_jacobian(y)[0] == pytest.approx(
+        np.linalg.slogdet(jacobian)[1], abs=1e-4
+    )
+    assert transport.pull_back(y, np.cos(y))[0] == pytest.approx(
+        approx_fprime(z, log_density, 1e-7), abs=1e-3
+    )
+
+
+def test_the_metric_of_a_normal_is_exact_wherever_the_points_lie():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(D, D)) + 2 * np.eye(D)
+    x = 7 + rng.exponential(size=(40, D))
+    metric = Metric.fitted(x, -x @ np.linalg.inv(root @ root.T))
+    assert metric.covariance_times(np.eye(D)) == pytest.approx(root @ root.T, abs=0.1)
+
+
+def test_a_funnel_is_straightened():
+    z = np.random.default_rng(0).normal(size=(1500, 12))
+    x = np.column_stack([z[:, 0], z[:, 1:] * np.exp(z[:, :1])])
+    gradient = funnel(12).gradient(x)
+    transport = fit_transport(x, gradient, np.arange(1500), 1500)
+    assert list(transport.coupling.hubs) == [0]
+    assert transport.metric.divergence(*transport.uncoupled(x, gradient)) < 0.01
+
+
+@pytest.mark.parametrize(("width", "holds"), [(1.0, True), (1.1, False)])
+def test_steins_features_average_zero_under_the_target_alone(width, holds):
+    rng, n = np.random.default_rng(0), 40_000
+    y = width * rng.logistic(0, 0.5, (n, D))
+    points = Evaluated(y, np.zeros(n), -2 * np.tanh(y), np.zeros((n, 0)))
+    history = History(points, np.full(n, 1 / n), np.zeros(n, int), np.zeros(n))
+    features = stein_features(history, random_transport(rng), KINDS)
+    scores = features.mean(axis=0) / features.std(axis=0) * np.sqrt(n)
+    assert (np.abs(scores).max() < 4) == holds
+
+
+def test_the_jackknife_is_that_of_balancing_without_each_chain():
+    rng, n = np.random.default_rng(0), 4000
+    features = rng.normal(size=(n, 30)).astype(np.float32)
+    h, chain = np.sin(features[:, 0]) + features[:, 1] ** 2, np.arange(n) % 16
+    weights = tilted(features, np.full(n, 1 / n), 1e-4)
+    direct = [
+        tilted(features[kept], np.full(kept.sum(), 1 / kept.sum()), 1e-4) @ h[kept]
+        for kept in chain != np.arange(16)[:, None]
+    ]
+    changes = jackknife(features, weights, chain, 1e-4)[0] @ h
+    assert changes * 16 / 15 == pytest.approx(
+        direct - weights @ h, abs=0.15 * changes.std()
+    )
