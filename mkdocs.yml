@@ -15,9 +15,11 @@ nav:
   - Home: index.md
   - Getting started: start.md
   - The method: method.md
+  - With gradients: hamiltonian.md
   - Guides:
       - Change a prior: guides/prior_and_bayes_factor.md
       - Add data: guides/add_data.md
+      - Grow a hierarchical model: guides/hierarchy.md
       - Mend stuck walkers or a short run: guides/stuck_walkers.md
       - Make a variational fit exact: guides/variational.md
       - Add a measurement to a published chain: guides/published_chain.md
@@ -49,6 +51,7 @@ nav:
   - Benchmarks:
       - Overview: benchmarks/index.md
       - Corrections: benchmarks/corrections.md
+      - Models: benchmarks/models.md
       - Speed: benchmarks/speed.md
       - Accuracy: benchmarks/accuracy.md
       - Trust: benchmarks/trust.md

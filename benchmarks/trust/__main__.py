@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 import report
 from families import HELD_OUT, TUNING
-from runs import ROUTES, pose, records, solve
+from runs import ROUTES, hierarchy_records, pose, records, solve
 
 sys.path.append(str(Path(__file__).parents[1]))
 from command_line import new_parser
@@ -23,10 +23,16 @@ SETS = {"tuning": TUNING, "held-out": HELD_OUT}
 
 def run(index, family_set, seed, routes):
     name, questions = pose(SETS[family_set], seed, index)
+
+    def of_route(route):
+        if route == "hierarchies":
+            return hierarchy_records(family_set, seed, index)
+        return records(questions, route, solve(questions.problem, route, index))
+
     return [
-        {"run": index, "family": name, **record}
+        {"run": index, "family": name, **one}
         for route in routes
-        for record in records(questions, route, solve(questions.problem, route, index))
+        for one in of_route(route)
     ]
 
 

@@ -51,9 +51,9 @@ class Questions:
             ("log Z", result.log_evidence, self.problem.log_z),
         ]
         for kind, estimate, truth in asked:
-            yield from _judged(kind, estimate, truth)
+            yield from judged(kind, estimate, truth)
         truth = np.multiply(quantiles, target.mixing[0, 0])[:, None]
-        yield from _judged("quantile", result.quantile(self.levels), truth, np.s_[:, 0])
+        yield from judged("quantile", result.quantile(self.levels), truth, np.s_[:, 0])
 
     def _tails(self, result, y):
         low, high = self.columns[2:4]
@@ -88,7 +88,7 @@ class Questions:
         return result.expect(np.column_stack(values)), truth
 
 
-def _judged(kind, estimate, truth, part=...):
+def judged(kind, estimate, truth, part=...):
     low, high = estimate.interval(0.95)
     columns = estimate.value - truth, estimate.stderr, (low <= truth) & (truth <= high)
     for row in zip(*(np.ravel(np.asarray(c)[part]) for c in columns), strict=True):

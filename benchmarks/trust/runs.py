@@ -2,13 +2,14 @@
 
 import warnings
 
+import hierarchies
 import numpy as np
 from questions import Questions
 from random_problems import random_problem
 
 import fire_is
 
-ROUTES = ("correct", "probes", "values", "known")
+ROUTES = ("correct", "probes", "values", "known", "hierarchies")
 
 
 def pose(families, seed, index):
@@ -42,12 +43,35 @@ def records(questions, route, result):
     """One for each answer."""
     problem = questions.problem
     is_fair = not problem.has_unsampled_mode if route == "correct" else problem.is_fair
-    for kind, error, stderr, is_covered in questions.answers(result):
-        yield {
-            "route": route,
-            "sampler": problem.sampler,
-            "dimension": len(problem.bounds),
-            "fair": is_fair,
+    facts = {"route": route, "sampler": problem.sampler, "fair": is_fair}
+    return _records(facts, result, questions.answers(result))
+
+
+def hierarchy_records(family_set, seed, index):
+    """The same for a problem with a gradient. One in four runs has a budget."""
+    families = hierarchies.TUNING if family_set == "tuning" else hierarchies.HELD_OUT
+    rng = np.random.default_rng([seed, index])
+    name = list(families)[index % len(families)]
+    draws, target = hierarchies.random_hierarchy(*families[name], rng)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = fire_is.correct(
+            draws,
+            target.log_target,
+            gradient=target.gradient,
+            vectorize=True,
+            max_evaluations=10_000 if rng.random() < 1 / 4 else None,
+            rng=rng,
+        )
+    form = "centred" if target.is_centred else "non-centred"
+    facts = {"route": "hierarchies", "family": name, "sampler": form, "fair": True}
+    return _records(facts, result, target.answers(result, rng))
+
+
+def _records(facts, result, answers):
+    for kind, error, stderr, is_covered in answers:
+        yield facts | {
+            "dimension": len(result.draws.names),
+            "evaluations": result.diagnostics.evaluations,
             "reliable": result.diagnostics.reliable,
             "kind": kind,
             "error": error,

@@ -78,6 +78,15 @@ def check_compare_models(results, x, y, **_):
     assert max(results, key=lambda degree: results[degree].log_evidence.value) == 2
 
 
+def check_hierarchy(result, again, log_factor, **_):
+    assert result.diagnostics.route == "hamiltonian"
+    for name in ("mean", "spread", "per_dose"):
+        draws = again.posterior[name].to_numpy()
+        assert abs(result.expect(name).value - draws.mean()) < 0.1 * draws.std()
+    assert log_factor.reliable
+    assert log_factor.value > 20
+
+
 def check_published_chain(result, tense, posterior, lensing, **_):
     x = posterior.rvs(200_000, random_state=0)
     s8 = x[:, 2] * np.sqrt(x[:, 0] / 0.3)
@@ -106,6 +115,8 @@ def check_variational(result, log_prob, log_sd, fit, **_):
 
 @pytest.mark.parametrize("page", TOOLS["PAGES"], ids=lambda page: page.stem)
 def test_page(page, tmp_path):
+    if page.stem == "hierarchy":
+        pytest.importorskip("pymc")
     run = TOOLS["run_page"](page, tmp_path)
     globals()[f"check_{page.stem.lower()}"](**run.variables, folder=tmp_path)
 
