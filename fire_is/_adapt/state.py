@@ -15,7 +15,7 @@ from fire_is._numerics.arrays import Array
 class Stream(IntEnum):
     """What the random numbers of a step are for. Each use has a stream of its own."""
 
-    DRAWING, FITTING, TWINS, RESUMING, ANSWERING = range(5)
+    DRAWING, FITTING, TWINS, RESUMING, ANSWERING, MIRRORING = range(6)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,10 @@ def plain_problem(source: Draws, target: Any, bounds: Any, calling: Calling) -> 
     if callable(target):
         target = by_convention(target, source, calling)
     own_bounds = read_bounds(bounds, replace(source, bounds=None))
+    if source.bounds is not None and (angles := source.provenance.get("periodic")):
+        # An angle's range is one turn, which no new prior goes beyond.
+        is_turn = np.isin(source.names, angles) & np.isinf(own_bounds).all(axis=1)
+        own_bounds = np.where(is_turn[:, None], source.bounds, own_bounds)
     draws = cut_to(own_bounds, source)
     return Problem(source, draws, target, calling, as_bounds(bounds, draws), own_bounds)
 

@@ -305,3 +305,20 @@ def test_the_budget_and_the_bounds_are_kept_and_no_point_is_repeated(
     assert ((x > result.bounds[:, 0]) & (x < result.bounds[:, 1])).all()
     assert result.weights.min() >= 0
     assert result.weights.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("budget", [None, 1000])
+def test_an_angle_that_moves_across_the_seam(budget):
+    angle = stats.vonmises(200, np.pi - 0.02)
+    draws = np.random.default_rng(0).normal([np.pi - 0.4, 0], [0.07, 1], (2000, 2))
+    result = fire_is.correct(
+        draws,
+        lambda x: angle.logpdf(x[:, 0]) + stats.norm.logpdf(x[:, 1]),
+        bounds=[(-np.pi, np.pi), (None, None)],
+        vectorize=True,
+        max_evaluations=budget,
+        rng=0,
+    )
+    assert result.log_evidence.value == pytest.approx(0, abs=0.01)
+    beyond = result.expect(lambda x: x[0] < 0).value
+    assert beyond == pytest.approx(angle.sf(np.pi), abs=0.01)

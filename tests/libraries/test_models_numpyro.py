@@ -148,3 +148,14 @@ def test_refusals_name_the_variable(mcmc):
         fire_is.correct(mcmc, schools)
     with pytest.raises(TypeError, match="model's function"):
         fire_is.from_numpyro(mcmc)
+
+
+def test_a_circular_reparameterisation_is_integrated_over_one_turn():
+    def model():
+        config = {"phi": numpyro.infer.reparam.CircularReparam()}
+        with numpyro.handlers.reparam(config=config):
+            numpyro.sample("phi", dist.VonMises(3.0, 2.0))
+
+    draws = {"phi_unwrapped": np.random.default_rng(0).normal(2.9, 0.7, 2000)}
+    result = fire_is.correct(draws, fire_is.from_numpyro(model), rng=0)
+    assert result.log_evidence.value == pytest.approx(0, abs=0.01)

@@ -54,6 +54,8 @@ def from_bilby(result: Any, request: Request) -> Draws:
 
     draws = from_columns(numeric, Request(params=list(numeric)))
     provenance = with_labels({}, index_levels(posterior.index))
+    if angles := [name for name in sampled if _is_periodic(priors.get(name))]:
+        provenance["periodic"] = angles
     draws = replace(draws, labels=labels, provenance=provenance)
     draws = with_parameters(draws, sampled, ranges, request)
     draws = _with_walkers(draws, result)
@@ -84,6 +86,10 @@ def _range(prior: Any, columns: dict[str, Any]) -> tuple[float, float]:
     if is_instance(prior, "bilby.core.prior", "SymmetricLogUniform"):
         return -high, high  # its limits are those of the magnitude
     return low, high
+
+
+def _is_periodic(prior: Any) -> bool:
+    return getattr(prior, "boundary", None) == "periodic"
 
 
 def _if_set(result: Any, name: str) -> Any:

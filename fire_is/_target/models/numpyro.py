@@ -89,6 +89,7 @@ class NumPyroModel(Model):
 
     def _take_sites(self, sites: Sites) -> None:
         self.free = sites.free
+        self.angles = frozenset(sites.angles)
         self.deterministic = sites.deterministic
         self.placeholders = {
             name: _spread(mask, self.free[name].shape)

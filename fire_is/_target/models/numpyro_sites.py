@@ -22,6 +22,7 @@ class Sites:
     deterministic: dict[str, Variable] = field(default_factory=dict)
     unconstrained_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)  # see _observed_elements
+    angles: set[str] = field(default_factory=set)
 
 
 def read_sites(model: Callable[[], Any]) -> Sites:
@@ -46,6 +47,10 @@ def read_sites(model: Callable[[], Any]) -> Sites:
         for name, site in latent_sites(sites).items():
             found.free[name] = _variable(site)
             found.unconstrained_shapes[name] = np.shape(unconstrained_value(site))
+            # These are the sites that CircularReparam makes.
+            angle = name.removesuffix("_unwrapped")
+            if angle != name and {angle, f"{angle}_factor"} <= sites.keys():
+                found.angles.add(name)
         for name, site in sites.items():
             if site["type"] == "deterministic":
                 found.deterministic[name] = _variable(site)
