@@ -1,6 +1,6 @@
 """`correct` on hierarchical models, beside NumPyro's NUTS, nutpie and Pathfinder.
 
-    python benchmarks/models.py [--budgets 5000 50000] [MODEL ...]
+    python benchmarks/models.py [--budgets 5000 30000] [MODEL ...]
 
 The old draws are of 60% of the data. The error is against a long run of nutpie, less
 that run's own noise. Times are processor seconds, with compilation and the summaries.
@@ -94,7 +94,7 @@ def pathfinder(model, old):
 
     with pymc_model(model) as made:
         fit = pymc_extras.fit_pathfinder(
-            random_seed=0, progressbar=False, display_summary=False, parallel=False
+            random_seed=0, progressbar=False, parallel=False
         )
     return summaries(table(flat(fit["posterior"], made), old)), np.nan
 
@@ -115,7 +115,7 @@ def corrected(model, old, library, budget=None):
 def main():
     parser = new_parser(__doc__)
     parser.add_argument("models", nargs="*", default=[""], help="the starts of names")
-    parser.add_argument("--budgets", type=int, nargs="*", default=[5000, 50_000])
+    parser.add_argument("--budgets", type=int, nargs="*", default=[5000, 30_000])
     options = parser.parse_args()
     if missing := [module for module in NEEDED if not find_spec(module)]:
         print(f"Nothing was run, as {', '.join(missing)} must be installed.")

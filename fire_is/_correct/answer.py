@@ -12,6 +12,7 @@ from fire_is._correct.weighting import weigh_sample
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import normalised
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
@@ -32,6 +33,7 @@ SURROGATE_POINTS = 8192  # once balanced, their noise is about 0.003 standard de
 # A misfit of m nats moves a surrogate's answers as much as the noise of this many over
 # m² evaluated points, on the tuning problems of benchmarks/corrections.py.
 POINTS_PER_SQUARED_MISFIT = 10.0
+FARTHEST_GUESS = 2.0  # times the range of the evaluated points, beyond them
 FEWEST_FOR_QUANTILES = 250  # effective points, which leave a dozen in a 5% tail
 
 
@@ -124,4 +126,16 @@ def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
         effective_evaluations=values.effective_size,
         unsettled_modes=density.has_open_mode + has_lost_mode(state),
     )
-    return Answer(x, solution)
+    return Answer(x, _without_far_tails(solution, x, values))
+
+
+def _without_far_tails(solution: Solution, x: Array, values: Values) -> Solution:
+    """A tail that no evaluation bears out could alone set a variance."""
+    reach = FARTHEST_GUESS * np.ptp(values.x, axis=0)
+    box = np.column_stack([values.x.min(axis=0) - reach, values.x.max(axis=0) + reach])
+    weights = solution.weights * is_interior(x, box)
+    return (
+        replace(solution, weights=weights / weights.sum())
+        if weights.any()
+        else solution
+    )

@@ -3,6 +3,7 @@
 Every target is normalised, so log Z is 0.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -322,3 +323,21 @@ def test_an_angle_that_moves_across_the_seam(budget):
     assert result.log_evidence.value == pytest.approx(0, abs=0.01)
     beyond = result.expect(lambda x: x[0] < 0).value
     assert beyond == pytest.approx(angle.sf(np.pi), abs=0.01)
+
+
+def test_a_surrogate_has_no_tail_far_beyond_the_evaluations():
+    seen = []
+
+    def cauchy(x):
+        seen.append(x)
+        return stats.cauchy.logpdf(x).sum(axis=1)
+
+    draws = np.random.default_rng(0).normal(size=(1000, 1))
+    with warnings.catch_warnings(action="ignore"):
+        result = fire_is.correct(
+            draws, cauchy, vectorize=True, max_evaluations=60, rng=0
+        )
+    farthest = np.abs(result.draws.values[result.weights > 0]).max()
+    assert result.diagnostics.route == "surrogate"
+    assert farthest < 5 * np.abs(np.vstack(seen)).max()
+    assert result.quantile(0.75).value == pytest.approx(1, abs=0.2)
