@@ -160,6 +160,11 @@ def survey_target(
     if target is not None and state.batch is not None:
         with target.watched(probes, target.name):
             state = loop.run(state, target, lambda _: None)
+        # The mass of a mode that is still climbing is a guess. The probes measure it.
+        settled = tuple(mode for mode in state.density.modes if not mode.is_open)
+        state = replace(
+            state, density=replace(state.density, modes=settled or state.density.modes)
+        )
     if Proposal.of(state.density).yield_share(rng) < 1 / MOST_DRAWN:
         state = replace(state, density=draws.density)  # r has run off its own support
     return Survey(draws, state, rng)

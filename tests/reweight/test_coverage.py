@@ -1,9 +1,14 @@
 """95% intervals hold the truth about that often, and are not padded."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from problems import ROUTES, normal, reweight_by, wide_draws
 from scipy import signal, stats
+
+from fire_is._adapt.loop import run
+from fire_is._density.density import Mode
 
 SD = 1.25
 TRUTH = np.array([0, stats.norm.sf(0.5), np.exp(-4.5), stats.norm.sf(0.3 / np.sqrt(2))])
@@ -70,3 +75,17 @@ def test_noise_recorded_at_repeated_rows_counts_as_error(route):
     noise = np.random.default_rng(1).standard_normal((len(x), 200))
     found = reweight_by(route, x, normal(), normal(0, SD)).expect(noise)
     assert 0.6 < np.std(found.value / found.stderr) < 1.15
+
+
+def test_a_lead_of_the_last_round_does_not_spoil_the_probes(monkeypatch):
+    def with_wild_lead(state, *arguments):
+        state = run(state, *arguments)
+        fit = state.density.modes[0].fit
+        far = replace(fit, flow=fit.flow.centred_at(np.full(2, 50.0)), log_mass=40.0)
+        modes = (Mode(far, is_open=True), *state.density.modes)
+        return replace(state, density=replace(state.density, modes=modes))
+
+    monkeypatch.setattr("fire_is._adapt.loop.run", with_wild_lead)
+    result = reweight_by("probes", independent(0), normal())
+    assert result.diagnostics.reliable
+    assert result.mean().value == pytest.approx([0, 0], abs=0.01)

@@ -58,9 +58,13 @@ class Autoregressive:
         is_driver = self._is_driver
         if not is_driver.any():
             return y, np.zeros((len(y), 1))
-        coefficients = self.coefficients[:, :, is_driver]
+        is_driven = self.coefficients.any(axis=(0, 2))
+        coefficients = self.coefficients[:, is_driven][:, :, is_driver]
         shift, log_scale = _shift_and_log_scale(coefficients, curves(y[is_driver]))
-        return (y - shift) * np.exp(-log_scale), -log_scale
+        z, log_slopes = y.copy(), np.zeros(y.shape)
+        z[is_driven] = (y[is_driven] - shift) * np.exp(-log_scale)
+        log_slopes[is_driven] = -log_scale
+        return z, log_slopes
 
     def inverse(self, z: Array) -> Array:
         y = z.copy()
@@ -95,6 +99,8 @@ class Autoregressive:
 
 def _shift_and_log_scale(coefficients: Array, of_drivers: Array) -> tuple[Array, Array]:
     """Both (m, n), from (CURVES, m, k) coefficients and (CURVES, k, n) curves."""
-    by_curve = coefficients @ of_drivers
-    shift, log_scale = by_curve[:SHIFT_CURVES].sum(0), by_curve[SHIFT_CURVES:].sum(0)
+    shift, log_scale = (
+        np.tensordot(coefficients[part], of_drivers[part], ([0, 2], [0, 1]))
+        for part in (slice(SHIFT_CURVES), slice(SHIFT_CURVES, None))
+    )
     return shift, log_scale.clip(-WIDEST_LOG_SCALE, WIDEST_LOG_SCALE)
