@@ -121,6 +121,9 @@ def _is_accurate(state: State) -> bool:
 def _has_good_fit(state: State) -> bool:
     """Good enough to propose from, or else to serve as a control at the end."""
     values, density = state.pool.values, state.density
+    is_last = state.budget.given is None and state.budget.is_spent(state.spent)
+    if is_last and values.effective_size < density.parameters:
+        return True  # so few points are weighted plainly, and a fit would go unused
     if values.effective_size < SETTLED_POINTS or density.has_open_mode:
         return False
     if _is_done(state):
