@@ -19,6 +19,7 @@ nav:
   - Guides:
       - Change a prior: guides/prior_and_bayes_factor.md
       - Add data: guides/add_data.md
+      - Add a planet: guides/new_parameters.md
       - Grow a hierarchical model: guides/hierarchy.md
       - Mend stuck walkers or a short run: guides/stuck_walkers.md
       - Make a variational fit exact: guides/variational.md

@@ -25,6 +25,7 @@ GROWTH_WHILE_MOVING = 0.25  # few points should fall where the target is not
 GROWTH_WHEN_SETTLED = 0.8
 GROWTH_WHEN_EXACT = 2.0  # no refit would improve the proposal
 LEAST_GROWTH = 0.1  # less would not be worth a refit
+SHARE_OF_SEARCH = 0.2  # of the evaluations that are not in the pool
 OVERSHOOT = 1.05  # of the size that the wanted error needs, so that one round does it
 
 
@@ -70,7 +71,10 @@ class Budget:
         """
         d = self.dimension
         left = self.limit - spent
-        size = points * self._growth(density, error)
+        # Beside what a search has spent, a tiny round would save little.
+        size = max(
+            points * self._growth(density, error), (spent - points) * SHARE_OF_SEARCH
+        )
         # The rest may be needed for a mode that this round finds.
         size = min(size, self.limit / 2)
         size = max(size, self.smallest_round(len(density.modes)), d + 2)

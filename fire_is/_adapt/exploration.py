@@ -3,18 +3,14 @@
 import numpy as np
 
 from fire_is._adapt.pool import Pool
-from fire_is._adapt.state import State, Stream
+from fire_is._adapt.state import State
 from fire_is._density.density import ARRIVED, GOOD_FIT
 from fire_is._density.proposal import FAR_SHARE, Part, Proposal
-from fire_is._numerics.weights import normalised, stratified_indices
 
 SPARE_FAR_SHARE = 0.7  # of the first rounds, if a good fit has no need of those points
 # Points around the draws, for each other point. A target that is far narrower than the
 # draws may have modes among them, and a mode that seems gone may only have moved.
 DRAWS_SHARE, DRAWS_SHARE_AFTER_LOST_MODE = 0.02, 0.3
-PILE_POINTS = 500  # so that a pile of 0.2% of the mass shows in most rounds
-NEAR_BOUND = 0.02  # of a parameter's range; a uniform one has 4% of its mass so near
-MIRRORS, MIRROR_SHARE = 2, 0.03  # in a round; together they cost 3% in error
 # While the target is zero at every point so far.
 SEARCH_WIDENING = 1.3  # in each round; slowly, so as not to step over the support
 WIDEST_SEARCH = 1e6  # times the draws; about as far as a flow reaches
@@ -29,7 +25,6 @@ def next_proposal(state: State, size: int) -> Proposal:
         width = min(SEARCH_WIDENING**state.number, WIDEST_SEARCH)
         return Proposal.around(density, SPARE_FAR_SHARE, width)
     proposal = _with_long_axes(Proposal.around(density, _far_share(state, size)), state)
-    proposal = _with_far_sides(proposal, state)
     if has_lost_mode(state):
         around_draws = Proposal.around(state.start, SPARE_FAR_SHARE)
         return proposal.joined(around_draws, DRAWS_SHARE_AFTER_LOST_MODE)
@@ -49,30 +44,6 @@ def _with_long_axes(proposal: Proposal, state: State) -> Proposal:
     return proposal
 
 
-def _with_far_sides(proposal: Proposal, state: State) -> Proposal:
-    """With points at the opposite bound, where mass is piled on one.
-
-    The parameter may be an angle, whose mass goes on there.
-    """
-    density, values = state.density, state.pool.values
-    ranged = np.flatnonzero(np.isfinite(density.bounds).all(axis=1))
-    # A new mode stands out only from a close fit, and would tear a rough one.
-    if not len(ranged) or density.has_open_mode or density.misfit > 2 * GOOD_FIT:
-        return proposal
-    rng = state.random_stream(Stream.MIRRORING)
-    x = values.x[stratified_indices(normalised(values.log_weights), PILE_POINTS, rng)]
-    low, high = density.bounds[ranged].T
-    gaps = np.minimum(x[:, ranged] - low, high - x[:, ranged])
-    piled = np.argwhere(gaps < NEAR_BOUND * (high - low))
-    parts = []
-    for row, at in rng.permutation(piled)[:MIRRORS]:
-        mode = density.modes[density.log_by_mode(x[[row]]).argmax()]
-        mirrored = x[row].copy()
-        mirrored[ranged[at]] = low[at] + high[at] - mirrored[ranged[at]]
-        parts.append(Part(mode.fit.flow.centred_at(mirrored), np.ones(1), np.ones(1)))
-    return proposal.joined(Proposal(tuple(parts)), MIRROR_SHARE)
-
-
 def _far_share(state: State, size: int) -> float:
     """Even a small budget sends some points far out, if its fit can spare them."""
     density = state.density
@@ -86,7 +57,8 @@ def _far_share(state: State, size: int) -> float:
 
 
 def has_lost_mode(state: State) -> bool:
-    return len(state.density.modes) < len(state.start.modes)
+    is_fewer = len(state.density.modes) < len(state.start.modes)
+    return is_fewer and not state.is_extended
 
 
 def is_hopeless(state: State) -> bool:

@@ -10,16 +10,22 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fire_is._adapt.budget import MOST_ROUNDS, SMALL_BUDGET, WANTED_ERROR, Budget
+from fire_is._adapt.budget import MOST_ROUNDS, WANTED_ERROR, Budget
 from fire_is._adapt.exploration import has_no_end, is_hopeless, next_proposal
 from fire_is._adapt.forecast import expected_error, weight_misfit
 from fire_is._adapt.hamiltonian import chains
 from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.new_modes import (
+    is_search_due,
+    with_far_modes,
+    with_lead,
+    with_peaks_of_new_parameters,
+    with_seams_tested,
+)
 from fire_is._adapt.noise import with_noise_measured
 from fire_is._adapt.pool import Pool
 from fire_is._adapt.state import State, Stream
 from fire_is._density.density import GOOD_FIT, WORTH_MORE_WORK, Density
-from fire_is._density.mode_search import core_fit, find_lead
 from fire_is._density.refit import refit
 from fire_is._density.restart import best_of_restarts
 from fire_is._density.values import Values
@@ -29,13 +35,9 @@ from fire_is._target import Target
 Either = TypeVar("Either", State, Chains)
 
 SETTLED_POINTS = 2000  # effective ones; a fit takes no more, so more would not mend it
-ROUNDS_FOR_NEW_MODE = 4  # small ones, to climb it and fit it
+SETTLED_PER_TERM = 10  # or this many for each term of a flow, if that is more
+ROUGHEST_KEPT = 0.6  # nats of misfit, which leave 70% of the effective size
 RESTART_GROWTH = 1.8  # of the pool, between restarts; each costs several refits
-LEAST_EXPLAINED = 0.5  # of the outstanding residuals, by a mode that is worth a try
-# By a first lead: that of one point ten times its expected residual. It is tripled for
-# each lead that came to nothing, since each costs rounds of evaluations.
-LEAST_GAIN, GAIN_GROWTH = 100.0, 3.0
-LEAST_LATE_SHARE = 0.01  # of a lead that comes too late to follow, and so can only flag
 
 
 def init(
@@ -67,11 +69,28 @@ def step(state: State, target: Target) -> State:
     spent = state.spent + len(state.batch.x)
     state = replace(state, pool=pool, spent=spent, number=state.number + 1)
     if not pool.values.is_zero.all():
-        state = _with_error(_with_lead(state))
-        # Points that no fit has seen keep the errors honest, so a good fit is left.
-        if not (_is_accurate(state) or _has_good_fit(state)):
-            state = with_noise_measured(_with_error(_refitted(state)), target)
+        state = _learned(state, target)
     return with_next_batch(state)
+
+
+def _learned(state: State, target: Target) -> State:
+    def after(task: Callable[[State, Target], State]) -> State:
+        """With the evaluations that the `task` spent, which do not join the pool."""
+        before, done = target.answered, task(state, target)
+        return replace(done, spent=state.spent + target.answered - before)
+
+    if (
+        state.is_extended
+        and state.pool.values.is_zero[: -len(state.pool.batches[-1].x)].all()
+    ):
+        state = after(with_peaks_of_new_parameters)
+    state = after(with_seams_tested)
+    state = _with_error(after(with_lead))
+    # Points that no fit has seen keep the errors honest, so a good fit is left.
+    if not (_is_accurate(state) or _has_good_fit(state) or _has_unvisited_mode(state)):
+        state = _with_error(_refitted(state))
+        state = after(with_noise_measured)
+    return after(with_far_modes) if is_search_due(state) else state
 
 
 def run(
@@ -118,6 +137,11 @@ def _is_accurate(state: State) -> bool:
     return is_enough and not state.density.has_open_mode
 
 
+def _has_unvisited_mode(state: State) -> bool:
+    """A mode that a climb has just found has no points yet, to be fitted to."""
+    return state.climbed_at == state.number
+
+
 def _has_good_fit(state: State) -> bool:
     """Good enough to propose from, or else to serve as a control at the end."""
     values, density = state.pool.values, state.density
@@ -126,7 +150,11 @@ def _has_good_fit(state: State) -> bool:
         return True  # so few points are weighted plainly, and a fit would go unused
     if values.effective_size < SETTLED_POINTS or density.has_open_mode:
         return False
-    if _is_done(state):
+    enough = max(
+        SETTLED_POINTS, SETTLED_PER_TERM * max(m.fit.parameters for m in density.modes)
+    )
+    is_settled = enough < state.fitted_size < values.effective_size
+    if _is_done(state) or (is_settled and density.misfit < ROUGHEST_KEPT):
         return True
     good = max(GOOD_FIT, WORTH_MORE_WORK * state.budget.tolerance)
     return max(density.misfit, weight_misfit(density, values)) < good
@@ -139,36 +167,12 @@ def _with_error(state: State) -> State:
     return replace(state, error=error)
 
 
-def _with_lead(state: State) -> State:
-    """Look for a new mode, before the flows bend toward the newest points."""
-    density = state.density
-    if density.has_open_mode:
-        return state
-    values, core = state.pool.values, None
-    if state.budget.limit <= SMALL_BUDGET and len(density.modes) == len(
-        state.start.modes
-    ):
-        core = core_fit(state.start, values, state.random_stream(Stream.FITTING))
-    lead = find_lead(core or density, values)
-    if lead is None or lead.explained < LEAST_EXPLAINED:
-        return state
-    failures = max(state.leads - len(density.modes) + len(state.start.modes), 0)
-    is_late = (
-        state.budget.limit - state.spent
-        < ROUNDS_FOR_NEW_MODE * state.budget.smallest_round(2)
-    )
-    if lead.gain < LEAST_GAIN * GAIN_GROWTH**failures:
-        return state
-    if is_late and lead.density.shares[0] < LEAST_LATE_SHARE:
-        return state
-    return replace(state, density=lead.density, leads=state.leads + 1)
-
-
 def _refitted(state: State) -> State:
     values, rng = state.pool.values, state.random_stream(Stream.FITTING)
     # No shape can fit the target's own noise.
     tolerance = max(state.budget.tolerance, np.nan_to_num(state.noise))
     density = refit(state.density, values, tolerance, rng)
+    state = replace(state, fitted_size=values.effective_size)
     if len(values) < RESTART_GROWTH * state.restarted_at or density.has_open_mode:
         return replace(state, density=density)
     if state.restarted_at:

@@ -49,4 +49,4 @@ def with_noise_measured(state: State, target: Target) -> State:
     again = with_true_zeros(np.r_[target(twins).values, state.pool.returns.values])
     gaps = np.nan_to_num(again[: len(x)] - before).clip(-FAILURE_GAP, FAILURE_GAP)
     noise = float(np.sqrt(np.mean(gaps**2) / 2))
-    return replace(state, noise=noise, spent=state.spent + len(x))
+    return replace(state, noise=noise)

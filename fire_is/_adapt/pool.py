@@ -56,13 +56,17 @@ class Pool:
         )
         return (places * REPLICATES).astype(np.int16)
 
+    def log_sampler(self, x: Array) -> Array:
+        """The density of the drawn points, with their number as its mass."""
+        each = [batch.proposal.log_density(x) for batch in self.batches]
+        return log_sum_exp(np.array([np.full(len(x), -np.inf), *each]))
+
     def extended(self, batch: Batch, returns: Returns) -> "Pool":
         if not len(batch.x):
             return self
         old = self.drawn
         at_old = np.logaddexp(old.log_sampler, batch.proposal.log_density(old.x))
-        earlier = [other.proposal.log_density(batch.x) for other in self.batches]
-        at_new = log_sum_exp(np.array([*earlier, batch.log_sampler]))
+        at_new = np.logaddexp(self.log_sampler(batch.x), batch.log_sampler)
         returned = (*self.returned, returns)
         log_target = with_true_zeros(np.concatenate([one.values for one in returned]))
         drawn = Values(np.vstack([old.x, batch.x]), log_target, np.r_[at_old, at_new])

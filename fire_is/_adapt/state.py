@@ -1,12 +1,13 @@
 """All that the loop knows between two steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.pool import Pool
+from fire_is._adapt.search.places import Twins
 from fire_is._density.density import Density
 from fire_is._density.proposal import Batch
 from fire_is._numerics.arrays import Array
@@ -15,7 +16,7 @@ from fire_is._numerics.arrays import Array
 class Stream(IntEnum):
     """What the random numbers of a step are for. Each use has a stream of its own."""
 
-    DRAWING, FITTING, TWINS, RESUMING, ANSWERING, MIRRORING = range(6)
+    DRAWING, FITTING, TWINS, RESUMING, ANSWERING, SEARCHING = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,15 @@ class State:
     error: float = np.nan  # the forecast for a typical summary, in standard deviations
     noise: float = np.nan  # of the target in nats; NaN until a fit gives cause
     restarted_at: int = 0  # the number of points, when the fit last began afresh
+    fitted_size: float = 0.0  # the effective number of points, at the last fit
+    climbed_at: int = -1  # the step in which a climb last found a mode
     leads: int = 0  # new modes that have been tried
     is_last_resort: bool = False  # whether Hamiltonian chains have been tried
+    is_extended: bool = False  # whether it has parameters that the draws lacked
+    has_searched: bool = False  # for far modes
+    tested_seams: tuple[int, ...] = ()  # the columns that were tried as angles
+    twins: Twins = field(default_factory=Twins)
+    lacks_modes: bool = False  # whether more were found than can be fitted
 
     @property
     def is_done(self) -> bool:

@@ -20,10 +20,10 @@ from fire_is._adapt.hamiltonian.coupling import Coupling
 from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.moves import Evaluated, Move
-from fire_is._adapt.hamiltonian.opening import Opening
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.pool import Pool
+from fire_is._adapt.search.places import Twins
 from fire_is._adapt.state import State
 from fire_is._density.density import Density, Mode
 from fire_is._density.flow.autoregressive import Autoregressive
@@ -33,13 +33,14 @@ from fire_is._density.flow.marginals import Marginals
 from fire_is._density.proposal import Batch, Part, Proposal
 from fire_is._density.support import Support
 from fire_is._density.values import Values
+from fire_is._numerics.opening import Opening
 
 STATE_VERSION = 1
 _OF_FLOWS = (Autoregressive, Batch, Budget, Density, Fit, Flow, Marginals, Mode, Part)
 _OF_CHAINS = (Bridge, Coupling, Evaluated, Metric, Mixing, Move, Opening, Transport)
 CLASSES = {
     kind.__name__: kind
-    for kind in (*_OF_FLOWS, Proposal, Support, Values, *_OF_CHAINS, Tuning)
+    for kind in (*_OF_FLOWS, Proposal, Support, Values, Twins, *_OF_CHAINS, Tuning)
 }
 
 
@@ -68,7 +69,9 @@ def from_records(records: list[dict[str, Any]]) -> list[Any]:
     while record := by_step.get(len(states), {}):
         own = {name: _decoded(record[name]) for name in record if name != "version"}
         if "moves" in own:
-            earlier = states[-1].moves[: own["move_count"] - 1] if states else ()
+            earlier = (
+                states[-1].moves[: max(own["move_count"] - 1, 0)] if states else ()
+            )
             own["moves"] = (*earlier, *own["moves"])
             del own["move_count"]
             states.append(Chains(**own))

@@ -93,9 +93,8 @@ class Chart:
             np.minimum(first, middle - reach),
             np.maximum(last, middle + reach),
         )
-        self._whitened = Whitening.of(
-            sample.x.clip(*self._range), weights, jitter=1e-12
-        )
+        self._outer = density.modes[density.shares.argmax()].fit.flow.outer
+        self._whitened = Whitening.of(self._level(sample.x), weights, jitter=1e-12)
 
     @np.errstate(all="ignore")
     def __call__(
@@ -131,4 +130,8 @@ class Chart:
         # flow has straightened both.
         if self._fitted is not None and len(self._density.modes) == 1:
             return self._density.modes[0].fit.flow.base_points(x)
-        return self._whitened(x.clip(*self._range))
+        return self._whitened(self._level(x))
+
+    def _level(self, x: Array) -> Array:
+        """Level in the far tails, and with no step where an angle has its mass."""
+        return self._outer.unwrapped(x.clip(*self._range).T).T

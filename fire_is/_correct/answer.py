@@ -61,8 +61,9 @@ def _prefers_surrogate(state: State) -> bool:
     size = state.pool.drawn.effective_size
     if state.budget.given is None and size:
         return False
-    # A surrogate has no blobs, and only guesses where a wall lies.
-    if size and (state.pool.returns.blobs is not None or state.density.has_edges):
+    # A surrogate has no blobs, and only guesses at a wall or at faint peaks.
+    is_guess = state.density.has_edges or state.density.has_background
+    if size and (state.pool.returns.blobs is not None or is_guess):
         return size < FEWEST_EFFECTIVE_DRAWS
     is_close = state.density.misfit**2 * size < POINTS_PER_SQUARED_MISFIT
     # Points that the fit can pass through exactly say nothing more than it does.
@@ -88,7 +89,9 @@ def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
     )
     if density.has_edges and weighted.balanced:
         solution = solution.with_terms(unsure_walls(weighted.balanced, pool.values))
-    solution = solution.noting(unsettled_modes=density.has_open_mode)
+    solution = solution.noting(
+        unsettled_modes=density.has_open_mode + state.lacks_modes
+    )
     if sample.values is not pool.drawn:
         return Answer(kept.x, solution.noting(effective_evaluations=0))
     blobs = pool.returns.blobs
@@ -124,7 +127,9 @@ def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
         misfit=density.misfit,
         mass_beyond_reach=max(unexplored, solution.findings.mass_beyond_reach),
         effective_evaluations=values.effective_size,
-        unsettled_modes=density.has_open_mode + has_lost_mode(state),
+        unsettled_modes=density.has_open_mode
+        + has_lost_mode(state)
+        + state.lacks_modes,
     )
     return Answer(x, _without_far_tails(solution, x, values))
 

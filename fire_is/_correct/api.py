@@ -11,11 +11,12 @@ from fire_is._correct.preconditions import check_target, checked_budget, continu
 from fire_is._correct.prior_range import warn_if_past_old_range
 from fire_is._correct.run import move_to_target
 from fire_is._inputs import as_draws
+from fire_is._inputs.new_parameters import with_new_bounds, with_new_parameters
 from fire_is._results.diagnostics import diagnose
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
 from fire_is._target.calling import Calling
-from fire_is._target.models import pose
+from fire_is._target.models import is_model, pose
 from fire_is._target.problem import given_gradient, in_chains, with_blobs
 
 
@@ -34,6 +35,8 @@ def correct(
     max_evaluations: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
     gradient: Any = None,
+    new_params: Mapping[str, Any] | None = None,
+    periodic: Any = None,
 ) -> WeightedSample:
     """Move from draws to a target that they need not cover, and weight the new points.
 
@@ -70,6 +73,13 @@ def correct(
     gradient : callable or False, optional
         The gradient of `log_target`, called as that is. It allows Hamiltonian moves,
         which serve many parameters. A model brings its own; False declines it.
+    new_params : mapping, optional
+        Where to look for each parameter that the draws lack: a (low, high) pair, or a
+        frozen SciPy distribution. They follow the draws' own, in the point, in `bounds`
+        and in the result. A pair is also their bounds, unless `bounds` gives others.
+        Their prior belongs in `log_target`.
+    periodic : sequence of str or int, optional
+        The parameters that are angles. The bounds of each are one period.
 
     Returns
     -------
@@ -93,7 +103,13 @@ def correct(
     """
     source = as_draws(draws)
     calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
-    problem = pose(source, log_target, bounds, calling, may_lack=True)
+    extended = with_new_parameters(source, new_params)
+    if not is_model(log_target):
+        bounds = with_new_bounds(bounds, extended.names, new_params)
+    problem = pose(
+        extended, log_target, bounds, calling, may_lack=True, periodic=periodic
+    )
+    problem = problem.with_new(extended.names[len(source.names) :])
     check_target(problem.target)
     problem = given_gradient(problem, gradient)
     rows = continuous_rows(problem.draws, problem.with_gradient is not None)

@@ -99,7 +99,9 @@ def with_stored_values(first: State, checkpoint: Checkpoint) -> State:
         return first
     x, rng = x[inside], first.random_stream(Stream.RESUMING)
     rows = collapse(x, None, np.zeros(len(x), int), rng.permutation(len(x)))
-    sampler = Proposal.around(fit_to_draws(rows, bounds, rng), FAR_SHARE)
+    sampler = Proposal.around(
+        fit_to_draws(rows, bounds, rng, first.start.angles), FAR_SHARE
+    )
     values = Values(x, log_target, sampler.log_density(x) + np.log(len(x)))
     density = fit_to_values(first.start, values, budget.tolerance, rng)
     spent = len(inside)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.state import State
 from fire_is._adapt.state_records import as_record
 from fire_is._correct.choice import (
+    Origin,
     are_chains_lost,
     are_flows_lost,
     first_chains,
@@ -21,6 +23,7 @@ from fire_is._correct.choice import (
 )
 from fire_is._correct.prior_range import bounds_to_keep
 from fire_is._correct.resume import run_to_make, saved_state, with_stored_values
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target
@@ -67,10 +70,14 @@ def move_to_target(
         if state is None:
             state = _first_state(problem, rows, target, run)
             visit(state)
-        state = _last_state(state, rows, target, visit)
+        state = _last_state(state, _origin(problem, rows, state.bounds), target, visit)
     if isinstance(state, State):
         _check_not_all_zero(state)
     return state
+
+
+def _origin(problem: Problem, rows: Rows, bounds: Array) -> Origin:
+    return Origin(rows, bounds, problem.angles, problem.new_columns)
 
 
 def _first_state(
@@ -82,20 +89,20 @@ def _first_state(
     has_values = file is not None and any(one.gradients is None for one in file.returns)
     if target.has_gradient and not problem.calling.is_compiled and budget.allows_chains:
         check_gradient(target, rows.x, problem.draws.names)
-    bounds = bounds_to_keep(problem, rows, target, budget)
+    origin = _origin(problem, rows, bounds_to_keep(problem, rows, target, budget))
     spent = target.answered - before
     if target.has_gradient and prefers_chains(budget, rows, has_values):
-        started = first_chains(rows, bounds, target, budget, run.seed, spent)
+        started = first_chains(origin, target, budget, run.seed, spent)
         if isinstance(started, Chains):
             return started
         spent = started
-    state = first_flows(rows, bounds, budget, run.seed, spent)
+    state = first_flows(origin, budget, run.seed, spent)
     return with_stored_values(state, file) if file and has_values else state
 
 
 def _last_state(
     state: State | Chains,
-    rows: Rows,
+    origin: Origin,
     target: Target,
     visit: Callable[[State | Chains], None],
 ) -> State | Chains:
@@ -104,7 +111,7 @@ def _last_state(
         state = loop.run(state, target, visit, until=are_flows_lost)
         if not state.is_done:
             started = first_chains(
-                rows, state.bounds, target, state.budget, state.seed, state.spent
+                origin, target, state.budget, state.seed, state.spent
             )
             state = (
                 started
@@ -113,12 +120,13 @@ def _last_state(
             )
             visit(state)
     if isinstance(state, Chains):
-        state = loop.run(state, target, visit)
-        if not are_chains_lost(state, rows):
+        is_lost = partial(are_chains_lost, rows=origin.rows)
+        state = loop.run(state, target, visit, until=is_lost)
+        if not is_lost(state):
             return state
         budget = replace(state.budget, lost=state.spent)
         state = replace(
-            first_flows(rows, state.bounds, budget, state.seed, state.spent),
+            first_flows(origin, budget, state.seed, state.spent),
             is_last_resort=True,
         )
         visit(state)

@@ -5,6 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fire_is._density.flow.flow import Flow
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import Angles, about
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import MOST_COMPONENTS, fit_mixture
 from fire_is._numerics.weights import kish_size
@@ -30,6 +31,7 @@ def clusters(
     bounds: Array,
     effective_size: float,
     most: int = MOST_COMPONENTS,
+    angles: Angles = (),
 ) -> tuple[Array, Array]:
     """The mass of each of (n, d) points in each mode, and in each component.
 
@@ -37,7 +39,7 @@ def clusters(
     Components are halved while they are fewer than `most`.
     """
     with np.errstate(all="ignore"):
-        z = Flow.gaussian(x, mass, bounds).to_base(x.T)[0].T
+        z = Flow.gaussian(x, mass, bounds, angles).to_base(x.T)[0].T
     parameters = (x.shape[1] + 1) * (x.shape[1] + 2) / 2
     size = max(effective_size, min(parameters / SURE_GAIN, kish_size(mass)))
     mixture = fit_mixture(z, mass, size, most)[0]
@@ -50,7 +52,10 @@ def clusters(
 
 def is_one_peak(flow: Flow, other: Flow) -> bool:
     """Whether no valley would lie between the two, if they were equally heavy."""
-    line = np.linspace(flow.centre, other.centre, LINE_POINTS)
+    here, there = flow.centre, other.centre
+    for at in flow.outer.angles:
+        there[at] = about(there[at], here[at], flow.outer.bounds[at])
+    line = np.linspace(here, there, LINE_POINTS)
     heights = np.logaddexp(flow.log_density(line), other.log_density(line))
     rising = np.maximum.accumulate(heights)
     falling = np.maximum.accumulate(heights[::-1])[::-1]

@@ -13,12 +13,14 @@ from fire_is._density.flow.flow import Flow
 from fire_is._density.support import Support
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.circle import Angles
 from fire_is._numerics.weights import log_sum_exp, normalised
 
 # Levels of misfit: the nats by which the log density typically misses log q. A misfit
 # of m leaves importance weights with about exp(−m²) of their effective size.
 ARRIVED = 1.0  # a third is left, so the flow has reached the target
 GOOD_FIT = 0.15  # 98% is left, so a better fit gains next to nothing
+CLOSEST_FIT = 0.02  # that a new shape can bring; only a surrogate asks for as much
 WORTH_MORE_WORK = 3  # times the tolerance; a smaller misfit gets only the usual refits
 
 
@@ -27,6 +29,8 @@ class Mode:
     fit: Fit
     age: int = 0  # the number of times that it has been fitted to values
     is_open: bool = False  # whether too few points have reached it to show its mass
+    # Whether it stands for many faint peaks, whose values no flow could follow.
+    is_background: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,10 @@ class Density:
         return (self.scout or self.modes[0].fit.flow).outer.bounds
 
     @property
+    def angles(self) -> Angles:
+        return self.modes[0].fit.flow.outer.angles
+
+    @property
     def shares(self) -> Array:
         """(modes,) of the mass."""
         return normalised(np.array([mode.fit.log_mass for mode in self.modes]))
@@ -67,6 +75,10 @@ class Density:
     @property
     def has_open_mode(self) -> bool:
         return any(mode.is_open for mode in self.modes)
+
+    @property
+    def has_background(self) -> bool:
+        return any(mode.is_background for mode in self.modes)
 
     @property
     def has_edges(self) -> bool:
@@ -89,6 +101,13 @@ class Density:
         for index, mode in enumerate(self.modes):
             if (flow := mode.fit.flow.within(box)).outer.is_precise():
                 density = density.with_fit(index, replace(mode.fit, flow=flow))
+        return density
+
+    def with_angles(self, more: Angles) -> "Density":
+        density = self
+        for index, mode in enumerate(self.modes):
+            flow = mode.fit.flow.with_angles(more, self.bounds)
+            density = density.with_fit(index, replace(mode.fit, flow=flow))
         return density
 
     def log_flows(self, x: Array | Values) -> Array:

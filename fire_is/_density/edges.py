@@ -41,7 +41,7 @@ def with_edges(
     if density.scout or is_pressing or outside > PRESSING_MASS:
         box = _box(values, density.bounds)
         weights = truncated(values.log_weights, fewest_for_gaussian(d))
-        scout = Flow.gaussian(values.x, weights, density.bounds)
+        scout = Flow.gaussian(values.x, weights, density.bounds, density.angles)
         density = Density(density.within(box).modes, scout=scout)
     log_weights = _log_weights(density, values)
     support = learn_support(values.x, values.is_zero, log_weights, density.support, rng)

@@ -11,6 +11,7 @@ from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.losses import Likelihood
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import kish_size, subsample, weighted_quantiles
 
@@ -24,28 +25,30 @@ FARTHEST_DRAW = 4.0  # times the range of the rest: 16 standard deviations of a 
 
 
 @np.errstate(all="ignore")  # far points overflow, and then have no density
-def fit_to_draws(rows: Rows, bounds: Array, rng: np.random.Generator) -> Density:
+def fit_to_draws(
+    rows: Rows, bounds: Array, rng: np.random.Generator, angles: Angles = ()
+) -> Density:
     """A flow for each mode of the rows, within the (d, 2) bounds."""
     count = max(FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER * len(bounds))
     chosen, chances = subsample(rows.mass, count, rng)
     mass = rows.mass[chosen] / chances
-    near = _not_stray(rows.x[chosen], mass)
+    near = _not_stray(np.delete(rows.x[chosen], angles, axis=1), mass)
     x = off_the_bounds(rows.x[chosen[near]], bounds)
     mass = mass[near] / mass[near].sum()
     size = min(kish_size(mass), DENSITY_GAIN * rows.independent_draws(rows.mass))
     fits = []
-    for members in clusters(x, mass, bounds, size)[0]:
+    for members in clusters(x, mass, bounds, size, angles=angles)[0]:
         own = members > 0
         loss = Likelihood(x[own], size * members[own])
-        fit = fit_flow(gaussian_fit(x, members, bounds), loss, CYCLES_FOR_DRAWS)
+        fit = fit_flow(gaussian_fit(x, members, bounds, angles), loss, CYCLES_FOR_DRAWS)
         fits.append(fit.as_prior())
     return Density.of(fits)
 
 
-def gaussian_fit(x: Array, mass: Array, bounds: Array) -> Fit:
+def gaussian_fit(x: Array, mass: Array, bounds: Array, angles: Angles = ()) -> Fit:
     """With the moments and the total of (n,) `mass` on (n, d) points."""
     own = mass > 0
-    flow = Flow.gaussian(x[own], mass[own] / mass.sum(), bounds)
+    flow = Flow.gaussian(x[own], mass[own] / mass.sum(), bounds, angles)
     return replace(Fit.starting_at(flow), log_mass=float(np.log(mass.sum())))
 
 
@@ -65,6 +68,8 @@ def off_the_bounds(x: Array, bounds: Array) -> Array:
 
 def _not_stray(x: Array, mass: Array) -> Array:
     """(n,) Burn-in and stuck walkers are few, but could alone set the covariance."""
+    if not x.size:
+        return np.ones(len(x), bool)
     lower, upper = weighted_quantiles(x, mass, np.array([STRAY_SHARE, 1 - STRAY_SHARE]))
     distances = np.abs(x - (lower + upper) / 2)
     near = (distances <= FARTHEST_DRAW * (upper - lower)).all(axis=1)

@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from fire_is._density.density import ARRIVED, GOOD_FIT, WORTH_MORE_WORK, Density
+from fire_is._density.density import (
+    ARRIVED,
+    CLOSEST_FIT,
+    GOOD_FIT,
+    WORTH_MORE_WORK,
+    Density,
+)
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
@@ -16,7 +22,9 @@ from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, subsam
 # The larger of these is fitted. A regression on three points for each parameter adds
 # half to the variance of its residuals.
 FITTED_POINTS, POINTS_PER_PARAMETER = 800, 3
-MORE_WHEN_ROUGH = 3  # times as many, to tell the missing terms from a large residual
+# Times as many, to tell the missing terms from a large residual: for a surrogate, and
+# for a proposal.
+MORE_WHEN_ROUGH = (3, 2)
 POINTS_PER_ENTRY = 0.5  # of a large matrix; 150 parameters showed no skew on fewer
 EVEN_PRIORITY = 0.05  # spread over all points, so that the far tails keep a few
 LOWEST_POWER = 1e-8  # of the divergence: least squares on log q
@@ -63,9 +71,14 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     is_apart = fits_matrix_apart(d, len(loss.x))
     fit = fit.with_matrix_active(not is_apart)
     is_rough = fit.misfit > max(GOOD_FIT, WORTH_MORE_WORK * loss.tolerance)
-    margin = MORE_WHEN_ROUGH if is_rough else 1
+    # A rough flow that only proposes points need not be thorough, least of all beside
+    # others, each of which has only a part of the shape to find.
+    only_proposes, is_part = loss.tolerance > CLOSEST_FIT, loss.log_rest is not None
+    is_hasty = is_rough and only_proposes and is_part
+    margin = MORE_WHEN_ROUGH[only_proposes] if is_rough and not is_hasty else 1
     if not is_apart:
-        return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin))
+        cycles = 1 if is_hasty else 3
+        return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin), cycles)
     if fit.misfit > ARRIVED:
         fit = fit_flow(fit, focused(loss, fit.active.sum(), rng), cycles=0)
     fit, held_out = fit_linear_part(fit, focused(loss, d * d, rng))

@@ -50,6 +50,7 @@ class Lead:
     density: Density
     gain: float  # the fall in the sum of squared residuals, each over its expected size
     explained: float  # that fall, over the sum at the points that stood out
+    row: int  # of the values, the one that stood out most
 
 
 def find_lead(density: Density, values: Values) -> Lead | None:
@@ -80,7 +81,9 @@ def find_lead(density: Density, values: Values) -> Lead | None:
         for mode in density.modes
     )
     modes = (Mode(foot.as_fit(fitted.x), is_open=True), *others)
-    return Lead(replace(density, modes=modes), gain, gain / (outstanding + TINY))
+    return Lead(
+        replace(density, modes=modes), gain, gain / (outstanding + TINY), int(used[0])
+    )
 
 
 def core_fit(

@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import fewest_for_gaussian, is_one_peak
-from fire_is._density.density import GOOD_FIT, Density, Mode
+from fire_is._density.density import ARRIVED, GOOD_FIT, Density, Mode
 from fire_is._density.edges import with_edges
+from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.losses import Divergence
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
 from fire_is._density.tempering import fit_by_tempering
 from fire_is._density.values import Values
-from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import is_in_the_way
+from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, truncated
 
 LEAST_YIELD = 0.1  # of the flows' points inside the support; with less, they ran off
 NARROWING = 1.5  # in each refit, of a flow whose points nearly all miss the support
@@ -24,6 +28,8 @@ NEGLIGIBLE_SHARE = 1e-5  # of the mass; far below the error of any answer
 # Refits. A mode has the first few to get away from its neighbours. After the last it is
 # judged as it stands, and may overlap them.
 GRACE, PROBATION = 3, 12
+# A faint peak beside a background: its share of the mass, and the nats it may miss by.
+LIGHT_SHARE, LIGHT_TOLERANCE = 0.02, 0.5
 MISSED_MODE = 3.0  # times the misfit, without a mode; chance seldom does more than 2
 
 
@@ -55,7 +61,9 @@ def move_modes(
     for index, mode in enumerate(density.modes):
         # Until a new mode explains its own points, they would only spoil a good fit.
         if not has_newcomer or mode.is_open or mode.fit.misfit > GOOD_FIT:
-            fit = _moved(density, index, values, tolerance, rng)
+            is_light = density.has_background and density.shares[index] < LIGHT_SHARE
+            own = max(tolerance, LIGHT_TOLERANCE * is_light)
+            fit = _moved(density, index, values, own, rng)
             density = density.with_fit(index, fit)
     aged = (replace(mode, age=mode.age + 1) for mode in density.modes)
     return replace(density, modes=tuple(aged))
@@ -84,6 +92,16 @@ def _moved(
     if loss is None:
         return fit
     d = values.dimension
+    is_background = density.modes[index].is_background
+    if is_background or _is_at_a_seam(fit, loss):
+        fit = _by_moments(fit, loss, density)
+        if is_background:
+            return replace(
+                fit, misfit=ARRIVED, log_mass=_log_mass_left(density, index, values)
+            )
+        loss = (
+            loss_of_mode(density.with_fit(index, fit), index, values, tolerance) or loss
+        )
     if np.isfinite(loss.log_target).sum() < min(d + 3, len(loss.x) / 5):
         # Too few points are inside the support for a regression: go to the best one.
         flow = fit.flow.centred_at(loss.x[loss.log_target.argmax()])
@@ -100,6 +118,43 @@ def _moved(
     return fit if has_run_off and density.support is None else moved
 
 
+def _levelled(loss: Divergence) -> Array | None:
+    """Weights that are even enough for a covariance, if there are the points."""
+    count, fewest = (
+        int(np.isfinite(loss.log_target).sum()),
+        fewest_for_gaussian(loss.x.shape[1]),
+    )
+    if count <= fewest:
+        return None
+    return truncated(loss.log_weights, max(min(3 * fewest, count // 3), fewest))
+
+
+def _is_at_a_seam(fit: Fit, loss: Divergence) -> bool:
+    outer = fit.flow.outer
+    if not outer.angles or (weights := _levelled(loss)) is None:
+        return False
+    return any(
+        is_in_the_way(seam, loss.x[:, at], weights, outer.bounds[at])
+        for at, seam in zip(outer.angles, outer.seams, strict=True)
+    )
+
+
+def _by_moments(fit: Fit, loss: Divergence, density: Density) -> Fit:
+    """Begun afresh as a Gaussian, with each circle cut open where it is emptiest."""
+    if (weights := _levelled(loss)) is None:
+        return fit
+    fresh = gaussian_fit(loss.x, weights, density.bounds, density.angles)
+    flow = fresh.flow.within(fit.flow.outer.bounds)
+    return replace(fresh, flow=flow, log_mass=fit.log_mass)
+
+
+def _log_mass_left(density: Density, index: int, values: Values) -> float:
+    """The target's, at the points where this mode is the highest."""
+    is_own = density.log_by_mode(values).argmax(axis=0) == index
+    least = density.modes[index].fit.log_mass - MOST_UNSEEN_MASS
+    return float(log_sum_exp(np.r_[values.log_weights[is_own], least]))
+
+
 def _with_open_marked(density: Density, values: Values, tolerance: float) -> Density:
     """A mode beside others is open while a point or two carry all its weight."""
     nearest = density.log_flows(values).argmax(axis=0)
@@ -108,7 +163,12 @@ def _with_open_marked(density: Density, values: Values, tolerance: float) -> Den
         is_climbing = values[nearest == index].effective_size < FEWEST_OWN_POINTS
         # An exact fit gives a mode's mass from points that have not reached it.
         is_unsure = mode.fit.misfit > tolerance or (mode.is_open and mode.age < GRACE)
-        is_open = len(density.modes) > 1 and is_climbing and is_unsure
+        is_open = (
+            len(density.modes) > 1
+            and is_climbing
+            and is_unsure
+            and not mode.is_background
+        )
         modes.append(replace(mode, is_open=bool(is_open and mode.age < PROBATION)))
     return replace(density, modes=tuple(modes))
 
@@ -124,7 +184,9 @@ def _without_needless(density: Density, values: Values) -> Density:
     for index in np.argsort(is_open - density.shares):
         mode = density.modes[index]
         is_twin = mode.age <= PROBATION and any(
-            is_one_peak(mode.fit.flow, other.fit.flow) for other in kept
+            is_one_peak(mode.fit.flow, other.fit.flow)
+            for other in kept
+            if not (mode.is_background or other.is_background)
         )
         if not kept or mode.age < GRACE or not (is_twin or is_empty[index]):
             kept.append(mode)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
-from fire_is._density.density import WORTH_MORE_WORK, Density
+from fire_is._density.density import CLOSEST_FIT, WORTH_MORE_WORK, Density
 from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.flow.axes import least_gaussian_axes
 from fire_is._density.flow.fit import fit_flow
@@ -22,7 +22,6 @@ CLEARLY_BETTER = 0.8  # times the misfit; a smaller gain may be noise
 CLUSTERED_POINTS = 3000  # more would find the same clusters, slowly
 MOST_PIECES = 4  # each is refitted in every round, and more seldom fit better
 AXES_POWER = 2.5  # of d; a skewed target of 65 parameters needed about that many points
-CLOSEST_RESTART = 0.02  # nats of tolerance; no new shape would come closer
 MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to start
 
 
@@ -34,9 +33,13 @@ def best_of_restarts(
     The first try has one for each mode. If the fit is still poor, the second has one
     for each cluster of the weighted points, be that a mode or a piece of one.
     """
-    best = density
+    if density.has_background:
+        return density  # clusters of the points would lose the faint peaks
+    best, least = density, WORTH_MORE_WORK * max(tolerance, CLOSEST_FIT)
     for attempt, make_start in enumerate((_one_for_each_mode, split), start=1):
-        if best.misfit < attempt * WORTH_MORE_WORK * max(tolerance, CLOSEST_RESTART):
+        # Each further mode adds to the time that a better proposal must repay.
+        others = (len(best.modes) - 1) * (tolerance > CLOSEST_FIT)
+        if best.misfit < least * min(attempt + others, MOST_PIECES):
             break
         if (start := make_start(best, values, rng)) is None:
             continue
@@ -64,7 +67,7 @@ def _one_for_each_mode(
         x = Proposal.of(Density.of([light])).draw(max(MOMENT_POINTS, 20 * d), rng).x
         if len(x) <= 2 * fewest_for_gaussian(d):
             return None
-        fit = gaussian_fit(x, np.ones(len(x)), density.bounds)
+        fit = gaussian_fit(x, np.ones(len(x)), density.bounds, density.angles)
         density = density.with_fit(index, replace(fit, log_mass=mode.fit.log_mass))
     if (~values.is_zero).sum() > len(density.modes) * (d + 4) ** 2:
         for index in range(len(density.modes)):
@@ -100,11 +103,13 @@ def split(density: Density, values: Values, rng: np.random.Generator) -> Density
     x, mass = _weighted_points(values, rng)
     if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
         return None
-    modes, pieces = clusters(x, mass, density.bounds, kish_size(mass), MOST_PIECES)
+    modes, pieces = clusters(
+        x, mass, density.bounds, kish_size(mass), MOST_PIECES, density.angles
+    )
     members = modes if len(modes) > len(density.modes) else pieces
     if len(members) <= len(density.modes):
         return None
-    fits = [gaussian_fit(x, own, density.bounds) for own in members]
+    fits = [gaussian_fit(x, own, density.bounds, density.angles) for own in members]
     total = float(log_sum_exp(values.log_weights))
     fits = [replace(fit, log_mass=fit.log_mass + total) for fit in fits]
     return replace(density, modes=Density.of(fits, age=PROBATION).modes)

@@ -51,14 +51,14 @@ def read_bounds(bounds: Any, draws: Draws) -> Array:
         box = open_box(len(names))
     else:
         box = np.array(draws.bounds, np.float64)
-    pairs = _pairs_by_name(bounds, names)
+    pairs = pairs_by_name(bounds, names)
     for position, name in enumerate(names):
         if name in pairs:
-            box[position] = _limits(pairs[name], name)
+            box[position] = limits_of(pairs[name], name)
     return box
 
 
-def _pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
+def pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
     if bounds is None:
         return {}
     if is_instance(bounds, "pandas", "DataFrame", "Series"):
@@ -107,7 +107,7 @@ def _by_label(table: Any, names: tuple[str, ...]) -> Any:
     return table
 
 
-def _limits(pair: Any, name: str) -> tuple[float, float]:
+def limits_of(pair: Any, name: str) -> tuple[float, float]:
     if pair is None:
         return -np.inf, np.inf
     try:

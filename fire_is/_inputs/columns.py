@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.draws import Draws, name_list
-from fire_is._inputs.provenance import density_facts, describe_density
+from fire_is._inputs.provenance import density_facts, describe_density, noting
 from fire_is._numerics.arrays import Array
 
 # A dimension, its labels, and their kind. See axis_labels.py.
@@ -146,6 +146,8 @@ def rename(draws: Draws, names: Any) -> Draws:
     if sampled := density_facts(draws).get("sampled"):
         renamed = [new_name.get(name, name) for name in sampled]
         draws = describe_density(draws, sampled=renamed)
+    if turns := draws.provenance.get("periodic"):
+        draws = noting(draws, periodic={new_name.get(n, n): turns[n] for n in turns})
     return replace(draws, names=names, variables=intact, labels=labels)
 
 

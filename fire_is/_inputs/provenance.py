@@ -9,6 +9,7 @@ from_model   True if a modelling language named the columns, so that one called
 steps_first  True if the source's own arrays are (step, chain), though its rows go
              chain after chain
 fixed        the value of each parameter that the sampler held fixed, by name
+periodic     the [low, high] of one turn, for each column that is an angle, by name
 types        the dtype of each variable that held integers or booleans, by name
 has_fit_error  True if the rows are the points of a surrogate
 row_labels   the source's labels for the rows; see row_labels.py

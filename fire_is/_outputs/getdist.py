@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.angles import turns_of
 from fire_is._inputs.columns import array_record
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.latex import upright
@@ -37,6 +38,10 @@ def to_getdist(draws: Draws, weights: Array, bounds: Array) -> Any:
         name: [limit if np.isfinite(limit) else None for limit in pair]
         for name, pair in zip(names[:d], bounds.tolist(), strict=True)
     }
+    turns = turns_of(draws)
+    for name, legal in zip(columns, names, strict=True):
+        if name in turns:
+            ranges[legal] = [*turns[name].tolist(), True]
     # GetDist would announce that it removed no burn-in.
     with contextlib.redirect_stdout(io.StringIO()):
         return getdist.MCSamples(

@@ -10,9 +10,11 @@ import numpy as np
 
 from fire_is._balance.smooth_ratio import fit_ratio
 from fire_is._inputs import Draws
+from fire_is._inputs.angles import turns_of
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import TINY, Array, read_only, row_blocks
+from fire_is._numerics.circle import centred
 from fire_is._numerics.rows import collapse
 from fire_is._numerics.weights import stratified_indices, weighted_quantiles
 from fire_is._outputs.arviz import to_arviz
@@ -98,7 +100,7 @@ class WeightedSample:
         return self._resting_on_evidence(estimate)
 
     def mean(self) -> Estimate:
-        """The target's mean, shape (d,)."""
+        """The target's mean, shape (d,). An angle counts as a number in its bounds."""
         return self._estimate(self._means(self.draws.values), (-1,))
 
     def expect(self, h: Any) -> Estimate:
@@ -171,7 +173,8 @@ class WeightedSample:
         """A table with a row for each parameter.
 
         It holds the mean and the standard deviation with their standard errors, and
-        three quantiles.
+        three quantiles. An angle has its circular mean, and the rest are of the numbers
+        within half a turn of that, which may lie beyond its bounds.
         """
         return self._summary(list(range(len(self.draws.names))))
 
@@ -185,11 +188,19 @@ class WeightedSample:
         from fire_is._outputs.summary import LEVELS, summary_table
 
         values = self.draws.values.take(shown, axis=1)
-        mean = self._estimate(self._means(values), (-1,))
-        variance, errors = self._means((values - mean.value) ** 2)
+        turns, names = turns_of(self.draws), [self.draws.names[at] for at in shown]
+        centres, influences = self.weights @ values, values.copy()
+        for at, name in enumerate(names):
+            if name in turns:
+                centres[at], values[:, at], influences[:, at] = centred(
+                    values[:, at], self.weights, turns[name]
+                )
+        mean = self._estimate(self._means(influences), (-1,))
+        centres = np.where([name in turns for name in names], centres, mean.value)
+        variance, errors = self._means((values - centres) ** 2)
         sd = np.sqrt(variance)
         columns = {
-            "mean": mean.value,
+            "mean": centres,
             "mean_stderr": mean.stderr,
             "sd": sd,
             "sd_stderr": errors.stderr / (2 * sd + TINY),  # the delta method
@@ -197,7 +208,7 @@ class WeightedSample:
         levels = np.array(list(LEVELS.values()))
         quantiles = weighted_quantiles(values, self.weights, levels)
         columns.update(zip(LEVELS, quantiles, strict=True))
-        return summary_table(columns, tuple(self.draws.names[at] for at in shown))
+        return summary_table(columns, tuple(names))
 
     def resample(self, size: int | None = None, *, rng: Any = None) -> Array:
         """Equally weighted draws in random order, by stratified resampling.

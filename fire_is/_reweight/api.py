@@ -35,6 +35,7 @@ def reweight(
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
     by_name: bool = False,
+    periodic: Any = None,
 ) -> WeightedSample:
     """Weight draws so that they stand for a target density q, whether or not their own
     density p is known.
@@ -72,6 +73,8 @@ def reweight(
     by_name : bool
         Whether the callables take a mapping from names to values, with vectors whole,
         in place of an array. `log_factor` finds the derived columns there too.
+    periodic : sequence of str or int, optional
+        The parameters that are angles. The bounds of each are one period.
 
     Returns
     -------
@@ -96,7 +99,9 @@ def reweight(
     calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
     ratio_known = log_proposal is not None or log_factor is not None
     check_densities(log_target, log_proposal, log_factor, calling)
-    problem = pose(source, log_target, bounds, calling, nan_is_zero=True)
+    problem = pose(
+        source, log_target, bounds, calling, nan_is_zero=True, periodic=periodic
+    )
     posed = problem.draws
     check_size(len(posed.values), len(posed.names), density_known=ratio_known)
     check_budget(extra_evaluations, problem.target)

@@ -82,7 +82,9 @@ def by_estimated_ratio(
     target = GivenDensity(given, "log_target", problem, rows)
     probes = default_probes(len(draws.values)) if budget is None else budget
     with np.errstate(all="ignore"):  # far points overflow, and then have no weight
-        fitted = fit_draws(rows, target.at_rows, problem.bounds, rng)
+        fitted = fit_draws(
+            rows, target.at_rows, problem.bounds, rng, angles=problem.angles
+        )
         survey = survey_target(fitted, target.function, probes, rng)
         solution = estimate_weights(survey).for_draws(fitted.rows)
         solution = with_loop_findings(solution, survey.state, draws.values, draws.names)
@@ -194,7 +196,14 @@ def _checked(
         or any(map(is_discrete, rows.x.T))
     ):
         return solution, False, np.nan
-    fitted = fit_draws(rows, target.at_rows, problem.bounds, rng, keeps_light_rows=True)
+    fitted = fit_draws(
+        rows,
+        target.at_rows,
+        problem.bounds,
+        rng,
+        keeps_light_rows=True,
+        angles=problem.angles,
+    )
     log_p, is_stored = proposal.at_rows[fitted.kept], proposal.stored is not None
     bulk = np.isfinite(fitted.log_target) & ~fitted.is_light
     log_fitted = fitted.density.log_density(fitted.rows.x[bulk])

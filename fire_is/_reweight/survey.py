@@ -27,6 +27,7 @@ from fire_is._density.fit_to_values import fit_to_values
 from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import subsample
 from fire_is._reweight.negligible import is_negligible, is_weightless
@@ -119,6 +120,7 @@ def fit_draws(
     bounds: Array,
     rng: np.random.Generator,
     keeps_light_rows: bool = False,
+    angles: Angles = (),
 ) -> FittedDraws:
     """Fit g to those of the `rows` that matter to a target with the values `log_q`.
 
@@ -132,7 +134,9 @@ def fit_draws(
     kept = np.isfinite(log_q) & ~is_light
     for _ in range(MOST_FITS):
         are_enough = kept.sum() > fewest_for_gaussian(d)
-        density = fit_to_draws(rows.select(kept) if are_enough else rows, bounds, rng)
+        density = fit_to_draws(
+            rows.select(kept) if are_enough else rows, bounds, rng, angles
+        )
         log_fitted = Proposal.around(density, FAR_SHARE).log_density(rows.x)
         dropped = is_negligible(log_q - log_fitted, kept, d)
         kept &= ~dropped

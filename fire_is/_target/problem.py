@@ -1,17 +1,19 @@
 """Draws, target and bounds, in the coordinates in which the work is done."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fire_is._inputs import Draws, as_bounds, as_draws
+from fire_is._inputs.angles import angles_of, turns_of, with_angles
 from fire_is._inputs.bounds import cut_to, read_bounds
 from fire_is._inputs.columns import column
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import PRINTED_PRECISION
 from fire_is._numerics.arrays import Array, read_only
+from fire_is._numerics.circle import Angles
 from fire_is._target.calling import Calling
 from fire_is._target.gradients import WithGradient
 from fire_is._target.names import Layout, with_fixed
@@ -29,6 +31,17 @@ class Problem:
     own_bounds: Array  # the same without the limits that came with the draws
     # The target again, as a function to `Returns` with gradients.
     with_gradient: Callable[[Array], Any] | None = field(default=None, kw_only=True)
+    # The parameters that the user's draws lacked, among those of `draws`.
+    new_columns: tuple[int, ...] = field(default=(), kw_only=True)
+
+    @property
+    def angles(self) -> Angles:
+        return angles_of(self.draws)
+
+    def with_new(self, names: Collection[str]) -> "Problem":
+        """Told which of the source's columns are new."""
+        columns = (at for at, name in enumerate(self.draws.names) if name in names)
+        return replace(self, new_columns=tuple(columns))
 
     def declared_draws(self) -> tuple[Draws, Array]:
         """The draws and the bounds as a result shows them."""
@@ -39,16 +52,24 @@ class Problem:
         return new_draws(x, self.source.names, {}, self.source), read_only(bounds)
 
 
-def plain_problem(source: Draws, target: Any, bounds: Any, calling: Calling) -> Problem:
+def plain_problem(
+    source: Draws, target: Any, bounds: Any, calling: Calling, periodic: Any = None
+) -> Problem:
     if callable(target):
         target = by_convention(target, source, calling)
-    own_bounds = read_bounds(bounds, replace(source, bounds=None))
-    if source.bounds is not None and (angles := source.provenance.get("periodic")):
-        # An angle's range is one turn, which no new prior goes beyond.
-        is_turn = np.isin(source.names, angles) & np.isinf(own_bounds).all(axis=1)
-        own_bounds = np.where(is_turn[:, None], source.bounds, own_bounds)
+    own_bounds, box = (
+        read_bounds(bounds, replace(source, bounds=None)),
+        read_bounds(bounds, source),
+    )
+    for at in angles_of(source):
+        if np.isinf(own_bounds[at]).all():
+            box[at] = turns_of(source)[source.names[at]]
+    source = with_angles(source, periodic, box)
+    # An angle's range is one turn, which no new prior goes beyond.
+    angles = list(angles_of(source))
+    own_bounds[angles] = box[angles]
     draws = cut_to(own_bounds, source)
-    return Problem(source, draws, target, calling, as_bounds(bounds, draws), own_bounds)
+    return Problem(source, draws, target, calling, as_bounds(box, draws), own_bounds)
 
 
 def given_gradient(problem: Problem, gradient: Any) -> Problem:
@@ -106,7 +127,9 @@ def new_draws(
     chain = np.zeros(len(x), np.intp)
     step = np.arange(len(x))
     provenance = {
-        key: facts for key, facts in like.provenance.items() if key == "fixed"
+        key: facts
+        for key, facts in like.provenance.items()
+        if key in ("fixed", "periodic")
     }
     draws = Draws(x, names, chain, step, derived=derived, provenance=provenance)
     return as_draws(replace(draws, variables=variables, labels=labels))

@@ -9,9 +9,9 @@ import numpy as np
 
 from fire_is._inputs.notices import warn
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.boxes import is_interior
+from fire_is._numerics.boxes import is_interior, open_box
 from fire_is._numerics.threads import one_blas_thread
-from fire_is._target.batches import Batch, BatchCall
+from fire_is._target.batches import Batch, BatchCall, TargetError
 from fire_is._target.calling import Calling
 from fire_is._target.checkpoint import Checkpoint
 from fire_is._target.log_values import clean_log_values
@@ -64,6 +64,7 @@ class Target:
         )
         self._with_gradient = with_gradient
         self._calling = calling
+        self._fails_far_afield = False
         self._progress = Progress(None, name, show=False)
 
     @property
@@ -76,14 +77,38 @@ class Target:
 
     def with_gradients(self, points: Array) -> Returns:
         """The same with gradients. It is zero, and is not called, outside its box."""
+        return self._within_box(points, self._call_for_gradients())
+
+    def far_afield(self, points: Array, home: Array, has_gradient: bool) -> Returns:
+        """At points that may lie anywhere in the box, where it may never have been run.
+
+        A failure there means that it is undefined, if it still works beside `home`.
+        """
+        call = self._call_for_gradients() if has_gradient else self._call
+        # Small batches would waste vectorised calls on a point and its neighbours.
+        call = replace(call, is_whole=call.is_whole or len(points) <= len(home) + 1)
+        if not self._fails_far_afield:
+            try:
+                return self._within_box(points, call)
+            except TargetError:
+                self._within_box(np.nextafter(home, 0)[None], call)
+                self._fails_far_afield = True
+        nowhere = open_box(len(home))[:, ::-1]
+        return self._within_box(points, replace(call, trusted=nowhere))
+
+    def _call_for_gradients(self) -> BatchCall:
         assert self._with_gradient is not None
         is_whole = self._calling.pool is None
-        call = replace(self._call, function=self._with_gradient, is_whole=is_whole)
+        return replace(self._call, function=self._with_gradient, is_whole=is_whole)
+
+    def _within_box(self, points: Array, call: BatchCall) -> Returns:
+        has_gradient = call.function is self._with_gradient
         nothing = Returns(
-            np.full(len(points), -np.inf), gradients=np.full(points.shape, np.nan)
+            np.full(len(points), -np.inf),
+            gradients=np.full(points.shape, np.nan) if has_gradient else None,
         )
         parts = [(np.arange(len(points)), nothing)]
-        if len(inside := np.flatnonzero(is_interior(points, call.trusted))):
+        if len(inside := np.flatnonzero(is_interior(points, self._call.trusted))):
             parts.append((inside, self._evaluate(Batch(points[inside], None), call)))
         return gather(parts, len(points))
 
@@ -109,7 +134,7 @@ class Target:
         count, file = len(whole.points), self.checkpoint
         is_first = self.evaluations == 0
         self.answered += count
-        needs_gradients = call is not self._call
+        needs_gradients = call.function is self._with_gradient
         parts = [] if file is None else file.recall(whole.points, needs_gradients)
         self._progress.advance(len(parts))
         wanted = np.ones(count, bool)

@@ -284,6 +284,16 @@ CHECKS = (
         "Leave out estimator=.",
     ),
     Check(
+        "swapped labels",
+        "label_orders",
+        1,
+        "The target is the same with the labels of {where} swapped, and the result "
+        "keeps to the draws' own labelling. Its evidence may be short by a factor of "
+        "{value}.",
+        "Multiply it by that, or keep the labels in order in the target.",
+        is_of_evidence=True,
+    ),
+    Check(
         "narrow bridge",
         "bridged_paths",
         FEWEST_BRIDGED_PATHS,

@@ -7,6 +7,7 @@ import numpy as np
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.hamiltonian.history import History
 from fire_is._adapt.hamiltonian.schedule import CHAINS
+from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import describe_point
 from fire_is._trust.error_model import UNREACHED, Term
@@ -48,6 +49,7 @@ def findings_of_chains(
     acceptance = np.mean([move.is_accepted for move in moves], axis=0)
     undefined = [move.starts.y[move.met_nan] for move in moves if move.met_nan.any()]
     where = {"r_hat": repr(names[mixing.slowest])}
+    where["label_orders"] = name_list(names[at] for at in chains.twins.columns)
     if undefined:
         where["undefined_points"] = "a path from " + describe_point(
             chains.opening.closed(undefined[0])[0], None
@@ -68,5 +70,7 @@ def findings_of_chains(
         stein_score=float(np.abs(scores).max()) if scores.size else np.nan,
         undefined_points=count * (count > RARELY_UNDEFINED * CHAINS * len(moves)),
         bridged_paths=paths,
+        unsettled_modes=chains.lacks_modes,
+        label_orders=chains.twins.orders,
         where=where,
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from fire_is._adapt.exploration import has_no_end
 from fire_is._adapt.state import State
+from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised
 from fire_is._trust.error_model import TARGET_NOISE, Term
@@ -21,6 +22,8 @@ def with_loop_findings(
 ) -> Solution:
     """`x` holds the (n, d) points that the solution's weights belong to."""
     solution = _with_noise(solution, state, x)
+    swapped = name_list(names[at] for at in state.twins.columns)
+    solution = solution.noting(swapped, label_orders=state.twins.orders)
     if not len(state.pool.drawn):
         return solution
     far_out, column = _mass_far_out(state)

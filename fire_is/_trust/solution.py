@@ -37,6 +37,7 @@ class Findings:
     effective_evaluations: float = np.nan  # at new points
     misfit: float = np.nan  # of the fitted density, in nats, where the answer needs it
     unsettled_modes: float = np.nan
+    label_orders: float = np.nan  # in which a mixture's twin modes were left out
     noise: float = np.nan  # of the target itself, in nats
     undefined_points: float = np.nan  # beside the target's mass
     fewest_levels: float = np.nan  # that a parameter takes

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fire_is._inputs import Draws
+from fire_is._inputs.angles import turns_of
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import about, circular_mean
 from fire_is._results.sample import WeightedSample
 from fire_is.plot._common import (
     earlier_weights,
@@ -60,6 +62,12 @@ def make_panels(
         shown.names, shown.values.T, marks, strict=True
     ):
         old_values = source_column(result, name)
+        if (turn := turns_of(shown).get(name)) is not None:
+            centre = circular_mean(values, result.weights, turn)[0]
+            values, old_values, truth = (
+                own if own is None else about(own, centre, turn)
+                for own in (values, old_values, truth)
+            )
         before = None if old_values is None else binned(old_values, earlier)
         after = binned(values, result.weights)
         panels.append(Panel(before, after, _view(before, after, truth), label, truth))

@@ -87,6 +87,25 @@ def check_hierarchy(result, again, log_factor, **_):
     assert log_factor.value > 20
 
 
+def check_new_parameters(result, factor, t, velocity, **_):
+    """The line is integrated in closed form, and the planet on a grid."""
+    line = np.column_stack([np.ones_like(t), t / 100])
+    noise = stats.multivariate_normal(cov=4 * np.eye(len(t)) + 100 * line @ line.T)
+    period, size, phase = np.meshgrid(
+        np.linspace(11.0, 11.6, 60),
+        np.linspace(0.1, 7.9, 40),
+        np.arange(60) * np.pi / 30,
+    )
+    orbit = size[..., None] * np.cos(
+        2 * np.pi * t / period[..., None] + phase[..., None]
+    )
+    cell = 0.6 / 59 * 0.2 * np.pi / 30 / (period * np.log(10) * 10 * 2 * np.pi)
+    log_z = special.logsumexp(noise.logpdf(velocity - orbit), b=cell)
+    assert factor.reliable
+    assert factor.value == pytest.approx(log_z - noise.logpdf(velocity), abs=0.03)
+    assert result.summary().loc["phase", "sd"] < 0.3
+
+
 def check_published_chain(result, tense, posterior, lensing, **_):
     x = posterior.rvs(200_000, random_state=0)
     s8 = x[:, 2] * np.sqrt(x[:, 0] / 0.3)

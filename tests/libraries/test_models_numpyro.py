@@ -143,7 +143,7 @@ def test_refusals_name_the_variable(mcmc):
     with pytest.raises(ValueError, match=r"subsamples its data \(in school\)"):
         fire_is.from_numpyro(schools, ERRORS, y=EFFECTS[:4], subsample=4)
     with pytest.raises(ValueError, match="lack the model's free variable y"):
-        fire_is.correct(mcmc, fire_is.from_numpyro(schools, ERRORS))
+        fire_is.reweight(mcmc, fire_is.from_numpyro(schools, ERRORS))
     with pytest.raises(ValueError, match=r"pass fire_is\.from_numpyro"):
         fire_is.correct(mcmc, schools)
     with pytest.raises(TypeError, match="model's function"):

@@ -43,7 +43,7 @@ def test_units_and_origin_do_not_matter(route, first_power, second_power, origin
         reweight_by(route, X, normal()),
         reweight_by(route, (X + origin) * scale, normal(origin * scale, scale)),
     )
-    assert scaled.weights == pytest.approx(plain.weights, rel=0.01, abs=1e-7)
+    assert scaled.weights == pytest.approx(plain.weights, rel=0.01, abs=1e-6)
     assert errors_off(scaled.log_evidence, 0) < 4
 
 

@@ -9,7 +9,7 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
 from fire_is._adapt.hamiltonian.mixing import Mixing, review
 from fire_is._adapt.hamiltonian.moves import Evaluated, Move, evaluate, move
-from fire_is._adapt.hamiltonian.opening import Opening
+from fire_is._adapt.hamiltonian.other_modes import SEARCH_SHARE, other_modes
 from fire_is._adapt.hamiltonian.schedule import (
     CHAINS,
     FEWEST_BRIDGED,
@@ -24,12 +24,17 @@ from fire_is._adapt.hamiltonian.schedule import (
     stops_of_path,
 )
 from fire_is._adapt.hamiltonian.tuning import Tuning
+from fire_is._adapt.search.places import Twins
+from fire_is._adapt.search.seams import piled_columns, seamless
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.opening import Opening
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target
 
 STEP_JITTER = (0.5, 1.25)  # the short steps get into places that the long ones cannot
 LENGTH_JITTER = (0.6, 1.4)  # so that paths do not fall in step with the target
+RECENT_MOVES = 6  # whose ends show where the chains are
+FEWEST_TO_RESTART = 32 * CHAINS  # evaluations left: those of a warm-up
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,9 @@ class Chains:
     mixing: Mixing = field(default_factory=Mixing)
     bridge: Bridge | None = None  # once the moves are over
     is_done: bool = False
+    has_searched: bool = False  # for other modes, and for angles that nobody declared
+    twins: Twins = field(default_factory=Twins)
+    lacks_modes: bool = False
 
     @property
     def bounds(self) -> Array:
@@ -89,8 +97,40 @@ def step(chains: Chains, target: Target) -> Chains:
         len(chains.moves) >= chains.review_at
         or left_for_moves(chains.budget, spent) < CHAINS
     ):
-        return _reviewed(chains, rng)
+        chains = _looked_around(chains, target, rng)
+        return _reviewed(chains, rng) if chains.moves else chains
     return chains
+
+
+def _looked_around(chains: Chains, target: Target, rng: np.random.Generator) -> Chains:
+    """For seams in the way, and then for other modes. The chains may start again."""
+    before, opening, budget = target.answered, chains.opening, chains.budget
+    left = left_for_moves(budget, chains.spent)
+    if left < FEWEST_TO_RESTART:
+        return chains
+    x = opening.closed(
+        np.vstack([made.ends.y for made in chains.moves[-RECENT_MOVES:]])
+    )
+    is_due = not chains.has_searched and (
+        len(chains.moves) >= FIRST_HUBS or left < 2 * FEWEST_TO_RESTART
+    )
+    angles, even = opening.angles, np.full(len(x), 1 / len(x))
+    if is_due:
+        piled = [
+            at for at in piled_columns(x, even, opening.bounds) if at not in angles
+        ]
+        angles += seamless(piled[:CHAINS], x, even, opening.bounds, target, True)
+    if angles != opening.angles or opening.is_off_centre(x):
+        opening = Opening.around(x, opening.bounds, angles)
+        points = evaluate(target, opening, opening.opened(x[-2 * CHAINS :]))
+        fresh = init(points, opening, budget, chains.seed, chains.spent)
+        chains = replace(fresh, number=chains.number, lacks_modes=chains.lacks_modes)
+    elif is_due:
+        allowance = int(min(SEARCH_SHARE * budget.limit, left / 2))
+        twins, lacks = other_modes(x, opening, target, allowance, rng)
+        lacks |= chains.lacks_modes
+        chains = replace(chains, has_searched=True, twins=twins, lacks_modes=lacks)
+    return replace(chains, spent=chains.spent + target.answered - before)
 
 
 def _moved(chains: Chains, target: Target, rng: np.random.Generator) -> Chains:

@@ -4,9 +4,9 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.moves import Evaluated, evaluate
-from fire_is._adapt.hamiltonian.opening import Opening
 from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.opening import Opening
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import stratified_indices
 from fire_is._target import Target

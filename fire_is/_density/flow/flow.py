@@ -22,6 +22,7 @@ from fire_is._density.flow.marginals import (
     Marginals,
 )
 from fire_is._numerics.arrays import Array, in_blocks, row_blocks
+from fire_is._numerics.circle import Angles
 from fire_is._numerics.weights import weighted_moments
 
 HIGHEST_KURTOSIS = 1.0  # Cauchy's tails
@@ -48,11 +49,13 @@ class Flow:
     kurtosis: float = 0.0  # one over the degrees of freedom; 0 for a normal
 
     @classmethod
-    def gaussian(cls, x: Array, weights: Array, bounds: Array) -> "Flow":
+    def gaussian(
+        cls, x: Array, weights: Array, bounds: Array, angles: Angles = ()
+    ) -> "Flow":
         """With the moments of weighted (n, d) points, once their bounds are opened."""
         d = x.shape[1]
         with np.errstate(all="ignore"):
-            outer = Marginals.standardising(x.T, weights, bounds)
+            outer = Marginals.standardising(x.T, weights, bounds, angles)
             mean, covariance = weighted_moments(outer.forward(x.T)[0].T, weights)
         jitter = 1e-13 * (1 + np.trace(covariance)) * np.eye(d)
         matrix = np.linalg.inv(np.linalg.cholesky(covariance + jitter))
@@ -83,7 +86,20 @@ class Flow:
         return replace(straight, offset=image[:, 0])
 
     def within(self, bounds: Array) -> "Flow":
+        """An angle keeps its whole turn."""
+        bounds, angles = bounds.copy(), list(self.outer.angles)
+        bounds[angles] = self.outer.bounds[angles]
         return replace(self, outer=replace(self.outer, bounds=bounds))
+
+    def with_angles(self, more: Angles, bounds: Array) -> "Flow":
+        """Nearly the same density, as each is cut open at its row of the `bounds`."""
+        outer, box = self.outer, self.outer.bounds.copy()
+        box[list(more)] = bounds[list(more)]
+        seams = (*outer.seams, *bounds[list(more), 0].tolist())
+        return replace(
+            self,
+            outer=replace(outer, bounds=box, angles=outer.angles + more, seams=seams),
+        )
 
     def straightened(self) -> "Flow":
         """Without ridges, funnels or heavy tails: a safe guess far from the points."""

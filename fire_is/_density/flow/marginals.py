@@ -8,6 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.boxes import open_box
+from fire_is._numerics.circle import Angles, into_turns, quietest_seam
 
 # The kinds of parameter. The tails' squared exponents are 1 + TAILS ± LEAN.
 KINDS = 6
@@ -34,12 +35,16 @@ class Marginals:
     The bend (Jones and Pewsey, https://doi.org/10.1093/biomet/asp053) has an exponent
     for each tail. The last step takes a truncated normal to a whole one. So it opens up
     the bounds, and is exact for a normal or exponential density piled against one.
+    An angle is first brought into the turn that starts at its seam, whose ends then
+    serve as its bounds.
     """
 
     parameters: Array  # (KINDS, d), with the rows named above
     bounds: Array  # (d, 2)
     edge: Array  # (d,) the bound from which the power measures
     unit: Array  # (d,) the signed distance from it that counts as 1; 0 for no power
+    angles: Angles = ()
+    seams: tuple[float, ...] = ()  # where each angle's circle is cut open
 
     @classmethod
     def identity(cls, d: int) -> "Marginals":
@@ -47,13 +52,19 @@ class Marginals:
         return cls(np.zeros((KINDS, d)), bounds, np.zeros(d), np.zeros(d))
 
     @classmethod
-    def standardising(cls, x: Array, weights: Array, bounds: Array) -> "Marginals":
+    def standardising(
+        cls, x: Array, weights: Array, bounds: Array, angles: Angles = ()
+    ) -> "Marginals":
         """A coordinate with one bound is likely a scale, and starts out logarithmic."""
+        seams = tuple(quietest_seam(x[row], weights, bounds[row]) for row in angles)
+        cut = replace(cls.identity(len(x)), bounds=bounds, angles=angles, seams=seams)
+        x = cut.unwrapped(x)
         mean = x @ weights
         sd = np.sqrt((x - mean[:, None]) ** 2 @ weights)
         nearer_side = np.abs(bounds - mean[:, None]).argmin(axis=1)
         edge = bounds[np.arange(len(x)), nearer_side]
         unit = np.where(np.abs(mean - edge) < FARTHEST_EDGE * sd, mean - edge, 0.0)
+        unit[list(angles)] = 0
         parameters = np.zeros((KINDS, len(x)))
         parameters[POWER] = np.where(np.isfinite(bounds).all(axis=1), 1.0, LEAST_POWER)
         powered = cls(parameters, bounds, edge, unit)._power(x)[0]
@@ -61,7 +72,19 @@ class Marginals:
         variances = (powered - parameters[LOCATION, :, None]) ** 2 @ weights
         rounding = (1e-15 * parameters[LOCATION]) ** 2
         parameters[LOG_SCALE] = 0.5 * np.log(variances + rounding + TINY)
-        return cls(parameters, bounds, edge, unit)
+        return cls(parameters, bounds, edge, unit, angles, seams)
+
+    @cached_property
+    def ends(self) -> Array:
+        """(d, 2) the bounds, or for an angle the turn that starts at its seam."""
+        ends = self.bounds.copy()
+        for row, seam in zip(self.angles, self.seams, strict=True):
+            ends[row] += seam - ends[row, 0]
+        return ends
+
+    def unwrapped(self, x: Array) -> Array:
+        """With each angle between its `ends`."""
+        return into_turns(x.T, self.ends, self.angles).T
 
     def moved(self, step: Array) -> "Marginals":
         """`step` is (KINDS, d), with locations in units of the scale."""
@@ -93,20 +116,21 @@ class Marginals:
         reach = np.where(self.unit, np.inf, farthest * scale)
         low = np.where(self.unit > 0, self.edge, location - reach)
         high = np.where(self.unit < 0, self.edge, location + reach)
-        low = np.maximum(self.bounds[:, 0], low)
-        high = np.minimum(self.bounds[:, 1], high)
+        low = np.maximum(self.ends[:, 0], low)
+        high = np.minimum(self.ends[:, 1], high)
+        x = self.unwrapped(x)
         return np.asarray(((x > low[:, None]) & (x < high[:, None])).all(axis=0))
 
     @np.errstate(all="ignore")
     def is_precise(self) -> bool:
         """Whether floating point can resolve the normal between the bounds."""
-        low, high = self._unopened(self.bounds)[0].T
+        low, high = self._unopened(self.ends)[0].T
         is_near = (low < DEEPEST_CUT) & (high > -DEEPEST_CUT)
         return bool(((high - low > NARROWEST_CUT) & is_near).all())
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """The image, and the log slope of each coordinate."""
-        u, log_slopes = self._unopened(x)
+        u, log_slopes = self._unopened(self.unwrapped(x))
         for row, sign, log_low, log_high in self._cuts:
             cut = sign * u[row]
             log_at = log_ndtr(cut)
@@ -143,7 +167,9 @@ class Marginals:
             unit = self.unit[row]
             log_distance = np.log1p(power * np.sign(unit) * x[row]) / power
             x[row] = self.edge[row] + unit * np.exp(log_distance)
-        return x
+        for row in self.angles:
+            x[row, (x[row] < self.ends[row, 0]) | (x[row] > self.ends[row, 1])] = np.nan
+        return into_turns(x.T, self.bounds, self.angles).T
 
     def gradients(
         self, x: Array, image: tuple[Array, Array], score: Array, kind: int, rows: Array
@@ -155,14 +181,14 @@ class Marginals:
         """
         part = Marginals(
             self.parameters[:, rows],
-            self.bounds[rows],
+            self.ends[rows],
             self.edge[rows],
             self.unit[rows],
         )
         step = np.zeros_like(part.parameters)
         step[kind] = NUDGE
         u, log_slopes = image
-        new_u, new_log_slopes = part._nudged(step).forward(x[rows])
+        new_u, new_log_slopes = part._nudged(step).forward(self.unwrapped(x)[rows])
         of_later_layers = score[rows] * (new_u - u[rows])
         return (of_later_layers + new_log_slopes - log_slopes[rows]) / NUDGE
 
@@ -220,7 +246,7 @@ class Marginals:
         """
         if np.isinf(self.bounds).all():
             return []
-        ends = self._unopened(self.bounds)[0]
+        ends = self._unopened(self.ends)[0]
         cuts = []
         for row in np.flatnonzero((ends[:, 0] > -FAR_BOUND) | (ends[:, 1] < FAR_BOUND)):
             sign = -1 if ends[row, 0] > -ends[row, 1] else 1

@@ -21,6 +21,7 @@ class Settings(NamedTuple):
     labels: dict[str, str]
     temperature: float
     is_nested: bool
+    periodic: list[str]
 
 
 def read_settings(path: Path) -> Settings:
@@ -59,7 +60,14 @@ def read_settings(path: Path) -> Settings:
         if isinstance(label, str) and label not in (*_NULL, name):
             labels[name] = label.strip("$")
     ranges = _prior_ranges(path, entries)
-    return Settings(ranges, _fixed(parameters), labels, temperature, is_nested)
+    periodic = [
+        name
+        for name, entry in entries.items()
+        if str(entry.get("periodic")).lower() in ("true", "yes")
+    ]
+    return Settings(
+        ranges, _fixed(parameters), labels, temperature, is_nested, periodic
+    )
 
 
 def _fixed(parameters: dict[str, Any]) -> dict[str, float]:

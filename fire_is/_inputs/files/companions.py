@@ -84,8 +84,9 @@ def read_properties(path: Path) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-def read_ranges(path: Path) -> dict[str, tuple[float, float]]:
-    ranges = {}
+def read_ranges(path: Path) -> tuple[dict[str, tuple[float, float]], list[str]]:
+    """By name; and the names of those that are periodic."""
+    ranges, periodic = {}, []
     for line in read_lines(path).content:
         name, *cells = line.text.split()
         limits = [
@@ -100,4 +101,6 @@ def read_ranges(path: Path) -> dict[str, tuple[float, float]]:
                 "open."
             )
         ranges[name.rstrip("*")] = (low, high)
-    return ranges
+        if cells[2:] and cells[2].upper() in ("T", "TRUE", "PERIODIC"):
+            periodic.append(name.rstrip("*"))
+    return ranges, periodic

@@ -79,12 +79,14 @@ def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
     settings = read_settings(settings_file) if settings_file else None
     described = _describe(path, table, settings)
     check_distinct(described.names)
-    ranges = {}
+    ranges, angles = {}, []
     if settings:
         ranges = {name: (value, value) for name, value in settings.fixed.items()}
         ranges |= settings.ranges
+        angles += settings.periodic
     if ranges_file := companion(path, ".ranges"):
-        ranges |= read_ranges(ranges_file)
+        in_file, periodic = read_ranges(ranges_file)
+        ranges, angles = ranges | in_file, angles + periodic
     draws = Draws(
         values=np.column_stack(columns),
         names=tuple(described.names),
@@ -93,7 +95,7 @@ def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
         labels=described.labels,
         **stacked_fields([len(weights)]),
     )
-    draws = with_parameters(draws, described.sampled, ranges, request)
+    draws = with_parameters(draws, described.sampled, ranges, request, angles)
     if described.is_guess:
         draws = describe_density(draws, sampled=None)
     if settings:

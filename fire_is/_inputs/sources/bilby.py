@@ -54,10 +54,9 @@ def from_bilby(result: Any, request: Request) -> Draws:
 
     draws = from_columns(numeric, Request(params=list(numeric)))
     provenance = with_labels({}, index_levels(posterior.index))
-    if angles := [name for name in sampled if _is_periodic(priors.get(name))]:
-        provenance["periodic"] = angles
+    angles = [name for name, prior in priors.items() if _is_periodic(prior)]
     draws = replace(draws, labels=labels, provenance=provenance)
-    draws = with_parameters(draws, sampled, ranges, request)
+    draws = with_parameters(draws, sampled, ranges, request, angles)
     draws = _with_walkers(draws, result)
     draws = _with_density(draws, result)
     if _if_set(result, "nested_samples") is not None:

@@ -45,7 +45,8 @@ def from_mcsamples(samples: Any, request: Request) -> Draws:
         for name in {*lower, *upper}
     }
     sampled = [parameter.name for parameter in described if not parameter.isDerived]
-    draws = with_parameters(draws, sampled, ranges, request)
+    angles = getattr(samples.ranges, "periodic", ())  # an older GetDist has none
+    draws = with_parameters(draws, sampled, ranges, request, sorted(angles))
     temperature = float(samples.properties.params.get("temperature", 1))
     is_nested = samples.sampler == "nested"
     draws = with_chain_meaning(draws, temperature, is_nested=is_nested)

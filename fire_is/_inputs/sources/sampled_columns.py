@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._inputs.angles import with_turns
 from fire_is._inputs.columns import column, pick_parameters
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.numbers import PRINTED_PRECISION
@@ -18,11 +19,13 @@ def with_parameters(
     sampled: Collection[str],
     ranges: Mapping[str, tuple[float, float]],
     request: Request,
+    periodic: Collection[str] = (),
 ) -> Draws:
     """Keep as parameters the columns that were `sampled`, with their `ranges`.
 
     In `draws` every column is still a parameter. The others become derived. A range of
-    no width marks a fixed parameter, which need not have a column.
+    no width marks a fixed parameter, which need not have a column. The range of a
+    `periodic` one is a turn.
     """
     limits = {name: ranges.get(name, (-np.inf, np.inf)) for name in draws.names}
     if ranges:
@@ -31,6 +34,7 @@ def with_parameters(
             for name, pair in limits.items()
         ]
         draws = replace(draws, bounds=np.array(bounds))
+    draws = with_turns(draws, {n: limits[n] for n in periodic if n in limits})
     if fixed := {
         name: float(low) for name, (low, high) in ranges.items() if low == high
     }:

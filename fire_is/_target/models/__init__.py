@@ -27,6 +27,7 @@ def pose(
     calling: Calling,
     nan_is_zero: bool = False,
     may_lack: bool = False,
+    periodic: Any = None,
 ) -> Problem:
     """The problem for any kind of target.
 
@@ -34,7 +35,7 @@ def pose(
     `may_lack` lets the draws lack some of its variables, which start from the prior.
     """
     if not is_model(target):
-        return plain_problem(source, target, bounds, calling)
+        return plain_problem(source, target, bounds, calling, periodic)
     if bounds is not None or calling.binds:
         raise ValueError(
             "A model holds its own data and supports, so bounds, args, kwargs and "
@@ -42,4 +43,4 @@ def pose(
             "NumPyro model its arguments in from_numpyro."
         )
     model = target if isinstance(target, NumPyroModel) else PyMCModel(target)
-    return model_problem(source, model, calling, nan_is_zero, may_lack)
+    return model_problem(source, model, calling, nan_is_zero, may_lack, periodic)

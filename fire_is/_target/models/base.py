@@ -11,6 +11,8 @@ import numpy as np
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 
+USUAL_TURN = np.array([-np.pi, np.pi])
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -30,8 +32,12 @@ class Model(ABC):
     deterministic: dict[str, Variable]
     # of each free variable, in the order of the columns of u
     unconstrained_shapes: dict[str, tuple[int, ...]]
-    # free variables whose density repeats outside (-π, π)
+    # free variables whose coordinates in u go round, from -π to π
     angles: frozenset[str] = frozenset()
+    # free variables that are angles, but whose coordinates are log odds
+    walled_angles: frozenset[str] = frozenset()
+    # of each variable that is an angle: (low, high), for all its elements or for each
+    turns: Mapping[str, Array] = {}
     # masks of the free variables' elements that the model ignores, and that u lacks
     placeholders: Mapping[str, Array] = {}
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._target.models.base import Model, joined, split
+from fire_is._target.models.base import USUAL_TURN, Model, joined, split
 from fire_is._target.models.numpyro_sites import (
     Sites,
     latent_sites,
@@ -90,6 +90,9 @@ class NumPyroModel(Model):
     def _take_sites(self, sites: Sites) -> None:
         self.free = sites.free
         self.angles = frozenset(sites.angles)
+        self.walled_angles = frozenset(sites.circular)
+        shown = [name.removesuffix("_unwrapped") for name in sites.angles]
+        self.turns = dict.fromkeys([*sites.angles, *shown], USUAL_TURN)
         self.deterministic = sites.deterministic
         self.placeholders = {
             name: _spread(mask, self.free[name].shape)

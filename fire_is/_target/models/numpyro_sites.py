@@ -23,12 +23,14 @@ class Sites:
     unconstrained_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)  # see _observed_elements
     angles: set[str] = field(default_factory=set)
+    circular: set[str] = field(default_factory=set)  # by their distribution's support
 
 
 def read_sites(model: Callable[[], Any]) -> Sites:
     """It runs under `jit`, which validates nothing, as the start may be impossible."""
     import jax
     from numpyro import handlers
+    from numpyro.distributions import constraints
     from numpyro.infer import init_to_uniform
 
     found = Sites()
@@ -51,6 +53,9 @@ def read_sites(model: Callable[[], Any]) -> Sites:
             angle = name.removesuffix("_unwrapped")
             if angle != name and {angle, f"{angle}_factor"} <= sites.keys():
                 found.angles.add(name)
+            support = site["fn"].support
+            if getattr(support, "base_constraint", support) is constraints.circular:
+                found.circular.add(name)
         for name, site in sites.items():
             if site["type"] == "deterministic":
                 found.deterministic[name] = _variable(site)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import (
+    USUAL_TURN,
     Model,
     Variable,
     check_free_variables,
@@ -39,6 +40,7 @@ class PyMCModel(Model):
             for rv, transform in zip(free, transforms, strict=True)
             if isinstance(transform, CircularTransform)
         )
+        self.turns = dict.fromkeys(self.angles, USUAL_TURN)
 
         declared = [*free, *model.deterministics]
         self._names = [variable.name for variable in declared]

@@ -1,5 +1,6 @@
 """Into a model's unconstrained coordinates, and back to its declared variables."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.angles import named_angles, with_turns
 from fire_is._inputs.columns import column, whole_types
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.limits import MOST_PARAMETERS, check_dimension
@@ -15,8 +17,10 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array, in_blocks, read_only, row_blocks
 from fire_is._numerics.boxes import open_box
+from fire_is._numerics.circle import wrapped
 from fire_is._target.calling import Calling
 from fire_is._target.models.base import Model, joined, split
+from fire_is._target.models.turned import Turned
 from fire_is._target.models.variables import Matched, match_columns
 from fire_is._target.problem import Problem, new_draws
 from fire_is._target.returns import Returns
@@ -31,6 +35,23 @@ OVERFLOW = 1e150  # stands for infinity; its square is still a number
 @dataclass(frozen=True, eq=False)
 class ModelProblem(Problem):
     matched: Matched
+
+    def with_new(self, names: Collection[str]) -> Problem:
+        """Those that start from the prior are new too."""
+        matched, columns, start = self.matched, [], 0
+        new = set(names).union(*matched.lacking.values())
+        for variable, shape in matched.model.unconstrained_shapes.items():
+            is_new = np.isin(matched.columns[variable].ravel(), list(new))
+            if len(is_new) != prod(shape):
+                is_new = np.full(prod(shape), is_new.any())
+            columns += (start + np.flatnonzero(is_new)).tolist()
+            start += prod(shape)
+        if unknown := [name for name in names if name not in matched.free_names]:
+            raise ValueError(
+                f"new_params names {unknown[0]!r}, which is not a free parameter of "
+                f"the model. Choose from: {name_list(matched.free_names)}."
+            )
+        return replace(self, new_columns=tuple(columns))
 
     def declared_draws(self) -> tuple[Draws, Array]:
         """Deterministic variables are the new model's.
@@ -70,7 +91,16 @@ class ModelProblem(Problem):
         return self._typed(draws), read_only(open_box(len(names)))
 
     def _typed(self, draws: Draws) -> Draws:
-        return noting(draws, **whole_types(self.matched.model.deterministic))
+        model = self.matched.model
+        turns = {
+            str(name): turn
+            for variable, own in model.turns.items()
+            for columns in [self.matched.columns[variable].ravel()]
+            for name, turn in zip(
+                columns, np.broadcast_to(own, (len(columns), 2)), strict=True
+            )
+        }
+        return with_turns(noting(draws, **whole_types(model.deterministic)), turns)
 
     def _declared(self, u: Array) -> dict[str, Array]:
         """Every column of the model's variables, at (n, d) unconstrained points."""
@@ -110,7 +140,12 @@ class ModelProblem(Problem):
 
 
 def model_problem(
-    source: Draws, model: Model, calling: Calling, nan_is_zero: bool, may_lack: bool
+    source: Draws,
+    model: Model,
+    calling: Calling,
+    nan_is_zero: bool,
+    may_lack: bool,
+    periodic: Any = None,
 ) -> ModelProblem:
     if may_lack:
         check_dimension(sum(map(prod, model.unconstrained_shapes.values())), True)
@@ -119,7 +154,8 @@ def model_problem(
             "A model is evaluated in compiled batches in this process, so pool is not "
             "used."
         )
-    matched = match_columns(source, model, may_lack)
+    matched = _with_angles(match_columns(source, model, may_lack), source, periodic)
+    model = matched.model
     values = _free_values(source, matched)
     u, is_inside = _unconstrained(model, values)
     weights = source.weights
@@ -135,9 +171,9 @@ def model_problem(
     reach_by_variable = [np.pi if name in model.angles else np.inf for name in sizes]
     reach = np.repeat(reach_by_variable, list(sizes.values()))
     bounds = np.column_stack([-reach, reach])
-    draws = Draws(
-        u, names, source.chain, source.step, weights, provenance=source.provenance
-    )
+    provenance = {**source.provenance, "periodic": {}}
+    draws = Draws(u, names, source.chain, source.step, weights, provenance=provenance)
+    draws = with_turns(draws, dict(zip(names, bounds, strict=True)))
     log_density = partial(_log_density, model, -np.inf if nan_is_zero else np.nan)
     calling = Calling(vectorize=True, progress=calling.progress, is_compiled=True)
     return ModelProblem(
@@ -150,6 +186,23 @@ def model_problem(
         matched,
         with_gradient=partial(_with_gradient, model),
     )
+
+
+def _with_angles(matched: Matched, source: Draws, periodic: Any) -> Matched:
+    """With a model in which every angle goes round, whoever declared it."""
+    model = matched.model
+    shown = tuple(dict.fromkeys([*source.names, *matched.free_names]))
+    named = set(named_angles(periodic, shown))
+    walled = set(model.walled_angles)
+    for variable in model.free.keys() - model.angles:
+        own = set(map(str, matched.columns[variable].flat))
+        if named & own and not named >= own:
+            raise ValueError(
+                f"periodic names only some elements of the model's {variable!r}. Name "
+                "the whole variable, or split it in the model."
+            )
+        walled |= {variable} if named & own else set()
+    return replace(matched, model=Turned(model, walled)) if walled else matched
 
 
 def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
@@ -188,9 +241,11 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
 
     A draw is in the support if it survives the round trip there and back.
     """
-    values = values | {
-        name: np.angle(np.exp(1j * values[name])) for name in model.angles
-    }
+    values = dict(values)
+    for name in model.angles:
+        low, high = model.turns[name].T
+        flat = wrapped(joined([values[name]]), low, high - low)
+        values[name] = flat.reshape(values[name].shape)
     blocks = list(row_blocks(len(next(iter(values.values()))), BATCH_ROWS))
     u = np.vstack(
         [

@@ -1,0 +1,86 @@
+"""The search for modes, beside chains. They cannot weigh one, so it can only warn."""
+
+import numpy as np
+
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.search.hills import Hill
+from fire_is._adapt.search.landscape import Landscape
+from fire_is._adapt.search.peaks import Search
+from fire_is._adapt.search.places import Twins, search_box, search_twins, search_widely
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.boxes import is_interior
+from fire_is._numerics.opening import Opening
+from fire_is._target import Target
+
+MOST_SEARCHED = 1000  # parameters; a hill's axes are a dense matrix
+MOST_NEW_COLUMNS = 12  # more are the effects of a hierarchy, which have no false peaks
+SEARCH_SHARE = 0.1  # of the budget, at the most
+RIVAL_SHARE = 0.002  # of the mass; Laplace's approximation says little of a smaller one
+
+
+def at_best_peak(
+    x: Array,
+    columns: Array,
+    opening: Opening,
+    target: Target,
+    budget: Budget,
+    rng: np.random.Generator,
+) -> tuple[Array, bool]:
+    """(n, d) starts, with their new `columns` on the best peak; and if it has a rival.
+
+    The other parameters are held at their middle.
+    """
+    if not 0 < len(columns) <= MOST_NEW_COLUMNS:
+        return x, False
+    home = opening.closed(np.median(opening.opened(x), axis=0)[None])[0]
+    land = Landscape(
+        target, opening, home, int(2 * SEARCH_SHARE * budget.limit), True, columns
+    )
+    rough = Hill.of_points(x, land, 0.0)
+    search = Search(land, [], rough=rough)
+    spread = np.sort(land.opened(x), axis=0)
+
+    def draw(count: int) -> Array:
+        places = rng.uniform(0, len(x) - 1, (len(columns), count))
+        y = [
+            np.interp(at, np.arange(len(x)), own)
+            for at, own in zip(places, spread.T, strict=True)
+        ]
+        return land.closed(np.column_stack(y))
+
+    search_widely(search, draw)
+    if not search.peaks or not search.heaviest.is_climbed:
+        return x, False
+    moved = x.copy()
+    moved[:, columns] = search.heaviest.points(len(x), land, rng)[:, columns]
+    is_inside = is_interior(moved, opening.bounds)[:, None]
+    return np.where(is_inside, moved, x), len(_rivals(search)) > 1
+
+
+def other_modes(
+    x: Array, opening: Opening, target: Target, allowance: int, rng: np.random.Generator
+) -> tuple[Twins, bool]:
+    """Beside the chains' (n, d) points: any twins, and if there is another mode."""
+    if x.shape[1] > MOST_SEARCHED:
+        return Twins(), False
+    land = Landscape(target, opening, x[0], allowance, has_gradient=True)
+    cloud = Hill.of_points(x, land, 0.0)
+    # Masses are compared peak with peak. A funnel has none, and so cannot be searched.
+    own = Search(land, [], rough=Hill(cloud.centre, 10 * cloud.axes, 0.0))
+    own.climb(cloud.centre, land.heights(cloud.centre[None])[0])
+    if not (own.peaks and own.peaks[0].is_climbed and own.peaks[0].height > -np.inf):
+        return Twins(), False
+    search = Search(land, own.peaks)
+    twins = search_twins(search, can_hold=False)
+    if twins.orders == 1:
+        search_box(search, rng)
+    others = [peak for peak in _rivals(search) if not search.is_on(cloud, peak.centre)]
+    return twins, bool(others) and twins.orders == 1
+
+
+def _rivals(search: Search) -> list[Hill]:
+    return [
+        peak
+        for peak in search.peaks
+        if peak.is_climbed and np.exp(peak.log_mass - search.log_mass) > RIVAL_SHARE
+    ]

@@ -1,0 +1,1 @@
+"""The search for modes: climb from wherever the target is higher than expected."""

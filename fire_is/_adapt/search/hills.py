@@ -1,0 +1,105 @@
+"""A mode as a Gaussian in opened coordinates: from its points, or about its peak."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fire_is._adapt.search.landscape import Landscape
+from fire_is._numerics.arrays import Array
+
+PROBED_DROP = 0.02  # nats from the peak: near enough to be quadratic, yet above noise
+WIDTH_PASSES, MOST_WIDTH_CHANGE = 3, 10.0  # so a width may be 1,000 times the guess
+# Of the curvature along any axis, over that along the probed ones. Less cannot be told
+# from the terms beyond the quadratic.
+LEAST_CURVATURE = 0.003
+MOST_CURVED_DIMENSIONS = 30  # the cross terms cost d² evaluations
+
+
+@dataclass(frozen=True, eq=False)
+class Hill:
+    centre: Array  # (k,)
+    axes: Array  # (k, k) whose columns are one standard deviation long
+    height: float  # the log density at the centre
+    is_climbed: bool = True  # False if the climb was cut short
+
+    @classmethod
+    def of_points(cls, x: Array, land: Landscape, log_mass: float) -> "Hill":
+        """With the moments of (n, d) points. Few points give only the variances."""
+        y = land.opened(x)
+        own = land.opening.around(x, land.opening.bounds, land.opening.angles)
+        middle = land.opened(own.closed(np.median(own.opened(x), axis=0)[None]))[0]
+        offsets = land.offsets(y, middle)
+        covariance = np.atleast_2d(np.cov(offsets.T))
+        variances = np.diag(np.diag(covariance))
+        is_enough = len(x) > 3 * len(middle)
+        axes = np.linalg.cholesky(
+            is_enough * covariance
+            + (1e-12 if is_enough else 1) * variances
+            + 1e-300 * np.eye(len(middle))
+        )
+        flat = cls(middle + offsets.mean(axis=0), axes, 0.0)
+        return cls(flat.centre, axes, log_mass - flat.log_mass)
+
+    @cached_property
+    def log_mass(self) -> float:
+        """By Laplace's approximation."""
+        log_volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * self.axes)[1]
+        return float(self.height + log_volume)
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return np.linalg.inv(self.axes)
+
+    def scores(self, y: Array, land: Landscape) -> Array:
+        """(n, k) standard deviations from the centre."""
+        return land.offsets(y, self.centre) @ self._whitener.T
+
+    def points(self, count: int, land: Landscape, rng: np.random.Generator) -> Array:
+        """(count, d) of the Gaussian, with the bounds closed again."""
+        z = rng.standard_normal((count, len(self.centre)))
+        return land.closed(self.centre + z @ self.axes.T)
+
+
+def with_shape_measured(peak: Hill, land: Landscape) -> Hill:
+    """From the curvature about the `peak`, as far as the evaluations allow."""
+    k, reach = len(peak.centre), np.sqrt(2 * PROBED_DROP)
+    if land.left < 2 * k * (WIDTH_PASSES + 1) + k * k or k > MOST_CURVED_DIMENSIONS:
+        return peak
+
+    def curvatures(steps: Array) -> Array:
+        """Along each row of `steps`. Beside a wall, one side must serve."""
+        heights = land.heights(peak.centre + reach * np.vstack([steps, -steps]))
+        drops = (peak.height - heights).reshape(2, -1) / PROBED_DROP
+        return np.where(
+            np.isfinite(drops).all(axis=0),
+            drops.mean(axis=0),
+            np.abs(drops.min(axis=0)),
+        )
+
+    axes = peak.axes
+    for _ in range(WIDTH_PASSES):
+        growth = np.abs(curvatures(axes.T)) ** -0.5
+        axes = axes * growth.clip(1 / MOST_WIDTH_CHANGE, MOST_WIDTH_CHANGE)
+        axes = _within_turns(axes, land)
+    own, (first, second) = (
+        np.fmin(curvatures(axes.T), 1 / LEAST_CURVATURE),
+        np.triu_indices(k, 1),
+    )
+    hessian = np.diag(np.maximum(own, 1))
+    crossed = (
+        curvatures(axes.T[first] + axes.T[second]) - own[first] - own[second]
+    ) / 2
+    hessian[first, second] = hessian[second, first] = np.where(
+        np.abs(crossed) < 1.1, crossed, 0
+    )
+    values, vectors = np.linalg.eigh(hessian)
+    axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE))
+    return Hill(peak.centre, _within_turns(axes, land), peak.height, peak.is_climbed)
+
+
+def _within_turns(axes: Array, land: Landscape) -> Array:
+    """Along an angle that makes no difference, a hill is only as wide as the circle."""
+    is_angle = np.isin(land.columns, land.opening.angles)
+    widest = np.ptp(land.opening.bounds[land.columns[is_angle]], axis=1) / np.sqrt(12)
+    return axes / np.max(np.abs(axes[is_angle]) / widest[:, None], axis=0, initial=1)

@@ -1,0 +1,99 @@
+"""The target as a search sees it: with its bounds opened, and on an allowance."""
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import about
+from fire_is._numerics.opening import Opening
+from fire_is._target import Target
+
+# Standard deviations. A smaller step would drown in the rounding of single precision.
+DIFFERENCE = 2e-3
+
+
+class Landscape:
+    """Its points y are (n, k), in the k `columns` that move.
+
+    Parameters
+    ----------
+    target : Target
+    opening : Opening
+    home : ndarray, shape (d,)
+        A point where the target has mass. The other columns stay there.
+    allowance : int
+        The evaluations that may be spent.
+    has_gradient : bool
+        Whether to use the target's own, in place of finite differences.
+    columns : ndarray, optional
+        By default all.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        opening: Opening,
+        home: Array,
+        allowance: int,
+        has_gradient: bool = False,
+        columns: Array | None = None,
+    ) -> None:
+        self.opening, self.home = opening, home
+        self.columns = np.arange(len(home)) if columns is None else columns
+        self._target, self._has_gradient = target, has_gradient
+        self._last = target.answered + allowance
+        self._rest = opening.opened(home[None])
+
+    @property
+    def left(self) -> int:
+        return self._last - self._target.answered
+
+    @property
+    def cost_of_slope(self) -> int:
+        return 1 if self._has_gradient else len(self.columns) + 1
+
+    def opened(self, x: Array) -> Array:
+        return self.opening.opened(x)[:, self.columns]
+
+    def closed(self, y: Array) -> Array:
+        return self.opening.closed(self._whole(y))
+
+    def log_jacobian(self, y: Array) -> Array:
+        """(n,) what opening the bounds adds to the log density."""
+        whole = self._whole(y)
+        return self.opening.pull_back(whole, np.zeros(len(y)), whole)[0]
+
+    def offsets(self, y: Array, centre: Array) -> Array:
+        """y − `centre`, by the short way round each angle."""
+        offsets = y - centre
+        for at in np.flatnonzero(np.isin(self.columns, self.opening.angles)):
+            turn = self.opening.bounds[self.columns[at]]
+            offsets[:, at] = about(offsets[:, at], 0.0, turn)
+        return offsets
+
+    def heights(self, y: Array) -> Array:
+        """(n,) log densities; −inf where the target is zero or undefined."""
+        return self._evaluate(y)[0]
+
+    def slope(self, y: Array, axes: Array) -> tuple[float, Array]:
+        """The height at one point, and its (k,) slopes along the columns of `axes`."""
+        if self._has_gradient:
+            heights, gradient = self._evaluate(y[None])
+            slopes = gradient[0] @ axes
+        else:
+            heights = self.heights(np.vstack([y, y + DIFFERENCE * axes.T]))
+            slopes = (heights[1:] - heights[0]) / DIFFERENCE
+        return float(heights[0]), np.where(np.isfinite(slopes), slopes, 0)
+
+    def _evaluate(self, y: Array) -> tuple[Array, Array]:
+        whole = self._whole(y)
+        found = self._target.far_afield(
+            self.opening.closed(whole), self.home, self._has_gradient
+        )
+        gradient = whole if found.gradients is None else found.gradients
+        heights, gradient = self.opening.pull_back(whole, found.values, gradient)
+        return np.where(np.isnan(heights), -np.inf, heights), gradient[:, self.columns]
+
+    def _whole(self, y: Array) -> Array:
+        whole = np.repeat(self._rest, len(y), axis=0)
+        whole[:, self.columns] = y
+        return whole

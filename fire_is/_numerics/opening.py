@@ -1,0 +1,110 @@
+"""Bounds, opened out: chains and climbs move in coordinates y that have none."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, log_expit, log_ndtr
+
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import Angles, about, circular_mean, into_turns
+
+FAR_BOUND = 1e6  # spreads from the draws; measuring from there would lose their digits
+# Of a turn. A peak a quarter turn from the centre then has a copy of mass 3e-7.
+WINDOW_EDGE = 0.05
+GATHERED = 0.6  # the length of a mean direction; with less, chains go all the way round
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """y is the log distance from one bound, or the log odds between two.
+
+    An angle is unrolled onto the line, where the density would repeat for ever. A
+    window about its centre keeps one turn's worth, as its copies a turn apart sum to 1.
+    """
+
+    bounds: Array  # (d, 2)
+    ends: Array  # (d, 2) the bounds that are opened, and infinity for the others
+    angles: Angles = ()
+    centres: tuple[float, ...] = ()  # of each angle
+
+    @classmethod
+    def around(cls, x: Array, bounds: Array, angles: Angles = ()) -> "Opening":
+        """For the (d, 2) `bounds` of (n, d) draws."""
+        distances = np.abs(bounds - np.median(x, axis=0)[:, None])
+        is_near = distances < FAR_BOUND * x.std(axis=0)[:, None]
+        is_near[list(angles)] = False
+        even = np.ones(len(x))
+        centres = tuple(circular_mean(x[:, at], even, bounds[at])[0] for at in angles)
+        return cls(
+            bounds, np.where(is_near, bounds, [-np.inf, np.inf]), angles, centres
+        )
+
+    def is_off_centre(self, x: Array) -> bool:
+        """Whether (n, d) points have gathered where a window would cut them in two."""
+        for at, centre in zip(self.angles, self.centres, strict=True):
+            turn = self.bounds[at]
+            mean, length = circular_mean(x[:, at], np.ones(len(x)), turn)
+            is_far = abs(about(mean, centre, turn) - centre) > np.ptp(turn) / 4
+            if is_far and length > GATHERED:
+                return True
+        return False
+
+    @cached_property
+    def _kinds(self) -> tuple[Array, Array, Array]:
+        """The columns with two ends; those with one; and its side, 1 if it is below."""
+        is_end = np.isfinite(self.ends)
+        one = np.flatnonzero(is_end.sum(axis=1) == 1)
+        return np.flatnonzero(is_end.all(axis=1)), one, np.where(is_end[one, 0], 1, -1)
+
+    def opened(self, x: Array) -> Array:
+        two, one, side = self._kinds
+        low, high = self.ends.T
+        y = x.copy()
+        y[:, two] = np.log(x[:, two] - low[two]) - np.log(high[two] - x[:, two])
+        y[:, one] = np.log(np.where(side > 0, (x - low)[:, one], (high - x)[:, one]))
+        for at, centre in zip(self.angles, self.centres, strict=True):
+            y[:, at] = about(x[:, at], centre, self.bounds[at])
+        return y
+
+    def closed(self, y: Array) -> Array:
+        two, one, side = self._kinds
+        y = into_turns(y, self.bounds, self.angles)
+        if not len(two) + len(one):
+            return y
+        low, high = self.ends.T
+        x = y.copy()
+        x[:, two] = low[two] + (high - low)[two] * expit(y[:, two])
+        x[:, one] = np.where(side > 0, low[one], high[one]) + side * np.exp(y[:, one])
+        return x
+
+    def windowed(
+        self, y: Array, log_density: Array, gradient: Array
+    ) -> tuple[Array, Array]:
+        """A log density of y and its gradient, times the angles' windows."""
+        if not self.angles:
+            return log_density, gradient
+        periods = np.ptp(self.bounds[list(self.angles)], axis=1)
+        offsets = (y[:, self.angles] - self.centres) / periods
+        near, far = ((side - np.abs(offsets)) / WINDOW_EDGE for side in (0.5, -0.5))
+        log_window = log_ndtr(near) + np.log1p(-np.exp(log_ndtr(far) - log_ndtr(near)))
+        falls = np.exp(-(near**2) / 2 - log_window) - np.exp(-(far**2) / 2 - log_window)
+        gradient = gradient.copy()
+        gradient[:, self.angles] -= (
+            np.sign(offsets) * falls / (np.sqrt(2 * np.pi) * WINDOW_EDGE * periods)
+        )
+        return log_density + log_window.sum(axis=1), gradient
+
+    def pull_back(
+        self, y: Array, log_density: Array, gradient: Array
+    ) -> tuple[Array, Array]:
+        """From a log density of x and its gradient to those of y."""
+        two, one, side = self._kinds
+        if not len(two) + len(one):
+            return log_density, gradient
+        widths = np.ptp(self.ends[two], axis=1)
+        log_slopes = np.log(widths) + log_expit(y[:, two]) + log_expit(-y[:, two])
+        pulled = gradient.copy()
+        pulled[:, two] = gradient[:, two] * np.exp(log_slopes) - np.tanh(y[:, two] / 2)
+        pulled[:, one] = gradient[:, one] * side * np.exp(y[:, one]) + 1
+        return log_density + log_slopes.sum(axis=1) + y[:, one].sum(axis=1), pulled

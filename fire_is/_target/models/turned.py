@@ -1,0 +1,82 @@
+"""A model whose angles have a coordinate that goes round, in place of log odds.
+
+Both libraries open an interval by its log odds, which puts a wall at an angle's seam.
+"""
+
+from collections.abc import Mapping
+from math import prod
+
+import numpy as np
+from scipy.special import expit, logit
+
+from fire_is._numerics.arrays import Array
+from fire_is._target.models.base import Model, joined
+
+AT_THE_END = 30.0  # log odds, which leave 1e-13 of the interval
+NEAREST_SEAM = 1e-9  # of a turn; nearer, the gradient loses all its digits
+
+
+class Turned(Model):
+    """The variables of `model` with these `names` go from −π to π, whatever their own
+    intervals are.
+    """
+
+    def __init__(self, model: Model, names: set[str]) -> None:
+        self._model = model
+        self.free, self.deterministic = model.free, model.deterministic
+        self.unconstrained_shapes = model.unconstrained_shapes
+        self.placeholders = model.placeholders
+        self.angles = model.angles | names
+        self._is_turned = np.concatenate(
+            [
+                np.full(prod(shape), name in names)
+                for name, shape in self.unconstrained_shapes.items()
+            ]
+        )
+        self.turns = {**model.turns, **self._intervals(names)}
+
+    def _intervals(self, names: set[str]) -> dict[str, Array]:
+        odds = np.array([-AT_THE_END, AT_THE_END, 1.0, 1.0])[:, None] * self._is_turned
+        odds[-1, ~self._is_turned] = 0.5  # an interval must not move with the others
+        found = self._model.constrain(odds)
+        for name in sorted(names):
+            low, high, *inner = found[name]
+            if not np.allclose((inner - low) / (high - low), expit(1.0), atol=1e-5):
+                raise ValueError(
+                    f"periodic names {name!r}, but the model does not keep that to a "
+                    "fixed interval. Give it a uniform or a von Mises prior over one "
+                    "turn; or leave it out."
+                )
+        return {name: np.round(joined([found[name][:2]]).T, 11) for name in names}
+
+    def _opened(self, v: Array) -> tuple[Array, Array, Array]:
+        """The model's own (k, d) points; the shares of a turn; and du/dv there."""
+        shares = (v[:, self._is_turned] / (2 * np.pi) + 0.5).clip(
+            NEAREST_SEAM, 1 - NEAREST_SEAM
+        )
+        u = v.copy()
+        u[:, self._is_turned] = logit(shares)
+        return u, shares, 1 / (2 * np.pi * shares * (1 - shares))
+
+    def log_density(self, u: Array) -> Array:
+        own, _, slopes = self._opened(u)
+        return self._model.log_density(own) + np.log(slopes).sum(axis=1)
+
+    def with_gradient(self, u: Array) -> tuple[Array, Array]:
+        own, shares, slopes = self._opened(u)
+        values, gradient = self._model.with_gradient(own)
+        gradient = np.array(gradient, np.float64)
+        gradient[:, self._is_turned] += 2 * shares - 1
+        gradient[:, self._is_turned] *= slopes
+        return values + np.log(slopes).sum(axis=1), gradient
+
+    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
+        return self._model.from_prior(known, count)
+
+    def constrain(self, u: Array) -> dict[str, Array]:
+        return self._model.constrain(self._opened(u)[0])
+
+    def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        u = np.array(self._model.unconstrain(values))
+        u[:, self._is_turned] = 2 * np.pi * (expit(u[:, self._is_turned]) - 0.5)
+        return u
