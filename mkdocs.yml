@@ -24,6 +24,8 @@ nav:
       - Mend stuck walkers or a short run: guides/stuck_walkers.md
       - Make a variational fit exact: guides/variational.md
       - Add a measurement to a published chain: guides/published_chain.md
+      - Combine two surveys: guides/two_surveys.md
+      - Cross-validate where k is too high: guides/cross_validate.md
       - Compare models: guides/compare_models.md
       - Use a slow likelihood on a cluster: guides/cluster.md
       - Integrate a sensor log: guides/cleaning_robot.md
@@ -31,6 +33,8 @@ nav:
   - The calls:
       - correct: correct.md
       - reweight: routes.md
+      - loo: loo.md
+      - fit_density and combine: densities.md
       - integrate: integration.md
       - FIRE: fire.md
       - The paper's estimator: paper.md
@@ -53,6 +57,8 @@ nav:
       - Overview: benchmarks/index.md
       - Corrections: benchmarks/corrections.md
       - Models: benchmarks/models.md
+      - Cross-validation: benchmarks/folds.md
+      - Updates: benchmarks/updates.md
       - Speed: benchmarks/speed.md
       - Accuracy: benchmarks/accuracy.md
       - Trust: benchmarks/trust.md

@@ -3,13 +3,18 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from fire_is._combine.api import combine
 from fire_is._correct.api import correct
+from fire_is._fit_density.api import fit_density
 from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._integrate import integrate
+from fire_is._loo.api import loo
 from fire_is._results.compare import log_bayes_factor
 from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
+from fire_is._results.elpd import CrossValidation
 from fire_is._results.estimate import Estimate
 from fire_is._results.loading import load
+from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
 from fire_is._reweight.api import reweight
 from fire_is._reweight.psis import psis
@@ -22,6 +27,8 @@ if _TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "FIRE",
+    "CrossValidation",
+    "Density",
     "Diagnostics",
     "Draws",
     "Estimate",
@@ -29,11 +36,14 @@ __all__ = [
     "WeightedSample",
     "as_draws",
     "baselines",
+    "combine",
     "correct",
+    "fit_density",
     "from_numpyro",
     "integrate",
     "load",
     "log_bayes_factor",
+    "loo",
     "plot",
     "psis",
     "read_draws",

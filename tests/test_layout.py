@@ -18,7 +18,9 @@ LAYERS = [
     {"_balance"},
     {"_trust"},
     {"_results"},
+    {"_fit_density"},
     {"_correct", "_reweight", "_integrate", "_ratio"},
+    {"_loo", "_combine"},
     {"baselines", "plot"},
 ]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}

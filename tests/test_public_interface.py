@@ -12,7 +12,7 @@ from problems import wide_draws
 import fire_is
 
 LINES = (Path(__file__).parent / "public_interface.txt").read_text().splitlines()
-PROMISED = dict(line.partition("(")[::2] for line in LINES if not line.startswith("#"))
+PROMISED = [line.partition("(")[::2] for line in LINES if not line.startswith("#")]
 
 
 def signature_of(arguments):
@@ -42,16 +42,16 @@ def breaches(old, new):
     return found
 
 
-@pytest.mark.parametrize("path", PROMISED)
-def test_a_public_name_keeps_its_arguments(path):
+@pytest.mark.parametrize(("path", "arguments"), PROMISED)
+def test_a_public_name_keeps_its_arguments(path, arguments):
     *parents, name = path.split(".")
     owner = reduce(getattr, parents, fire_is)
     if inspect.ismodule(owner):
         assert name in owner.__all__
     own_fields = [field.name for field in fields(owner)] if is_dataclass(owner) else []
     assert hasattr(owner, name) or name in own_fields
-    if PROMISED[path]:
-        old = signature_of(PROMISED[path].removesuffix(")"))
+    if arguments:
+        old = signature_of(arguments.removesuffix(")"))
         assert breaches(old, inspect.signature(getattr(owner, name))) == []
 
 

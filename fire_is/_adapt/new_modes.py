@@ -30,6 +30,9 @@ from fire_is._target import Target
 
 # Of the budget, at the most: over new parameters, for far modes, and after a lead.
 WIDE_SHARE, FAR_SHARE_OF_BUDGET, LEAD_SHARE = 0.3, 0.12, 0.05
+GLANCE_SHARE = (
+    0.04  # for far modes, on a budget that pays for starts but no whole climb
+)
 SLOPES_PER_CLIMB = 16  # about what one takes, with the shape of its peak
 SEAM_SHARE = 0.03  # of the budget, in one round
 LATEST_SEARCH = 1 / 3  # of the budget; a flow that has not arrived by then may never
@@ -105,12 +108,16 @@ def with_far_modes(state: State, target: Target) -> State:
     """Once: from swapped labels, from the points so far, and from all over the box."""
     rng, values = state.random_stream(Stream.SEARCHING), state.pool.values
     state = replace(state, has_searched=True)
-    search = _search_beside(state, target, FAR_SHARE_OF_BUDGET, rng)
+    can_climb = _can_climb(state, FAR_SHARE_OF_BUDGET)
+    search = _search_beside(
+        state, target, FAR_SHARE_OF_BUDGET if can_climb else GLANCE_SHARE, rng
+    )
     twins = search_twins(search, can_hold=True)
     if twins.orders == 1:
         inside = values[is_interior(values.x, state.bounds)]
         y = search.land.opened(inside.x)
-        search.climb_from(y, inside.log_target + search.land.log_jacobian(y), PATIENCE)
+        heights = inside.log_target + search.land.log_jacobian(y)
+        search.climb_from(y, heights, PATIENCE * can_climb)
         search_box(search, rng)
     return _with_unexplained(replace(state, twins=twins), search, rng)
 
@@ -139,10 +146,10 @@ def with_lead(state: State, target: Target) -> State:
     if is_late and lead.density.shares[0] < LEAST_LATE_SHARE:
         return state
     state = replace(state, leads=state.leads + 1)
-    if is_late or _allowance(state, LEAD_SHARE) < SLOPES_PER_CLIMB * (
-        budget.dimension + 1
-    ):
+    if is_late or not _can_climb(state, LEAD_SHARE):
         return replace(state, density=lead.density)
+    if lead.row < len(values) - len(state.pool.batches[-1].x) and failures:
+        return state  # it has stood out before
     rng = state.random_stream(Stream.SEARCHING)
     search = _search_beside(state, target, LEAD_SHARE, rng)
     y = search.land.opened(values.x[[lead.row]])
@@ -169,6 +176,10 @@ def with_seams_tested(state: State, target: Target) -> State:
 def _allowance(state: State, share: float) -> int:
     limit = state.budget.limit
     return int(max(min(share * limit, (limit - state.spent) / 2), 0))
+
+
+def _can_climb(state: State, share: float) -> bool:
+    return _allowance(state, share) >= SLOPES_PER_CLIMB * (state.budget.dimension + 1)
 
 
 def _cloud_size(state: State) -> int:

@@ -4,25 +4,24 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._correct.answer import answer_of_flows
-from fire_is._correct.chain_answer import answer_of_chains
-from fire_is._correct.preconditions import check_target, checked_budget, continuous_rows
-from fire_is._correct.prior_range import warn_if_past_old_range
-from fire_is._correct.run import move_to_target
+import numpy as np
+
+from fire_is._correct.factor import chosen_function, with_own_density
+from fire_is._correct.preconditions import check_target
+from fire_is._correct.priors import Prior, draws_of
+from fire_is._correct.result import corrected
 from fire_is._inputs import as_draws
 from fire_is._inputs.new_parameters import with_new_bounds, with_new_parameters
-from fire_is._results.diagnostics import diagnose
-from fire_is._results.estimators import Estimators
+from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
 from fire_is._target.calling import Calling
 from fire_is._target.models import is_model, pose
-from fire_is._target.problem import given_gradient, in_chains, with_blobs
+from fire_is._target.problem import given_gradient
 
 
 def correct(
     draws: Any,
-    log_target: Any,
+    log_target: Any = None,
     *,
     bounds: Any = None,
     vectorize: bool = False,
@@ -37,12 +36,13 @@ def correct(
     gradient: Any = None,
     new_params: Mapping[str, Any] | None = None,
     periodic: Any = None,
+    log_factor: Any = None,
 ) -> WeightedSample:
     """Move from draws to a target that they need not cover, and weight the new points.
 
     Parameters
     ----------
-    draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
+    draws : array_like, sampler, InferenceData, DataTree, DataFrame, Draws or Density
         Anything that `as_draws` takes, with continuous parameters: at most 200, or
         5,000 with a gradient. Their density is not needed.
     log_target : callable, PyMC model, or the result of `from_numpyro`
@@ -80,6 +80,10 @@ def correct(
         Their prior belongs in `log_target`.
     periodic : sequence of str or int, optional
         The parameters that are angles. The bounds of each are one period.
+    log_factor : callable, optional
+        In place of `log_target`, and called as that is. The target is then the draws'
+        own density, as `fit_density` gives it, times exp(log_factor). The errors hold
+        that of the fit.
 
     Returns
     -------
@@ -101,35 +105,23 @@ def correct(
     >>> round(result.log_evidence.value, 1)  # log 2π
     1.8
     """
-    source = as_draws(draws)
+    function = chosen_function(log_target, log_factor, gradient)
+    is_density = isinstance(draws, Density)
+    source = (
+        draws_of(draws, np.random.default_rng(0)) if is_density else as_draws(draws)
+    )
     calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
     extended = with_new_parameters(source, new_params)
-    if not is_model(log_target):
+    if not is_model(function):
         bounds = with_new_bounds(bounds, extended.names, new_params)
     problem = pose(
-        extended, log_target, bounds, calling, may_lack=True, periodic=periodic
+        extended, function, bounds, calling, may_lack=True, periodic=periodic
     )
     problem = problem.with_new(extended.names[len(source.names) :])
     check_target(problem.target)
-    problem = given_gradient(problem, gradient)
-    rows = continuous_rows(problem.draws, problem.with_gradient is not None)
-    budget = checked_budget(max_evaluations, rows)
-
-    state = move_to_target(problem, rows, budget, checkpoint, rng)  # fit and adapt
-    if isinstance(state, Chains):  # balance and judge
-        answer = answer_of_chains(state, problem.draws.names)
-    else:
-        answer = answer_of_flows(state, problem.draws.names)
-    solution, spent, kept_bounds = answer.solution, state.spent, state.bounds
-    del state  # with thousands of parameters it is large
-    warn_if_past_old_range(problem, answer.x, solution.weights)
-
-    points, box = problem.declared_points(answer.x, kept_bounds)
-    return WeightedSample(
-        in_chains(with_blobs(points, answer.blobs), answer.chain),
-        box,
-        diagnose(solution, spent),
-        Estimators.of(solution),
-        bool(vectorize),
-        _source=source,
+    problem, priors = given_gradient(problem, gradient), list[Prior]()
+    if log_factor is not None:
+        problem, priors = with_own_density(problem, draws, source)
+    return corrected(
+        problem, source, priors, max_evaluations, checkpoint, rng, bool(vectorize)
     )

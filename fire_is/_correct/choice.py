@@ -61,7 +61,7 @@ def are_flows_lost(state: State) -> bool:
     )
     is_affordable = budget.limit - state.spent >= 2 * LEAST_CHAIN_BUDGET
     return (
-        state.spent >= trial
+        len(state.pool.values) >= trial
         and is_simple
         and is_affordable
         and density.misfit > ARRIVED / 2

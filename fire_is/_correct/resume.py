@@ -86,7 +86,7 @@ def _resumed_chains(
 
 
 @np.errstate(all="ignore")
-def with_stored_values(first: State, checkpoint: Checkpoint) -> State:
+def with_stored_values(first: State, checkpoint: Checkpoint, target: Target) -> State:
     """The `first` state, told of evaluations that no saved state accounts for.
 
     Nothing says how their points were drawn, so a density is fitted to them.
@@ -94,7 +94,9 @@ def with_stored_values(first: State, checkpoint: Checkpoint) -> State:
     bounds, budget = first.start.bounds, first.budget
     x, returns = checkpoint.evaluations(list(range(len(checkpoint.points))))
     inside = is_interior(x.reshape(-1, len(bounds)), bounds)
-    log_target = with_true_zeros(returns.values)[inside]
+    log_target = (
+        with_true_zeros(returns.values) + target.log_known(x.reshape(-1, len(bounds)))
+    )[inside]
     if np.isfinite(log_target).sum() < fewest_for_gaussian(len(bounds)):
         return first
     x, rng = x[inside], first.random_stream(Stream.RESUMING)

@@ -22,6 +22,7 @@ from fire_is._correct.choice import (
     prefers_chains,
 )
 from fire_is._correct.prior_range import bounds_to_keep
+from fire_is._correct.priors import Prior
 from fire_is._correct.resume import run_to_make, saved_state, with_stored_values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows
@@ -35,7 +36,12 @@ from fire_is._target.same_target import check_same_target
 
 @one_blas_thread()
 def move_to_target(
-    problem: Problem, rows: Rows, budget: int | None, path: Any, rng: Any
+    problem: Problem,
+    priors: list[Prior],
+    rows: Rows,
+    budget: int | None,
+    path: Any,
+    rng: Any,
 ) -> State | Chains:
     """The loop's last state, from the draws' `rows`.
 
@@ -43,7 +49,7 @@ def move_to_target(
     """
     target = Target(
         problem.target,
-        "log_target",
+        "log_factor" if priors else "log_target",
         problem.calling,
         problem.bounds,
         problem.with_gradient,
@@ -58,6 +64,7 @@ def move_to_target(
             run = run_to_make(file, run, rng)
             file.start(run)
             target.checkpoint = file
+        target.known_factors = priors
         progress = stack.enter_context(target.watched(budget, "correct"))
 
         def visit(state: State | Chains) -> None:
@@ -97,7 +104,7 @@ def _first_state(
             return started
         spent = started
     state = first_flows(origin, budget, run.seed, spent)
-    return with_stored_values(state, file) if file and has_values else state
+    return with_stored_values(state, file, target) if file and has_values else state
 
 
 def _last_state(

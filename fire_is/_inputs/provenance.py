@@ -11,6 +11,7 @@ steps_first  True if the source's own arrays are (step, chain), though its rows 
 fixed        the value of each parameter that the sampler held fixed, by name
 periodic     the [low, high] of one turn, for each column that is an angle, by name
 types        the dtype of each variable that held integers or booleans, by name
+tension      of the chains that `combine` made these points from
 has_fit_error  True if the rows are the points of a surrogate
 row_labels   the source's labels for the rows; see row_labels.py
 density      what `log_prob` stands for, with any of these keys:

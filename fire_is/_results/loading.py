@@ -1,14 +1,18 @@
-"""A saved result, opened again."""
+"""A saved result or density, opened again."""
 
 from os import PathLike
+from typing import Any
 
+from fire_is._outputs.netcdf import read_arrays
+from fire_is._results.density_file import density_from
 from fire_is._results.diagnostics import warn_if_unreliable
+from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
-from fire_is._results.storage import read_result
+from fire_is._results.storage import FORMAT_VERSION, result_from
 
 
-def load(path: str | PathLike[str]) -> WeightedSample:
-    """Open a file that `WeightedSample.save` wrote.
+def load(path: str | PathLike[str]) -> Any:
+    """Open a file that `WeightedSample.save` or `Density.save` wrote, as that kind.
 
     Nothing in it is evaluated or unpickled. The weights, the diagnostics and the errors
     of new integrands are as they were, and the target is not needed.
@@ -29,7 +33,10 @@ def load(path: str | PathLike[str]) -> WeightedSample:
     >>> loaded.log_evidence.stderr == result.log_evidence.stderr
     True
     """
-    saved = read_result(path)
+    version, arrays, fields = read_arrays(path, FORMAT_VERSION)
+    if "density_version" in fields:
+        return Density(*density_from(path, arrays, fields))
+    saved = result_from(version, arrays, fields)
     warn_if_unreliable(saved.diagnostics.reasons, saved.diagnostics.evidence_reasons)
     return WeightedSample(
         saved.draws,

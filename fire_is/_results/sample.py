@@ -90,6 +90,14 @@ class WeightedSample:
         """Shape (n,), non-negative with sum 1, in the order of `draws.values`."""
         return read_only(self._estimators.weights)
 
+    @property
+    def tension(self) -> float:
+        """After `combine`, the most by which two chains differ, in standard deviations.
+
+        It is NaN for any other result.
+        """
+        return float(self.draws.provenance.get("tension", np.nan))
+
     @cached_property
     def log_evidence(self) -> Estimate:
         """The log of the integral of the target.
@@ -256,11 +264,12 @@ class WeightedSample:
         from fire_is._outputs.summary import as_text
 
         summary, hidden = self._short_summary(*ROWS_AS_TEXT)
+        apart = "".join(f"{k:<20}{text}\n" for k, text in self._tension_row().items())
         more = f"… and {hidden} in summary()\n" * bool(hidden)
         return (
             f"WeightedSample of {self._size_as_text()}\n"
             f"{as_text(summary)}\n{more}"
-            f"log evidence        {self.log_evidence!r}\n{self.diagnostics!r}"
+            f"log evidence        {self.log_evidence!r}\n{apart}{self.diagnostics!r}"
         )
 
     def _repr_html_(self) -> str:
@@ -270,6 +279,7 @@ class WeightedSample:
         evidence = self.log_evidence
         measures = {
             "log evidence": with_error(evidence.value, evidence.stderr),
+            **self._tension_row(),
             **measures_as_text(found),
             "route": found.route,
         }
@@ -281,6 +291,10 @@ class WeightedSample:
             *self._short_summary(*ROWS_AS_HTML),
             measures,
         )
+
+    def _tension_row(self) -> dict[str, str]:
+        text = f"{self.tension:.1f} standard deviations"
+        return {} if np.isnan(self.tension) else {"tension": text}
 
     def _size_as_text(self) -> str:
         n, d = self.draws.values.shape

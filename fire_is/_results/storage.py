@@ -1,7 +1,7 @@
 """A result as one netCDF file. docs/saving.md describes the format.
 
 The names listed here are the format. A change to them, or to what they mean, needs a
-new version and a migration in `read_result`; the files in tests/outputs/saved must go
+new version and a migration in `result_from`; the files in tests/outputs/saved must go
 on opening.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from fire_is._balance.projection import Projection
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
-from fire_is._outputs.netcdf import read_arrays, write_arrays
+from fire_is._outputs.netcdf import write_arrays
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimators import Estimators
 from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, Term
@@ -114,8 +114,10 @@ def write_result(path: str | PathLike[str], result: SavedResult) -> None:
     write_arrays(path, FORMAT_VERSION, arrays, fields)
 
 
-def read_result(path: str | PathLike[str]) -> SavedResult:
-    version, arrays, fields = read_arrays(path, FORMAT_VERSION)
+def result_from(
+    version: int, arrays: dict[str, Array], fields: dict[str, Any]
+) -> SavedResult:
+    """From what `read_arrays` gave."""
     if version == 1:
         fields = _from_version_1(fields)
     if version <= 2:

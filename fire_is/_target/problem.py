@@ -129,7 +129,7 @@ def new_draws(
     provenance = {
         key: facts
         for key, facts in like.provenance.items()
-        if key in ("fixed", "periodic")
+        if key in ("fixed", "periodic", "tension")
     }
     draws = Draws(x, names, chain, step, derived=derived, provenance=provenance)
     return as_draws(replace(draws, variables=variables, labels=labels))

@@ -9,12 +9,19 @@ LONG_WORK_SECONDS = 2.0  # about when a person starts to wonder
 
 
 class Progress:
-    """Counts points.
+    """Counts points, or another `unit`.
 
     `show=None` draws a bar once the work proves long, and only if someone is watching.
     """
 
-    def __init__(self, total: int | None, label: str, show: bool | None) -> None:
+    def __init__(
+        self,
+        total: int | None,
+        label: str,
+        show: bool | None,
+        unit: str = "evaluations",
+    ) -> None:
+        self._unit = unit
         self._total = total
         self._label = label
         self._done = 0
@@ -50,7 +57,7 @@ class Progress:
             total=self._total,
             initial=self._done,
             desc=self._label,
-            unit=" evaluations",
+            unit=f" {self._unit}",
             postfix=self._note,
         )
 

@@ -1,6 +1,6 @@
 """The user's log density, as one counted function for both verbs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -45,6 +45,8 @@ class Target:
         The same, with the points that the checkpoint had.
     checkpoint : Checkpoint or None
         Once set, new points are looked up there first, and are added as they finish.
+    known_factors : sequence of callable
+        Log densities at (k, d) points, which are added to the function's own values.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Target:
         self.name = name
         self.evaluations = self.answered = 0
         self.checkpoint: Checkpoint | None = None
+        self.known_factors: Sequence[Callable[[Array], Array]] = ()
         self._call = BatchCall(
             function, name, bool(calling.vectorize), trusted, calling.is_compiled
         )
@@ -111,6 +114,9 @@ class Target:
         if len(inside := np.flatnonzero(is_interior(points, self._call.trusted))):
             parts.append((inside, self._evaluate(Batch(points[inside], None), call)))
         return gather(parts, len(points))
+
+    def log_known(self, points: Array) -> Array:
+        return sum((f(points) for f in self.known_factors), np.zeros(len(points)))
 
     def at_draws(self, points: Array, rows: Array) -> Returns:
         """At these `rows` of the draws, where the function must be defined."""
@@ -166,6 +172,10 @@ class Target:
             return replace(returns, blobs=None)
         if is_first:
             check_summed(whole.points, returns, self.name)
+        if self.known_factors:
+            return replace(
+                returns, values=returns.values + self.log_known(whole.points)
+            )
         return returns
 
 

@@ -23,6 +23,7 @@ HEAVY_POINT = 0.01  # of the weight; among spread points, a lighter tail does no
 # are this many, k need only say that the weights have a mean.
 AMPLE_DRAWS, HIGHEST_K_WITH_A_MEAN = 200, 1.0
 MOST_MASS_BEYOND_REACH = 0.02  # about what a tail beyond two standard deviations holds
+MOST_UNSUPPORTED = 0.1  # of the answer, beyond the last few draws of a fitted factor
 MOST_MASS_FAR_OUT = 0.005  # fifty times what Cauchy's tails hold there
 FEWEST_EFFECTIVE_PROBES = 30  # about one in each replicate, whose spread is the error
 HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
@@ -144,6 +145,15 @@ CHECKS = (
         "The draws came with the range {where}, but the target goes on beyond it, with "
         "roughly {value:.1%} of its mass.",
         f"Use fire_is.correct to include that. {KEEP_THE_RANGE}",
+    ),
+    Check(
+        "unsupported tail",
+        "unsupported_mass",
+        MOST_UNSUPPORTED,
+        "{value:.0%} of the answer lies in a tail where {where} is short of draws (the "
+        "limit is {limit:.0%}), so its fitted density is a guess there.",
+        "Use a longer or a tempered run of it, or its likelihood. Check whether the "
+        "data are in tension.",
     ),
     Check(
         "divergences",

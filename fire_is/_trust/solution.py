@@ -38,6 +38,7 @@ class Findings:
     misfit: float = np.nan  # of the fitted density, in nats, where the answer needs it
     unsettled_modes: float = np.nan
     label_orders: float = np.nan  # in which a mixture's twin modes were left out
+    unsupported_mass: float = np.nan  # where a fitted factor's own draws run out
     noise: float = np.nan  # of the target itself, in nats
     undefined_points: float = np.nan  # beside the target's mass
     fewest_levels: float = np.nan  # that a parameter takes

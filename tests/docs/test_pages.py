@@ -116,6 +116,28 @@ def check_published_chain(result, tense, posterior, lensing, **_):
     assert not tense.diagnostics.reliable
 
 
+def check_two_surveys(joint, final, means, covariances, **_):
+    """The chains are Gaussian, so their precisions add."""
+    precision, pull = np.zeros((4, 4)), np.zeros(4)
+    for own, mean, covariance in zip(
+        ([0, 1, 2], [0, 1, 3]), means, covariances, strict=True
+    ):
+        precision[np.ix_(own, own)] += np.linalg.inv(covariance)
+        pull[own] += np.linalg.solve(covariance, mean)
+    third = np.array([1, 0.1, 0, 0]) / 0.01
+    then = precision + np.outer(third, third), pull + third * 0.22 / 0.01
+    for result, exact in ((joint, (precision, pull)), (final, then)):
+        mean = result.mean()
+        assert mean.reliable
+        assert (np.abs(mean.value - np.linalg.solve(*exact)) < 4 * mean.stderr).all()
+
+
+def check_cross_validate(results, table, **_):
+    assert all(cv.elpd.reliable for cv in results.values())
+    assert results["effects"].mended.sum() > 20
+    assert table.index[0] == "effects"
+
+
 def check_variational(result, log_prob, log_sd, fit, **_):
     """Against plain importance sampling from a wider Student-t."""
     covariance = np.cov(result.draws.values.T, aweights=result.weights)
@@ -134,7 +156,7 @@ def check_variational(result, log_prob, log_sd, fit, **_):
 
 @pytest.mark.parametrize("page", TOOLS["PAGES"], ids=lambda page: page.stem)
 def test_page(page, tmp_path):
-    if page.stem == "hierarchy":
+    if page.stem in ("hierarchy", "cross_validate"):
         pytest.importorskip("pymc")
     run = TOOLS["run_page"](page, tmp_path)
     globals()[f"check_{page.stem.lower()}"](**run.variables, folder=tmp_path)

@@ -63,7 +63,7 @@ def other_modes(
     """Beside the chains' (n, d) points: any twins, and if there is another mode."""
     if x.shape[1] > MOST_SEARCHED:
         return Twins(), False
-    land = Landscape(target, opening, x[0], allowance, has_gradient=True)
+    land = Landscape(target, opening, x[0], allowance, always_gradient=True)
     cloud = Hill.of_points(x, land, 0.0)
     # Masses are compared peak with peak. A funnel has none, and so cannot be searched.
     own = Search(land, [], rough=Hill(cloud.centre, 10 * cloud.axes, 0.0))

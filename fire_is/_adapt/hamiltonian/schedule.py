@@ -16,10 +16,10 @@ DEFAULT_LIMIT, DEFAULT_COORDINATES = 200_000, 300_000_000
 # Effective draws of a typical parameter. Balancing gains the less, the larger the
 # transport's divergence, so that adds to them. The error is then about 0.01 standard
 # deviations on the models of benchmarks/models.py.
-WANTED_SIZES, SIZE_PER_DIVERGENCE = (1200, 8000), 5000
+WANTED_SIZES, SIZE_PER_DIVERGENCE = (1000, 6000), 4000
 # Stein's features need this much more, for each of the first parameters.
 SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
-SIZE_PER_FAILURE = 300_000  # so 1% of failed paths buys a refit that reaches farther
+SIZE_PER_FAILURE = 200_000  # so 1% of failed paths buys a refit that reaches farther
 SLOWEST_SHARE = 0.3  # of that size, for the slowest parameter
 FROZEN_MOVES = 60  # for one independent draw; chains so slow will never mix
 

@@ -6,6 +6,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import about
 from fire_is._numerics.opening import Opening
 from fire_is._target import Target
+from fire_is._target.batches import TargetError
 
 # Standard deviations. A smaller step would drown in the rounding of single precision.
 DIFFERENCE = 2e-3
@@ -22,8 +23,8 @@ class Landscape:
         A point where the target has mass. The other columns stay there.
     allowance : int
         The evaluations that may be spent.
-    has_gradient : bool
-        Whether to use the target's own, in place of finite differences.
+    always_gradient : bool
+        Whether to ask for the target's gradient even where only a height is wanted.
     columns : ndarray, optional
         By default all.
     """
@@ -34,12 +35,13 @@ class Landscape:
         opening: Opening,
         home: Array,
         allowance: int,
-        has_gradient: bool = False,
+        always_gradient: bool = False,
         columns: Array | None = None,
     ) -> None:
         self.opening, self.home = opening, home
         self.columns = np.arange(len(home)) if columns is None else columns
-        self._target, self._has_gradient = target, has_gradient
+        self._target, self._always_gradient = target, always_gradient
+        self._has_gradient = target.has_gradient
         self._last = target.answered + allowance
         self._rest = opening.opened(home[None])
 
@@ -72,22 +74,27 @@ class Landscape:
 
     def heights(self, y: Array) -> Array:
         """(n,) log densities; −inf where the target is zero or undefined."""
-        return self._evaluate(y)[0]
+        return self._evaluate(y, self._always_gradient)[0]
 
     def slope(self, y: Array, axes: Array) -> tuple[float, Array]:
         """The height at one point, and its (k,) slopes along the columns of `axes`."""
-        if self._has_gradient:
-            heights, gradient = self._evaluate(y[None])
-            slopes = gradient[0] @ axes
-        else:
+        try:
+            if self._has_gradient:
+                heights, gradient = self._evaluate(y[None], True)
+                slopes = gradient[0] @ axes
+        except TargetError as error:
+            if not isinstance(error.__cause__, NotImplementedError):
+                raise
+            self._has_gradient = False  # a model finds that out only on trying
+        if not self._has_gradient:
             heights = self.heights(np.vstack([y, y + DIFFERENCE * axes.T]))
             slopes = (heights[1:] - heights[0]) / DIFFERENCE
         return float(heights[0]), np.where(np.isfinite(slopes), slopes, 0)
 
-    def _evaluate(self, y: Array) -> tuple[Array, Array]:
+    def _evaluate(self, y: Array, with_gradient: bool) -> tuple[Array, Array]:
         whole = self._whole(y)
         found = self._target.far_afield(
-            self.opening.closed(whole), self.home, self._has_gradient
+            self.opening.closed(whole), self.home, with_gradient
         )
         gradient = whole if found.gradients is None else found.gradients
         heights, gradient = self.opening.pull_back(whole, found.values, gradient)

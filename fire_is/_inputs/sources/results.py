@@ -36,6 +36,8 @@ def from_result(result: Any, request: Request) -> Draws:
         "They are a result, whose weights have moved them away from any density that "
         "their sampler stored."
     )
+    facts = {key: fact for key, fact in draws.provenance.items() if key != "tension"}
+    draws = replace(draws, provenance=facts)
     if result.diagnostics.route == "surrogate":
         draws = noting(draws, has_fit_error=True)
     return thin_rows(noting(draws, density={"absent": absent}), request.thinning)

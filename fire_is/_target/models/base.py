@@ -1,7 +1,7 @@
 """What is needed of a model, whichever library it is written in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any
@@ -30,6 +30,7 @@ class Model(ABC):
 
     free: dict[str, Variable]
     deterministic: dict[str, Variable]
+    observed: Mapping[str, list[Any] | None]  # the labels of each, if it has them
     # of each free variable, in the order of the columns of u
     unconstrained_shapes: dict[str, tuple[int, ...]]
     # free variables whose coordinates in u go round, from -π to π
@@ -48,6 +49,10 @@ class Model(ABC):
     @abstractmethod
     def with_gradient(self, u: Array) -> tuple[Array, Array]:
         """The log density and its (k, d) gradient, or else NotImplementedError."""
+
+    @abstractmethod
+    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
+        """A function to the log density, and an observed variable's (k, n) terms."""
 
     @abstractmethod
     def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:

@@ -16,12 +16,14 @@ from fire_is._target.models.base import USUAL_TURN, Model, joined, split
 from fire_is._target.models.numpyro_sites import (
     Sites,
     latent_sites,
+    pointwise_terms,
     read_sites,
     unconstrained_value,
 )
 
 # JAX compiles anew for every shape, so batches are padded to this: one for each chain.
 BATCH_ROWS = 32
+TERM_ROWS = 128  # for cross-validation, which asks for thousands at a time
 
 
 def from_numpyro(
@@ -94,6 +96,7 @@ class NumPyroModel(Model):
         shown = [name.removesuffix("_unwrapped") for name in sites.angles]
         self.turns = dict.fromkeys([*sites.angles, *shown], USUAL_TURN)
         self.deterministic = sites.deterministic
+        self.observed = dict.fromkeys(sites.data)
         self.placeholders = {
             name: _spread(mask, self.free[name].shape)
             for name, mask in sites.observed.items()
@@ -149,6 +152,16 @@ class NumPyroModel(Model):
             return self._with_gradient(u)
         except (ValueError, TypeError) as error:  # a while loop or a callback
             raise NotImplementedError(str(error)) from error
+
+    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
+        from numpyro import handlers
+
+        def at(u: Any) -> tuple[Any, Any]:
+            given = handlers.substitute(self._run, self._constrain_at(u))
+            site = handlers.trace(given).get_trace()[name]
+            return self._log_density_at(u), pointwise_terms(site)
+
+        return _batched(at, self._is_double, TERM_ROWS)
 
     def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
         import jax
@@ -233,7 +246,9 @@ def _spread(mask: Array, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(mask.T, shape[::-1]).T
 
 
-def _batched(function: Callable[[Any], Any], is_double: bool) -> Callable[[Array], Any]:
+def _batched(
+    function: Callable[[Any], Any], is_double: bool, rows: int = BATCH_ROWS
+) -> Callable[[Array], Any]:
     """From a function of one point to one of (k, d) points.
 
     It may return an array or a dict of them.
@@ -243,15 +258,15 @@ def _batched(function: Callable[[Any], Any], is_double: bool) -> Callable[[Array
     @cache
     def compiled(d: int) -> Any:
         with _caches_apart():
-            example = np.zeros((BATCH_ROWS, d))
+            example = np.zeros((rows, d))
             return jax.jit(jax.vmap(function)).lower(example).compile()
 
     def evaluate(points: Array) -> Any:
-        padded = np.pad(points, ((0, -len(points) % BATCH_ROWS), (0, 0)), mode="edge")
+        padded = np.pad(points, ((0, -len(points) % rows), (0, 0)), mode="edge")
         with _precision(is_double):
             parts = [
                 jax.device_get(compiled(points.shape[1])(padded[block]))
-                for block in row_blocks(len(padded), BATCH_ROWS)
+                for block in row_blocks(len(padded), rows)
             ]
         return jax.tree.map(
             lambda *arrays: np.concatenate(arrays)[: len(points)], *parts

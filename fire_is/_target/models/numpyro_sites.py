@@ -22,6 +22,7 @@ class Sites:
     deterministic: dict[str, Variable] = field(default_factory=dict)
     unconstrained_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)  # see _observed_elements
+    data: list[str] = field(default_factory=list)  # the sites that observe any
     angles: set[str] = field(default_factory=set)
     circular: set[str] = field(default_factory=set)  # by their distribution's support
 
@@ -59,6 +60,9 @@ def read_sites(model: Callable[[], Any]) -> Sites:
         for name, site in sites.items():
             if site["type"] == "deterministic":
                 found.deterministic[name] = _variable(site)
+            # A factor is observed too, but has no value.
+            elif site.get("is_observed") and np.size(site["value"]):
+                found.data.append(name)
         return _observed_elements(sites)
 
     found.observed = jax.device_get(jax.jit(read)())
@@ -70,6 +74,17 @@ def read_sites(model: Callable[[], Any]) -> Sites:
             "where params is svi_result.params, or after MCMC their initial values."
         )
     return found
+
+
+def pointwise_terms(site: dict[str, Any]) -> Any:
+    """An observed site's part of the log density, element by element, flattened."""
+    from numpyro.distributions import Independent
+
+    distribution = site["fn"]
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    terms = distribution.log_prob(site["value"])
+    return (terms if site["scale"] is None else site["scale"] * terms).ravel()
 
 
 def _used_params(

@@ -59,6 +59,7 @@ class PyMCModel(Model):
 
         self._unconstrain = _batched(*_forward_graph(free, transforms), once=True)
         self._model = model
+        self.observed = {rv.name: _labels(model, rv.name) for rv in model.observed_RVs}
         self._log_density = self._with_gradient = None
 
     def log_density(self, u: Array) -> Array:
@@ -78,15 +79,29 @@ class PyMCModel(Model):
         )
         return value, joined(parts)
 
+    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
+        model = self._model
+        outputs = [model.logp(jacobian=True), model.logp([model[name]], sum=False)[0]]
+        compiled = _batched(self._inputs, outputs, once=False)
+
+        def evaluate(u: Array) -> tuple[Array, Array]:
+            values, terms = compiled(list(split(u, self.unconstrained_shapes).values()))
+            return values, terms.reshape(len(u), -1)
+
+        return evaluate
+
     def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
         from pytensor.graph.replace import graph_replace
+        from pytensor.tensor import scalar
 
         given = {self._model[name]: self._model[name].type() for name in known}
         others = [rv for rv in self._model.free_RVs if rv.name not in known]
         drawn = graph_replace(others, given, strict=False)
+        # With nothing known, only this input says how many draws to make.
+        inputs = [*given.values(), scalar()]
         try:
-            values = _batched(list(given.values()), drawn, once=True)(
-                list(known.values())
+            values = _batched(inputs, drawn, once=True)(
+                [*known.values(), np.zeros(count)]
             )
         except NotImplementedError:  # an improper prior cannot be drawn from
             d = sum(map(prod, self.unconstrained_shapes.values()))
@@ -145,6 +160,12 @@ def _axes(model: Any, name: str) -> dict[int, tuple[str, Sequence[Any] | None]]:
         for axis, dim in enumerate(dims)
         if dim is not None
     }
+
+
+def _labels(model: Any, name: str) -> list[Any] | None:
+    """Those along a variable's first axis."""
+    labels = _axes(model, name).get(0, ("", None))[1]
+    return None if labels is None else list(labels)
 
 
 def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:

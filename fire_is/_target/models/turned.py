@@ -3,7 +3,7 @@
 Both libraries open an interval by its log odds, which puts a wall at an angle's seam.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import prod
 
 import numpy as np
@@ -25,7 +25,7 @@ class Turned(Model):
         self._model = model
         self.free, self.deterministic = model.free, model.deterministic
         self.unconstrained_shapes = model.unconstrained_shapes
-        self.placeholders = model.placeholders
+        self.placeholders, self.observed = model.placeholders, model.observed
         self.angles = model.angles | names
         self._is_turned = np.concatenate(
             [
@@ -69,6 +69,16 @@ class Turned(Model):
         gradient[:, self._is_turned] += 2 * shares - 1
         gradient[:, self._is_turned] *= slopes
         return values + np.log(slopes).sum(axis=1), gradient
+
+    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
+        inner = self._model.with_terms(name)
+
+        def evaluate(u: Array) -> tuple[Array, Array]:
+            own, _, slopes = self._opened(u)
+            values, terms = inner(own)
+            return values + np.log(slopes).sum(axis=1), terms
+
+        return evaluate
 
     def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
         return self._model.from_prior(known, count)

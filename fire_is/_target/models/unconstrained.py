@@ -133,8 +133,7 @@ class ModelProblem(Problem):
         names = dict.fromkeys([*shown, *self.matched.free_names])
         values = np.column_stack([table[name] for name in names])
         # an overflow, at a point too far out to have any weight
-        if not np.isfinite(values).all():
-            values = np.nan_to_num(values, posinf=OVERFLOW, neginf=-OVERFLOW)
+        values = np.nan_to_num(values, copy=False).clip(-OVERFLOW, OVERFLOW, values)
         derived = {name: array for name, array in table.items() if name not in names}
         return tuple(names), values, derived
 

@@ -1,0 +1,1 @@
+"""`combine`: the product of independent chains."""

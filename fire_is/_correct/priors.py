@@ -1,0 +1,72 @@
+"""Fitted densities as factors of a target, and the errors that they bring."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._fit_density.api import fitted
+from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.angles import with_turns
+from fire_is._inputs.bounds import read_bounds
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.circle import Angles
+from fire_is._results.public_density import Density
+from fire_is._trust.error_model import FIT, Term
+from fire_is._trust.error_terms import allowance
+from fire_is._trust.solution import Solution
+
+STAND_IN_DRAWS = 4000  # of a density, to start from
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    density: Density
+    columns: list[int]  # of the target's points, that are its parameters
+    title: str  # what messages call its draws
+
+    def __call__(self, x: Array) -> Array:
+        return self.density.logpdf(x[:, self.columns])
+
+
+def density_of(
+    given: Any, source: Draws, box: Array, angles: Angles, rng: np.random.Generator
+) -> Density:
+    """Of the `source`, which the user has `given`, for a target in this (d, 2) box.
+
+    The draws are fitted whole, so a bound that cuts them is left to the target.
+    """
+    if isinstance(given, Density):
+        return given
+    own, x = read_bounds(None, source), source.values
+    tighter = box.clip(own[:, :1], own[:, 1:])
+    is_cut = np.column_stack([x.min(axis=0) < box[:, 0], x.max(axis=0) > box[:, 1]])
+    bounds = np.where(is_cut, own, tighter)
+    bounds[list(angles)] = box[list(angles)]
+    return fitted(given, source, bounds, angles, rng)
+
+
+def draws_of(density: Density, rng: np.random.Generator) -> Draws:
+    """With its bounds and its angles."""
+    draws = as_draws(density.rvs(STAND_IN_DRAWS, rng), names=density.names)
+    turns = {density.names[at]: density.bounds[at] for at in density._fit.angles}
+    return with_turns(replace(draws, bounds=density.bounds), turns)
+
+
+@np.errstate(all="ignore")
+def with_errors_of(priors: list[Prior], solution: Solution, x: Array) -> Solution:
+    """For weights on (n, d) points, whose target holds the `priors` as factors."""
+    weights, rows, unsupported = solution.weights, np.arange(len(x)), {}
+    for prior in priors:
+        density, quality = prior.density, prior.density._quality
+        changes = density._variants.log_changes(density._fit, x[:, prior.columns])
+        changes *= allowance(quality.size) * weights
+        dof = len(changes) - 1
+        solution = solution.with_terms(
+            Term(FIT, rows=rows, changes=changes.astype(np.float32), dof=dof)
+        )
+        unsupported[prior.title] = float(weights @ (prior(x) < quality.floor))
+    if not priors:
+        return solution
+    shortest = max(unsupported, key=unsupported.__getitem__)
+    return solution.noting(shortest, unsupported_mass=unsupported[shortest])

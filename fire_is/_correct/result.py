@@ -1,0 +1,57 @@
+"""From a problem to its result: the recipe that `correct` and `combine` share."""
+
+from typing import Any
+
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._correct.answer import answer_of_flows
+from fire_is._correct.chain_answer import answer_of_chains
+from fire_is._correct.preconditions import checked_budget, continuous_rows
+from fire_is._correct.prior_range import warn_if_past_old_range
+from fire_is._correct.priors import Prior, with_errors_of
+from fire_is._correct.run import move_to_target
+from fire_is._inputs import Draws
+from fire_is._results.diagnostics import diagnose
+from fire_is._results.estimators import Estimators
+from fire_is._results.sample import WeightedSample
+from fire_is._target.problem import Problem, in_chains, with_blobs
+
+
+def corrected(
+    problem: Problem,
+    source: Draws,
+    priors: list[Prior],
+    max_evaluations: Any,
+    checkpoint: Any,
+    rng: Any,
+    vectorize: bool,
+) -> WeightedSample:
+    """The target is the problem's, times the `priors`. `source` is the "before"."""
+    rows = continuous_rows(problem.draws, problem.with_gradient is not None)
+    budget = checked_budget(max_evaluations, rows)
+
+    state = move_to_target(problem, priors, rows, budget, checkpoint, rng)  # fit, adapt
+    if isinstance(state, Chains):  # balance and judge
+        answer = answer_of_chains(state, problem.draws.names)
+    else:
+        answer = answer_of_flows(state, problem.draws.names)
+    spent, kept_bounds = state.spent, state.bounds
+    del state  # with thousands of parameters it is large
+    solution = with_errors_of(priors, answer.solution, answer.x)
+    warn_if_past_old_range(problem, answer.x, solution.weights)
+
+    doubts = tuple(
+        f"The draws of {prior.title} are unreliable. {text}"
+        for prior in priors
+        for text in prior.density._quality.reasons
+    )
+    points, box = problem.declared_points(answer.x, kept_bounds)
+    return WeightedSample(
+        in_chains(with_blobs(points, answer.blobs), answer.chain),
+        box,
+        diagnose(solution, spent, doubts),
+        Estimators.of(solution),
+        vectorize,
+        _source=source,
+        # With a fitted density for a factor, the evidence is relative to its own.
+        _log_divisor=(float("nan"), float("nan")) if priors else None,
+    )

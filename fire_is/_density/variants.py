@@ -1,0 +1,62 @@
+"""A density with unit mass, and the small changes to it that stand for its error."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fire_is._density.density import Density
+from fire_is._density.flow.jacobian import Jacobian
+from fire_is._density.flow.linearisation import POINTS_AT_ONCE
+from fire_is._density.proposal import Proposal
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import log_sum_exp
+
+YIELD_TRIALS = 8  # of 2,048 Sobol points each, which give a mass to about 0.0003
+
+
+def with_unit_mass(density: Density, rng: np.random.Generator) -> Density:
+    """A flow's far tail may fall outside its bounds, and is then lost."""
+    kept = [
+        np.mean(
+            [
+                Proposal.of(Density((mode,))).yield_share(rng)
+                for _ in range(YIELD_TRIALS)
+            ]
+        )
+        for mode in density.modes
+    ]
+    total = log_sum_exp(np.log(kept) + [mode.fit.log_mass for mode in density.modes])
+    fits = [
+        replace(m.fit, log_mass=float(m.fit.log_mass - total)) for m in density.modes
+    ]
+    return Density.of(fits)
+
+
+@dataclass(frozen=True, eq=False)
+class Variants:
+    """Their effects add in quadrature. Each field has an entry for each mode."""
+
+    places: tuple[Array, ...]  # (m,) in the flow's layout
+    steps: tuple[Array, ...]  # (variants, m + 1) there, and last in the log mass
+
+    def __len__(self) -> int:
+        return len(self.steps[0])
+
+    def log_changes(self, density: Density, x: Array) -> Array:
+        """(variants, n) of the log density at (n, d) points."""
+        by_mode = density.log_by_mode(x)
+        memberships = np.exp(by_mode - log_sum_exp(by_mode))
+        changes = np.zeros((len(self), len(x)))
+        for mode, places, steps, membership, share in zip(
+            density.modes,
+            self.places,
+            self.steps,
+            memberships,
+            density.shares,
+            strict=True,
+        ):
+            changes += np.outer(steps[:, -1], membership - share)
+            for part in row_blocks(len(x), POINTS_AT_ONCE):
+                slopes = Jacobian(mode.fit.flow, x[part])(places)
+                changes[:, part] += steps[:, :-1] @ slopes * membership[part]
+        return changes

@@ -1,0 +1,146 @@
+"""`fit_density`, step by step."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fire_is._density.clustering import fewest_for_gaussian
+from fire_is._fit_density.selection import fit_by_likelihood, fit_by_values
+from fire_is._fit_density.stretches import Stretches, with_walls
+from fire_is._fit_density.uncertainty import variants_of
+from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.degeneracy import degeneracy
+from fire_is._inputs.discrete import discrete_column
+from fire_is._inputs.limits import check_size
+from fire_is._inputs.stored import stored_log_density
+from fire_is._numerics.arrays import Array, read_only
+from fire_is._numerics.rows import Rows, collapse
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._numerics.weights import kish_size, weighted_quantiles
+from fire_is._results.density_file import Quality
+from fire_is._results.public_density import Density
+from fire_is._results.sample import WeightedSample
+from fire_is._target.calling import Calling
+from fire_is._target.problem import plain_problem
+from fire_is._trust.error_model import FIT
+
+FEWEST_DRAWS_TO_FIT = 50  # distinct ones, and more for each parameter
+WIDEST = 3.0  # nats of gap; a stray draw must not set the misfit
+LAST_DRAWS = 3  # independent ones; where fewer lie lower, a density is a guess
+
+
+def fit_density(
+    draws: Any, *, bounds: Any = None, periodic: Any = None, rng: Any = None
+) -> Density:
+    """Fit a normalised density to draws, to serve as a prior or to be sampled.
+
+    Parameters
+    ----------
+    draws : array_like, sampler, InferenceData, DataTree, DataFrame, Draws or result
+        Anything that `as_draws` takes, with at most 200 continuous parameters. For a
+        marginal, pick some with `as_draws(draws, params=...)`. Their stored log density
+        is used, if a fit to it predicts them as well.
+    bounds, periodic : optional
+        As in `correct`. By default they are those that came with the draws.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Density
+
+    Examples
+    --------
+    >>> import numpy as np, fire_is
+    >>> draws = np.random.default_rng(0).exponential(size=4000)
+    >>> density = fire_is.fit_density(draws, bounds=(0, None), rng=0)
+    >>> density.logpdf([1.0, 2.0, -1.0]).round(1)
+    array([ -1.,  -2., -inf])
+    """
+    return fitted(draws, as_draws(draws), bounds, periodic, np.random.default_rng(rng))
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")  # far points overflow, and then have no density
+def fitted(
+    given: Any, source: Draws, bounds: Any, periodic: Any, rng: np.random.Generator
+) -> Density:
+    """`source` holds the draws of what the user has `given`."""
+    check_size(len(source.values), len(source.names), density_known=False)
+    problem = plain_problem(source, None, bounds, Calling(), periodic)
+    rows, angles = _checked_rows(problem.draws), problem.angles
+    box = with_walls(problem.bounds, rows, angles)
+    draws = Stretches.of(rows, box, rng)
+
+    density, held, heights = fit_by_likelihood(draws, box, angles, rng)
+    gaps = np.full(len(draws.x), np.nan)  # between the stored values and the fit
+    values = _stored_values(problem.draws, rows, draws)
+    if values is not None and (
+        closer := fit_by_values(density, draws, values, held, heights, rng)
+    ):
+        density, heights = closer, closer.log_density(held.x)
+        gaps = values - density.log_density(draws.x)
+        gaps = (gaps - np.median(gaps)).clip(-WIDEST, WIDEST)
+        gaps -= draws.mass @ gaps
+
+    variants = variants_of(
+        density, draws, gaps, _earlier_errors(given, rows, draws), rng
+    )
+    lowest = min(LAST_DRAWS / rows.independent_draws(rows.mass), 0.5)
+    floor = weighted_quantiles(
+        density.log_density(draws.x), draws.mass, np.array(lowest)
+    )
+    quality = Quality(
+        draws.size,
+        *held.mean_with_error(heights),
+        float(np.sqrt(draws.mass @ gaps**2)),
+        float(floor),
+        given.diagnostics.reasons if isinstance(given, WeightedSample) else (),
+    )
+    return Density(source.names, read_only(box), density, variants, quality)
+
+
+def _checked_rows(draws: Draws) -> Rows:
+    rows = collapse(draws.values, draws.weights, draws.chain, draws.step)
+    rows = replace(rows, is_nested=bool(draws.provenance.get("nested")))
+    if column := discrete_column(draws.values, draws.names):
+        raise ValueError(
+            f"{column}, so it is discrete, and has no density. Leave it out with "
+            "as_draws(draws, params=...), or fit each of its values apart."
+        )
+    fewest = FEWEST_DRAWS_TO_FIT + 2 * fewest_for_gaussian(len(draws.names))
+    if (size := kish_size(rows.mass)) < fewest:
+        raise ValueError(
+            f"Too few draws: they are worth {size:.0f} distinct ones, and a density of "
+            f"{len(draws.names)} parameters needs {fewest}. Run the sampler for "
+            "longer, or fit fewer parameters with as_draws(draws, params=...)."
+        )
+    if flaw := degeneracy(rows.x, draws.names):
+        raise ValueError(flaw)
+    return rows
+
+
+def _stored_values(source: Draws, rows: Rows, draws: Stretches) -> Array | None:
+    """None if there are none, or their source speaks against them."""
+    if source.log_prob is None:
+        return None
+    stored = stored_log_density(source, "log_proposal")
+    values = stored.values[rows.first[draws.chosen]]
+    return None if stored.reasons or not np.isfinite(values).all() else values
+
+
+def _earlier_errors(given: Any, rows: Rows, draws: Stretches) -> Array:
+    """(ways, n) changes of mass: those that a result owes to an earlier density."""
+    ways = [np.zeros((0, len(draws.x)))]
+    for term in (
+        given._estimators.errors.terms if isinstance(given, WeightedSample) else ()
+    ):
+        for changes in (
+            term.changes if term.name == FIT and term.changes.ndim == 2 else ()
+        ):
+            of_rows = rows.from_draws(
+                np.bincount(term.rows, changes, len(rows.of_draw))
+            )
+            relative = (of_rows / rows.mass)[draws.chosen]
+            ways.append(draws.mass * (relative - draws.mass @ relative))
+    return np.vstack(ways)

@@ -1,0 +1,1 @@
+"""Cross-validation: Pareto smoothing, and mending the folds where that fails."""

@@ -1,0 +1,143 @@
+"""All the folds: which are hard, their answers, and the total with its error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._inputs.draws import name_list
+from fire_is._loo.directions import Directions
+from fire_is._loo.fold_answer import FoldAnswer, by_smoothing
+from fire_is._loo.fold_terms import Folds
+from fire_is._loo.mending import Mender
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.autocorrelation import variance_of_sum
+from fire_is._numerics.weights import log_sum_exp
+from fire_is._results.elpd import CrossValidation
+from fire_is._results.estimate import Estimate
+from fire_is._target.progress import Progress
+from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
+from fire_is._trust.error_model import SAMPLING
+from fire_is._trust.error_terms import allowance
+
+FOLDS_AT_ONCE = 256  # whose errors are found together
+HARD_K = 0.5  # above it, a fold's weights have no variance
+# Nats. A fold is hard above the first error; or a later one, if the total needs that.
+HARD_ERRORS, WANTED_TOTAL_ERROR = (0.04, 0.02, 0.01), 0.2
+# With coordinates of its own, a fold's tail shows late, and so its k is understated.
+HARD_K_WITH_OWN = 0.3
+
+
+def cross_validate(
+    folds: Folds, bar: Progress, rng: np.random.Generator
+) -> CrossValidation:
+    rows = folds.rows
+    independent = rows.independent_draws(rows.mass)
+    smoothed = _smoothed(folds, independent)
+    k, errors = np.array([(one.pareto_k, one.stderr) for one in smoothed]).T
+    for hard_error in HARD_ERRORS:
+        is_hard = (k > HARD_K) | (errors > hard_error)
+        rest = [one for one, hard in zip(smoothed, is_hard, strict=True) if not hard]
+        if _total_error(rest, rows.grid)[0] < WANTED_TOTAL_ERROR:
+            break
+    answers = list(smoothed)
+    suspects = np.flatnonzero(is_hard | (k > HARD_K_WITH_OWN))
+    bar.advance(len(folds) - len(suspects))
+    if len(suspects):
+        directions = Directions(folds, suspects, rng)
+        mender = Mender(folds, directions, rng)
+        for fold in suspects.tolist():
+            if is_hard[fold] or len(directions.own_columns(fold)):
+                answer = mender.mended(fold)
+                failed = replace(smoothed[fold], pareto_k=np.inf)
+                answers[fold] = answer if np.isfinite(answer.value) else failed
+            bar.advance(1)
+
+    flagged = np.array([not one.is_reliable for one in answers])
+    reasons = _reasons(folds.labels[flagged], independent)
+    values, stderr, dof = np.array([(a.value, a.stderr, a.dof) for a in answers]).T
+    inflation = allowance(independent)
+    in_sample = [log_sum_exp(own + np.log(rows.mass)) for own in folds.terms]
+    return CrossValidation(
+        elpd=_estimate(
+            values.sum(), *_total_error(answers, rows.grid), inflation, reasons
+        ),
+        pointwise=_estimate(values, stderr, dof, inflation, reasons),
+        p=float(np.sum(in_sample + folds.levels - values)),
+        labels=folds.labels,
+        pareto_k=k,
+        mended=np.array(
+            [new is not old for new, old in zip(answers, smoothed, strict=True)]
+        )
+        & ~flagged,
+        flagged=flagged,
+        _smoothed=np.array([one.value for one in smoothed]),
+        _last_k=np.array([one.pareto_k for one in answers]),
+        _draws=len(rows.of_draw),
+    )
+
+
+def _smoothed(folds: Folds, independent: float) -> list[FoldAnswer]:
+    rows, answers = folds.rows, []
+    mass = rows.to_draws(rows.mass)
+    r_eff = min(independent / np.count_nonzero(mass), 1.0)
+    for part in row_blocks(len(folds), FOLDS_AT_ONCE):
+        found, sums = zip(
+            *(by_smoothing(own, rows, mass, r_eff) for own in folds.terms[part]),
+            strict=True,
+        )
+        variances, dof = variance_of_sum(np.transpose(sums).reshape(*rows.grid, -1))
+        for one, own, level, variance, own_dof in zip(
+            found, sums, folds.levels[part], variances, dof, strict=True
+        ):
+            answers.append(
+                replace(
+                    one,
+                    value=one.value + level,
+                    stderr=np.sqrt(variance),
+                    dof=own_dof,
+                    cell_sums=own.astype(np.float32),
+                )
+            )
+    return answers
+
+
+def _total_error(
+    answers: list[FoldAnswer], grid: tuple[int, int]
+) -> tuple[float, float]:
+    """The standard error and its dof. Folds share their draws, so influences add."""
+    sums, apart = np.zeros(grid[0] * grid[1]), 0.0
+    for answer in answers:
+        if answer.cell_sums is None:
+            apart += answer.stderr  # these share the evidence of the whole target
+        else:
+            sums += answer.cell_sums
+    variance, dof = variance_of_sum(sums.reshape(*grid, 1))
+    return float(np.sqrt(variance[0] + apart**2)), float(dof[0])
+
+
+def _estimate(
+    value: Array | float,
+    stderr: Array | float,
+    dof: Array | float,
+    inflation: float,
+    reasons: tuple[str, ...],
+) -> Estimate:
+    stderr = inflation * stderr
+    return Estimate(value, stderr, dof, reasons, error_parts={SAMPLING: stderr})
+
+
+def _reasons(flagged: Array, independent: float) -> tuple[str, ...]:
+    reasons = []
+    if len(flagged):
+        reasons.append(
+            f"{len(flagged):,} of the folds could not be mended: {name_list(flagged)}. "
+            "Check that the posterior is proper without each, and refit the model "
+            "without it; or leave out smaller groups."
+        )
+    if independent < FEWEST_EFFECTIVE_DRAWS:
+        reasons.append(
+            f"The draws are worth about {independent:.0f} independent ones, and at "
+            f"least {FEWEST_EFFECTIVE_DRAWS} are needed. Discard their burn-in, and "
+            "run the sampler for longer."
+        )
+    return tuple(reasons)

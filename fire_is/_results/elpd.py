@@ -1,0 +1,106 @@
+"""The result of `loo`."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from fire_is._inputs.optional import require
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.pareto import HIGHEST_PARETO_K
+from fire_is._results.estimate import Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """How well a model predicts the data that it was not fitted to. Get one from `loo`.
+
+    Attributes
+    ----------
+    elpd : Estimate
+        The sum over the folds of the log predictive density. Its `stderr` is the Monte
+        Carlo error.
+    pointwise : Estimate
+        Each fold's.
+    p : float
+        The effective number of parameters.
+    labels : ndarray
+        Of the folds: their groups, the model's labels, or positions.
+    pareto_k : ndarray
+        Each fold's, before it was mended.
+    mended, flagged : ndarray of bool
+        The folds whose answer is not that of Pareto smoothing; and those that cannot
+        be trusted.
+    """
+
+    elpd: Estimate
+    pointwise: Estimate
+    p: float
+    labels: Array
+    pareto_k: Array
+    mended: Array
+    flagged: Array
+    _smoothed: Array  # each fold's value by Pareto smoothing alone
+    _last_k: Array  # that of the weights which gave its answer
+    _draws: int
+
+    @property
+    def se(self) -> float:
+        """The error of `elpd` from having only these data, as ArviZ defines it."""
+        return float(np.sqrt(len(self.labels) * np.var(self.pointwise.value)))
+
+    def to_arviz(self) -> Any:
+        """An `ELPDData` for `arviz.compare`. Its Pareto k is that after mending."""
+        arviz, xarray = (require(name, "to_arviz") for name in ("arviz", "xarray"))
+
+        def by_fold(values: Array, name: str) -> Any:
+            return xarray.DataArray(
+                np.array(values), {"fold": self.labels}, ["fold"], name
+            )
+
+        k = self._last_k.clip(0)
+        fields = {
+            "se": self.se,
+            "n_samples": self._draws,
+            "n_data_points": len(self.labels),
+            "warning": not self.elpd.reliable,
+            "pareto_k": by_fold(k, "pareto_k"),
+            "scale": "log",
+            "good_k": HIGHEST_PARETO_K,
+        }
+        if version("arviz").startswith("0."):
+            first = {"elpd_loo": self.elpd.value, "se": self.se, "p_loo": self.p}
+            fields = first | fields | {"loo_i": by_fold(self.pointwise.value, "loo_i")}
+            return arviz.ELPDData(data=list(fields.values()), index=list(fields))
+        utils = require("arviz_stats.utils", "to_arviz")
+        fields |= {
+            "elpd": self.elpd.value,
+            "p": self.p,
+            "elpd_i": by_fold(self.pointwise.value, "elpd_i"),
+        }
+        # The first releases of ArviZ 1 have one class for every kind.
+        if hasattr(utils, "ELPDDataLOO"):
+            return utils.ELPDDataLOO(**fields)
+        return utils.ELPDData(kind="loo", **fields)
+
+    def __repr__(self) -> str:
+        count, is_bad = len(self.labels), self.pareto_k > HIGHEST_PARETO_K
+        elpd = self.elpd
+        rows = {
+            f"Pareto k over {HIGHEST_PARETO_K}": is_bad.sum(),
+            "Mended": self.mended.sum(),
+            "Flagged": self.flagged.sum(),
+        }
+        return "\n".join(
+            [
+                f"Computed from {self._draws:,} posterior draws and {count:,} folds.",
+                "",
+                f"{'':9}{'Estimate':>10}{'SE':>9}{'Monte Carlo':>13}",
+                f"elpd_loo {elpd.value:10.2f}{self.se:9.2f}{elpd.stderr:13.2f}",
+                f"p_loo    {self.p:10.2f}",
+                "",
+                *(f"{title:19}{n:6,}{n / count:8.1%}" for title, n in rows.items()),
+                *(f"UNRELIABLE: {reason}" for reason in self.elpd.reasons),
+            ]
+        )
