@@ -79,10 +79,8 @@ def _learned(state: State, target: Target) -> State:
         before, done = target.answered, task(state, target)
         return replace(done, spent=state.spent + target.answered - before)
 
-    if (
-        state.is_extended
-        and state.pool.values.is_zero[: -len(state.pool.batches[-1].x)].all()
-    ):
+    earlier = state.pool.values.is_zero[: -len(state.pool.batches[-1].x)]
+    if state.is_extended and earlier.all():  # the first round that meets the target
         state = after(with_peaks_of_new_parameters)
     state = after(with_seams_tested)
     state = _with_error(after(with_lead))

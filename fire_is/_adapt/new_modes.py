@@ -1,16 +1,26 @@
-"""When the flows look for modes, and what becomes of those that are found."""
+"""When the flows look for modes and for seams, and from where."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from fire_is._adapt.budget import SMALL_BUDGET
+from fire_is._adapt.peak_modes import (
+    COVERED,
+    allowance_of,
+    can_climb,
+    cloud_size,
+    is_covered,
+    landscape_of,
+    search_beside,
+    with_modes,
+    with_unexplained,
+)
 from fire_is._adapt.search.hills import Hill
-from fire_is._adapt.search.landscape import Landscape
 from fire_is._adapt.search.peaks import LEAST_SHARE, Search
 from fire_is._adapt.search.places import (
     PATIENCE,
+    RIVAL_GAP,
     search_box,
     search_twins,
     search_widely,
@@ -18,29 +28,22 @@ from fire_is._adapt.search.places import (
 from fire_is._adapt.search.seams import POINTS_PER_SEAM, piled_columns, seamless
 from fire_is._adapt.state import State, Stream
 from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.density import ARRIVED, Density, Mode
-from fire_is._density.fit_to_draws import gaussian_fit
-from fire_is._density.mode_search import MOST_MODES, core_fit, find_lead
+from fire_is._density.density import ARRIVED, Mode
+from fire_is._density.foot import core_fit, find_lead
 from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
-from fire_is._numerics.opening import Opening
 from fire_is._numerics.weights import log_sum_exp, truncated
 from fire_is._target import Target
 
 # Of the budget, at the most: over new parameters, for far modes, and after a lead.
-WIDE_SHARE, FAR_SHARE_OF_BUDGET, LEAD_SHARE = 0.3, 0.12, 0.05
+WIDE_SHARE, FAR_SHARE_OF_BUDGET, LEAD_SHARE = 0.5, 0.12, 0.05
 GLANCE_SHARE = (
     0.04  # for far modes, on a budget that pays for starts but no whole climb
 )
-SLOPES_PER_CLIMB = 16  # about what one takes, with the shape of its peak
 SEAM_SHARE = 0.03  # of the budget, in one round
 LATEST_SEARCH = 1 / 3  # of the budget; a flow that has not arrived by then may never
-CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER = 256, 8  # that stand for a mode
-MOST_NEW_MODES = 8  # at once; each is refitted in every round
-MOST_MASS_LEFT_OUT = 0.02  # in the peaks beyond those, unless a background samples them
-UNEXPLAINED = 1.0  # nats by which a peak exceeds the density, beyond twice its misfit
-COVERED = 10.0  # points on a peak, from which the flows can learn it unaided
+ENOUGH_TO_SEE = 3.0  # points on a peak, with which it is missed once in twenty
 FEWEST_FOR_BACKGROUND = 3  # peaks; fewer are most often the ends of one valley
 LEVELLED = 5  # the heaviest points of the screen, which may lie on a peak's side
 
@@ -55,11 +58,11 @@ LEAST_LATE_SHARE = 0.01  # of a lead that comes too late to follow, and so can o
 def with_peaks_of_new_parameters(state: State, target: Target) -> State:
     """Before any fit, since a flow would settle on the nearest peak, however false."""
     rng, start = state.random_stream(Stream.SEARCHING), state.start
-    land = _landscape(state, target, WIDE_SHARE)
+    land = landscape_of(state, target, WIDE_SHARE)
     proposal = Proposal.of(start)
-    cloud = proposal.draw(_cloud_size(state), rng).x
+    cloud = proposal.draw(cloud_size(state), rng).x
     search = Search(land, [], rough=Hill.of_points(cloud, land, 0.0))
-    y, heights = search_widely(
+    y, heights, is_crowded = search_widely(
         search, lambda n: rng.permutation(proposal.draw(n, rng).x)
     )
     if not search.peaks:
@@ -72,25 +75,24 @@ def with_peaks_of_new_parameters(state: State, target: Target) -> State:
     log_rest = float(
         log_sum_exp(log_weights.clip(max=log_weights[-min(LEVELLED, len(y))]))
     )
+    # A higher peak may yet lie unseen, unless the budget will cover one like it.
+    growth = np.log(state.budget.limit / len(y) * COVERED / ENOUGH_TO_SEE)
+    rivals = [
+        p for p in search.peaks if p.log_mass > search.heaviest.log_mass - RIVAL_GAP
+    ]
+    narrowest = min(rivals, key=lambda peak: peak.log_mass - peak.height)
+    is_seen = is_covered(narrowest, land, lambda x: log_sampler(x) + growth)
+    state = replace(state, lacks_modes=is_crowded and not is_seen)
     peaks = search.weighty(search.peaks)
     rest_share = np.exp(log_rest - np.logaddexp(log_rest, search.log_mass))
     if rest_share < np.sqrt(LEAST_SHARE):
-        return _with_modes(state, (), peaks, search, rng)
+        return with_modes(state, (), peaks, search, rng)
     if len(peaks) < FEWEST_FOR_BACKGROUND and rest_share > 1 / FEWEST_FOR_BACKGROUND:
         return state  # the start covers them
     heaviest = start.modes[start.shares.argmax()].fit
     background = Mode(replace(heaviest, log_mass=log_rest), is_background=True)
-    missed = [peak for peak in peaks if not _is_covered(peak, land, log_sampler)]
-    return _with_modes(state, (background,), missed, search, rng)
-
-
-def _is_covered(
-    peak: Hill, land: Landscape, log_sampler: Callable[[Array], Array]
-) -> bool:
-    """Whether points of that density would have fallen on it in numbers."""
-    y = peak.centre[None]
-    log_density = log_sampler(land.closed(y)) + land.log_jacobian(y)
-    return bool(log_density[0] + peak.log_mass - peak.height > np.log(COVERED))
+    missed = [peak for peak in peaks if not is_covered(peak, land, log_sampler)]
+    return with_modes(state, (background,), missed, search, rng)
 
 
 def is_search_due(state: State) -> bool:
@@ -108,8 +110,8 @@ def with_far_modes(state: State, target: Target) -> State:
     """Once: from swapped labels, from the points so far, and from all over the box."""
     rng, values = state.random_stream(Stream.SEARCHING), state.pool.values
     state = replace(state, has_searched=True)
-    can_climb = _can_climb(state, FAR_SHARE_OF_BUDGET)
-    search = _search_beside(
+    can_climb = can_climb(state, FAR_SHARE_OF_BUDGET)
+    search = search_beside(
         state, target, FAR_SHARE_OF_BUDGET if can_climb else GLANCE_SHARE, rng
     )
     twins = search_twins(search, can_hold=True)
@@ -119,7 +121,7 @@ def with_far_modes(state: State, target: Target) -> State:
         heights = inside.log_target + search.land.log_jacobian(y)
         search.climb_from(y, heights, PATIENCE * can_climb)
         search_box(search, rng)
-    return _with_unexplained(replace(state, twins=twins), search, rng)
+    return with_unexplained(replace(state, twins=twins), search, rng)
 
 
 def with_lead(state: State, target: Target) -> State:
@@ -146,15 +148,15 @@ def with_lead(state: State, target: Target) -> State:
     if is_late and lead.density.shares[0] < LEAST_LATE_SHARE:
         return state
     state = replace(state, leads=state.leads + 1)
-    if is_late or not _can_climb(state, LEAD_SHARE):
+    if is_late or not can_climb(state, LEAD_SHARE):
         return replace(state, density=lead.density)
     if lead.row < len(values) - len(state.pool.batches[-1].x) and failures:
         return state  # it has stood out before
     rng = state.random_stream(Stream.SEARCHING)
-    search = _search_beside(state, target, LEAD_SHARE, rng)
+    search = search_beside(state, target, LEAD_SHARE, rng)
     y = search.land.opened(values.x[[lead.row]])
     search.climb(y[0], values.log_target[lead.row] + search.land.log_jacobian(y)[0])
-    return _with_unexplained(state, search, rng)
+    return with_unexplained(state, search, rng)
 
 
 def with_seams_tested(state: State, target: Target) -> State:
@@ -164,93 +166,10 @@ def with_seams_tested(state: State, target: Target) -> State:
     piled = [
         at for at in piled_columns(values.x, weights, state.bounds) if at not in done
     ]
-    piled = piled[: _allowance(state, SEAM_SHARE) // POINTS_PER_SEAM]
+    piled = piled[: allowance_of(state, SEAM_SHARE) // POINTS_PER_SEAM]
     if angles := seamless(piled, values.x, weights, state.bounds, target):
         start, density = (
             own.with_angles(angles) for own in (state.start, state.density)
         )
         state = replace(state, start=start, density=density)
     return replace(state, tested_seams=(*state.tested_seams, *piled))
-
-
-def _allowance(state: State, share: float) -> int:
-    limit = state.budget.limit
-    return int(max(min(share * limit, (limit - state.spent) / 2), 0))
-
-
-def _can_climb(state: State, share: float) -> bool:
-    return _allowance(state, share) >= SLOPES_PER_CLIMB * (state.budget.dimension + 1)
-
-
-def _cloud_size(state: State) -> int:
-    return max(CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER * state.budget.dimension)
-
-
-def _landscape(state: State, target: Target, share: float) -> Landscape:
-    values = state.pool.values
-    weights = truncated(values.log_weights, fewest_for_gaussian(values.dimension))
-    heavy = values.x[np.argsort(-weights)[: _cloud_size(state)]]
-    opening = Opening.around(heavy, state.bounds, state.density.angles)
-    return Landscape(target, opening, heavy[0], _allowance(state, share))
-
-
-def _search_beside(
-    state: State, target: Target, share: float, rng: np.random.Generator
-) -> Search:
-    """One that knows the density's modes."""
-    density, land, known = state.density, _landscape(state, target, share), []
-    for mode in density.modes:
-        light = replace(mode.fit, flow=replace(mode.fit.flow, kurtosis=0.0))
-        own = Density((Mode(light),), density.support)
-        cloud = Proposal.of(own).draw(_cloud_size(state), rng).x
-        cloud = cloud if len(cloud) > 2 else state.pool.values.x
-        known.append(Hill.of_points(cloud, land, mode.fit.log_mass))
-
-    def is_explained(y: Array, height: float) -> bool:
-        log_fit = density.log_density(land.closed(y[None])) + land.log_jacobian(y[None])
-        return bool(
-            height - log_fit[0] < UNEXPLAINED + 2 * min(density.misfit, ARRIVED)
-        )
-
-    return Search(land, known, is_explained)
-
-
-def _with_unexplained(state: State, search: Search, rng: np.random.Generator) -> State:
-    peaks = [
-        peak
-        for peak in search.weighty(search.peaks)
-        if not search.is_explained(peak.centre, peak.height)
-        and not _is_covered(peak, search.land, state.pool.log_sampler)
-    ]
-    return (
-        _with_modes(state, state.density.modes, peaks, search, rng) if peaks else state
-    )
-
-
-def _with_modes(
-    state: State,
-    old: tuple[Mode, ...],
-    peaks: list[Hill],
-    search: Search,
-    rng: np.random.Generator,
-) -> State:
-    """With an open mode at each of the heaviest `peaks`, beside the `old` modes."""
-    room, new = max(min(MOST_NEW_MODES, MOST_MODES - len(old)), 0), []
-    for peak in peaks[:room]:
-        cloud = peak.points(_cloud_size(state), search.land, rng)
-        cloud = cloud[is_interior(cloud, state.bounds)]
-        if len(cloud) > fewest_for_gaussian(state.budget.dimension):
-            fit = gaussian_fit(
-                cloud, np.ones(len(cloud)), state.bounds, state.density.angles
-            )
-            new.append(Mode(replace(fit, log_mass=peak.log_mass), is_open=True))
-    masses = [np.exp(peak.log_mass - search.log_mass) for peak in peaks[room:]]
-    if sum(masses) > MOST_MASS_LEFT_OUT and not any(mode.is_background for mode in old):
-        state = replace(state, lacks_modes=True)
-    # The support was learned with no point on the new modes.
-    density = replace(state.density, modes=(*new, *old), support=None)
-    return (
-        replace(state, density=density, climbed_at=state.number, fitted_size=0.0)
-        if new
-        else state
-    )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.density import GOOD_FIT, Density, Mode
-from fire_is._density.mode_search import find_lead
+from fire_is._density.foot import find_lead
 from fire_is._density.refit import PROBATION, move_modes, refit, refit_flows
 from fire_is._density.restart import CLEARLY_BETTER, best_of_restarts, split
 from fire_is._density.values import Values

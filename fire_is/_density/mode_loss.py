@@ -75,7 +75,7 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     # others, each of which has only a part of the shape to find.
     only_proposes, is_part = loss.tolerance > CLOSEST_FIT, loss.log_rest is not None
     is_hasty = is_rough and only_proposes and is_part
-    margin = MORE_WHEN_ROUGH[only_proposes] if is_rough and not is_hasty else 1
+    margin = MORE_WHEN_ROUGH[int(only_proposes)] if is_rough and not is_hasty else 1
     if not is_apart:
         cycles = 1 if is_hasty else 3
         return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin), cycles)

@@ -47,8 +47,9 @@ class CrossValidation:
 
     @property
     def se(self) -> float:
-        """The error of `elpd` from having only these data, as ArviZ defines it."""
-        return float(np.sqrt(len(self.labels) * np.var(self.pointwise.value)))
+        """The error of `elpd` from having only these data, as ArviZ 1 defines it."""
+        values = self.pointwise.value
+        return float(np.sqrt(len(values) * np.var(values, ddof=len(values) > 1)))
 
     def to_arviz(self) -> Any:
         """An `ELPDData` for `arviz.compare`. Its Pareto k is that after mending."""
@@ -70,7 +71,8 @@ class CrossValidation:
             "good_k": HIGHEST_PARETO_K,
         }
         if version("arviz").startswith("0."):
-            first = {"elpd_loo": self.elpd.value, "se": self.se, "p_loo": self.p}
+            fields["se"] = self.se * np.sqrt(1 - 1 / len(k))  # it divides by n
+            first = {"elpd_loo": self.elpd.value, "se": np.nan, "p_loo": self.p}
             fields = first | fields | {"loo_i": by_fold(self.pointwise.value, "loo_i")}
             return arviz.ELPDData(data=list(fields.values()), index=list(fields))
         utils = require("arviz_stats.utils", "to_arviz")

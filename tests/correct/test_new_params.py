@@ -57,6 +57,15 @@ def test_with_no_signal_all_the_faint_peaks_count():
     assert result.mean().value[1] == pytest.approx(frequency, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_is_cut_short_is_right_or_flagged(seed):
+    new = {"frequency": (1, 60), "phase": TURN}
+    result = extend(new_params=new, max_evaluations=2500, rng=seed)
+    is_right = result.mean().value[1] == pytest.approx(2.2, abs=0.01)
+    assert is_right or not result.diagnostics.reliable
+
+
 @pytest.mark.parametrize("last_call", [200, 2500])
 def test_a_checkpoint_resumes_within_the_search_or_after_it(tmp_path, last_call):
     calls = []

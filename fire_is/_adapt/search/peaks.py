@@ -42,7 +42,7 @@ class Search:
         rough: Hill | None = None,
     ) -> None:
         self.land, self.known, self.peaks = land, known, list[Hill]()
-        self.is_explained, self._rough = is_explained, rough
+        self.is_explained, self.rough = is_explained, rough
 
     @property
     def log_mass(self) -> float:
@@ -69,13 +69,15 @@ class Search:
         y = self.land.opened(x)
         return y, self.land.heights(y) if len(y) else np.zeros(0)
 
-    def climb_from(self, y: Array, heights: Array, patience: int) -> list[Hill]:
+    def climb_from(
+        self, y: Array, heights: Array, patience: int, most: int = MOST_CLIMBS
+    ) -> list[Hill]:
         """The new peaks, until so many climbs in a row find none worth having.
 
         The highest start and the most surprising take turns.
         """
         is_open, before, failures = np.isfinite(heights), len(self.peaks), 0
-        for turn in range(MOST_CLIMBS):
+        for turn in range(min(most, MOST_CLIMBS)):
             surprises = self._surprises(y, heights)
             is_open &= surprises > SURPRISING
             if failures >= patience or not is_open.any():
@@ -91,8 +93,8 @@ class Search:
         if self.known or self.peaks:
             axes = self.heaviest.axes
         else:
-            assert self._rough is not None
-            axes = FIRST_STRIDE * self._rough.axes
+            assert self.rough is not None
+            axes = FIRST_STRIDE * self.rough.axes
         peak = climb(Hill(y, axes, height), self.land, self._is_familiar)
         if peak is None:
             return False

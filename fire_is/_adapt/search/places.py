@@ -12,10 +12,12 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.sobol import sobol_cube
 
 PATIENCE = 3  # climbs in a row that find nothing
+SLOPES_PER_CLIMB = 16  # about what one takes, with the shape of its peak
 BOX_PATIENCE = 5  # a mode that drains half of the box is then missed once in 32
 BOX_POINTS_PER_PARAMETER, MOST_BOX_POINTS = 24, 400
 FIRST_SCREEN_PER_PARAMETER = 60  # it is doubled for as long as new rivals turn up
-RIVALS, RIVAL_GAP = 2, 8.0  # so many new peaks, within so many nats of the best
+RIVALS, RIVAL_GAP = 2, 16.0  # so many new peaks, within so many nats of the best
+BASIN_SIZE = 10.0  # times a peak's own volume: where starts are high enough to climb
 MOST_SWAPS = 150  # every pair of 17 parameters; beyond, those that are nearest in order
 FAR_APART = (
     4.0  # standard deviations; the twin of a closer pair is part of its own mode
@@ -33,18 +35,46 @@ class Twins:
     columns: tuple[int, ...] = ()  # that were seen to swap
 
 
-def search_widely(search: Search, draw: Callable[[int], Array]) -> tuple[Array, Array]:
-    """From ever more points that `draw` makes. It returns them opened, with heights."""
-    count, screens = FIRST_SCREEN_PER_PARAMETER * len(search.land.columns), []
-    while True:
+def search_widely(
+    search: Search, draw: Callable[[int], Array]
+) -> tuple[Array, Array, bool]:
+    """From ever more points that `draw` makes.
+
+    It returns them opened, with their heights; and whether the evaluations ran out
+    while rival peaks were still turning up.
+    """
+    land, screens, is_crowded = search.land, [], False
+    count = FIRST_SCREEN_PER_PARAMETER * len(land.columns)
+    while not screens or land.left > 2 * SLOPES_PER_CLIMB * land.cost_of_slope:
         screens.append(search.screen(draw(count)))
-        found = search.climb_from(*screens[-1], BOX_PATIENCE)
-        rivals = [peak for peak in found if peak.log_mass > search.log_mass - RIVAL_GAP]
+        # A start that is high is worth more than a climb from one that is not.
+        most = max(land.left // (3 * SLOPES_PER_CLIMB * land.cost_of_slope), RIVALS)
+        found = search.climb_from(*screens[-1], BOX_PATIENCE, most)
+        floor = search.log_mass - RIVAL_GAP
+        rivals = [peak for peak in found if peak.log_mass > floor]
+        is_crowded = len(rivals) >= RIVALS or (
+            is_crowded and len(screens[-1][0]) < count
+        )
+        if is_crowded and _would_be_seen(search, sum(len(own) for _, own in screens)):
+            is_crowded = False
+            break
         # A lone peak that towers over false ones may itself be false.
-        if len(rivals) < RIVALS and (len(screens) > 1 or len(found) < RIVALS):
-            y, heights = zip(*screens, strict=True)
-            return np.vstack(y), np.concatenate(heights)
+        if not is_crowded and (len(screens) > 1 or len(found) < RIVALS):
+            break
         count *= 2
+    y, heights = zip(*screens, strict=True)
+    masses = sorted(peak.log_mass for peak in search.peaks)
+    is_crowded = is_crowded and masses[-1] - masses[-2] < RIVAL_GAP
+    return np.vstack(y), np.concatenate(heights), is_crowded
+
+
+def _would_be_seen(search: Search, screened: int) -> bool:
+    """Whether so many starts would have met a peak as narrow as any of the rivals."""
+    assert search.rough is not None
+    floor = search.heaviest.log_mass - RIVAL_GAP
+    least = min(p.log_mass - p.height for p in search.peaks if p.log_mass > floor)
+    share = np.exp(least - search.rough.log_mass + search.rough.height)
+    return bool(screened * share * BASIN_SIZE > 1)
 
 
 def search_twins(search: Search, can_hold: bool) -> Twins:
@@ -58,18 +88,22 @@ def search_twins(search: Search, can_hold: bool) -> Twins:
     if can_hold and len(twins) <= MOST_EXCHANGES:
         for twin in twins:
             if len(twins) < MOST_TWINS:
-                twins += _exchanges(search, twin)[0]
+                twins += _exchanges(search, twin, columns)[0]
         is_whole = search.land.left > search.land.cost_of_slope or orders == 2
         if len(twins) < MOST_TWINS and is_whole:
             return Twins()
-    search.peaks[:] = [peak for peak in search.peaks if peak not in twins]
+    # The lesser peaks are those of other labellings too.
+    search.peaks.clear()
     return Twins(max(orders, len(twins) + 1), columns)
 
 
-def _exchanges(search: Search, hill: Hill) -> tuple[list[Hill], tuple[int, ...]]:
+def _exchanges(
+    search: Search, hill: Hill, among: tuple[int, ...] = ()
+) -> tuple[list[Hill], tuple[int, ...]]:
     """New peaks of the same mass, from its centre with two coordinates exchanged.
 
     A label's other parameters follow in the climb. The columns that moved come too.
+    `among` may name the only ones to exchange.
     """
     land = search.land
     centre = land.closed(hill.centre[None])[0]
@@ -77,13 +111,15 @@ def _exchanges(search: Search, hill: Hill) -> tuple[list[Hill], tuple[int, ...]]
     widths = np.abs(land.closed((hill.centre + spreads)[None])[0] - centre)
     first, second = np.triu_indices(len(centre), 1)
     gaps = np.abs(centre[first] - centre[second]) / (widths[first] + widths[second]) * 2
+    if among:
+        gaps *= np.isin(first, among) & np.isin(second, among)
     order = np.lexsort((-gaps, second - first))
     order = order[gaps[order] > FAR_APART][:MOST_SWAPS]
     swapped = np.tile(centre, (len(order), 1))
     rows = np.arange(len(order))
     swapped[rows, first[order]] = centre[second[order]]
     swapped[rows, second[order]] = centre[first[order]]
-    found = search.climb_from(*search.screen(swapped), PATIENCE + 1)
+    found = search.climb_from(*search.screen(swapped), 1 if among else PATIENCE)
     twins = [peak for peak in found if abs(peak.log_mass - hill.log_mass) < TWIN_GAP]
     shifts = [np.abs(twin.centre - hill.centre) / spreads for twin in twins]
     moved = np.flatnonzero(np.max([0 * spreads, *shifts], axis=0) > FAR_APART)

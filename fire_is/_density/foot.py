@@ -1,4 +1,4 @@
-"""The search for a mode that the density lacks, from its foot in the target's values.
+"""A mode that the density lacks, from its foot in the target's values.
 
 Another mode only adds to the target, and most at the points that lie toward it. So a
 copy of the nearest flow is put beyond the point that the density explains least, and
