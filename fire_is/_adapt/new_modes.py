@@ -38,9 +38,7 @@ from fire_is._target import Target
 
 # Of the budget, at the most: over new parameters, for far modes, and after a lead.
 WIDE_SHARE, FAR_SHARE_OF_BUDGET, LEAD_SHARE = 0.5, 0.12, 0.05
-GLANCE_SHARE = (
-    0.04  # for far modes, on a budget that pays for starts but no whole climb
-)
+GLANCE_SHARE = 0.04  # for far modes, where the budget pays for no whole climb
 SEAM_SHARE = 0.03  # of the budget, in one round
 LATEST_SEARCH = 1 / 3  # of the budget; a flow that has not arrived by then may never
 ENOUGH_TO_SEE = 3.0  # points on a peak, with which it is missed once in twenty
@@ -110,16 +108,16 @@ def with_far_modes(state: State, target: Target) -> State:
     """Once: from swapped labels, from the points so far, and from all over the box."""
     rng, values = state.random_stream(Stream.SEARCHING), state.pool.values
     state = replace(state, has_searched=True)
-    can_climb = can_climb(state, FAR_SHARE_OF_BUDGET)
+    is_ample = can_climb(state, FAR_SHARE_OF_BUDGET)
     search = search_beside(
-        state, target, FAR_SHARE_OF_BUDGET if can_climb else GLANCE_SHARE, rng
+        state, target, FAR_SHARE_OF_BUDGET if is_ample else GLANCE_SHARE, rng
     )
     twins = search_twins(search, can_hold=True)
     if twins.orders == 1:
         inside = values[is_interior(values.x, state.bounds)]
         y = search.land.opened(inside.x)
         heights = inside.log_target + search.land.log_jacobian(y)
-        search.climb_from(y, heights, PATIENCE * can_climb)
+        search.climb_from(y, heights, PATIENCE * is_ample)
         search_box(search, rng)
     return with_unexplained(replace(state, twins=twins), search, rng)
 
@@ -140,9 +138,8 @@ def with_lead(state: State, target: Target) -> State:
     if lead is None or lead.explained < LEAST_EXPLAINED:
         return state
     failures = max(state.leads - len(density.modes) + len(state.start.modes), 0)
-    is_late = budget.limit - state.spent < ROUNDS_FOR_NEW_MODE * budget.smallest_round(
-        2
-    )
+    needed = ROUNDS_FOR_NEW_MODE * budget.smallest_round(modes=2)
+    is_late = budget.limit - state.spent < needed
     if lead.gain < LEAST_GAIN * GAIN_GROWTH**failures:
         return state
     if is_late and lead.density.shares[0] < LEAST_LATE_SHARE:

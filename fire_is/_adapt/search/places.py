@@ -43,7 +43,8 @@ def search_widely(
     It returns them opened, with their heights; and whether the evaluations ran out
     while rival peaks were still turning up.
     """
-    land, screens, is_crowded = search.land, [], False
+    land, is_crowded = search.land, False
+    screens: list[tuple[Array, Array]] = []
     count = FIRST_SCREEN_PER_PARAMETER * len(land.columns)
     while not screens or land.left > 2 * SLOPES_PER_CLIMB * land.cost_of_slope:
         screens.append(search.screen(draw(count)))
