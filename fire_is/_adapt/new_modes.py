@@ -7,6 +7,7 @@ import numpy as np
 from fire_is._adapt.budget import SMALL_BUDGET
 from fire_is._adapt.peak_modes import (
     COVERED,
+    MOST_NEW_MODES,
     allowance_of,
     can_climb,
     cloud_size,
@@ -43,6 +44,7 @@ SEAM_SHARE = 0.03  # of the budget, in one round
 LATEST_SEARCH = 1 / 3  # of the budget; a flow that has not arrived by then may never
 ENOUGH_TO_SEE = 3.0  # points on a peak, with which it is missed once in twenty
 FEWEST_FOR_BACKGROUND = 3  # peaks; fewer are most often the ends of one valley
+LEAST_REST = 0.003  # of the mass; the screen's points on a peak's side can give as much
 LEVELLED = 5  # the heaviest points of the screen, which may lie on a peak's side
 
 ROUNDS_FOR_NEW_MODE = 4  # small ones, to climb it and fit it
@@ -83,7 +85,10 @@ def with_peaks_of_new_parameters(state: State, target: Target) -> State:
     state = replace(state, lacks_modes=is_crowded and not is_seen)
     peaks = search.weighty(search.peaks)
     rest_share = np.exp(log_rest - np.logaddexp(log_rest, search.log_mass))
-    if rest_share < np.sqrt(LEAST_SHARE):
+    # Faint peaks that lie far apart may together set a variance.
+    faint = [p.log_mass for p in search.peaks if p not in peaks] + [-np.inf]
+    is_spread = log_sum_exp(np.array(faint)) > search.log_mass + np.log(LEAST_SHARE)
+    if rest_share < LEAST_REST and not (is_spread or len(peaks) > MOST_NEW_MODES):
         return with_modes(state, (), peaks, search, rng)
     if len(peaks) < FEWEST_FOR_BACKGROUND and rest_share > 1 / FEWEST_FOR_BACKGROUND:
         return state  # the start covers them
