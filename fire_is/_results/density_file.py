@@ -1,7 +1,7 @@
 """A density as one netCDF file. docs/saving.md describes the format.
 
 A change to these names, or to what a flow's numbers or its layout mean, needs a new
-version and a migration; the files in tests/outputs/saved must go on opening.
+version and a migration; the files in tests/priors/saved must go on opening.
 """
 
 from dataclasses import replace

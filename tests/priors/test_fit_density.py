@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import fire_is
 
-SAVED = Path(__file__).parents[1] / "outputs" / "saved"
+SAVED = Path(__file__).parent / "saved"
 BOUNDS = [(0, None), (None, None)]
 
 
