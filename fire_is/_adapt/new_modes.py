@@ -57,6 +57,8 @@ LEAST_LATE_SHARE = 0.01  # of a lead that comes too late to follow, and so can o
 
 def with_peaks_of_new_parameters(state: State, target: Target) -> State:
     """Before any fit, since a flow would settle on the nearest peak, however false."""
+    if not can_climb(state, WIDE_SHARE / 2):
+        return state
     rng, start = state.random_stream(Stream.SEARCHING), state.start
     land = landscape_of(state, target, WIDE_SHARE)
     proposal = Proposal.of(start)

@@ -80,6 +80,28 @@ def test_hamiltonian_chains_cross_the_seam(shift, kappa, periodic):
     assert_is_von_mises(result, centres, kappa, within=0.07)
 
 
+def test_chains_that_started_again_resume_from_a_checkpoint(tmp_path):
+    centres, calls = np.zeros(15), []
+    target, gradient = von_mises(centres, 50)
+
+    def run(limit, **options):
+        def counted(x):
+            calls.append(len(x))
+            if sum(calls) > limit:
+                raise KeyboardInterrupt
+            return target(x)
+
+        options |= {"bounds": [TURN] * 15, "periodic": range(15), "vectorize": True}
+        draws = around(centres + 2.5, 400)
+        return fire_is.correct(draws, counted, gradient=gradient, rng=0, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(3000, checkpoint=tmp_path / "run")
+    resumed = run(np.inf, checkpoint=tmp_path / "run")
+    assert sum(calls) < resumed.diagnostics.evaluations + 100
+    assert np.array_equal(resumed.weights, run(np.inf).weights)
+
+
 @pytest.fixture(scope="module")
 def reweighted():
     """From draws that were never wrapped."""

@@ -229,3 +229,13 @@ def test_refusals_name_the_variable(nuts):
     ]:
         with pytest.raises(ValueError, match=message):
             fire_is.reweight(draws, model, **options)
+
+
+def test_the_only_variable_may_gain_an_element():
+    with pm.Model(coords={"year": [2021, 2022, 2023]}) as model:
+        pm.Normal("theta", [1.0, 2.0, 3.0], dims="year")
+    x = np.random.default_rng(0).normal([1, 2], 1, (1000, 2))
+    draws = {"theta[2021]": x[:, 0], "theta[2022]": x[:, 1]}
+    with pytest.warns(UserWarning, match="starts from the model's prior"):
+        result = fire_is.correct(draws, model, rng=0)
+    assert result.mean().value == pytest.approx([1, 2, 3], abs=0.02)

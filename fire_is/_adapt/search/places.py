@@ -52,7 +52,7 @@ def search_widely(
         most = max(land.left // (3 * SLOPES_PER_CLIMB * land.cost_of_slope), RIVALS)
         found = search.climb_from(*screens[-1], BOX_PATIENCE, most)
         floor = search.log_mass - RIVAL_GAP
-        rivals = [peak for peak in found if peak.log_mass > floor]
+        rivals = [peak for peak in found if peak.is_climbed and peak.log_mass > floor]
         is_crowded = len(rivals) >= RIVALS or (
             is_crowded and len(screens[-1][0]) < count
         )
