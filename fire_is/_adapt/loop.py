@@ -161,6 +161,8 @@ def _has_good_fit(state: State) -> bool:
 def _with_error(state: State) -> State:
     pool = state.pool
     values = pool.drawn if state.budget.given is None else pool.values
+    if state.budget.is_for_probes:  # it only paces the rounds, so it may be rough
+        return replace(state, error=2 / np.sqrt(values.effective_size + 1))
     error = np.nan if values.is_zero.all() else expected_error(state.density, values)
     return replace(state, error=error)
 

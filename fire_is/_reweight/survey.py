@@ -21,10 +21,11 @@ from fire_is._balance.reference import (
     with_control,
 )
 from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.density import Density
+from fire_is._density.density import ARRIVED, Density, Mode
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.fit_to_values import fit_to_values
 from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal
+from fire_is._density.refit import GRACE
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
@@ -165,13 +166,17 @@ def survey_target(
         with target.watched(probes, target.name):
             state = loop.run(state, target, lambda _: None)
         # The mass of a mode that is still climbing is a guess. The probes measure it.
-        settled = tuple(mode for mode in state.density.modes if not mode.is_open)
+        settled = tuple(filter(_is_settled, state.density.modes))
         state = replace(
             state, density=replace(state.density, modes=settled or state.density.modes)
         )
     if Proposal.of(state.density).yield_share(rng) < 1 / MOST_DRAWN:
         state = replace(state, density=draws.density)  # r has run off its own support
     return Survey(draws, state, rng)
+
+
+def _is_settled(mode: Mode) -> bool:
+    return not (mode.is_open or (mode.age < GRACE and mode.fit.misfit > ARRIVED))
 
 
 def _some_values(values: Values, mass: Array, rng: np.random.Generator) -> Values:
