@@ -171,6 +171,5 @@ def test_labels_and_integers_keep_their_types(labels, tmp_path):
     source = xr.Dataset(variables, {"t": labels})
     fire_is.reweight(source, log_factor=np.zeros(50)).save(tmp_path / "result.nc")
     posterior = fire_is.load(tmp_path / "result.nc").to_arviz()["posterior"]
-    # An old xarray makes integers of times with a zone, in the source too.
-    assert posterior["v"].indexes["t"].tolist() == source.indexes["t"].tolist()
+    assert posterior["v"].indexes["t"].tolist() == labels.tolist()
     assert posterior["k"].dtype == source["k"].dtype

@@ -236,4 +236,7 @@ def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
 def _labels(array: Any, dim: Any) -> tuple[list[Any], str | None]:
     if dim not in array.coords:
         return list(range(array.sizes[dim])), POSITIONS
-    return kept_labels(array[dim].values, array[dim].to_index())
+    index = array[dim].to_index()
+    # An old xarray gives the values of times with a zone as integers.
+    has_zone = getattr(index, "tz", None) is not None
+    return kept_labels(index.to_numpy() if has_zone else array[dim].values, index)
