@@ -7,15 +7,20 @@ mends the folds whose k is over 0.7, by a run of NUTS for each, compiled once.
 """
 
 import logging
+import sys
 import warnings
 from importlib.util import find_spec
+from pathlib import Path
 from time import process_time
 
 import numpy as np
 from command_line import new_parser
-from scipy import special, stats
+from scipy import special
 
 import fire_is
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from linear_models import exact_with_unknown_noise
 
 RNG = np.random.default_rng(0)
 DESIGN = np.column_stack([np.ones(40), RNG.normal(size=(40, 4))])
@@ -30,11 +35,7 @@ def outliers(pm):
 
 
 def exact_outliers(at):
-    rest, seen = np.delete(DESIGN, at, 0), np.delete(LINE, at)
-    line, squares = np.linalg.lstsq(rest, seen)[:2]
-    leverage = DESIGN[at] @ np.linalg.solve(rest.T @ rest, DESIGN[at])
-    scale = np.sqrt(squares[0] / 34 * (1 + leverage))
-    return stats.t.logpdf(LINE[at], 34, DESIGN[at] @ line, scale)
+    return exact_with_unknown_noise(DESIGN, LINE, at)
 
 
 def effects(pm):

@@ -69,3 +69,13 @@ def hierarchy(group, outlier=0.0):
     return Linear(
         design, y + outlier * (group == 0), np.r_[5, np.full(count, 2.0)], 0.2
     )
+
+
+def exact_with_unknown_noise(design, y, at):
+    """A fold's log predictive density, with flat priors on the line and log noise."""
+    rest, seen = np.delete(design, at, 0), np.delete(y, at)
+    dof = len(seen) - design.shape[1]
+    line, squares = np.linalg.lstsq(rest, seen)[:2]
+    leverage = design[at] @ np.linalg.solve(rest.T @ rest, design[at])
+    scale = np.sqrt(squares[0] / dof * (1 + leverage))
+    return stats.t.logpdf(y[at], dof, design[at] @ line, scale)

@@ -21,7 +21,7 @@ from fire_is._adapt.search.hills import Hill
 from fire_is._adapt.search.peaks import LEAST_SHARE, Search
 from fire_is._adapt.search.places import (
     PATIENCE,
-    RIVAL_GAP,
+    narrowest_rival,
     search_box,
     search_twins,
     search_widely,
@@ -79,13 +79,10 @@ def with_peaks_of_new_parameters(state: State, target: Target) -> State:
     )
     # A higher peak may yet lie unseen, unless the budget will cover one like it.
     growth = np.log(state.budget.limit / len(y) * COVERED / ENOUGH_TO_SEE)
-    rivals = [
-        p for p in search.peaks if p.log_mass > search.heaviest.log_mass - RIVAL_GAP
-    ]
-    narrowest = min(rivals, key=lambda peak: peak.log_mass - peak.height)
+    narrowest = narrowest_rival(search)
     is_seen = is_covered(narrowest, land, lambda x: log_sampler(x) + growth)
     state = replace(state, lacks_modes=is_crowded and not is_seen)
-    peaks = search.weighty(search.peaks)
+    peaks = search.weighty()
     rest_share = np.exp(log_rest - np.logaddexp(log_rest, search.log_mass))
     # Faint peaks that lie far apart may together set a variance.
     faint = [p.log_mass for p in search.peaks if p not in peaks] + [-np.inf]

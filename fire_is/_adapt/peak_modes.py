@@ -85,7 +85,7 @@ def search_beside(
 def with_unexplained(state: State, search: Search, rng: np.random.Generator) -> State:
     peaks = [
         peak
-        for peak in search.weighty(search.peaks)
+        for peak in search.weighty()
         if not search.is_explained(peak.centre, peak.height)
         and not is_covered(peak, search.land, state.pool.log_sampler)
     ]

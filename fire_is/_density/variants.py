@@ -1,5 +1,6 @@
 """A density with unit mass, and the small changes to it that stand for its error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,19 +45,18 @@ class Variants:
 
     def log_changes(self, density: Density, x: Array) -> Array:
         """(variants, n) of the log density at (n, d) points."""
-        by_mode = density.log_by_mode(x)
-        memberships = np.exp(by_mode - log_sum_exp(by_mode))
-        changes = np.zeros((len(self), len(x)))
-        for mode, places, steps, membership, share in zip(
-            density.modes,
-            self.places,
-            self.steps,
-            memberships,
-            density.shares,
-            strict=True,
-        ):
-            changes += np.outer(steps[:, -1], membership - share)
-            for part in row_blocks(len(x), POINTS_AT_ONCE):
-                slopes = Jacobian(mode.fit.flow, x[part])(places)
-                changes[:, part] += steps[:, :-1] @ slopes * membership[part]
+        steps, changes = np.hstack(self.steps), np.empty((len(self), len(x)))
+        for part in row_blocks(len(x), POINTS_AT_ONCE):
+            changes[:, part] = steps @ scores_of(density, self.places, x[part])
         return changes
+
+
+def scores_of(density: Density, places: Sequence[Array], x: Array) -> Array:
+    """(terms, n) derivatives of the log density: each flow's, and then by its mass."""
+    by_mode = density.log_by_mode(x)
+    memberships, scores = np.exp(by_mode - log_sum_exp(by_mode)), []
+    for mode, own, membership, share in zip(
+        density.modes, places, memberships, density.shares, strict=True
+    ):
+        scores += [Jacobian(mode.fit.flow, x)(own) * membership, membership - share]
+    return np.vstack(scores)

@@ -10,7 +10,7 @@ from fire_is._density.density import Density
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.layout import SPARSE_GROUPS
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
-from fire_is._density.variants import Variants
+from fire_is._density.variants import Variants, scores_of
 from fire_is._fit_density.stretches import Stretches
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import log_sum_exp
@@ -44,7 +44,7 @@ def variants_of(
     size = sum(map(len, used)) + len(used)
     information, pulls = np.zeros((size, size)), np.zeros((len(changes), size))
     for part in row_blocks(len(draws.x), SCORED_AT_ONCE):
-        scores = _scores(density, used, draws.x[part])
+        scores = scores_of(density, used, draws.x[part])
         information += (scores * draws.mass[part]) @ scores.T
         pulls += changes[:, part] @ scores.T
     prior_sd = np.concatenate(
@@ -82,14 +82,3 @@ def _with_doubted(
     count = min(DOUBTED_TERMS_PER_PARAMETER * d, MOST_DOUBTED, np.sum(gains >= 0))
     active = fit.with_matrix_active(d <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS).active
     return np.union1d(np.flatnonzero(active), np.argsort(-gains)[:count])
-
-
-def _scores(density: Density, used: list[Array], x: Array) -> Array:
-    """(terms, n) derivatives of the log density: each flow's, and then by its mass."""
-    by_mode = density.log_by_mode(x)
-    memberships, scores = np.exp(by_mode - log_sum_exp(by_mode)), []
-    for mode, own, membership, share in zip(
-        density.modes, used, memberships, density.shares, strict=True
-    ):
-        scores += [Jacobian(mode.fit.flow, x)(own) * membership, membership - share]
-    return np.vstack(scores)

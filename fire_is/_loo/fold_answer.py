@@ -11,9 +11,8 @@ from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
 
 LARGEST_ERROR = 0.2  # nats; the error of a logarithm is linear no farther
-EVEN_SHARE = (
-    0.5  # of the draws, as the effective size; such weights have no tail to fear
-)
+# Of the draws, as the effective size. Such weights have no tail to fear.
+EVEN_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import emcee
 import numpy as np
 import pytest
-from linear_models import Linear, hierarchy, regression
+from linear_models import Linear, exact_with_unknown_noise, hierarchy, regression
 from scipy import stats
 
 import fire_is
@@ -56,13 +56,7 @@ def test_an_emcee_fit_whose_outlier_sets_the_noise():
     def log_target(x):
         return np.where(x[:, 3] > 0, terms(x).sum(1) - np.log(np.abs(x[:, 3])), -np.inf)
 
-    def exact(at):
-        rest, seen = np.delete(design, at, 0), np.delete(y, at)
-        line, squares = np.linalg.lstsq(rest, seen)[:2]
-        leverage = design[at] @ np.linalg.solve(rest.T @ rest, design[at])
-        scale = np.sqrt(squares[0] / 21 * (1 + leverage))
-        return stats.t.logpdf(y[at], 21, design[at] @ line, scale)
-
+    exact = [exact_with_unknown_noise(design, y, at) for at in range(25)]
     sampler = emcee.EnsembleSampler(24, 4, log_target, vectorize=True)
     sampler.random_state = np.random.RandomState(0).get_state()
     sampler.run_mcmc(rng.normal([2, 1, 1, 5], 0.1, (24, 4)), 2000)
@@ -75,7 +69,7 @@ def test_an_emcee_fit_whose_outlier_sets_the_noise():
         rng=0,
     )
     assert cv.elpd.reliable
-    assert cv.pointwise.value == pytest.approx([*map(exact, range(25))], abs=0.1)
+    assert cv.pointwise.value == pytest.approx(exact, abs=0.1)
 
 
 def test_the_error_of_the_total_allows_for_shared_draws():

@@ -54,11 +54,11 @@ class Search:
     def heaviest(self) -> Hill:
         return max((*self.known, *self.peaks), key=lambda hill: hill.log_mass)
 
-    def weighty(self, peaks: list[Hill]) -> list[Hill]:
-        """Those that would show in an answer, the heaviest first."""
+    def weighty(self) -> list[Hill]:
+        """The peaks that would show in an answer, the heaviest first."""
         return [
             peak
-            for peak in sorted(peaks, key=lambda peak: -peak.log_mass)
+            for peak in sorted(self.peaks, key=lambda peak: -peak.log_mass)
             if np.exp(peak.log_mass - self.log_mass)
             > (LEAST_SHARE if peak.is_climbed else LEAST_UNFINISHED_SHARE)
         ]

@@ -69,11 +69,18 @@ def search_widely(
     return np.vstack(y), np.concatenate(heights), is_crowded
 
 
+def narrowest_rival(search: Search) -> Hill:
+    """Of the peaks near the heaviest in mass, the one that is easiest to miss."""
+    floor = search.heaviest.log_mass - RIVAL_GAP
+    rivals = [peak for peak in search.peaks if peak.log_mass > floor]
+    return min(rivals, key=lambda peak: peak.log_mass - peak.height)
+
+
 def _would_be_seen(search: Search, screened: int) -> bool:
     """Whether so many starts would have met a peak as narrow as any of the rivals."""
     assert search.rough is not None
-    floor = search.heaviest.log_mass - RIVAL_GAP
-    least = min(p.log_mass - p.height for p in search.peaks if p.log_mass > floor)
+    narrowest = narrowest_rival(search)
+    least = narrowest.log_mass - narrowest.height
     share = np.exp(least - search.rough.log_mass + search.rough.height)
     return bool(screened * share * BASIN_SIZE > 1)
 
