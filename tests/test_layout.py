@@ -17,6 +17,7 @@ LAYERS = [
     {"_adapt"},
     {"_balance"},
     {"_trust"},
+    {"_sampler"},
     {"_results"},
     {"_fit_density"},
     {"_correct", "_reweight", "_integrate", "_ratio"},

@@ -1,1 +1,1 @@
-"""The one loop that moves a density to the target: `init`, and then `step`."""
+"""The two ways to move points to a target: fitted flows, and Hamiltonian chains."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fire_is._adapt import loop
 from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, Budget
+from fire_is._adapt.flows import loop
+from fire_is._adapt.flows.state import State
 from fire_is._adapt.hamiltonian import chains
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.hamiltonian.other_modes import at_best_peak
 from fire_is._adapt.hamiltonian.starts import some_draws, starting_points
-from fire_is._adapt.state import State
 from fire_is._correct.preconditions import suits_flows
 from fire_is._density.density import ARRIVED
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
@@ -18,8 +18,8 @@ from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POIN
 from fire_is._inputs.limits import MOST_PARAMETERS
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
-from fire_is._numerics.opening import Opening
 from fire_is._numerics.rows import Rows
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 from fire_is._target.batches import TargetError
 from fire_is._trust.checks import MOST_DIVERGENT
@@ -100,14 +100,14 @@ def first_chains(
     rng, before = np.random.default_rng(seed), target.answered
     rows, bounds = origin.rows, origin.bounds
     x = off_the_bounds(some_draws(rows, rng), bounds)
-    opening = Opening.around(x, bounds, origin.angles)
+    unconstraining = UnconstrainingTransform.around(x, bounds, origin.angles)
     try:
         with np.errstate(all="ignore"):
             x, has_rival = at_best_peak(
-                x, np.array(origin.new_columns), opening, target, budget, rng
+                x, np.array(origin.new_columns), unconstraining, target, budget, rng
             )
-        opening = Opening.around(x, bounds, origin.angles)
-        points = starting_points(x, opening, target, budget)
+        unconstraining = UnconstrainingTransform.around(x, bounds, origin.angles)
+        points = starting_points(x, unconstraining, target, budget)
     except TargetError as error:
         if not isinstance(error.__cause__, NotImplementedError):
             raise
@@ -115,7 +115,7 @@ def first_chains(
     else:
         spent += target.answered - before
         if len(points) >= FEWEST_INSIDE:
-            started = chains.init(points, opening, budget, seed, spent)
+            started = chains.init(points, unconstraining, budget, seed, spent)
             return replace(started, lacks_modes=has_rival)
         obstacle = "The target or its gradient is not finite at most of the draws"
     if not suits_flows(rows):

@@ -3,8 +3,6 @@
 from typing import Any
 
 from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._correct.answer import answer_of_flows
-from fire_is._correct.chain_answer import answer_of_chains
 from fire_is._correct.preconditions import checked_budget, continuous_rows
 from fire_is._correct.prior_range import warn_if_past_old_range
 from fire_is._correct.priors import Prior, with_errors_of
@@ -13,6 +11,8 @@ from fire_is._inputs import Draws
 from fire_is._results.diagnostics import diagnose
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
+from fire_is._sampler.chain_answer import answer_of_chains
+from fire_is._sampler.flow_answer import answer_of_flows
 from fire_is._target.problem import Problem, in_chains, with_blobs
 
 

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._adapt import loop
 from fire_is._adapt.budget import Budget
+from fire_is._adapt.flows.state import State
 from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._adapt.state import State
-from fire_is._adapt.state_records import as_record
 from fire_is._correct.choice import (
     Origin,
     are_chains_lost,
@@ -23,10 +21,12 @@ from fire_is._correct.choice import (
 )
 from fire_is._correct.prior_range import bounds_to_keep
 from fire_is._correct.priors import Prior
-from fire_is._correct.resume import run_to_make, saved_state, with_stored_values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
+from fire_is._sampler import driver
+from fire_is._sampler.resume import run_to_make, saved_state, with_stored_values
+from fire_is._sampler.state_records import as_record
 from fire_is._target import Target
 from fire_is._target.checkpoint import Checkpoint, Run
 from fire_is._target.gradient_check import check_gradient
@@ -115,7 +115,7 @@ def _last_state(
 ) -> State | Chains:
     """Flows that are lost turn to chains, and chains that are lost turn to flows."""
     if isinstance(state, State) and target.has_gradient and not state.is_last_resort:
-        state = loop.run(state, target, visit, until=are_flows_lost)
+        state = driver.run(state, target, visit, until=are_flows_lost)
         if not state.is_done:
             started = first_chains(
                 origin, target, state.budget, state.seed, state.spent
@@ -128,7 +128,7 @@ def _last_state(
             visit(state)
     if isinstance(state, Chains):
         is_lost = partial(are_chains_lost, rows=origin.rows)
-        state = loop.run(state, target, visit, until=is_lost)
+        state = driver.run(state, target, visit, until=is_lost)
         if not is_lost(state):
             return state
         budget = replace(state.budget, lost=state.spent)
@@ -137,7 +137,7 @@ def _last_state(
             is_last_resort=True,
         )
         visit(state)
-    return loop.run(state, target, visit)
+    return driver.run(state, target, visit)
 
 
 def _check_not_all_zero(state: State) -> None:

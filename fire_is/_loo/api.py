@@ -13,9 +13,9 @@ from fire_is._inputs.limits import check_size
 from fire_is._loo.fold_terms import Folds
 from fire_is._loo.likelihood import likelihood_of
 from fire_is._loo.tally import cross_validate
-from fire_is._numerics.opening import Opening
 from fire_is._numerics.rows import collapse
 from fire_is._numerics.threads import one_blas_thread
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.elpd import CrossValidation
 from fire_is._target.calling import Calling
@@ -95,10 +95,12 @@ def loo(
             f"{FEWEST_DISTINCT}. Run the sampler for longer."
         )
     rows = replace(rows, x=off_the_bounds(rows.x, problem.bounds))
-    opening = Opening.around(rows.x, problem.bounds, problem.angles)
+    unconstraining = UnconstrainingTransform.around(
+        rows.x, problem.bounds, problem.angles
+    )
 
     with one_blas_thread(), np.errstate(all="ignore"):
-        folds = Folds(likelihood, rows, opening, groups)
+        folds = Folds(likelihood, rows, unconstraining, groups)
         with closing(Progress(len(folds), "loo", progress, "folds")) as bar:
             result = cross_validate(folds, bar, np.random.default_rng(rng))
     warn_if_unreliable(result.elpd.reasons)

@@ -6,8 +6,8 @@ import numpy as np
 
 from fire_is._loo.likelihood import Likelihood
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.opening import Opening
 from fire_is._numerics.rows import Rows
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._numerics.weights import group_sums
 
 NUMBERS_AT_ONCE = 2**21  # of points or of terms: 16 MB, which is copied a few times
@@ -29,10 +29,18 @@ class Folds:
     """
 
     def __init__(
-        self, likelihood: Likelihood, rows: Rows, opening: Opening, groups: Any
+        self,
+        likelihood: Likelihood,
+        rows: Rows,
+        unconstraining: UnconstrainingTransform,
+        groups: Any,
     ) -> None:
-        self.rows, self._likelihood, self._opening = rows, likelihood, opening
-        self.y = opening.opened(rows.x)
+        self.rows, self._likelihood, self._unconstraining = (
+            rows,
+            likelihood,
+            unconstraining,
+        )
+        self.y = unconstraining.unconstrain(rows.x)
         first = likelihood.at_draws(rows.x[:FIRST_DRAWS], rows.first[:FIRST_DRAWS])
         self._count = first.shape[1]
         self.labels, self._fold_of = _grouped(groups, self._count, likelihood.labels)
@@ -64,13 +72,13 @@ class Folds:
         return np.where(found < np.inf, found, -np.inf)
 
     def _evaluate(self, y: Array) -> tuple[Array, Array]:
-        values, terms = self._likelihood.with_target(self._opening.closed(y))
+        values, terms = self._likelihood.with_target(self._unconstraining.constrain(y))
         if terms.shape[1] != self._count:
             self._check_length(terms, np.isfinite(values).any())
             terms = np.full((len(y), self._count), np.nan)
-        return self._opening.windowed(y, *self._opening.pull_back(y, values, y))[
-            0
-        ], terms
+        return self._unconstraining.windowed(
+            y, *self._unconstraining.pull_back(y, values, y)
+        )[0], terms
 
     def _summed(self, terms: Array) -> Array:
         return group_sums(terms.T, self._fold_of, None, len(self.labels))

@@ -7,9 +7,10 @@ import numpy as np
 
 from fire_is._inputs.notices import warn
 from fire_is._numerics.weights import kish_size
-from fire_is._trust.checks import failed_checks
+from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
 from fire_is._trust.remedies import remedies_for
 from fire_is._trust.solution import Solution
+from fire_is._trust.verdict import failed_checks
 
 
 class UnreliableResultWarning(UserWarning):
@@ -99,8 +100,10 @@ def diagnose(
     """
     found = solution.findings
     remedies = remedies_for(found.route, evaluations, can_correct)
-    reasons += tuple(failed_checks(found, remedies).values())
-    evidence_reasons += tuple(failed_checks(found, remedies, of_evidence=True).values())
+    reasons += tuple(failed_checks(CHECKS, found, **remedies).values())
+    evidence_reasons += tuple(
+        failed_checks(EVIDENCE_CHECKS, found, **remedies).values()
+    )
     warn_if_unreliable(reasons, evidence_reasons)
     return Diagnostics(
         reasons=reasons,

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fire_is._adapt import loop
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.pool import REPLICATES
-from fire_is._adapt.state import State
+from fire_is._adapt.flows import loop
+from fire_is._adapt.flows.pool import REPLICATES
+from fire_is._adapt.flows.state import State
 from fire_is._balance.points import Chart, Points, rough_weights
 from fire_is._balance.reference import (
     Reference,
@@ -32,6 +32,7 @@ from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import subsample
 from fire_is._reweight.negligible import is_negligible, is_weightless
+from fire_is._sampler import driver
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
 from fire_is._trust.fit_errors import Gaps
@@ -164,7 +165,7 @@ def survey_target(
     state = loop.init(draws.density, budget, int(rng.integers(2**63)), given=given)
     if target is not None and state.batch is not None:
         with target.watched(probes, target.name):
-            state = loop.run(state, target, lambda _: None)
+            state = driver.run(state, target, lambda _: None)
         # The mass of a mode that is still climbing is a guess. The probes measure it.
         settled = tuple(filter(_is_settled, state.density.modes))
         state = replace(

@@ -3,15 +3,13 @@
 The limits are set on the tuning families of `benchmarks/trust`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from fire_is._inputs.discrete import FEWEST_LEVELS
 from fire_is._numerics.pareto import HIGHEST_PARETO_K
 from fire_is._target.old_range import KEEP_THE_RANGE, NEGLIGIBLE_MASS
 from fire_is._trust.solution import MOVING_ROUTES, Findings
+from fire_is._trust.verdict import Check
 
 FEWEST_EFFECTIVE_DRAWS = 50  # fewer cannot estimate their own error
 FEWEST_DRAWS_PER_PARAMETER = 10  # to match each mean and variance without overfitting
@@ -38,23 +36,6 @@ HIGHEST_STEIN_SCORE = (
 )
 FEWEST_BRIDGED_PATHS = 8  # fewer cannot estimate their own error
 WIDEST_ESTIMATOR_GAP = 0.1  # nats, or a tenth of the evidence
-
-
-@dataclass(frozen=True)
-class Check:
-    """`cause` and `remedy` may name {value}, {limit}, {where}, {found} and {go_on}.
-
-    The last is the way to get closer to the target, which depends on the verb.
-    """
-
-    name: str
-    measure: str  # a field of `Findings`
-    limit: float | Callable[[Findings], float]
-    cause: str
-    remedy: str
-    is_floor: bool = False  # whether the measure must reach the limit, not stay within
-    explained_by: tuple[str, ...] = ()  # checks whose failure makes this one idle
-    is_of_evidence: bool = False  # whether it leaves expectations untouched
 
 
 def _fewest_draws(found: Findings) -> float:
@@ -101,6 +82,7 @@ CHECKS = (
         "The target's integral kept growing, however far the points went{where}.",
         "It seems to be improper: give every parameter a proper prior, or pass "
         "bounds=.",
+        explains_all=True,
     ),
     Check(
         "undefined target",
@@ -293,6 +275,10 @@ CHECKS = (
         "(the limit is {limit}); a closed form is biased beyond a few dimensions.",
         "Leave out estimator=.",
     ),
+)
+
+# These spoil the evidence and integrals, and leave expectations untouched.
+EVIDENCE_CHECKS = (
     Check(
         "swapped labels",
         "label_orders",
@@ -301,7 +287,6 @@ CHECKS = (
         "keeps to the draws' own labelling. Its evidence may be short by a factor of "
         "{value}.",
         "Multiply it by that, or keep the labels in order in the target.",
-        is_of_evidence=True,
     ),
     Check(
         "narrow bridge",
@@ -311,23 +296,5 @@ CHECKS = (
         "needed.",
         "{go_on}",
         is_floor=True,
-        is_of_evidence=True,
     ),
 )
-
-
-def failed_checks(
-    found: Findings, remedies: dict[str, str], of_evidence: bool = False
-) -> dict[str, str]:
-    """The reason for each, by its name. `remedies` fills in the table's blanks."""
-    reasons: dict[str, str] = {}
-    for check in (one for one in CHECKS if one.is_of_evidence == of_evidence):
-        value = getattr(found, check.measure)
-        limit = check.limit(found) if callable(check.limit) else check.limit
-        fails = value < limit if check.is_floor else value > limit
-        if fails and not {"improper target", *check.explained_by} & set(reasons):
-            where = found.where.get(check.measure, "")
-            reasons[check.name] = f"{check.cause} {check.remedy}".format(
-                value=value, limit=limit, where=where, found=found, **remedies
-            )
-    return reasons

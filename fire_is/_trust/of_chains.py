@@ -52,7 +52,7 @@ def findings_of_chains(
     where["label_orders"] = name_list(names[at] for at in chains.twins.columns)
     if undefined:
         where["undefined_points"] = "a path from " + describe_point(
-            chains.opening.closed(undefined[0])[0], None
+            chains.unconstraining.constrain(undefined[0])[0], None
         )
     if scores.size:
         where["stein_score"] = repr(names[np.abs(scores).max(axis=0).argmax()])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fire_is._adapt.exploration import has_no_end
-from fire_is._adapt.state import State
+from fire_is._adapt.flows.exploration import has_no_end
+from fire_is._adapt.flows.state import State
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised

@@ -6,7 +6,7 @@ Far in the tails that is an overflow. Beside the target's mass, it may hide some
 import numpy as np
 from scipy.spatial import KDTree
 
-from fire_is._adapt.pool import Pool
+from fire_is._adapt.flows.pool import Pool
 from fire_is._numerics.weights import normalised, weighted_quantiles
 from fire_is._numerics.whitening import Whitening
 from fire_is._target.batches import describe_point

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import fire_is
 from fire_is._density.flow.flow import Flow
-from fire_is._numerics.opening import Opening
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 
 TURN = (0.0, 2 * np.pi)
 
@@ -179,8 +179,10 @@ def test_a_flow_on_the_circle_is_the_density_of_its_points(centre, kappa):
 
 
 def test_the_window_keeps_one_turn_and_has_its_own_slope():
-    opening = Opening.around(around(np.ones(1), 9), np.array([TURN]), (0,))
+    unconstraining = UnconstrainingTransform.around(
+        around(np.ones(1), 9), np.array([TURN]), (0,)
+    )
     y = np.linspace(-7, 9, 20_001)[:, None]
-    log_window, slopes = opening.windowed(y, np.zeros(len(y)), 0 * y)
+    log_window, slopes = unconstraining.windowed(y, np.zeros(len(y)), 0 * y)
     assert integrate.trapezoid(np.exp(log_window), y[:, 0]) == pytest.approx(2 * np.pi)
     assert np.gradient(log_window, y[:, 0]) == pytest.approx(slopes[:, 0], abs=0.01)

@@ -7,8 +7,8 @@ import pytest
 from problems import ROUTES, normal, reweight_by, wide_draws
 from scipy import signal, stats
 
-from fire_is._adapt.loop import run
 from fire_is._density.density import Mode
+from fire_is._sampler.driver import run
 
 SD = 1.25
 TRUTH = np.array([0, stats.norm.sf(0.5), np.exp(-4.5), stats.norm.sf(0.3 / np.sqrt(2))])
@@ -85,7 +85,7 @@ def test_a_lead_of_the_last_round_does_not_spoil_the_probes(monkeypatch):
         modes = (Mode(far, is_open=True), *state.density.modes)
         return replace(state, density=replace(state.density, modes=modes))
 
-    monkeypatch.setattr("fire_is._adapt.loop.run", with_wild_lead)
+    monkeypatch.setattr("fire_is._sampler.driver.run", with_wild_lead)
     result = reweight_by("probes", independent(0), normal())
     assert result.diagnostics.reliable
     assert result.mean().value == pytest.approx([0, 0], abs=0.01)

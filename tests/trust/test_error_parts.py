@@ -10,7 +10,7 @@ from problems import ROUTES, errors_off, normal, reweight_by, wide_draws
 from scipy import stats
 
 import fire_is
-from fire_is._trust.checks import CHECKS
+from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
 
 X = wide_draws()
 MANUAL = Path(__file__).parents[2] / "docs" / "diagnostics.md"
@@ -93,5 +93,5 @@ def test_the_manual_lists_every_check_in_order():
     text = MANUAL.read_text("utf-8")
     table = text[text.index("| Check |") :].split("\n\n")[0].splitlines()[2:]
     assert [row.split("|")[1].strip().lower() for row in table] == [
-        c.name.lower() for c in CHECKS
+        c.name.lower() for c in (*CHECKS, *EVIDENCE_CHECKS)
     ]

@@ -27,8 +27,8 @@ from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.places import Twins
 from fire_is._adapt.search.seams import piled_columns, seamless
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.opening import Opening
 from fire_is._numerics.threads import one_blas_thread
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 
 STEP_JITTER = (0.5, 1.25)  # the short steps get into places that the long ones cannot
@@ -41,7 +41,7 @@ FEWEST_TO_RESTART = 32 * CHAINS  # evaluations left: those of a warm-up
 class Chains:
     """All that the chains know between two steps."""
 
-    opening: Opening
+    unconstraining: UnconstrainingTransform
     tuning: Tuning
     points: Evaluated  # where they stand
     budget: Budget
@@ -60,7 +60,7 @@ class Chains:
 
     @property
     def bounds(self) -> Array:
-        return self.opening.bounds
+        return self.unconstraining.bounds
 
     @property
     def error(self) -> float:
@@ -76,11 +76,15 @@ class Chains:
 @one_blas_thread()
 @np.errstate(all="ignore")
 def init(
-    points: Evaluated, opening: Opening, budget: Budget, seed: int, spent: int
+    points: Evaluated,
+    unconstraining: UnconstrainingTransform,
+    budget: Budget,
+    seed: int,
+    spent: int,
 ) -> Chains:
     """From old draws at which the target is not zero, in random order."""
     starts = points[np.arange(CHAINS) % len(points)]
-    return Chains(opening, Tuning.first(points), starts, budget, seed, spent)
+    return Chains(unconstraining, Tuning.first(points), starts, budget, seed, spent)
 
 
 @one_blas_thread()
@@ -104,30 +108,40 @@ def step(chains: Chains, target: Target) -> Chains:
 
 def _looked_around(chains: Chains, target: Target, rng: np.random.Generator) -> Chains:
     """For seams in the way, and then for other modes. The chains may start again."""
-    before, opening, budget = target.answered, chains.opening, chains.budget
+    before, unconstraining, budget = (
+        target.answered,
+        chains.unconstraining,
+        chains.budget,
+    )
     left = left_for_moves(budget, chains.spent)
     if left < FEWEST_TO_RESTART:
         return chains
-    x = opening.closed(
+    x = unconstraining.constrain(
         np.vstack([made.ends.y for made in chains.moves[-RECENT_MOVES:]])
     )
     is_due = not chains.has_searched and (
         len(chains.moves) >= FIRST_HUBS or left < 2 * FEWEST_TO_RESTART
     )
-    angles, even = opening.angles, np.full(len(x), 1 / len(x))
+    angles, even = unconstraining.angles, np.full(len(x), 1 / len(x))
     if is_due:
         piled = [
-            at for at in piled_columns(x, even, opening.bounds) if at not in angles
+            at
+            for at in piled_columns(x, even, unconstraining.bounds)
+            if at not in angles
         ]
-        angles += seamless(piled[:CHAINS], x, even, opening.bounds, target, True)
-    if angles != opening.angles or opening.is_off_centre(x):
-        opening = Opening.around(x, opening.bounds, angles)
-        points = evaluate(target, opening, opening.opened(x[-2 * CHAINS :]))
-        fresh = init(points, opening, budget, chains.seed, chains.spent)
+        angles += seamless(piled[:CHAINS], x, even, unconstraining.bounds, target, True)
+    if angles != unconstraining.angles or unconstraining.is_off_centre(x):
+        unconstraining = UnconstrainingTransform.around(
+            x, unconstraining.bounds, angles
+        )
+        points = evaluate(
+            target, unconstraining, unconstraining.unconstrain(x[-2 * CHAINS :])
+        )
+        fresh = init(points, unconstraining, budget, chains.seed, chains.spent)
         chains = replace(fresh, number=chains.number, lacks_modes=chains.lacks_modes)
     elif is_due:
         allowance = int(min(SEARCH_SHARE * budget.limit, left / 2))
-        twins, lacks = other_modes(x, opening, target, allowance, rng)
+        twins, lacks = other_modes(x, unconstraining, target, allowance, rng)
         lacks |= chains.lacks_modes
         chains = replace(chains, has_searched=True, twins=twins, lacks_modes=lacks)
     return replace(chains, spent=chains.spent + target.answered - before)
@@ -138,7 +152,7 @@ def _moved(chains: Chains, target: Target, rng: np.random.Generator) -> Chains:
     leapfrogs = tuning.length * rng.uniform(*LENGTH_JITTER) / tuning.step_size
     made = move(
         chains.points,
-        partial(evaluate, target, chains.opening),
+        partial(evaluate, target, chains.unconstraining),
         tuning.transport,
         tuning.step_size * rng.uniform(*STEP_JITTER, CHAINS),
         stops_of_path(leapfrogs, count, chains.budget, chains.spent),
@@ -192,6 +206,6 @@ def _bridged(chains: Chains, target: Target, rng: np.random.Generator) -> Chains
     for _ in range(1 if bridge.temperatures else batches):
         starts = unseen[rng.integers(len(unseen))].ends
         bridge = bridge.extended(
-            starts, partial(evaluate, target, chains.opening), chains.tuning, rng
+            starts, partial(evaluate, target, chains.unconstraining), chains.tuning, rng
         )
     return replace(chains, bridge=bridge)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.opening import Opening
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 
 DIVERGENCE = 1000.0  # nats of energy gained, as in Stan
@@ -64,11 +64,13 @@ class Evaluated:
         )
 
 
-def evaluate(target: Target, opening: Opening, y: Array) -> Evaluated:
-    returns = target.with_gradients(opening.closed(y))
+def evaluate(
+    target: Target, unconstraining: UnconstrainingTransform, y: Array
+) -> Evaluated:
+    returns = target.with_gradients(unconstraining.constrain(y))
     assert returns.gradients is not None
-    values, gradient = opening.pull_back(y, returns.values, returns.gradients)
-    values, gradient = opening.windowed(y, values, gradient)
+    values, gradient = unconstraining.pull_back(y, returns.values, returns.gradients)
+    values, gradient = unconstraining.windowed(y, values, gradient)
     is_broken = np.isfinite(values) & ~np.isfinite(gradient).all(axis=1)
     blobs = np.zeros((len(y), 0)) if returns.blobs is None else returns.blobs
     return Evaluated(y, np.where(is_broken, np.nan, values), gradient, blobs)

@@ -9,7 +9,7 @@ from fire_is._adapt.search.peaks import Search
 from fire_is._adapt.search.places import Twins, search_box, search_twins, search_widely
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
-from fire_is._numerics.opening import Opening
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 
 MOST_SEARCHED = 1000  # parameters; a hill's axes are a dense matrix
@@ -21,7 +21,7 @@ RIVAL_SHARE = 0.002  # of the mass; Laplace's approximation says little of a sma
 def at_best_peak(
     x: Array,
     columns: Array,
-    opening: Opening,
+    unconstraining: UnconstrainingTransform,
     target: Target,
     budget: Budget,
     rng: np.random.Generator,
@@ -32,13 +32,20 @@ def at_best_peak(
     """
     if not 0 < len(columns) <= MOST_NEW_COLUMNS:
         return x, False
-    home = opening.closed(np.median(opening.opened(x), axis=0)[None])[0]
+    home = unconstraining.constrain(
+        np.median(unconstraining.unconstrain(x), axis=0)[None]
+    )[0]
     land = Landscape(
-        target, opening, home, int(2 * SEARCH_SHARE * budget.limit), True, columns
+        target,
+        unconstraining,
+        home,
+        int(2 * SEARCH_SHARE * budget.limit),
+        True,
+        columns,
     )
     rough = Hill.of_points(x, land, 0.0)
     search = Search(land, [], rough=rough)
-    spread = np.sort(land.opened(x), axis=0)
+    spread = np.sort(land.unconstrain(x), axis=0)
 
     def draw(count: int) -> Array:
         places = rng.uniform(0, len(x) - 1, (len(columns), count))
@@ -46,24 +53,28 @@ def at_best_peak(
             np.interp(at, np.arange(len(x)), own)
             for at, own in zip(places, spread.T, strict=True)
         ]
-        return land.closed(np.column_stack(y))
+        return land.constrain(np.column_stack(y))
 
     search_widely(search, draw)
     if not search.peaks or not search.heaviest.is_climbed:
         return x, False
     moved = x.copy()
     moved[:, columns] = search.heaviest.points(len(x), land, rng)[:, columns]
-    is_inside = is_interior(moved, opening.bounds)[:, None]
+    is_inside = is_interior(moved, unconstraining.bounds)[:, None]
     return np.where(is_inside, moved, x), len(_rivals(search)) > 1
 
 
 def other_modes(
-    x: Array, opening: Opening, target: Target, allowance: int, rng: np.random.Generator
+    x: Array,
+    unconstraining: UnconstrainingTransform,
+    target: Target,
+    allowance: int,
+    rng: np.random.Generator,
 ) -> tuple[Twins, bool]:
     """Beside the chains' (n, d) points: any twins, and if there is another mode."""
     if x.shape[1] > MOST_SEARCHED:
         return Twins(), False
-    land = Landscape(target, opening, x[0], allowance, always_gradient=True)
+    land = Landscape(target, unconstraining, x[0], allowance, always_gradient=True)
     cloud = Hill.of_points(x, land, 0.0)
     # Masses are compared peak with peak. A funnel has none, and so cannot be searched.
     own = Search(land, [], rough=Hill(cloud.centre, 10 * cloud.axes, 0.0))

@@ -6,8 +6,8 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.moves import Evaluated, evaluate
 from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.opening import Opening
 from fire_is._numerics.rows import Rows
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._numerics.weights import stratified_indices
 from fire_is._target import Target
 
@@ -26,14 +26,14 @@ def some_draws(rows: Rows, rng: np.random.Generator) -> Array:
 
 @np.errstate(all="ignore")
 def starting_points(
-    x: Array, opening: Opening, target: Target, budget: Budget
+    x: Array, unconstraining: UnconstrainingTransform, target: Target, budget: Budget
 ) -> Evaluated:
     """From (n, d) draws; none at which the target is zero.
 
     Draws from a vague prior lie on cliffs, down which a chain would only crawl. One is
     moved only if that gains much, so the draws' modes are kept.
     """
-    points = evaluate(target, opening, opening.opened(x))
+    points = evaluate(target, unconstraining, unconstraining.unconstrain(x))
     middle, spent = np.median(points.y, axis=0), len(x)
     margin = HOPELESS + HOPELESS_PER_PARAMETER * budget.dimension
     tried = points
@@ -44,7 +44,9 @@ def starting_points(
         if not is_poor.any() or spent > START_SHARE * budget.limit:
             break
         nearer = middle + (tried.y - middle) / SHRINKAGE
-        shrunk = evaluate(target, opening, np.where(is_poor[:, None], nearer, np.nan))
+        shrunk = evaluate(
+            target, unconstraining, np.where(is_poor[:, None], nearer, np.nan)
+        )
         tried = shrunk.where(is_poor, tried)
         points = shrunk.where(shrunk.log_target > heights + margin, points)
     return points[np.isfinite(points.log_target)]

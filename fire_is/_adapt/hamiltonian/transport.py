@@ -1,6 +1,6 @@
 """The coordinates z that the chains move in, where the target is near a unit normal.
 
-From z, the metric gives u, the coupling v, a shift and a scale y, and the opening the
+From z, the metric gives u, the coupling v, a shift and a scale y, and the bounds the
 user's x. This is neural transport (Hoffman et al., https://arxiv.org/abs/1903.03704),
 with a map so simple that regressions fit it.
 """

@@ -26,9 +26,13 @@ class Hill:
     @classmethod
     def of_points(cls, x: Array, land: Landscape, log_mass: float) -> "Hill":
         """With the moments of (n, d) points. Few points give only the variances."""
-        y = land.opened(x)
-        own = land.opening.around(x, land.opening.bounds, land.opening.angles)
-        middle = land.opened(own.closed(np.median(own.opened(x), axis=0)[None]))[0]
+        y = land.unconstrain(x)
+        own = land.unconstraining.around(
+            x, land.unconstraining.bounds, land.unconstraining.angles
+        )
+        middle = land.unconstrain(
+            own.constrain(np.median(own.unconstrain(x), axis=0)[None])
+        )[0]
         offsets = land.offsets(y, middle)
         covariance = np.atleast_2d(np.cov(offsets.T))
         variances = np.diag(np.diag(covariance))
@@ -58,7 +62,7 @@ class Hill:
     def points(self, count: int, land: Landscape, rng: np.random.Generator) -> Array:
         """(count, d) of the Gaussian, with the bounds closed again."""
         z = rng.standard_normal((count, len(self.centre)))
-        return land.closed(self.centre + z @ self.axes.T)
+        return land.constrain(self.centre + z @ self.axes.T)
 
 
 def with_shape_measured(peak: Hill, land: Landscape) -> Hill:
@@ -100,6 +104,8 @@ def with_shape_measured(peak: Hill, land: Landscape) -> Hill:
 
 def _within_turns(axes: Array, land: Landscape) -> Array:
     """Along an angle that makes no difference, a hill is only as wide as the circle."""
-    is_angle = np.isin(land.columns, land.opening.angles)
-    widest = np.ptp(land.opening.bounds[land.columns[is_angle]], axis=1) / np.sqrt(12)
+    is_angle = np.isin(land.columns, land.unconstraining.angles)
+    widest = np.ptp(
+        land.unconstraining.bounds[land.columns[is_angle]], axis=1
+    ) / np.sqrt(12)
     return axes / np.max(np.abs(axes[is_angle]) / widest[:, None], axis=0, initial=1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import about
-from fire_is._numerics.opening import Opening
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 from fire_is._target.batches import TargetError
 
@@ -18,7 +18,7 @@ class Landscape:
     Parameters
     ----------
     target : Target
-    opening : Opening
+    unconstraining : UnconstrainingTransform
     home : ndarray, shape (d,)
         A point where the target has mass. The other columns stay there.
     allowance : int
@@ -32,18 +32,18 @@ class Landscape:
     def __init__(
         self,
         target: Target,
-        opening: Opening,
+        unconstraining: UnconstrainingTransform,
         home: Array,
         allowance: int,
         always_gradient: bool = False,
         columns: Array | None = None,
     ) -> None:
-        self.opening, self.home = opening, home
+        self.unconstraining, self.home = unconstraining, home
         self.columns = np.arange(len(home)) if columns is None else columns
         self._target, self._always_gradient = target, always_gradient
         self._has_gradient = target.has_gradient
         self._last = target.answered + allowance
-        self._rest = opening.opened(home[None])
+        self._rest = unconstraining.unconstrain(home[None])
 
     @property
     def left(self) -> int:
@@ -53,22 +53,22 @@ class Landscape:
     def cost_of_slope(self) -> int:
         return 1 if self._has_gradient else len(self.columns) + 1
 
-    def opened(self, x: Array) -> Array:
-        return self.opening.opened(x)[:, self.columns]
+    def unconstrain(self, x: Array) -> Array:
+        return self.unconstraining.unconstrain(x)[:, self.columns]
 
-    def closed(self, y: Array) -> Array:
-        return self.opening.closed(self._whole(y))
+    def constrain(self, y: Array) -> Array:
+        return self.unconstraining.constrain(self._whole(y))
 
     def log_jacobian(self, y: Array) -> Array:
-        """(n,) what opening the bounds adds to the log density."""
+        """(n,) what the unconstraining transform adds to the log density."""
         whole = self._whole(y)
-        return self.opening.pull_back(whole, np.zeros(len(y)), whole)[0]
+        return self.unconstraining.pull_back(whole, np.zeros(len(y)), whole)[0]
 
     def offsets(self, y: Array, centre: Array) -> Array:
         """y − `centre`, by the short way round each angle."""
         offsets = y - centre
-        for at in np.flatnonzero(np.isin(self.columns, self.opening.angles)):
-            turn = self.opening.bounds[self.columns[at]]
+        for at in np.flatnonzero(np.isin(self.columns, self.unconstraining.angles)):
+            turn = self.unconstraining.bounds[self.columns[at]]
             offsets[:, at] = about(offsets[:, at], 0.0, turn)
         return offsets
 
@@ -94,10 +94,10 @@ class Landscape:
     def _evaluate(self, y: Array, with_gradient: bool) -> tuple[Array, Array]:
         whole = self._whole(y)
         found = self._target.far_afield(
-            self.opening.closed(whole), self.home, with_gradient
+            self.unconstraining.constrain(whole), self.home, with_gradient
         )
         gradient = whole if found.gradients is None else found.gradients
-        heights, gradient = self.opening.pull_back(whole, found.values, gradient)
+        heights, gradient = self.unconstraining.pull_back(whole, found.values, gradient)
         return np.where(np.isnan(heights), -np.inf, heights), gradient[:, self.columns]
 
     def _whole(self, y: Array) -> Array:

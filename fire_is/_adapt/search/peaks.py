@@ -65,8 +65,10 @@ class Search:
 
     def screen(self, x: Array) -> tuple[Array, Array]:
         """As many of the (n, d) points as are affordable, opened, and their heights."""
-        x = x[is_interior(x, self.land.opening.bounds)][: max(self.land.left // 2, 0)]
-        y = self.land.opened(x)
+        x = x[is_interior(x, self.land.unconstraining.bounds)][
+            : max(self.land.left // 2, 0)
+        ]
+        y = self.land.unconstrain(x)
         return y, self.land.heights(y) if len(y) else np.zeros(0)
 
     def climb_from(

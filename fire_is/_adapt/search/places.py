@@ -114,9 +114,9 @@ def _exchanges(
     `among` may name the only ones to exchange.
     """
     land = search.land
-    centre = land.closed(hill.centre[None])[0]
+    centre = land.constrain(hill.centre[None])[0]
     spreads = np.linalg.norm(hill.axes, axis=1)
-    widths = np.abs(land.closed((hill.centre + spreads)[None])[0] - centre)
+    widths = np.abs(land.constrain((hill.centre + spreads)[None])[0] - centre)
     first, second = np.triu_indices(len(centre), 1)
     gaps = np.abs(centre[first] - centre[second]) / (widths[first] + widths[second]) * 2
     if among:
@@ -137,12 +137,12 @@ def _exchanges(
 def search_box(search: Search, rng: np.random.Generator) -> None:
     """Over the parameters that have both bounds: all at once, and a few at a time."""
     land = search.land
-    ranged = np.flatnonzero(np.isfinite(land.opening.bounds).all(axis=1))
+    ranged = np.flatnonzero(np.isfinite(land.unconstraining.bounds).all(axis=1))
     if not len(ranged):
         return
     count = min(BOX_POINTS_PER_PARAMETER * len(ranged), MOST_BOX_POINTS)
-    low, high = land.opening.bounds[ranged].T
-    x = np.repeat(land.closed(search.heaviest.centre[None]), count, axis=0)
+    low, high = land.unconstraining.bounds[ranged].T
+    x = np.repeat(land.constrain(search.heaviest.centre[None]), count, axis=0)
     anywhere = low + (high - low) * sobol_cube(len(ranged), count, rng)
     # The opposite bound is the likeliest place for an angle, or for a change of sign.
     elsewhere = np.where(

@@ -16,7 +16,7 @@ GATHERED = 0.6  # the length of a mean direction; with less, chains go all the w
 
 
 @dataclass(frozen=True, eq=False)
-class Opening:
+class UnconstrainingTransform:
     """y is the log distance from one bound, or the log odds between two.
 
     An angle is unrolled onto the line, where the density would repeat for ever. A
@@ -29,7 +29,9 @@ class Opening:
     centres: tuple[float, ...] = ()  # of each angle
 
     @classmethod
-    def around(cls, x: Array, bounds: Array, angles: Angles = ()) -> "Opening":
+    def around(
+        cls, x: Array, bounds: Array, angles: Angles = ()
+    ) -> "UnconstrainingTransform":
         """For the (d, 2) `bounds` of (n, d) draws."""
         distances = np.abs(bounds - np.median(x, axis=0)[:, None])
         is_near = distances < FAR_BOUND * x.std(axis=0)[:, None]
@@ -57,7 +59,7 @@ class Opening:
         one = np.flatnonzero(is_end.sum(axis=1) == 1)
         return np.flatnonzero(is_end.all(axis=1)), one, np.where(is_end[one, 0], 1, -1)
 
-    def opened(self, x: Array) -> Array:
+    def unconstrain(self, x: Array) -> Array:
         two, one, side = self._kinds
         low, high = self.ends.T
         y = x.copy()
@@ -67,7 +69,7 @@ class Opening:
             y[:, at] = about(x[:, at], centre, self.bounds[at])
         return y
 
-    def closed(self, y: Array) -> Array:
+    def constrain(self, y: Array) -> Array:
         two, one, side = self._kinds
         y = into_turns(y, self.bounds, self.angles)
         if not len(two) + len(one):

@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.pool import Pool
+from fire_is._adapt.flows.pool import Pool
 from fire_is._adapt.search.places import Twins
 from fire_is._density.density import Density
 from fire_is._density.proposal import Batch

@@ -1,38 +1,32 @@
 """Adaptive multiple importance sampling, with a proposal that is fitted to values.
 
-After Cornuet, Marin, Mira and Robert, https://arxiv.org/abs/0907.1254. The same loop
-runs Hamiltonian chains, by the `step` in `hamiltonian/chains.py`.
+After Cornuet, Marin, Mira and Robert, https://arxiv.org/abs/0907.1254.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
 
 from fire_is._adapt.budget import MOST_ROUNDS, WANTED_ERROR, Budget
-from fire_is._adapt.exploration import has_no_end, is_hopeless, next_proposal
-from fire_is._adapt.forecast import expected_error, weight_misfit
-from fire_is._adapt.hamiltonian import chains
-from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._adapt.new_modes import (
+from fire_is._adapt.flows.exploration import has_no_end, is_hopeless, next_proposal
+from fire_is._adapt.flows.forecast import expected_error, weight_misfit
+from fire_is._adapt.flows.new_modes import (
     is_search_due,
     with_far_modes,
     with_lead,
     with_peaks_of_new_parameters,
     with_seams_tested,
 )
-from fire_is._adapt.noise import with_noise_measured
-from fire_is._adapt.pool import Pool
-from fire_is._adapt.state import State, Stream
+from fire_is._adapt.flows.noise import with_noise_measured
+from fire_is._adapt.flows.pool import Pool
+from fire_is._adapt.flows.state import State, Stream
 from fire_is._density.density import GOOD_FIT, WORTH_MORE_WORK, Density
 from fire_is._density.refit import refit
 from fire_is._density.restart import best_of_restarts
 from fire_is._density.values import Values
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target
-
-Either = TypeVar("Either", State, Chains)
 
 SETTLED_POINTS = 2000  # effective ones; a fit takes no more, so more would not mend it
 SETTLED_PER_TERM = 10  # or this many for each term of a flow, if that is more
@@ -89,20 +83,6 @@ def _learned(state: State, target: Target) -> State:
         state = _with_error(_refitted(state))
         state = after(with_noise_measured)
     return after(with_far_modes) if is_search_due(state) else state
-
-
-def run(
-    state: Either,
-    target: Target,
-    visit: Callable[[Either], None],
-    until: Callable[[Either], bool] = lambda _: False,
-) -> Either:
-    """Step until the loop is done, or `until` holds. `visit` sees each new state."""
-    advance: Any = chains.step if isinstance(state, Chains) else step
-    while not (state.is_done or until(state)):
-        state = advance(state, target)
-        visit(state)
-    return state
 
 
 @one_blas_thread()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fire_is._adapt.pool import Pool
-from fire_is._adapt.state import State
+from fire_is._adapt.flows.pool import Pool
+from fire_is._adapt.flows.state import State
 from fire_is._density.density import ARRIVED, GOOD_FIT
 from fire_is._density.proposal import FAR_SHARE, Part, Proposal
 

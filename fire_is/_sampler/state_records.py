@@ -1,56 +1,33 @@
 """The loop's states as JSON, for a checkpoint. Nothing in it is evaluated or unpickled.
 
 A state is saved without its pool or its earlier moves, which the earlier states
-rebuild. The records name the fields of the classes below. If those change, raise
-`STATE_VERSION`: older states are then passed over, and their evaluations count as given
-values.
+rebuild. `record_names.py` fixes the names in the records. If their meaning changes,
+raise `STATE_VERSION`: older states are then passed over, and their evaluations count as
+given values.
 """
 
 import base64
 import zlib
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
-from fire_is._adapt.budget import Budget
-from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.flows.pool import Pool
+from fire_is._adapt.flows.state import State
 from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._adapt.hamiltonian.coupling import Coupling
-from fire_is._adapt.hamiltonian.metric import Metric
-from fire_is._adapt.hamiltonian.mixing import Mixing
-from fire_is._adapt.hamiltonian.moves import Evaluated, Move
-from fire_is._adapt.hamiltonian.transport import Transport
-from fire_is._adapt.hamiltonian.tuning import Tuning
-from fire_is._adapt.pool import Pool
-from fire_is._adapt.search.places import Twins
-from fire_is._adapt.state import State
-from fire_is._density.density import Density, Mode
-from fire_is._density.flow.autoregressive import Autoregressive
-from fire_is._density.flow.fitted_flow import Fit
-from fire_is._density.flow.flow import Flow
-from fire_is._density.flow.marginals import Marginals
-from fire_is._density.proposal import Batch, Part, Proposal
-from fire_is._density.support import Support
-from fire_is._density.values import Values
-from fire_is._numerics.opening import Opening
+from fire_is._sampler.record_names import RECORD_KINDS
 
 STATE_VERSION = 1
-_OF_FLOWS = (Autoregressive, Batch, Budget, Density, Fit, Flow, Marginals, Mode, Part)
-_OF_CHAINS = (Bridge, Coupling, Evaluated, Metric, Mixing, Move, Opening, Transport)
-CLASSES = {
-    kind.__name__: kind
-    for kind in (*_OF_FLOWS, Proposal, Support, Values, Twins, *_OF_CHAINS, Tuning)
-}
+_NAME_OF = {kind.holder: name for name, kind in RECORD_KINDS.items()}
 
 
 def as_record(state: State | Chains) -> dict[str, Any]:
-    own = dict(vars(state))
+    own = _saved_attributes(state)
     if isinstance(state, Chains):
         own["moves"] = state.moves[-1:]
         own["move_count"] = len(state.moves)
     else:
-        del own["pool"]
         own["given"] = state.pool.given if state.number == 0 else None
     return {"version": STATE_VERSION} | {name: _encoded(own[name]) for name in own}
 
@@ -73,13 +50,25 @@ def from_records(records: list[dict[str, Any]]) -> list[Any]:
                 states[-1].moves[: max(own["move_count"] - 1, 0)] if states else ()
             )
             own["moves"] = (*earlier, *own["moves"])
-            del own["move_count"]
-            states.append(Chains(**own))
+            states.append(_built("Chains", own))
             continue
         given = own.pop("given")
         pool = states[0].pool if states else Pool.starting_with(given, given.dimension)
-        states.append(State(pool=pool, **own))
+        states.append(_built("State", own, pool=pool))
     return states
+
+
+def _saved_attributes(value: Any) -> dict[str, Any]:
+    """Return the attributes of a dataclass under the names that the format uses."""
+    attributes = RECORD_KINDS[_NAME_OF[type(value)]].attributes
+    return {name: getattr(value, attribute) for name, attribute in attributes.items()}
+
+
+def _built(kind_name: str, saved: dict[str, Any], **more: Any) -> Any:
+    """Build an object from its saved entries, passing over those that are retired."""
+    kind = RECORD_KINDS[kind_name]
+    known = saved.keys() & kind.attributes.keys()
+    return kind.holder(**{kind.attributes[name]: saved[name] for name in known}, **more)
 
 
 def _encoded(value: Any) -> Any:
@@ -90,10 +79,8 @@ def _encoded(value: Any) -> Any:
         data = base64.b64encode(zlib.compress(stored.tobytes(order), 1)).decode()
         return {"array": [stored.dtype.str, value.shape, order, data]}
     if is_dataclass(value):
-        own = {
-            f.name: _encoded(getattr(value, f.name)) for f in fields(value) if f.init
-        }
-        return {type(value).__name__: own}
+        own = _saved_attributes(value)
+        return {_NAME_OF[type(value)]: {name: _encoded(own[name]) for name in own}}
     if isinstance(value, tuple):
         return [_encoded(entry) for entry in value]
     return value.item() if isinstance(value, np.generic) else value
@@ -106,7 +93,7 @@ def _decoded(value: Any) -> Any:
         return value
     ((kind, content),) = value.items()
     if kind != "array":
-        return CLASSES[kind](**{name: _decoded(own) for name, own in content.items()})
+        return _built(kind, {name: _decoded(own) for name, own in content.items()})
     dtype, shape, order, data = content
     flat = np.frombuffer(zlib.decompress(base64.b64decode(data)), dtype)
     return flat.copy().reshape(shape, order=order)

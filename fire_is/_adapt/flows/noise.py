@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.state import State, Stream
+from fire_is._adapt.flows.state import State, Stream
 from fire_is._numerics.weights import normalised, stratified_indices
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fire_is._adapt.flows.state import State
 from fire_is._adapt.search.hills import Hill
 from fire_is._adapt.search.landscape import Landscape
 from fire_is._adapt.search.peaks import Search
@@ -12,7 +13,6 @@ from fire_is._adapt.search.places import (
     RIVAL_GAP,
     SLOPES_PER_CLIMB,
 )
-from fire_is._adapt.state import State
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.density import ARRIVED, Density, Mode
 from fire_is._density.fit_to_draws import gaussian_fit
@@ -20,7 +20,7 @@ from fire_is._density.foot import MOST_MODES
 from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
-from fire_is._numerics.opening import Opening
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._numerics.weights import truncated
 from fire_is._target import Target
 
@@ -36,7 +36,7 @@ def is_covered(
 ) -> bool:
     """Whether points of that density would have fallen on it in numbers."""
     y = peak.centre[None]
-    log_density = log_sampler(land.closed(y)) + land.log_jacobian(y)
+    log_density = log_sampler(land.constrain(y)) + land.log_jacobian(y)
     return bool(log_density[0] + peak.log_mass - peak.height > np.log(COVERED))
 
 
@@ -57,8 +57,10 @@ def landscape_of(state: State, target: Target, share: float) -> Landscape:
     values = state.pool.values
     weights = truncated(values.log_weights, fewest_for_gaussian(values.dimension))
     heavy = values.x[np.argsort(-weights)[: cloud_size(state)]]
-    opening = Opening.around(heavy, state.bounds, state.density.angles)
-    return Landscape(target, opening, heavy[0], allowance_of(state, share))
+    unconstraining = UnconstrainingTransform.around(
+        heavy, state.bounds, state.density.angles
+    )
+    return Landscape(target, unconstraining, heavy[0], allowance_of(state, share))
 
 
 def search_beside(
@@ -74,7 +76,9 @@ def search_beside(
         known.append(Hill.of_points(cloud, land, mode.fit.log_mass))
 
     def is_explained(y: Array, height: float) -> bool:
-        log_fit = density.log_density(land.closed(y[None])) + land.log_jacobian(y[None])
+        log_fit = density.log_density(land.constrain(y[None])) + land.log_jacobian(
+            y[None]
+        )
         return bool(
             height - log_fit[0] < UNEXPLAINED + 2 * min(density.misfit, ARRIVED)
         )

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fire_is._adapt.exploration import has_lost_mode
-from fire_is._adapt.pool import REPLICATES
-from fire_is._adapt.state import State, Stream
+from fire_is._adapt.flows.exploration import has_lost_mode
+from fire_is._adapt.flows.pool import REPLICATES
+from fire_is._adapt.flows.state import State, Stream
 from fire_is._balance.reference import Replicated
-from fire_is._correct.weighting import weigh_sample
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import normalised
+from fire_is._sampler.weighting import weigh_sample
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import FIT
 from fire_is._trust.fit_errors import (

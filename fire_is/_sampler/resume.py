@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from fire_is._adapt.budget import Budget
+from fire_is._adapt.flows.loop import init, with_next_batch
+from fire_is._adapt.flows.state import State, Stream
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.hamiltonian.schedule import CHAINS, left_for_moves
-from fire_is._adapt.loop import init, with_next_batch
-from fire_is._adapt.state import State, Stream
-from fire_is._adapt.state_records import as_record, from_records
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.fit_to_draws import fit_to_draws
 from fire_is._density.fit_to_values import fit_to_values
@@ -18,6 +17,7 @@ from fire_is._density.proposal import FAR_SHARE, Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.rows import collapse
+from fire_is._sampler.state_records import as_record, from_records
 from fire_is._target import Target
 from fire_is._target.checkpoint import Checkpoint, Run
 from fire_is._target.log_values import with_true_zeros

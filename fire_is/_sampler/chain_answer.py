@@ -7,9 +7,9 @@ from fire_is._adapt.hamiltonian.history import History
 from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._balance.many_features import chain_scores, jackknife, standardise, tilted
 from fire_is._balance.stein import KINDS, stein_features
-from fire_is._correct.answer import Answer
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
+from fire_is._sampler.flow_answer import Answer
 from fire_is._trust.error_model import IMBALANCE, SAMPLING, ErrorModel, Term
 from fire_is._trust.error_terms import allowance
 from fire_is._trust.of_chains import beyond_failed_paths, findings_of_chains
@@ -36,7 +36,7 @@ def answer_of_chains(chains: Chains, names: tuple[str, ...]) -> Answer:
     )
     inflation = allowance(chains.mixing.least_size)
     errors = ErrorModel(0 * rows, (1, 1), weights, terms, inflation=inflation)
-    x, blobs = chains.opening.closed(history.points.y), history.points.blobs
+    x, blobs = chains.unconstraining.constrain(history.points.y), history.points.blobs
     findings = findings_of_chains(chains, x, weights, scores, paths, names)
     return Answer(
         x,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._adapt.budget import SMALL_BUDGET
-from fire_is._adapt.peak_modes import (
+from fire_is._adapt.flows.peak_modes import (
     COVERED,
     MOST_NEW_MODES,
     allowance_of,
@@ -17,6 +17,7 @@ from fire_is._adapt.peak_modes import (
     with_modes,
     with_unexplained,
 )
+from fire_is._adapt.flows.state import State, Stream
 from fire_is._adapt.search.hills import Hill
 from fire_is._adapt.search.peaks import LEAST_SHARE, Search
 from fire_is._adapt.search.places import (
@@ -27,7 +28,6 @@ from fire_is._adapt.search.places import (
     search_widely,
 )
 from fire_is._adapt.search.seams import POINTS_PER_SEAM, piled_columns, seamless
-from fire_is._adapt.state import State, Stream
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.density import ARRIVED, Mode
 from fire_is._density.foot import core_fit, find_lead
@@ -73,7 +73,9 @@ def with_peaks_of_new_parameters(state: State, target: Target) -> State:
     def log_sampler(x: Array) -> Array:
         return proposal.log_density(x) + np.log(len(y))
 
-    log_weights = np.sort(heights - land.log_jacobian(y) - log_sampler(land.closed(y)))
+    log_weights = np.sort(
+        heights - land.log_jacobian(y) - log_sampler(land.constrain(y))
+    )
     log_rest = float(
         log_sum_exp(log_weights.clip(max=log_weights[-min(LEVELLED, len(y))]))
     )
@@ -119,7 +121,7 @@ def with_far_modes(state: State, target: Target) -> State:
     twins = search_twins(search, can_hold=True)
     if twins.orders == 1:
         inside = values[is_interior(values.x, state.bounds)]
-        y = search.land.opened(inside.x)
+        y = search.land.unconstrain(inside.x)
         heights = inside.log_target + search.land.log_jacobian(y)
         search.climb_from(y, heights, PATIENCE * is_ample)
         search_box(search, rng)
@@ -155,7 +157,7 @@ def with_lead(state: State, target: Target) -> State:
         return state  # it has stood out before
     rng = state.random_stream(Stream.SEARCHING)
     search = search_beside(state, target, LEAD_SHARE, rng)
-    y = search.land.opened(values.x[[lead.row]])
+    y = search.land.unconstrain(values.x[[lead.row]])
     search.climb(y[0], values.log_target[lead.row] + search.land.log_jacobian(y)[0])
     return with_unexplained(state, search, rng)
 

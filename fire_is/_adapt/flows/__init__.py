@@ -1,0 +1,1 @@
+"""Adaptive importance sampling from a mixture of normalising flows."""

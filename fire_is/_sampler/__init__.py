@@ -1,0 +1,1 @@
+"""The sampler protocol, its two samplers, and the one place that chooses."""

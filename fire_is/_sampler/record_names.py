@@ -1,0 +1,89 @@
+"""The names that a checkpoint gives to the parts of a sampler's state.
+
+The names belong to the file format and never change, so the code can be renamed freely.
+After renaming a class, put the new class in its row. After renaming an attribute, move
+its saved name to a keyword: `saved_name="new_attribute"`. A new attribute needs a name
+here, and a default for the files that lack it. Delete the name of a deleted attribute,
+and older files' entries for it are passed over.
+"""
+
+from dataclasses import dataclass
+
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.flows.state import State
+from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.coupling import Coupling
+from fire_is._adapt.hamiltonian.metric import Metric
+from fire_is._adapt.hamiltonian.mixing import Mixing
+from fire_is._adapt.hamiltonian.moves import Evaluated, Move
+from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.tuning import Tuning
+from fire_is._adapt.search.places import Twins
+from fire_is._density.density import Density, Mode
+from fire_is._density.flow.autoregressive import Autoregressive
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.flow import Flow
+from fire_is._density.flow.marginals import Marginals
+from fire_is._density.proposal import Batch, Part, Proposal
+from fire_is._density.support import Support
+from fire_is._density.values import Values
+from fire_is._numerics.unconstraining import UnconstrainingTransform
+
+
+@dataclass(frozen=True)
+class RecordKind:
+    """A class that is saved, and the attribute that each saved name stands for."""
+
+    holder: type
+    attributes: dict[str, str]
+
+
+def _kind(holder: type, unchanged: str = "", /, **renamed: str) -> RecordKind:
+    return RecordKind(holder, {name: name for name in unchanged.split()} | renamed)
+
+
+RECORD_KINDS = {
+    "State": _kind(
+        State,
+        "start density budget seed batch number spent error noise restarted_at "
+        "fitted_size climbed_at leads is_last_resort is_extended has_searched "
+        "tested_seams twins lacks_modes",
+    ),
+    "Chains": _kind(
+        Chains,
+        "tuning points budget seed spent number moves restarted_at review_at mixing "
+        "bridge is_done has_searched twins lacks_modes",
+        opening="unconstraining",
+    ),
+    "Autoregressive": _kind(Autoregressive, "coefficients descending"),
+    "Batch": _kind(Batch, "x log_sampler places proposal"),
+    "Budget": _kind(Budget, "given dimension is_for_probes lost"),
+    "Density": _kind(Density, "modes support scout"),
+    "Fit": _kind(Fit, "flow active moves prior_mean prior_sd log_mass noise misfit"),
+    "Flow": _kind(Flow, "outer offset matrix layers inner kurtosis"),
+    "Marginals": _kind(Marginals, "parameters bounds edge unit angles seams"),
+    "Mode": _kind(Mode, "fit age is_open is_background"),
+    "Part": _kind(Part, "flow scales amounts"),
+    "Proposal": _kind(Proposal, "parts support least_chance"),
+    "Support": _kind(Support, "centre scale faces"),
+    "Values": _kind(Values, "x log_target log_sampler"),
+    "Twins": _kind(Twins, "orders columns"),
+    "Bridge": _kind(
+        Bridge, "last_evaluation temperatures leapfrogs forward backward weights chain"
+    ),
+    "Coupling": _kind(Coupling, "hubs sides places log_widths"),
+    "Evaluated": _kind(Evaluated, "y log_target gradient blobs"),
+    "Metric": _kind(Metric, "centre scale axes stretch"),
+    "Mixing": _kind(
+        Mixing,
+        "warm_up is_drifting typical_size least_size slowest disagreement kept "
+        "failures",
+    ),
+    "Move": _kind(
+        Move, "starts points chances is_accepted has_diverged met_wall met_nan"
+    ),
+    "Opening": _kind(UnconstrainingTransform, "bounds ends angles centres"),
+    "Transport": _kind(Transport, "centre scale coupling metric"),
+    "Tuning": _kind(Tuning, "transport step_size length divergence fitted_at"),
+}
