@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._density.density import GOOD_FIT, Density
+from fire_is._density.flow_mixture import GOOD_FIT, FlowMixture
 
 WANTED_ERROR = 0.0065  # standard deviations, in a mean or the end of an interval
 # Without a budget, the most evaluations: about ten times what an easy target takes. For
@@ -63,7 +63,9 @@ class Budget:
         """Points that fall outside the support can leave a few evaluations over."""
         return self.limit - spent < max(LEFTOVER_SHARE * self.limit, 2)
 
-    def next_size(self, density: Density, points: int, error: float, spent: int) -> int:
+    def next_size(
+        self, density: FlowMixture, points: int, error: float, spent: int
+    ) -> int:
         """Small while the flows move, and then ever larger.
 
         The density was fitted to so many `points`, and gave an answer with this `error`
@@ -85,8 +87,8 @@ class Budget:
         d = self.dimension
         return min(max(4 * d + 20, d * d / 5) * modes, self.limit / FEWEST_ROUNDS)
 
-    def _growth(self, density: Density, error: float) -> float:
-        if density.has_open_mode:
+    def _growth(self, density: FlowMixture, error: float) -> float:
+        if density.has_candidate_mode:
             return 0.0
         # On a small budget, the time of more refits is well spent.
         is_rough = self.limit <= SMALL_BUDGET and density.misfit > GOOD_FIT

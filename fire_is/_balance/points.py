@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._density.density import Density
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array, row_blocks
@@ -78,10 +78,10 @@ class Chart:
     """
 
     def __init__(
-        self, density: Density, sample: Values, fitted: Proposal | None = None
+        self, density: FlowMixture, sample: Values, fitted: Proposal | None = None
     ) -> None:
         is_heavy = density.shares > min(LIGHTEST_MODE, density.shares.max() / 2)
-        self._density = Density(tuple(compress(density.modes, is_heavy)))
+        self._density = FlowMixture(tuple(compress(density.modes, is_heavy)))
         self._fitted = fitted
         self._floor = sample.log_target.max() - DEEPEST
         sample = sample[np.arange(0, len(sample), len(sample) // CHARTED_POINTS + 1)]

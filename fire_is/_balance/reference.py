@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fire_is._balance.points import Chart, Points
-from fire_is._density.density import Density
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array, row_blocks
@@ -84,7 +84,9 @@ def _deviations(by_summand: list[Array]) -> Array:
 
 
 @np.errstate(all="ignore")
-def free_points(density: Density, least: float, rng: np.random.Generator) -> Replicated:
+def free_points(
+    density: FlowMixture, least: float, rng: np.random.Generator
+) -> Replicated:
     """Independent Sobol sets of a density, which cost no evaluation of the target.
 
     They hold at `least` so many points in all, as far as memory allows.

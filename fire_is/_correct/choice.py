@@ -6,15 +6,15 @@ import numpy as np
 
 from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, Budget
 from fire_is._adapt.flows import loop
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian import chains
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.hamiltonian.other_modes import at_best_peak
 from fire_is._adapt.hamiltonian.starts import some_draws, starting_points
 from fire_is._correct.preconditions import suits_flows
-from fire_is._density.density import ARRIVED
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
+from fire_is._density.flow_mixture import USABLE_FIT
 from fire_is._inputs.limits import MOST_PARAMETERS
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
@@ -52,19 +52,20 @@ def prefers_chains(budget: Budget, rows: Rows, has_values: bool) -> bool:
     )
 
 
-def are_flows_lost(state: State) -> bool:
+def are_flows_lost(state: FlowState) -> bool:
     """Whether chains would do better. They cannot weigh modes, nor follow walls."""
     density, budget = state.density, state.budget
     trial = max(FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY * budget.dimension**2)
     is_simple = (
-        len(density.modes) == len(state.start.modes) == 1 and not density.has_edges
+        len(density.modes) == len(state.start.modes) == 1
+        and not density.has_learned_support
     )
     is_affordable = budget.limit - state.spent >= 2 * LEAST_CHAIN_BUDGET
     return (
         len(state.pool.values) >= trial
         and is_simple
         and is_affordable
-        and density.misfit > ARRIVED / 2
+        and density.misfit > USABLE_FIT / 2
     )
 
 
@@ -86,11 +87,11 @@ def are_chains_lost(state: Chains, rows: Rows) -> bool:
     )
 
 
-def first_flows(origin: Origin, budget: Budget, seed: int, spent: int) -> State:
+def first_flows(origin: Origin, budget: Budget, seed: int, spent: int) -> FlowState:
     rng = np.random.default_rng(seed)
     start = fit_to_draws(origin.rows, origin.bounds, rng, origin.angles)
     state = loop.init(start, budget, seed, spent)
-    return replace(state, is_extended=bool(origin.new_columns))
+    return replace(state, has_new_params=bool(origin.new_columns))
 
 
 def first_chains(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._correct.choice import (
     Origin,
@@ -42,7 +42,7 @@ def move_to_target(
     budget: int | None,
     path: Any,
     rng: Any,
-) -> State | Chains:
+) -> FlowState | Chains:
     """The loop's last state, from the draws' `rows`.
 
     `budget`, `path` and `rng` are the user's `max_evaluations`, `checkpoint` and `rng`.
@@ -67,7 +67,7 @@ def move_to_target(
         target.known_factors = priors
         progress = stack.enter_context(target.watched(budget, "correct"))
 
-        def visit(state: State | Chains) -> None:
+        def visit(state: FlowState | Chains) -> None:
             shown = f"{state.error:.2g} sd" if np.isfinite(state.error) else "unknown"
             progress.note(f"round {state.number}, error {shown}")
             if file is not None:
@@ -78,7 +78,7 @@ def move_to_target(
             state = _first_state(problem, rows, target, run)
             visit(state)
         state = _last_state(state, _origin(problem, rows, state.bounds), target, visit)
-    if isinstance(state, State):
+    if isinstance(state, FlowState):
         _check_not_all_zero(state)
     return state
 
@@ -89,7 +89,7 @@ def _origin(problem: Problem, rows: Rows, bounds: Array) -> Origin:
 
 def _first_state(
     problem: Problem, rows: Rows, target: Target, run: Run
-) -> State | Chains:
+) -> FlowState | Chains:
     budget, before = Budget(run.max_evaluations, rows.x.shape[1]), target.answered
     file = target.checkpoint
     # Chains can make nothing of values without gradients.
@@ -108,13 +108,17 @@ def _first_state(
 
 
 def _last_state(
-    state: State | Chains,
+    state: FlowState | Chains,
     origin: Origin,
     target: Target,
-    visit: Callable[[State | Chains], None],
-) -> State | Chains:
+    visit: Callable[[FlowState | Chains], None],
+) -> FlowState | Chains:
     """Flows that are lost turn to chains, and chains that are lost turn to flows."""
-    if isinstance(state, State) and target.has_gradient and not state.is_last_resort:
+    if (
+        isinstance(state, FlowState)
+        and target.has_gradient
+        and not state.is_last_resort
+    ):
         state = driver.run(state, target, visit, until=are_flows_lost)
         if not state.is_done:
             started = first_chains(
@@ -140,7 +144,7 @@ def _last_state(
     return driver.run(state, target, visit)
 
 
-def _check_not_all_zero(state: State) -> None:
+def _check_not_all_zero(state: FlowState) -> None:
     if not state.pool.values.is_zero.all():
         return
     error = ValueError(

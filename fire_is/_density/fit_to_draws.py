@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
-from fire_is._density.density import Density
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
-from fire_is._density.flow.losses import Likelihood
+from fire_is._density.flow.losses import LikelihoodLoss
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
@@ -27,7 +27,7 @@ FARTHEST_DRAW = 4.0  # times the range of the rest: 16 standard deviations of a 
 @np.errstate(all="ignore")  # far points overflow, and then have no density
 def fit_to_draws(
     rows: Rows, bounds: Array, rng: np.random.Generator, angles: Angles = ()
-) -> Density:
+) -> FlowMixture:
     """A flow for each mode of the rows, within the (d, 2) bounds."""
     count = max(FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER * len(bounds))
     chosen, chances = subsample(rows.mass, count, rng)
@@ -39,10 +39,10 @@ def fit_to_draws(
     fits = []
     for members in clusters(x, mass, bounds, size, angles=angles)[0]:
         own = members > 0
-        loss = Likelihood(x[own], size * members[own])
+        loss = LikelihoodLoss(x[own], size * members[own])
         fit = fit_flow(gaussian_fit(x, members, bounds, angles), loss, CYCLES_FOR_DRAWS)
         fits.append(fit.as_prior())
-    return Density.of(fits)
+    return FlowMixture.of(fits)
 
 
 def gaussian_fit(x: Array, mass: Array, bounds: Array, angles: Angles = ()) -> Fit:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._density.density import GOOD_FIT, Density, Mode
-from fire_is._density.foot import find_lead
-from fire_is._density.refit import PROBATION, move_modes, refit, refit_flows
+from fire_is._density.flow_mixture import GOOD_FIT, FlowMixture, Mode
+from fire_is._density.hidden_mode import find_lead
+from fire_is._density.refit import MOST_CANDIDATE_REFITS, move_modes, refit, refit_flows
 from fire_is._density.restart import CLEARLY_BETTER, best_of_restarts, split
 from fire_is._density.values import Values
 from fire_is._numerics.weights import truncated
@@ -21,8 +21,8 @@ CONVINCING, MOST_LEFT = 0.8, 0.7
 
 @np.errstate(all="ignore")  # far points overflow, and then have no weight
 def fit_to_values(
-    start: Density, values: Values, tolerance: float, rng: np.random.Generator
-) -> Density:
+    start: FlowMixture, values: Values, tolerance: float, rng: np.random.Generator
+) -> FlowMixture:
     """From the density of the points themselves, to a misfit of `tolerance` nats."""
     unbent = refit_flows(start, values, rng, cycles=0)
     is_near = unbent.misfit < GOOD_FIT
@@ -42,13 +42,13 @@ def fit_to_values(
 
 
 def _with_foot(
-    density: Density, values: Values, rng: np.random.Generator
-) -> list[Density]:
+    density: FlowMixture, values: Values, rng: np.random.Generator
+) -> list[FlowMixture]:
     """Fits with one more mode, if the values show its foot.
 
     The foot keeps the shape of its neighbour, as the values cannot fix another.
     """
-    trials: list[Density] = []
+    trials: list[FlowMixture] = []
     for _ in range(FOOT_ROUNDS if density.misfit > NO_FOOT else 0):
         lead = find_lead(density, values)
         if lead is None or (not trials and lead.explained < CONVINCING):
@@ -56,11 +56,13 @@ def _with_foot(
         foot, *others = refit_flows(lead.density, values, rng, cycles=1).modes
         density = replace(density, modes=tuple(others))
         fit = replace(foot.fit, misfit=density.misfit)
-        trials.append(replace(density, modes=(Mode(fit, PROBATION), *others)))
+        trials.append(
+            replace(density, modes=(Mode(fit, MOST_CANDIDATE_REFITS), *others))
+        )
     return trials
 
 
-def _miss(density: Density, values: Values) -> float:
+def _miss(density: FlowMixture, values: Values) -> float:
     """The spread of log q/r at the values, however much of r lies beyond them."""
     inside = values[~values.is_zero]
     weights = truncated(inside.log_weights, len(inside) // 2 + 1)
@@ -69,8 +71,8 @@ def _miss(density: Density, values: Values) -> float:
 
 
 def _settled(
-    density: Density, values: Values, tolerance: float, rng: np.random.Generator
-) -> Density:
+    density: FlowMixture, values: Values, tolerance: float, rng: np.random.Generator
+) -> FlowMixture:
     density = refit(density, values, tolerance, rng)
     for _ in range(MOST_REFITS - 1):
         if density.misfit < tolerance:

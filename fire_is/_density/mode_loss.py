@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from fire_is._density.density import (
-    ARRIVED,
-    CLOSEST_FIT,
-    GOOD_FIT,
-    WORTH_MORE_WORK,
-    Density,
-)
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
-from fire_is._density.flow.losses import Divergence
+from fire_is._density.flow.losses import DivergenceLoss
+from fire_is._density.flow_mixture import (
+    CLOSEST_FIT,
+    GOOD_FIT,
+    USABLE_FIT,
+    WORTH_MORE_WORK,
+    FlowMixture,
+)
 from fire_is._density.values import Values
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, subsample
 
@@ -35,8 +35,8 @@ SURELY_INSIDE = 0.9  # the support's chance, above which it does not explain a z
 
 
 def loss_of_mode(
-    density: Density, index: int, values: Values, tolerance: float = 0.0
-) -> Divergence | None:
+    density: FlowMixture, index: int, values: Values, tolerance: float = 0.0
+) -> DivergenceLoss | None:
     """On the points nearest to mode `index`; None if the target is zero at them all.
 
     So the mode moves by itself, however far below the others it starts. A misfit of
@@ -49,9 +49,9 @@ def loss_of_mode(
     if not (near & ~is_zero).any():
         return None
     # A flow may run on through a boundary that the support knows of.
-    near &= ~is_zero | (density.log_chance_inside(values.x) > np.log(SURELY_INSIDE))
+    near &= ~is_zero | (density.log_prob_inside(values.x) > np.log(SURELY_INSIDE))
     others = np.delete(density.log_by_mode(values), index, axis=0)
-    whole = Divergence(
+    whole = DivergenceLoss(
         values.x,
         values.log_target,
         values.log_sampler,
@@ -65,7 +65,7 @@ def loss_of_mode(
     return whole if near.all() else whole[near]
 
 
-def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
+def fit_mode(fit: Fit, loss: DivergenceLoss, rng: np.random.Generator) -> Fit:
     """The flow's terms by Gauss–Newton steps; and a large matrix apart."""
     d = fit.flow.dimension
     is_apart = fits_matrix_apart(d, len(loss.x))
@@ -79,7 +79,7 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
     if not is_apart:
         cycles = 1 if is_hasty else 3
         return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin), cycles)
-    if fit.misfit > ARRIVED:
+    if fit.misfit > USABLE_FIT:
         fit = fit_flow(fit, focused(loss, fit.active.sum(), rng), cycles=0)
     fit, held_out = fit_linear_part(fit, focused(loss, d * d, rng))
     # Until the points can fix the matrix, other terms would only stand in for it.
@@ -94,8 +94,8 @@ def fit_mode(fit: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
 
 
 def focused(
-    loss: Divergence, parameters: int, rng: np.random.Generator, margin: int = 1
-) -> Divergence:
+    loss: DivergenceLoss, parameters: int, rng: np.random.Generator, margin: int = 1
+) -> DivergenceLoss:
     """On no more points than so many `parameters` need, times a `margin`.
 
     Its power is the highest that leaves enough effective points.
@@ -112,7 +112,7 @@ def focused(
     return replace(loss[chosen], log_counts=loss.log_counts[chosen] - np.log(chances))
 
 
-def _highest_power(loss: Divergence, effective_points: float) -> float:
+def _highest_power(loss: DivergenceLoss, effective_points: float) -> float:
     def surplus(log_power: float) -> float:
         log_weights = replace(loss, power=np.exp(log_power)).log_weights
         return kish_size(normalised(log_weights)) - effective_points

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._density.density import ARRIVED, Density
 from fire_is._density.flow.flow import LOWEST_LOG_DENSITY, Flow
+from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture
 from fire_is._density.support import Support
 from fire_is._numerics.arrays import LARGEST, Array
 from fire_is._numerics.sobol import sobol_cube
@@ -29,54 +29,60 @@ TRIAL_POINTS = 2048  # enough to measure a yield of 1%
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ProposalComponent:
     flow: Flow
     scales: Array  # (k,) by which the flow's base is widened
     amounts: Array  # (k,) the share of the points at each scale, or their number
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class ProposalSample:
     """Points, and the proposal that they came from."""
 
     x: Array  # (n, d)
     log_sampler: Array  # (n,) the proposal's log density
-    places: Array  # (n,) how far through its part's Sobol points each is, from 0 to 1
+    sobol_positions: (
+        Array  # (n,) how far through its part's Sobol points each is, from 0 to 1
+    )
     proposal: "Proposal"  # with the numbers that were drawn, rejected ones included
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    parts: tuple[Part, ...]
+    parts: tuple[ProposalComponent, ...]
     support: Support | None = None  # outside it, most points are rejected unevaluated
-    least_chance: float = 0.0  # that a point has of being kept
+    least_acceptance: float = 0.0  # that a point has of being kept
 
     @classmethod
-    def of(cls, density: Density) -> "Proposal":
+    def of(cls, density: FlowMixture) -> "Proposal":
         """The density itself, with a few more points for its light modes."""
         shares = density.shares + EVEN_SHARE / len(density.modes)
         parts = (
-            Part(mode.fit.flow, np.ones(1), np.array([share]))
+            ProposalComponent(mode.fit.flow, np.ones(1), np.array([share]))
             for mode, share in zip(density.modes, shares / shares.sum(), strict=True)
         )
         return cls(tuple(parts), density.support)
 
     @classmethod
-    def around(cls, density: Density, far: float, width: float = 1.0) -> "Proposal":
+    def around(cls, density: FlowMixture, far: float, width: float = 1.0) -> "Proposal":
         """A defensive one. A share `far` of its points go far out, times `width`."""
         # A mode that fits badly gets more points than its mass would.
-        extra = EVEN_SHARE + np.minimum(density.misfits, ARRIVED)
+        extra = EVEN_SHARE + np.minimum(density.misfits, USABLE_FIT)
         shares = density.shares + extra / len(density.modes)
-        shares += [OPEN_SHARE * mode.is_open for mode in density.modes]
+        shares += [OPEN_SHARE * mode.is_candidate for mode in density.modes]
         parts = []
         for mode, share in zip(density.modes, shares / shares.sum(), strict=True):
             flow = mode.fit.flow
             near_scales = 1 + NEAR_WIDENINGS / np.sqrt(flow.dimension)
-            parts.append(Part(flow, near_scales, share * (1 - far) * NEAR_SHARES))
+            parts.append(
+                ProposalComponent(flow, near_scales, share * (1 - far) * NEAR_SHARES)
+            )
             if far:
                 amounts = share * far * FAR_SHARES
-                scout = density.scout or flow.straightened()
-                parts.append(Part(scout, width * FAR_SCALES, amounts))
+                defensive_gaussian = density.defensive_gaussian or flow.straightened()
+                parts.append(
+                    ProposalComponent(defensive_gaussian, width * FAR_SCALES, amounts)
+                )
         return cls(tuple(parts), density.support and density.support.loosened())
 
     @property
@@ -102,7 +108,7 @@ class Proposal:
 
     def draw(
         self, size: int, rng: np.random.Generator, scramble: Any = None, skip: int = 0
-    ) -> Batch:
+    ) -> ProposalSample:
         """Up to `size` points, and maybe none; those outside the bounds are left out.
 
         They follow `skip` others of the Sobol sequence that the seed `scramble` picks,
@@ -111,7 +117,7 @@ class Proposal:
         proposal, count = self, size
         if self.support is not None:
             share = self.yield_share(rng)
-            proposal = replace(self, least_chance=KEPT_OUTSIDE * share)
+            proposal = replace(self, least_acceptance=KEPT_OUTSIDE * share)
             count = int(size * min(1 / (share * (1 + KEPT_OUTSIDE)), MOST_DRAWN))
         while True:
             counted = proposal._with_counts(count, rng)
@@ -125,7 +131,7 @@ class Proposal:
         kept = log_sampler > LOWEST_LOG_DENSITY / 2
         counts = np.concatenate([part.amounts for part in counted.parts])
         places = np.concatenate([(np.arange(n) + rng.random()) / n for n in counts])
-        return Batch(x[kept], log_sampler[kept], places[kept], counted)
+        return ProposalSample(x[kept], log_sampler[kept], places[kept], counted)
 
     def yield_share(self, rng: np.random.Generator) -> float:
         """The share of its points that lie inside its support and its bounds."""
@@ -136,7 +142,9 @@ class Proposal:
         """(n,) that each of (n, d) points is kept."""
         if self.support is None:
             return np.ones(len(x))
-        return np.maximum(np.exp(self.support.log_chance(x)), self.least_chance)
+        return np.maximum(
+            np.exp(self.support.log_prob_inside(x)), self.least_acceptance
+        )
 
     @staticmethod
     def _is_inside(x: Array) -> Array:
@@ -153,7 +161,7 @@ class Proposal:
         splits = np.cumsum([len(part.scales) for part in self.parts])[:-1]
         by_part = np.split(np.diff(ends, prepend=0), splits)
         parts = (
-            Part(part.flow, part.scales[own > 0], own[own > 0])
+            ProposalComponent(part.flow, part.scales[own > 0], own[own > 0])
             for part, own in zip(self.parts, by_part, strict=True)
             if own.any()
         )

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import fewest_for_gaussian, is_one_peak
-from fire_is._density.density import ARRIVED, GOOD_FIT, Density, Mode
-from fire_is._density.edges import with_edges
 from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
-from fire_is._density.flow.losses import Divergence
+from fire_is._density.flow.losses import DivergenceLoss
+from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT, FlowMixture, Mode
+from fire_is._density.learned_bounds import with_learned_support
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
 from fire_is._density.tempering import fit_by_tempering
@@ -27,20 +27,20 @@ FEWEST_OWN_POINTS = 5  # effective ones; a mode with fewer is still climbing
 NEGLIGIBLE_SHARE = 1e-5  # of the mass; far below the error of any answer
 # Refits. A mode has the first few to get away from its neighbours. After the last it is
 # judged as it stands, and may overlap them.
-GRACE, PROBATION = 3, 12
+PROTECTED_REFITS, MOST_CANDIDATE_REFITS = 3, 12
 # A faint peak beside a background: its share of the mass, and the nats it may miss by.
 LIGHT_SHARE, LIGHT_TOLERANCE = 0.02, 0.5
 MISSED_MODE = 3.0  # times the misfit, without a mode; chance seldom does more than 2
 
 
 def refit(
-    density: Density, values: Values, tolerance: float, rng: np.random.Generator
-) -> Density:
+    density: FlowMixture, values: Values, tolerance: float, rng: np.random.Generator
+) -> FlowMixture:
     """A misfit of `tolerance` nats is close enough."""
-    density = with_edges(density, values, rng)
+    density = with_learned_support(density, values, rng)
     moved = move_modes(density, values, tolerance, rng)
     if moved.support and Proposal.of(moved).yield_share(rng) < LEAST_YIELD:
-        density = with_edges(density, values, rng, is_pressing=True)
+        density = with_learned_support(density, values, rng, is_pressing=True)
         moved = move_modes(density, values, tolerance, rng)
     pruned = _without_needless(_with_open_marked(moved, values, tolerance), values)
     if len(pruned.modes) == len(moved.modes):
@@ -48,19 +48,21 @@ def refit(
     pruned = move_modes(pruned, values, tolerance, rng)
     # A mode that is still climbing may be wide, and so seem a twin of its neighbour.
     before = moved.misfits[moved.shares.argmax()]
-    if moved.has_open_mode and pruned.misfit > max(GOOD_FIT, MISSED_MODE * before):
+    if moved.has_candidate_mode and pruned.misfit > max(GOOD_FIT, MISSED_MODE * before):
         pruned = moved
     return _with_open_marked(pruned, values, tolerance)
 
 
 def move_modes(
-    density: Density, values: Values, tolerance: float, rng: np.random.Generator
-) -> Density:
+    density: FlowMixture, values: Values, tolerance: float, rng: np.random.Generator
+) -> FlowMixture:
     """Each mode's flow in turn, given the others."""
-    has_newcomer = any(mode.is_open and mode.age < GRACE for mode in density.modes)
+    has_newcomer = any(
+        mode.is_candidate and mode.age < PROTECTED_REFITS for mode in density.modes
+    )
     for index, mode in enumerate(density.modes):
         # Until a new mode explains its own points, they would only spoil a good fit.
-        if not has_newcomer or mode.is_open or mode.fit.misfit > GOOD_FIT:
+        if not has_newcomer or mode.is_candidate or mode.fit.misfit > GOOD_FIT:
             is_light = density.has_background and density.shares[index] < LIGHT_SHARE
             own = max(tolerance, LIGHT_TOLERANCE * is_light)
             fit = _moved(density, index, values, own, rng)
@@ -70,18 +72,18 @@ def move_modes(
 
 
 def refit_flows(
-    density: Density, values: Values, rng: np.random.Generator, cycles: int
-) -> Density:
+    density: FlowMixture, values: Values, rng: np.random.Generator, cycles: int
+) -> FlowMixture:
     """But for any open mode, and with so many `cycles` of adding terms."""
     for index, mode in enumerate(density.modes):
-        if not mode.is_open and (loss := loss_of_mode(density, index, values)):
+        if not mode.is_candidate and (loss := loss_of_mode(density, index, values)):
             loss = focused(loss, mode.fit.active.sum(), rng)
             density = density.with_fit(index, fit_flow(mode.fit, loss, cycles))
     return density
 
 
 def _moved(
-    density: Density,
+    density: FlowMixture,
     index: int,
     values: Values,
     tolerance: float,
@@ -97,7 +99,7 @@ def _moved(
         fit = _by_moments(fit, loss, density)
         if is_background:
             return replace(
-                fit, misfit=ARRIVED, log_mass=_log_mass_left(density, index, values)
+                fit, misfit=USABLE_FIT, log_mass=_log_mass_left(density, index, values)
             )
         loss = (
             loss_of_mode(density.with_fit(index, fit), index, values, tolerance) or loss
@@ -118,7 +120,7 @@ def _moved(
     return fit if has_run_off and density.support is None else moved
 
 
-def _levelled(loss: Divergence) -> Array | None:
+def _levelled(loss: DivergenceLoss) -> Array | None:
     """Weights that are even enough for a covariance, if there are the points."""
     count, fewest = (
         int(np.isfinite(loss.log_target).sum()),
@@ -129,17 +131,17 @@ def _levelled(loss: Divergence) -> Array | None:
     return truncated(loss.log_weights, max(min(3 * fewest, count // 3), fewest))
 
 
-def _is_at_a_seam(fit: Fit, loss: Divergence) -> bool:
+def _is_at_a_seam(fit: Fit, loss: DivergenceLoss) -> bool:
     outer = fit.flow.outer
     if not outer.angles or (weights := _levelled(loss)) is None:
         return False
     return any(
         is_in_the_way(seam, loss.x[:, at], weights, outer.bounds[at])
-        for at, seam in zip(outer.angles, outer.seams, strict=True)
+        for at, seam in zip(outer.angles, outer.branch_cuts, strict=True)
     )
 
 
-def _by_moments(fit: Fit, loss: Divergence, density: Density) -> Fit:
+def _by_moments(fit: Fit, loss: DivergenceLoss, density: FlowMixture) -> Fit:
     """Begun afresh as a Gaussian, with each circle cut open where it is emptiest."""
     if (weights := _levelled(loss)) is None:
         return fit
@@ -148,47 +150,56 @@ def _by_moments(fit: Fit, loss: Divergence, density: Density) -> Fit:
     return replace(fresh, flow=flow, log_mass=fit.log_mass)
 
 
-def _log_mass_left(density: Density, index: int, values: Values) -> float:
+def _log_mass_left(density: FlowMixture, index: int, values: Values) -> float:
     """The target's, at the points where this mode is the highest."""
     is_own = density.log_by_mode(values).argmax(axis=0) == index
     least = density.modes[index].fit.log_mass - MOST_UNSEEN_MASS
     return float(log_sum_exp(np.r_[values.log_weights[is_own], least]))
 
 
-def _with_open_marked(density: Density, values: Values, tolerance: float) -> Density:
+def _with_open_marked(
+    density: FlowMixture, values: Values, tolerance: float
+) -> FlowMixture:
     """A mode beside others is open while a point or two carry all its weight."""
     nearest = density.log_flows(values).argmax(axis=0)
     modes = []
     for index, mode in enumerate(density.modes):
         is_climbing = values[nearest == index].effective_size < FEWEST_OWN_POINTS
         # An exact fit gives a mode's mass from points that have not reached it.
-        is_unsure = mode.fit.misfit > tolerance or (mode.is_open and mode.age < GRACE)
-        is_open = (
+        is_unsure = mode.fit.misfit > tolerance or (
+            mode.is_candidate and mode.age < PROTECTED_REFITS
+        )
+        is_candidate = (
             len(density.modes) > 1
             and is_climbing
             and is_unsure
             and not mode.is_background
         )
-        modes.append(replace(mode, is_open=bool(is_open and mode.age < PROBATION)))
+        modes.append(
+            replace(
+                mode,
+                is_candidate=bool(is_candidate and mode.age < MOST_CANDIDATE_REFITS),
+            )
+        )
     return replace(density, modes=tuple(modes))
 
 
-def _without_needless(density: Density, values: Values) -> Density:
+def _without_needless(density: FlowMixture, values: Values) -> FlowMixture:
     """Less the modes that hold no mass, or have run into a heavier one."""
     by_mode = density.log_by_mode(values)
     # One that adds nothing to the others at any point has no slope left to climb.
     is_hidden = (by_mode - log_sum_exp(by_mode)).max(axis=1) < np.log(NEGLIGIBLE_SHARE)
-    is_open = np.array([mode.is_open for mode in density.modes])
-    is_empty = (density.shares < NEGLIGIBLE_SHARE) & (is_hidden | ~is_open)
+    is_candidate = np.array([mode.is_candidate for mode in density.modes])
+    is_empty = (density.shares < NEGLIGIBLE_SHARE) & (is_hidden | ~is_candidate)
     kept: list[Mode] = []
-    for index in np.argsort(is_open - density.shares):
+    for index in np.argsort(is_candidate - density.shares):
         mode = density.modes[index]
-        is_twin = mode.age <= PROBATION and any(
+        is_twin = mode.age <= MOST_CANDIDATE_REFITS and any(
             is_one_peak(mode.fit.flow, other.fit.flow)
             for other in kept
             if not (mode.is_background or other.is_background)
         )
-        if not kept or mode.age < GRACE or not (is_twin or is_empty[index]):
+        if not kept or mode.age < PROTECTED_REFITS or not (is_twin or is_empty[index]):
             kept.append(mode)
     if len(kept) == len(density.modes):
         return density

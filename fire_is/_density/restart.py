@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
-from fire_is._density.density import CLOSEST_FIT, WORTH_MORE_WORK, Density
 from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.flow.axes import least_gaussian_axes
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import MOST_DENSE_DIMENSIONS, Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
+from fire_is._density.flow_mixture import CLOSEST_FIT, WORTH_MORE_WORK, FlowMixture
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
-from fire_is._density.refit import NEGLIGIBLE_SHARE, PROBATION, move_modes
+from fire_is._density.refit import MOST_CANDIDATE_REFITS, NEGLIGIBLE_SHARE, move_modes
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import kish_size, log_sum_exp, subsample, truncated
@@ -26,8 +26,8 @@ MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to
 
 
 def best_of_restarts(
-    density: Density, values: Values, tolerance: float, rng: np.random.Generator
-) -> Density:
+    density: FlowMixture, values: Values, tolerance: float, rng: np.random.Generator
+) -> FlowMixture:
     """`density`, unless a fit from new Gaussians is clearly better.
 
     The first try has one for each mode. If the fit is still poor, the second has one
@@ -43,7 +43,7 @@ def best_of_restarts(
             break
         if (start := make_start(best, values, rng)) is None:
             continue
-        if best.scout:
+        if best.defensive_gaussian:
             start = start.within(best.modes[0].fit.flow.outer.bounds)
         trial = move_modes(start, values, tolerance, rng)
         # A new shape needs a second pass to settle, which only a near miss deserves.
@@ -54,8 +54,8 @@ def best_of_restarts(
 
 
 def _one_for_each_mode(
-    density: Density, values: Values, rng: np.random.Generator
-) -> Density | None:
+    density: FlowMixture, values: Values, rng: np.random.Generator
+) -> FlowMixture | None:
     d = values.dimension
     # With fewer points than parameters, two fits cannot be told apart; and in many
     # dimensions, more are needed to find new axes from a random start.
@@ -64,7 +64,7 @@ def _one_for_each_mode(
         return None
     for index, mode in enumerate(density.modes):
         light = replace(mode.fit, flow=replace(mode.fit.flow, kurtosis=0.0))
-        x = Proposal.of(Density.of([light])).draw(max(MOMENT_POINTS, 20 * d), rng).x
+        x = Proposal.of(FlowMixture.of([light])).draw(max(MOMENT_POINTS, 20 * d), rng).x
         if len(x) <= 2 * fewest_for_gaussian(d):
             return None
         fit = gaussian_fit(x, np.ones(len(x)), density.bounds, density.angles)
@@ -76,7 +76,7 @@ def _one_for_each_mode(
 
 
 def _turned(
-    density: Density, index: int, values: Values, rng: np.random.Generator
+    density: FlowMixture, index: int, values: Values, rng: np.random.Generator
 ) -> Fit:
     """A Gaussian mode, fitted, turned to its least Gaussian axes, and free to bend."""
     fit = density.modes[index].fit
@@ -98,7 +98,9 @@ def _turned(
     return replace(turned, active=active, log_mass=fit.log_mass)
 
 
-def split(density: Density, values: Values, rng: np.random.Generator) -> Density | None:
+def split(
+    density: FlowMixture, values: Values, rng: np.random.Generator
+) -> FlowMixture | None:
     """A Gaussian for each cluster of the points, if those outnumber the modes."""
     x, mass = _weighted_points(values, rng)
     if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
@@ -112,7 +114,7 @@ def split(density: Density, values: Values, rng: np.random.Generator) -> Density
     fits = [gaussian_fit(x, own, density.bounds, density.angles) for own in members]
     total = float(log_sum_exp(values.log_weights))
     fits = [replace(fit, log_mass=fit.log_mass + total) for fit in fits]
-    return replace(density, modes=Density.of(fits, age=PROBATION).modes)
+    return replace(density, modes=FlowMixture.of(fits, age=MOST_CANDIDATE_REFITS).modes)
 
 
 def _weighted_points(values: Values, rng: np.random.Generator) -> tuple[Array, Array]:

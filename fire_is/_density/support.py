@@ -55,7 +55,7 @@ class Support:
         first, second = np.triu_indices(d) if has_products else np.diag_indices(d)
         return np.column_stack([np.ones(len(y)), y, y[:, first] * y[:, second]])
 
-    def log_chance(self, x: Array) -> Array:
+    def log_prob_inside(self, x: Array) -> Array:
         """That each of (n, d) points is inside."""
         return log_expit(self.terms(x) @ self.faces.T).sum(axis=1)
 
@@ -88,7 +88,7 @@ def learn_support(
     priority = np.where(is_zero, 1 / is_zero.sum(), 1 / (~is_zero).sum())
     if old is not None:
         # Points near the old boundary, or on its wrong side, say the most of it.
-        surprise = np.abs(np.exp(old.loosened().log_chance(x)) - ~is_zero) + TINY
+        surprise = np.abs(np.exp(old.loosened().log_prob_inside(x)) - ~is_zero) + TINY
         priority += SURPRISE_PRIORITY * surprise / surprise.sum()
     chosen = subsample(priority, CLASSIFIED_POINTS, rng)[0]
     return fit_support(x[chosen], ~is_zero[chosen], rng)

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._density.density import ARRIVED, GOOD_FIT
 from fire_is._density.flow.descent import MOST_WIDENING_PER_FIT
 from fire_is._density.flow.fitted_flow import Fit
-from fire_is._density.flow.losses import Divergence
+from fire_is._density.flow.losses import DivergenceLoss
+from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT
 from fire_is._density.mode_loss import fit_mode
 from fire_is._numerics.arrays import TINY
 from fire_is._numerics.weights import normalised, weighted_quantiles
@@ -29,7 +29,7 @@ BETA_GROWTH = (1.5, 10.0)
 RETREAT, MOST_RETREATS = 3, 2  # β is divided so, if the first step fails
 
 
-def fit_by_tempering(start: Fit, loss: Divergence, rng: np.random.Generator) -> Fit:
+def fit_by_tempering(start: Fit, loss: DivergenceLoss, rng: np.random.Generator) -> Fit:
     """As far toward the target as the fit stays good."""
     state = loss.assess(loss.log_flow, start.log_mass)
     if state.spread < loss.tolerance and not loss.tolerance < start.misfit < np.inf:
@@ -40,13 +40,13 @@ def fit_by_tempering(start: Fit, loss: Divergence, rng: np.random.Generator) -> 
         start = start.with_looser_prior()
     fit, beta = _follow(start, loss, state.spread, rng)
     if beta < 1:
-        fit = replace(fit, misfit=fit.misfit / beta + ARRIVED)
+        fit = replace(fit, misfit=fit.misfit / beta + USABLE_FIT)
     # The mass of a poor fit is a wild guess. That of its points is never too high.
-    return fit if fit.misfit < ARRIVED else replace(fit, log_mass=loss.log_mass)
+    return fit if fit.misfit < USABLE_FIT else replace(fit, log_mass=loss.log_mass)
 
 
 def _follow(
-    start: Fit, loss: Divergence, spread: float, rng: np.random.Generator
+    start: Fit, loss: DivergenceLoss, spread: float, rng: np.random.Generator
 ) -> tuple[Fit, float]:
     """The last good fit and its β, from a flow that misses by `spread` nats."""
     root = np.sqrt(start.flow.dimension)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import softmax
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
-from fire_is._density.density import Density
 from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.fit_to_values import fit_to_values
 from fire_is._density.flow.fit import fit_flow
-from fire_is._density.flow.losses import Likelihood
+from fire_is._density.flow.losses import LikelihoodLoss
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.values import Values
 from fire_is._density.variants import with_unit_mass
 from fire_is._fit_density.stretches import Stretches
@@ -36,14 +36,14 @@ WORSE_BY_CHANCE = 2.0  # standard errors
 
 
 class _Trial(NamedTuple):
-    density: Density
+    density: FlowMixture
     boldness: float
     heights: Array  # its log density at the held-out draws
 
 
 def fit_by_likelihood(
     draws: Stretches, bounds: Array, angles: Angles, rng: np.random.Generator
-) -> tuple[Density, Stretches, Array]:
+) -> tuple[FlowMixture, Stretches, Array]:
     """The best mixture of flows; the held-out draws; and its log density at those,
     before it saw them.
     """
@@ -60,7 +60,7 @@ def fit_by_likelihood(
         return new if gain > LEAST_GAIN_IN_ERRORS * error else old
 
     def trial(members: Array) -> _Trial:
-        density = Density.of(
+        density = FlowMixture.of(
             [gaussian_fit(fitted.x, own, bounds, angles) for own in members]
         )
         best = None
@@ -83,13 +83,13 @@ def fit_by_likelihood(
 
 
 def fit_by_values(
-    start: Density,
+    start: FlowMixture,
     draws: Stretches,
     log_values: Array,
     held: Stretches,
     heights: Array,
     rng: np.random.Generator,
-) -> Density | None:
+) -> FlowMixture | None:
     """To the (n,) values; None if that predicts `held` draws worse than the `heights`.
 
     Then they are not of the draws' density, or are too rough to follow. A regression on
@@ -105,7 +105,7 @@ def fit_by_values(
         density.log_by_mode(draws.x).argmax(axis=0), minlength=len(density.modes)
     )
     fits = [mode.fit for mode, seen in zip(density.modes, is_seen, strict=True) if seen]
-    density = with_unit_mass(Density.of(fits), rng)
+    density = with_unit_mass(FlowMixture.of(fits), rng)
     gain, error = held.mean_with_error(_log_heights(density, held) - heights)
     return density if gain > -WORSE_BY_CHANCE * error else None
 
@@ -114,12 +114,14 @@ def _thinned(draws: Stretches, rng: np.random.Generator) -> Stretches:
     return draws[rng.random(len(draws.x)) < COMPARED_POINTS / len(draws.x)]
 
 
-def _log_heights(density: Density, draws: Stretches) -> Array:
+def _log_heights(density: FlowMixture, draws: Stretches) -> Array:
     heights = density.log_density(draws.x)
     return heights.clip(np.median(heights) - DEEPEST_POINT - draws.x.shape[1])
 
 
-def _by_em(density: Density, draws: Stretches, boldness: float, passes: int) -> Density:
+def _by_em(
+    density: FlowMixture, draws: Stretches, boldness: float, passes: int
+) -> FlowMixture:
     """Expectation–maximisation. A single flow needs only one pass."""
     several = len(density.modes) > 1
     for _ in range(passes if several else 1):
@@ -128,10 +130,10 @@ def _by_em(density: Density, draws: Stretches, boldness: float, passes: int) -> 
         for mode, mass in zip(density.modes, members, strict=True):
             own = mass > LEAST_MEMBERSHIP * draws.mass
             if own.sum() > fewest_for_gaussian(draws.x.shape[1]) or len(members) == 1:
-                loss = Likelihood(
+                loss = LikelihoodLoss(
                     draws.x[own], (boldness or 1) * draws.size * mass[own]
                 )
                 fit = fit_flow(mode.fit, loss, CYCLES[several] if boldness else 0)
                 fits.append(replace(fit, log_mass=float(np.log(mass.sum()))))
-        density = Density.of(fits) if fits else density
+        density = FlowMixture.of(fits) if fits else density
     return density

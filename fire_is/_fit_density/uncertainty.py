@@ -6,10 +6,10 @@ into the change that a refit without it would make: the infinitesimal jackknife.
 
 import numpy as np
 
-from fire_is._density.density import Density
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.layout import SPARSE_GROUPS
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.variants import Variants, scores_of
 from fire_is._fit_density.stretches import Stretches
 from fire_is._numerics.arrays import TINY, Array, row_blocks
@@ -22,7 +22,7 @@ SCORED_AT_ONCE = 2048  # points
 
 
 def variants_of(
-    density: Density,
+    density: FlowMixture,
     draws: Stretches,
     gaps: Array,
     earlier: Array,
@@ -65,7 +65,7 @@ def variants_of(
 
 
 def _with_doubted(
-    density: Density, index: int, draws: Stretches, rng: np.random.Generator
+    density: FlowMixture, index: int, draws: Stretches, rng: np.random.Generator
 ) -> Array:
     """The places in a flow's layout of its fitted terms, and the likeliest others."""
     fit = density.modes[index].fit

@@ -52,14 +52,14 @@ def centred(values: Array, weights: Array, turn: Array) -> tuple[float, Array, A
     return centre, about(values, centre, turn), influences
 
 
-def quietest_seam(values: Array, weights: Array, turn: Array) -> float:
+def best_branch_cut(values: Array, weights: Array, turn: Array) -> float:
     """Where to cut the circle open, so as to part the fewest of the weighted angles."""
     places = np.linspace(turn[0], turn[1], SEAM_PLACES, endpoint=False)
     return float(places[_crowding(places, values, weights, turn).argmin()])
 
 
 def is_in_the_way(seam: float, values: Array, weights: Array, turn: Array) -> bool:
-    places = np.array([seam, quietest_seam(values, weights, turn)])
+    places = np.array([seam, best_branch_cut(values, weights, turn)])
     here, least = _crowding(places, values, weights, turn)
     return bool(here > max(CROWDED_SEAM, BETTER_SEAM * least))
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fire_is._density.density import Density
 from fire_is._density.flow.autoregressive import Autoregressive
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.marginals import Marginals
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.variants import Variants
 from fire_is._numerics.arrays import Array
 from fire_is._outputs.netcdf import write_arrays
@@ -35,7 +35,7 @@ class Quality(NamedTuple):
 class SavedDensity(NamedTuple):
     names: tuple[str, ...]
     bounds: Array
-    fit: Density
+    fit: FlowMixture
     variants: Variants
     quality: Quality
 
@@ -54,7 +54,7 @@ def write_density(path: str | PathLike[str], saved: SavedDensity) -> None:
             "descending": flow.layers[1].coefficients,
             "inner": flow.inner.parameters,
             "active": np.flatnonzero(mode.fit.active),
-            "places": saved.variants.places[index],
+            "places": saved.variants.indices[index],
             "steps": saved.variants.steps[index],
         }
         arrays |= {f"flow_{index}_{name}": array for name, array in own.items()}
@@ -62,7 +62,7 @@ def write_density(path: str | PathLike[str], saved: SavedDensity) -> None:
             {
                 "log_mass": mode.fit.log_mass,
                 "kurtosis": flow.kurtosis,
-                "seams": outer.seams,
+                "seams": outer.branch_cuts,
             }
         )
     fields = {
@@ -116,7 +116,7 @@ def density_from(
     return SavedDensity(
         tuple(fields["names"]),
         bounds,
-        Density.of(fits),
+        FlowMixture.of(fits),
         Variants(tuple(places), tuple(steps)),
         quality,
     )

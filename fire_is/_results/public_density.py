@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from fire_is._density import density as inner
 from fire_is._density.flow.flow import LOWEST_LOG_DENSITY
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.variants import Variants
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.numbers import real_array
@@ -32,7 +32,7 @@ class Density:
 
     names: tuple[str, ...]
     bounds: Array
-    _fit: inner.Density
+    _fit: FlowMixture
     _variants: Variants
     _quality: Quality
 

@@ -11,7 +11,7 @@ import numpy as np
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows import loop
 from fire_is._adapt.flows.pool import REPLICATES
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._balance.points import Chart, Points, rough_weights
 from fire_is._balance.reference import (
     Reference,
@@ -21,11 +21,11 @@ from fire_is._balance.reference import (
     with_control,
 )
 from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.density import ARRIVED, Density, Mode
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.fit_to_values import fit_to_values
+from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture, Mode
 from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal
-from fire_is._density.refit import GRACE
+from fire_is._density.refit import PROTECTED_REFITS
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
@@ -56,14 +56,14 @@ class FittedDraws:
     kept: Array  # the mask of those among all the rows
     is_light: Array  # too light to have shaped the fit
     log_target: Array
-    density: Density  # g
+    density: FlowMixture  # g
     log_fitted: Array  # of g, with defensive tails
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     draws: FittedDraws
-    state: State  # of the loop, whose density is r
+    state: FlowState  # of the loop, whose density is r
     rng: np.random.Generator
 
     @cached_property
@@ -177,7 +177,10 @@ def survey_target(
 
 
 def _is_settled(mode: Mode) -> bool:
-    return not (mode.is_open or (mode.age < GRACE and mode.fit.misfit > ARRIVED))
+    return not (
+        mode.is_candidate
+        or (mode.age < PROTECTED_REFITS and mode.fit.misfit > USABLE_FIT)
+    )
 
 
 def _some_values(values: Values, mass: Array, rng: np.random.Generator) -> Values:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fire_is._adapt.flows.loop import step
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian import chains
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._target import Target
 
-Either = TypeVar("Either", State, Chains)
+Either = TypeVar("Either", FlowState, Chains)
 
 
 def run(

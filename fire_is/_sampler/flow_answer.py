@@ -6,7 +6,7 @@ import numpy as np
 
 from fire_is._adapt.flows.exploration import has_lost_mode
 from fire_is._adapt.flows.pool import REPLICATES
-from fire_is._adapt.flows.state import State, Stream
+from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._balance.reference import Replicated
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
@@ -47,7 +47,7 @@ class Answer:
 
 @one_blas_thread()
 @np.errstate(all="ignore")  # far points overflow, and then have no weight
-def answer_of_flows(state: State, names: tuple[str, ...]) -> Answer:
+def answer_of_flows(state: FlowState, names: tuple[str, ...]) -> Answer:
     """By whichever of the two is the more accurate."""
     rng = state.random_stream(Stream.ANSWERING)
     by_surrogate = _by_surrogate(state, rng) if _prefers_surrogate(state) else None
@@ -57,12 +57,12 @@ def answer_of_flows(state: State, names: tuple[str, ...]) -> Answer:
     )
 
 
-def _prefers_surrogate(state: State) -> bool:
+def _prefers_surrogate(state: FlowState) -> bool:
     size = state.pool.drawn.effective_size
     if state.budget.given is None and size:
         return False
     # A surrogate has no blobs, and only guesses at a wall or at faint peaks.
-    is_guess = state.density.has_edges or state.density.has_background
+    is_guess = state.density.has_learned_support or state.density.has_background
     if size and (state.pool.returns.blobs is not None or is_guess):
         return size < FEWEST_EFFECTIVE_DRAWS
     is_close = state.density.misfit**2 * size < POINTS_PER_SQUARED_MISFIT
@@ -71,7 +71,7 @@ def _prefers_surrogate(state: State) -> bool:
     return size < fewest or (is_close and size < SURROGATE_POINTS / 2)
 
 
-def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
+def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
     pool, density = state.pool, state.density
     sample = Replicated(pool.drawn, pool.replicates, REPLICATES)
     if pool.drawn.is_zero.all():
@@ -87,10 +87,10 @@ def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
     solution = solution.with_terms(
         overfitting(density.parameters, gaps, held, solution.weights)
     )
-    if density.has_edges and weighted.balanced:
+    if density.has_learned_support and weighted.balanced:
         solution = solution.with_terms(unsure_walls(weighted.balanced, pool.values))
     solution = solution.noting(
-        unsettled_modes=density.has_open_mode + state.lacks_modes
+        unsettled_modes=density.has_candidate_mode + state.lacks_modes
     )
     if sample.values is not pool.drawn:
         return Answer(kept.x, solution.noting(effective_evaluations=0))
@@ -98,14 +98,14 @@ def _by_evaluated_points(state: State, rng: np.random.Generator) -> Answer:
     return Answer(kept.x, solution, None if blobs is None else blobs[weighted.kept])
 
 
-def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
+def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
     """Points of the fitted density, with its uncertainty. None if it is too poor."""
     density, values = state.density, state.pool.values
     batch = Proposal.around(density, far=0.0).draw(SURROGATE_POINTS, rng)
     if len(batch.x) < FEWEST_FOR_QUANTILES:
         return None
     free = Values(batch.x, density.log_density(batch.x), batch.log_sampler)
-    sets = (batch.places * REPLICATES).astype(np.int16)
+    sets = (batch.sobol_positions * REPLICATES).astype(np.int16)
     weighted = weigh_sample(
         "surrogate", Replicated(free, sets, REPLICATES), density, rng
     )
@@ -122,12 +122,12 @@ def _by_surrogate(state: State, rng: np.random.Generator) -> Answer | None:
         ),
         moved_mass(FIT, balanced, evaluated, of_residuals),
         stray_mass(balanced, density.misfit**2 / 2),
-        unsure_walls(balanced, values) if density.has_edges else None,
+        unsure_walls(balanced, values) if density.has_learned_support else None,
     ).noting(
         misfit=density.misfit,
         mass_beyond_reach=max(unexplored, solution.findings.mass_beyond_reach),
         effective_evaluations=values.effective_size,
-        unsettled_modes=density.has_open_mode
+        unsettled_modes=density.has_candidate_mode
         + has_lost_mode(state)
         + state.lacks_modes,
     )

@@ -10,7 +10,7 @@ and older files' entries for it are passed over.
 from dataclasses import dataclass
 
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.bridge import Bridge
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.hamiltonian.coupling import Coupling
@@ -19,13 +19,13 @@ from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.moves import Evaluated, Move
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
-from fire_is._adapt.search.places import Twins
-from fire_is._density.density import Density, Mode
+from fire_is._adapt.search.label_switching import LabelSwitching
 from fire_is._density.flow.autoregressive import Autoregressive
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.marginals import Marginals
-from fire_is._density.proposal import Batch, Part, Proposal
+from fire_is._density.flow_mixture import FlowMixture, Mode
+from fire_is._density.proposal import Proposal, ProposalComponent, ProposalSample
 from fire_is._density.support import Support
 from fire_is._density.values import Values
 from fire_is._numerics.unconstraining import UnconstrainingTransform
@@ -45,10 +45,14 @@ def _kind(holder: type, unchanged: str = "", /, **renamed: str) -> RecordKind:
 
 RECORD_KINDS = {
     "State": _kind(
-        State,
+        FlowState,
         "start density budget seed batch number spent error noise restarted_at "
-        "fitted_size climbed_at leads is_last_resort is_extended has_searched "
-        "tested_seams twins lacks_modes",
+        "fitted_size is_last_resort has_searched lacks_modes",
+        climbed_at="mode_found_at",
+        leads="candidates_tried",
+        is_extended="has_new_params",
+        tested_seams="tested_for_periodicity",
+        twins="label_switching",
     ),
     "Chains": _kind(
         Chains,
@@ -57,18 +61,20 @@ RECORD_KINDS = {
         opening="unconstraining",
     ),
     "Autoregressive": _kind(Autoregressive, "coefficients descending"),
-    "Batch": _kind(Batch, "x log_sampler places proposal"),
+    "Batch": _kind(ProposalSample, "x log_sampler proposal", places="sobol_positions"),
     "Budget": _kind(Budget, "given dimension is_for_probes lost"),
-    "Density": _kind(Density, "modes support scout"),
+    "Density": _kind(FlowMixture, "modes support", scout="defensive_gaussian"),
     "Fit": _kind(Fit, "flow active moves prior_mean prior_sd log_mass noise misfit"),
     "Flow": _kind(Flow, "outer offset matrix layers inner kurtosis"),
-    "Marginals": _kind(Marginals, "parameters bounds edge unit angles seams"),
-    "Mode": _kind(Mode, "fit age is_open is_background"),
-    "Part": _kind(Part, "flow scales amounts"),
-    "Proposal": _kind(Proposal, "parts support least_chance"),
+    "Marginals": _kind(
+        Marginals, "parameters bounds edge unit angles", seams="branch_cuts"
+    ),
+    "Mode": _kind(Mode, "fit age is_background", is_open="is_candidate"),
+    "Part": _kind(ProposalComponent, "flow scales amounts"),
+    "Proposal": _kind(Proposal, "parts support", least_chance="least_acceptance"),
     "Support": _kind(Support, "centre scale faces"),
     "Values": _kind(Values, "x log_target log_sampler"),
-    "Twins": _kind(Twins, "orders columns"),
+    "Twins": _kind(LabelSwitching, "orders columns"),
     "Bridge": _kind(
         Bridge, "last_evaluation temperatures leapfrogs forward backward weights chain"
     ),

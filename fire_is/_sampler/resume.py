@@ -7,7 +7,7 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.loop import init, with_next_batch
-from fire_is._adapt.flows.state import State, Stream
+from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._adapt.hamiltonian.schedule import CHAINS, left_for_moves
 from fire_is._density.clustering import fewest_for_gaussian
@@ -40,7 +40,7 @@ def run_to_make(checkpoint: Checkpoint, run: Run, rng: Any) -> Run:
 
 def saved_state(
     checkpoint: Checkpoint, run: Run, target: Target
-) -> State | Chains | None:
+) -> FlowState | Chains | None:
     """The last one of this run, or else of the latest run, with this run's budget."""
     own = from_records(checkpoint.states.get(run, []))
     others = (from_records(records) for records in reversed(checkpoint.states.values()))
@@ -56,7 +56,9 @@ def saved_state(
     return last
 
 
-def _resumed_flows(states: list[State], budget: Budget, target: Target) -> State | None:
+def _resumed_flows(
+    states: list[FlowState], budget: Budget, target: Target
+) -> FlowState | None:
     last = states[-1]
     if last.batch is not None and last.spent + len(last.batch.x) > budget.limit:
         return None
@@ -86,7 +88,9 @@ def _resumed_chains(
 
 
 @np.errstate(all="ignore")
-def with_stored_values(first: State, checkpoint: Checkpoint, target: Target) -> State:
+def with_stored_values(
+    first: FlowState, checkpoint: Checkpoint, target: Target
+) -> FlowState:
     """The `first` state, told of evaluations that no saved state accounts for.
 
     Nothing says how their points were drawn, so a density is fitted to them.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._adapt.flows.pool import Pool
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._sampler.record_names import RECORD_KINDS
 
@@ -22,7 +22,7 @@ STATE_VERSION = 1
 _NAME_OF = {kind.holder: name for name, kind in RECORD_KINDS.items()}
 
 
-def as_record(state: State | Chains) -> dict[str, Any]:
+def as_record(state: FlowState | Chains) -> dict[str, Any]:
     own = _saved_attributes(state)
     if isinstance(state, Chains):
         own["moves"] = state.moves[-1:]
@@ -54,7 +54,7 @@ def from_records(records: list[dict[str, Any]]) -> list[Any]:
             continue
         given = own.pop("given")
         pool = states[0].pool if states else Pool.starting_with(given, given.dimension)
-        states.append(_built("State", own, pool=pool))
+        states.append(_built("FlowState", own, pool=pool))
     return states
 
 

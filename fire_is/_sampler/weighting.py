@@ -18,7 +18,7 @@ from fire_is._balance.reference import (
     free_points,
     reference_of,
 )
-from fire_is._density.density import Density
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.pareto import smooth_tail
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
@@ -41,7 +41,7 @@ class Weighted:
 
 
 def weigh_sample(
-    route: str, sample: Replicated, density: Density, rng: np.random.Generator
+    route: str, sample: Replicated, density: FlowMixture, rng: np.random.Generator
 ) -> Weighted:
     """Plain importance weights stand in where the `density` is too poor to help."""
     values = sample.values

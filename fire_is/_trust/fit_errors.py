@@ -8,8 +8,8 @@ from scipy.special import softmax
 from fire_is._balance.balancing import Balanced
 from fire_is._balance.feature_blocks import BLOCK_ROWS
 from fire_is._balance.points import Points
-from fire_is._density.density import Density
 from fire_is._density.flow.linearisation import LEAST_LEFT, Linearisation
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array, row_blocks
@@ -123,7 +123,7 @@ def unsure_walls(balanced: Balanced, values: Values) -> Term:
 
 
 def plausible_changes(
-    density: Density, values: Values, x: Array, rng: np.random.Generator
+    density: FlowMixture, values: Values, x: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """How r may differ from q, given the `values` that it was fitted to.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fire_is._adapt.flows.exploration import has_no_end
-from fire_is._adapt.flows.state import State
+from fire_is._adapt.flows.state import FlowState
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised
@@ -18,12 +18,12 @@ FAR_OUT = 1e4  # of the flows' scales; Cauchy's tails have 0.0001 of their mass 
 
 @np.errstate(all="ignore")
 def with_loop_findings(
-    solution: Solution, state: State, x: Array, names: tuple[str, ...]
+    solution: Solution, state: FlowState, x: Array, names: tuple[str, ...]
 ) -> Solution:
     """`x` holds the (n, d) points that the solution's weights belong to."""
     solution = _with_noise(solution, state, x)
-    swapped = name_list(names[at] for at in state.twins.columns)
-    solution = solution.noting(swapped, label_orders=state.twins.orders)
+    swapped = name_list(names[at] for at in state.label_switching.columns)
+    solution = solution.noting(swapped, label_orders=state.label_switching.orders)
     if not len(state.pool.drawn):
         return solution
     far_out, column = _mass_far_out(state)
@@ -32,7 +32,7 @@ def with_loop_findings(
     return solution.noting(point, undefined_points=undefined)
 
 
-def _with_noise(solution: Solution, state: State, x: Array) -> Solution:
+def _with_noise(solution: Solution, state: FlowState, x: Array) -> Solution:
     values = state.pool.values
     weights = normalised(values.log_weights)
     rounding, shift = rounding_noise(values.log_target, values.x, weights)
@@ -48,7 +48,7 @@ def _with_noise(solution: Solution, state: State, x: Array) -> Solution:
     return solution.noting(cause, noise=noise)
 
 
-def _mass_far_out(state: State) -> tuple[float, int]:
+def _mass_far_out(state: FlowState) -> tuple[float, int]:
     """Its share, and the parameter that has spread the most beyond the draws."""
     values = state.pool.values
     weights = normalised(values.log_weights)

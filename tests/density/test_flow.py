@@ -8,7 +8,7 @@ from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow, log_student
 from fire_is._density.flow.jacobian import Jacobian
-from fire_is._density.flow.losses import Divergence, Likelihood
+from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._density.support import fit_support
 
 MARGINALS = stats.gamma(3), stats.norm(), stats.beta(2, 3), stats.weibull_max(2, 3)
@@ -85,7 +85,7 @@ def banana(x):
 @pytest.mark.parametrize("seed", range(3))
 def test_values_give_a_ridge_and_its_mass_exactly(seed):
     x = np.random.default_rng(seed).normal(0.5, 1.3, (200, 3))
-    loss = Divergence(
+    loss = DivergenceLoss(
         x,
         banana(x) + 7,
         stats.norm.logpdf(x, 0.5, 1.3).sum(axis=1),
@@ -104,7 +104,7 @@ def test_draws_give_a_ridge_and_normal_draws_give_none():
     z = np.random.default_rng(0).normal(size=(2000, 3))
     x = np.column_stack([z[:, 0] + 0.5, z[:, 1] + 0.6 * (z[:, 0] + 0.5) ** 2, z[:, 2]])
     bent, plain = (
-        fit_flow(Fit.starting_at(gaussian_of(y)), Likelihood(y, np.ones(2000)))
+        fit_flow(Fit.starting_at(gaussian_of(y)), LikelihoodLoss(y, np.ones(2000)))
         for y in (x, z)
     )
     assert np.mean(banana(x) - bent.flow.log_density(x)) < 0.02
@@ -124,7 +124,7 @@ def test_a_support_classifies_new_points(is_inside):
     x, new = rng.normal(size=(2, 1000, 3))
     assert (
         np.mean(
-            (fit_support(x, is_inside(x), rng).log_chance(new) > np.log(0.5))
+            (fit_support(x, is_inside(x), rng).log_prob_inside(new) > np.log(0.5))
             == is_inside(new)
         )
         > 0.97

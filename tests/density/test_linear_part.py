@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fire_is._density.density import Density
 from fire_is._density.fit_to_draws import gaussian_fit
 from fire_is._density.fit_to_values import fit_to_values
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.values import Values
 
 D = 60
@@ -19,7 +19,7 @@ def misfit_after(covariance, count):
     target = stats.multivariate_normal(np.full(D, 0.2), covariance)
     sampler = stats.multivariate_normal(np.zeros(D))
     axes = np.sqrt(D) * np.vstack([np.eye(D), -np.eye(D)])
-    start = Density.of([gaussian_fit(axes, np.full(2 * D, 0.5 / D), OPEN)])
+    start = FlowMixture.of([gaussian_fit(axes, np.full(2 * D, 0.5 / D), OPEN)])
     x = sampler.rvs(count, rng)
     values = Values(x, target.logpdf(x), sampler.logpdf(x) + np.log(count))
     fitted = fit_to_values(start, values, 0.01, rng)

@@ -7,7 +7,7 @@ import pytest
 from problems import ROUTES, normal, reweight_by, wide_draws
 from scipy import signal, stats
 
-from fire_is._density.density import Mode
+from fire_is._density.flow_mixture import Mode
 from fire_is._sampler.driver import run
 
 SD = 1.25
@@ -82,7 +82,7 @@ def test_a_lead_of_the_last_round_does_not_spoil_the_probes(monkeypatch):
         state = run(state, *arguments)
         fit = state.density.modes[0].fit
         far = replace(fit, flow=fit.flow.centred_at(np.full(2, 50.0)), log_mass=40.0)
-        modes = (Mode(far, is_open=True), *state.density.modes)
+        modes = (Mode(far, is_candidate=True), *state.density.modes)
         return replace(state, density=replace(state.density, modes=modes))
 
     monkeypatch.setattr("fire_is._sampler.driver.run", with_wild_lead)

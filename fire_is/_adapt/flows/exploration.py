@@ -3,9 +3,9 @@
 import numpy as np
 
 from fire_is._adapt.flows.pool import Pool
-from fire_is._adapt.flows.state import State
-from fire_is._density.density import ARRIVED, GOOD_FIT
-from fire_is._density.proposal import FAR_SHARE, Part, Proposal
+from fire_is._adapt.flows.state import FlowState
+from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT
+from fire_is._density.proposal import FAR_SHARE, Proposal, ProposalComponent
 
 SPARE_FAR_SHARE = 0.7  # of the first rounds, if a good fit has no need of those points
 # Points around the draws, for each other point. A target that is far narrower than the
@@ -18,7 +18,7 @@ MOST_WIDENING = 1e12  # beyond the draws; a target that goes on so far has no en
 HEAVY_POINTS = 10  # nats below the heaviest, within which points show that width
 
 
-def next_proposal(state: State, size: int) -> Proposal:
+def next_proposal(state: FlowState, size: int) -> Proposal:
     """For a round of `size` points."""
     density, values = state.density, state.pool.values
     if len(values) and values.is_zero.all():
@@ -31,24 +31,30 @@ def next_proposal(state: State, size: int) -> Proposal:
     return proposal.joined(Proposal.around(state.start, 0.0), DRAWS_SHARE)
 
 
-def _with_long_axes(proposal: Proposal, state: State) -> Proposal:
+def _with_long_axes(proposal: Proposal, state: FlowState) -> Proposal:
     """With as many points again along any axes in which the flow is still growing.
 
     From inside, a long direction looks merely flat, as it does to an unfinished chain.
     """
     modes, first = state.density.modes, state.start.modes
-    if len(modes) == len(first) == 1 and ARRIVED / 2 < state.density.misfit < np.inf:
+    if len(modes) == len(first) == 1 and USABLE_FIT / 2 < state.density.misfit < np.inf:
         flow = modes[0].fit.flow.stretched(first[0].fit.flow)
         if flow is not None:
-            return proposal.joined(Proposal((Part(flow, np.ones(1), np.ones(1)),)), 1)
+            return proposal.joined(
+                Proposal((ProposalComponent(flow, np.ones(1), np.ones(1)),)), 1
+            )
     return proposal
 
 
-def _far_share(state: State, size: int) -> float:
+def _far_share(state: FlowState, size: int) -> float:
     """Even a small budget sends some points far out, if its fit can spare them."""
     density = state.density
     can_follow_up = size < state.budget.limit - state.spent
-    is_busy = density.misfit > GOOD_FIT or density.has_open_mode or density.has_edges
+    is_busy = (
+        density.misfit > GOOD_FIT
+        or density.has_candidate_mode
+        or density.has_learned_support
+    )
     if is_busy or not can_follow_up:
         return FAR_SHARE
     sent = sum(batch.proposal.far_amount for batch in state.pool.batches)
@@ -56,12 +62,12 @@ def _far_share(state: State, size: int) -> float:
     return float(np.clip(due / size, FAR_SHARE, SPARE_FAR_SHARE))
 
 
-def has_lost_mode(state: State) -> bool:
+def has_lost_mode(state: FlowState) -> bool:
     is_fewer = len(state.density.modes) < len(state.start.modes)
-    return is_fewer and not state.is_extended
+    return is_fewer and not state.has_new_params
 
 
-def is_hopeless(state: State) -> bool:
+def is_hopeless(state: FlowState) -> bool:
     """Whether a target that is zero at every point has been sought long enough."""
     values = state.pool.values
     return len(values) > 100 * values.dimension + 1000 and bool(values.is_zero.all())

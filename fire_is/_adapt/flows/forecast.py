@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fire_is._density.density import Density
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, row_blocks
 from fire_is._numerics.weights import normalised
@@ -16,14 +16,14 @@ COLUMNS_IN_CACHE = 16
 LARGEST_SQUARE = 100  # of a standard score, for targets with no variance
 
 
-def weight_misfit(density: Density, values: Values) -> float:
+def weight_misfit(density: FlowMixture, values: Values) -> float:
     """The typical relative gap between the points' weights under q and the density."""
     weights = normalised(values.log_weights)
     held = normalised(density.log_density(values) - values.log_sampler)
     return float(np.linalg.norm(weights - held) / np.linalg.norm(weights))
 
 
-def expected_error(density: Density, values: Values) -> float:
+def expected_error(density: FlowMixture, values: Values) -> float:
     """Of a typical mean, spread or tail quantile, in standard deviations."""
     weights = normalised(values.log_weights)
     # The density serves as a control variate, so only these differences count.

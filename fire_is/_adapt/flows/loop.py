@@ -13,15 +13,15 @@ from fire_is._adapt.flows.exploration import has_no_end, is_hopeless, next_propo
 from fire_is._adapt.flows.forecast import expected_error, weight_misfit
 from fire_is._adapt.flows.new_modes import (
     is_search_due,
+    with_candidate_mode,
     with_far_modes,
-    with_lead,
     with_peaks_of_new_parameters,
-    with_seams_tested,
+    with_periodicity_tested,
 )
 from fire_is._adapt.flows.noise import with_noise_measured
 from fire_is._adapt.flows.pool import Pool
-from fire_is._adapt.flows.state import State, Stream
-from fire_is._density.density import GOOD_FIT, WORTH_MORE_WORK, Density
+from fire_is._adapt.flows.state import FlowState, Stream
+from fire_is._density.flow_mixture import GOOD_FIT, WORTH_MORE_WORK, FlowMixture
 from fire_is._density.refit import refit
 from fire_is._density.restart import best_of_restarts
 from fire_is._density.values import Values
@@ -35,12 +35,12 @@ RESTART_GROWTH = 1.8  # of the pool, between restarts; each costs several refits
 
 
 def init(
-    start: Density,
+    start: FlowMixture,
     budget: Budget,
     seed: int,
     spent: int = 0,
-    given: tuple[Density, Values] | None = None,
-) -> State:
+    given: tuple[FlowMixture, Values] | None = None,
+) -> FlowState:
     """The state before the first step.
 
     `start` is the density of the draws, and `spent` counts evaluations that the budget
@@ -48,7 +48,7 @@ def init(
     """
     density, values = given or (start, None)
     pool = Pool.starting_with(values, budget.dimension)
-    state = State(start, density, pool, budget, seed, spent=spent)
+    state = FlowState(start, density, pool, budget, seed, spent=spent)
     if values is not None:
         state = replace(state, error=expected_error(density, values))
     return with_next_batch(state)
@@ -56,7 +56,7 @@ def init(
 
 @one_blas_thread()
 @np.errstate(all="ignore")  # far points overflow, and then have no weight
-def step(state: State, target: Target) -> State:
+def step(state: FlowState, target: Target) -> FlowState:
     """Evaluate the batch, learn from it, and draw the next."""
     assert state.batch is not None
     pool = state.pool.extended(state.batch, target(state.batch.x))
@@ -67,17 +67,17 @@ def step(state: State, target: Target) -> State:
     return with_next_batch(state)
 
 
-def _learned(state: State, target: Target) -> State:
-    def after(task: Callable[[State, Target], State]) -> State:
+def _learned(state: FlowState, target: Target) -> FlowState:
+    def after(task: Callable[[FlowState, Target], FlowState]) -> FlowState:
         """With the evaluations that the `task` spent, which do not join the pool."""
         before, done = target.answered, task(state, target)
         return replace(done, spent=state.spent + target.answered - before)
 
     earlier = state.pool.values.is_zero[: -len(state.pool.batches[-1].x)]
-    if state.is_extended and earlier.all():  # the first round that meets the target
+    if state.has_new_params and earlier.all():  # the first round that meets the target
         state = after(with_peaks_of_new_parameters)
-    state = after(with_seams_tested)
-    state = _with_error(after(with_lead))
+    state = after(with_periodicity_tested)
+    state = _with_error(after(with_candidate_mode))
     # Points that no fit has seen keep the errors honest, so a good fit is left.
     if not (_is_accurate(state) or _has_good_fit(state) or _has_unvisited_mode(state)):
         state = _with_error(_refitted(state))
@@ -87,7 +87,7 @@ def _learned(state: State, target: Target) -> State:
 
 @one_blas_thread()
 @np.errstate(all="ignore")
-def with_next_batch(state: State) -> State:
+def with_next_batch(state: FlowState) -> FlowState:
     if _is_done(state):
         return replace(state, batch=None)
     budget = state.budget
@@ -103,30 +103,30 @@ def with_next_batch(state: State) -> State:
     return replace(state, batch=batch)
 
 
-def _is_done(state: State) -> bool:
+def _is_done(state: FlowState) -> bool:
     is_over = state.budget.is_spent(state.spent) or state.number >= MOST_ROUNDS
     return (
         is_over or _is_accurate(state) or is_hopeless(state) or has_no_end(state.pool)
     )
 
 
-def _is_accurate(state: State) -> bool:
+def _is_accurate(state: FlowState) -> bool:
     is_enough = state.budget.given is None and state.error < WANTED_ERROR
-    return is_enough and not state.density.has_open_mode
+    return is_enough and not state.density.has_candidate_mode
 
 
-def _has_unvisited_mode(state: State) -> bool:
+def _has_unvisited_mode(state: FlowState) -> bool:
     """A mode that a climb has just found has no points yet, to be fitted to."""
-    return state.climbed_at == state.number
+    return state.mode_found_at == state.number
 
 
-def _has_good_fit(state: State) -> bool:
+def _has_good_fit(state: FlowState) -> bool:
     """Good enough to propose from, or else to serve as a control at the end."""
     values, density = state.pool.values, state.density
     is_last = state.budget.given is None and state.budget.is_spent(state.spent)
     if is_last and values.effective_size < density.parameters:
         return True  # so few points are weighted plainly, and a fit would go unused
-    if values.effective_size < SETTLED_POINTS or density.has_open_mode:
+    if values.effective_size < SETTLED_POINTS or density.has_candidate_mode:
         return False
     enough = max(
         SETTLED_POINTS, SETTLED_PER_TERM * max(m.fit.parameters for m in density.modes)
@@ -138,7 +138,7 @@ def _has_good_fit(state: State) -> bool:
     return max(density.misfit, weight_misfit(density, values)) < good
 
 
-def _with_error(state: State) -> State:
+def _with_error(state: FlowState) -> FlowState:
     pool = state.pool
     values = pool.drawn if state.budget.given is None else pool.values
     if state.budget.is_for_probes:  # it only paces the rounds, so it may be rough
@@ -147,13 +147,13 @@ def _with_error(state: State) -> State:
     return replace(state, error=error)
 
 
-def _refitted(state: State) -> State:
+def _refitted(state: FlowState) -> FlowState:
     values, rng = state.pool.values, state.random_stream(Stream.FITTING)
     # No shape can fit the target's own noise.
     tolerance = max(state.budget.tolerance, np.nan_to_num(state.noise))
     density = refit(state.density, values, tolerance, rng)
     state = replace(state, fitted_size=values.effective_size)
-    if len(values) < RESTART_GROWTH * state.restarted_at or density.has_open_mode:
+    if len(values) < RESTART_GROWTH * state.restarted_at or density.has_candidate_mode:
         return replace(state, density=density)
     if state.restarted_at:
         density = best_of_restarts(density, values, tolerance, rng)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.flows.state import State, Stream
+from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._numerics.weights import normalised, stratified_indices
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
@@ -22,7 +22,7 @@ LATE_SIZE = 1000  # points, or half the budget; until then a poor fit is no surp
 FAILURE_GAP = 10.0  # nats; stands for the gap between a value and a zero
 
 
-def with_noise_measured(state: State, target: Target) -> State:
+def with_noise_measured(state: FlowState, target: Target) -> FlowState:
     """Once, if the fit gives cause."""
     drawn, budget, density = state.pool.drawn, state.budget, state.density
     count = int(np.clip(budget.limit / EVALUATIONS_PER_TWIN, *TWINS))

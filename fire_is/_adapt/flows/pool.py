@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fire_is._density.proposal import Batch
+from fire_is._density.proposal import ProposalSample
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import log_sum_exp
@@ -28,7 +28,7 @@ class Pool:
 
     given: Values  # evaluated before the loop, and of a density that is only fitted
     drawn: Values  # by the loop, in order, so that their density is exact
-    batches: tuple[Batch, ...] = ()
+    batches: tuple[ProposalSample, ...] = ()
     returned: tuple[Returns, ...] = ()  # for each batch
 
     @classmethod
@@ -52,7 +52,7 @@ class Pool:
     def replicates(self) -> Array:
         """(n,) the slice that each drawn point is in."""
         places = np.concatenate(
-            [np.zeros(0), *(batch.places for batch in self.batches)]
+            [np.zeros(0), *(batch.sobol_positions for batch in self.batches)]
         )
         return (places * REPLICATES).astype(np.int16)
 
@@ -61,7 +61,7 @@ class Pool:
         each = [batch.proposal.log_density(x) for batch in self.batches]
         return log_sum_exp(np.array([np.full(len(x), -np.inf), *each]))
 
-    def extended(self, batch: Batch, returns: Returns) -> "Pool":
+    def extended(self, batch: ProposalSample, returns: Returns) -> "Pool":
         if not len(batch.x):
             return self
         old = self.drawn

@@ -7,9 +7,9 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.pool import Pool
-from fire_is._adapt.search.places import Twins
-from fire_is._density.density import Density
-from fire_is._density.proposal import Batch
+from fire_is._adapt.search.label_switching import LabelSwitching
+from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.proposal import ProposalSample
 from fire_is._numerics.arrays import Array
 
 
@@ -20,26 +20,28 @@ class Stream(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    start: Density  # of the draws
-    density: Density  # of the target, as far as it is known
+class FlowState:
+    start: FlowMixture  # of the draws
+    density: FlowMixture  # of the target, as far as it is known
     pool: Pool
     budget: Budget
     seed: int
-    batch: Batch | None = None  # to evaluate next; None once the loop is done
+    batch: ProposalSample | None = None  # to evaluate next; None once the loop is done
     number: int = 0  # of the steps so far
     spent: int = 0  # evaluations, with those that are not in the pool
     error: float = np.nan  # the forecast for a typical summary, in standard deviations
     noise: float = np.nan  # of the target in nats; NaN until a fit gives cause
     restarted_at: int = 0  # the number of points, when the fit last began afresh
     fitted_size: float = 0.0  # the effective number of points, at the last fit
-    climbed_at: int = -1  # the step in which a climb last found a mode
-    leads: int = 0  # new modes that have been tried
+    mode_found_at: int = -1  # the step in which a climb last found a mode
+    candidates_tried: int = 0  # new modes that have been tried
     is_last_resort: bool = False  # whether Hamiltonian chains have been tried
-    is_extended: bool = False  # whether it has parameters that the draws lacked
+    has_new_params: bool = False  # whether it has parameters that the draws lacked
     has_searched: bool = False  # for far modes
-    tested_seams: tuple[int, ...] = ()  # the columns that were tried as angles
-    twins: Twins = field(default_factory=Twins)
+    tested_for_periodicity: tuple[
+        int, ...
+    ] = ()  # the columns that were tried as angles
+    label_switching: LabelSwitching = field(default_factory=LabelSwitching)
     lacks_modes: bool = False  # whether more were found than can be fitted
 
     @property

@@ -24,8 +24,11 @@ from fire_is._adapt.hamiltonian.schedule import (
     stops_of_path,
 )
 from fire_is._adapt.hamiltonian.tuning import Tuning
-from fire_is._adapt.search.places import Twins
-from fire_is._adapt.search.seams import piled_columns, seamless
+from fire_is._adapt.search.label_switching import LabelSwitching
+from fire_is._adapt.search.periodicity import (
+    columns_with_mass_at_bounds,
+    periodic_columns,
+)
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.unconstraining import UnconstrainingTransform
@@ -55,7 +58,7 @@ class Chains:
     bridge: Bridge | None = None  # once the moves are over
     is_done: bool = False
     has_searched: bool = False  # for other modes, and for angles that nobody declared
-    twins: Twins = field(default_factory=Twins)
+    twins: LabelSwitching = field(default_factory=LabelSwitching)
     lacks_modes: bool = False
 
     @property
@@ -126,10 +129,12 @@ def _looked_around(chains: Chains, target: Target, rng: np.random.Generator) -> 
     if is_due:
         piled = [
             at
-            for at in piled_columns(x, even, unconstraining.bounds)
+            for at in columns_with_mass_at_bounds(x, even, unconstraining.bounds)
             if at not in angles
         ]
-        angles += seamless(piled[:CHAINS], x, even, unconstraining.bounds, target, True)
+        angles += periodic_columns(
+            piled[:CHAINS], x, even, unconstraining.bounds, target, True
+        )
     if angles != unconstraining.angles or unconstraining.is_off_centre(x):
         unconstraining = UnconstrainingTransform.around(
             x, unconstraining.bounds, angles

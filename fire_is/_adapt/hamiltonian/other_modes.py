@@ -3,10 +3,11 @@
 import numpy as np
 
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.search.hills import Hill
-from fire_is._adapt.search.landscape import Landscape
-from fire_is._adapt.search.peaks import Search
-from fire_is._adapt.search.places import Twins, search_box, search_twins, search_widely
+from fire_is._adapt.search.global_search import search_box, search_widely
+from fire_is._adapt.search.label_switching import LabelSwitching, search_label_switching
+from fire_is._adapt.search.laplace import GaussianMode
+from fire_is._adapt.search.multistart import ModeSearch
+from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.unconstraining import UnconstrainingTransform
@@ -35,7 +36,7 @@ def at_best_peak(
     home = unconstraining.constrain(
         np.median(unconstraining.unconstrain(x), axis=0)[None]
     )[0]
-    land = Landscape(
+    objective = Objective(
         target,
         unconstraining,
         home,
@@ -43,9 +44,9 @@ def at_best_peak(
         True,
         columns,
     )
-    rough = Hill.of_points(x, land, 0.0)
-    search = Search(land, [], rough=rough)
-    spread = np.sort(land.unconstrain(x), axis=0)
+    rough = GaussianMode.of_points(x, objective, 0.0)
+    search = ModeSearch(objective, [], rough=rough)
+    spread = np.sort(objective.unconstrain(x), axis=0)
 
     def draw(count: int) -> Array:
         places = rng.uniform(0, len(x) - 1, (len(columns), count))
@@ -53,13 +54,13 @@ def at_best_peak(
             np.interp(at, np.arange(len(x)), own)
             for at, own in zip(places, spread.T, strict=True)
         ]
-        return land.constrain(np.column_stack(y))
+        return objective.constrain(np.column_stack(y))
 
     search_widely(search, draw)
-    if not search.peaks or not search.heaviest.is_climbed:
+    if not search.peaks or not search.heaviest.has_converged:
         return x, False
     moved = x.copy()
-    moved[:, columns] = search.heaviest.points(len(x), land, rng)[:, columns]
+    moved[:, columns] = search.heaviest.points(len(x), objective, rng)[:, columns]
     is_inside = is_interior(moved, unconstraining.bounds)[:, None]
     return np.where(is_inside, moved, x), len(_rivals(search)) > 1
 
@@ -70,28 +71,32 @@ def other_modes(
     target: Target,
     allowance: int,
     rng: np.random.Generator,
-) -> tuple[Twins, bool]:
+) -> tuple[LabelSwitching, bool]:
     """Beside the chains' (n, d) points: any twins, and if there is another mode."""
     if x.shape[1] > MOST_SEARCHED:
-        return Twins(), False
-    land = Landscape(target, unconstraining, x[0], allowance, always_gradient=True)
-    cloud = Hill.of_points(x, land, 0.0)
+        return LabelSwitching(), False
+    objective = Objective(target, unconstraining, x[0], allowance, always_gradient=True)
+    cloud = GaussianMode.of_points(x, objective, 0.0)
     # Masses are compared peak with peak. A funnel has none, and so cannot be searched.
-    own = Search(land, [], rough=Hill(cloud.centre, 10 * cloud.axes, 0.0))
-    own.climb(cloud.centre, land.heights(cloud.centre[None])[0])
-    if not (own.peaks and own.peaks[0].is_climbed and own.peaks[0].height > -np.inf):
-        return Twins(), False
-    search = Search(land, own.peaks)
-    twins = search_twins(search, can_hold=False)
+    own = ModeSearch(
+        objective, [], rough=GaussianMode(cloud.centre, 10 * cloud.axes, 0.0)
+    )
+    own.optimise(cloud.centre, objective.log_density(cloud.centre[None])[0])
+    if not (
+        own.peaks and own.peaks[0].has_converged and own.peaks[0].log_peak > -np.inf
+    ):
+        return LabelSwitching(), False
+    search = ModeSearch(objective, own.peaks)
+    twins = search_label_switching(search, can_hold=False)
     if twins.orders == 1:
         search_box(search, rng)
     others = [peak for peak in _rivals(search) if not search.is_on(cloud, peak.centre)]
     return twins, bool(others) and twins.orders == 1
 
 
-def _rivals(search: Search) -> list[Hill]:
+def _rivals(search: ModeSearch) -> list[GaussianMode]:
     return [
         peak
         for peak in search.peaks
-        if peak.is_climbed and np.exp(peak.log_mass - search.log_mass) > RIVAL_SHARE
+        if peak.has_converged and np.exp(peak.log_mass - search.log_mass) > RIVAL_SHARE
     ]

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from fire_is._density.flow.empirical_bayes import LEAST_NOISE, with_learned_prior
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.linearisation import Linearisation, objective
-from fire_is._density.flow.losses import Divergence, Likelihood
+from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._numerics.arrays import TINY, Array
 
 # When to stop. The objective is a log posterior, so gains are in nats.
@@ -38,9 +38,9 @@ MOST_ACTIVE_SET_PASSES = 3  # what is still out of range after them is just cut 
 class Descent:
     """One fit in progress. `model` is the linear model about its latest flow."""
 
-    def __init__(self, start: Fit, loss: Divergence | Likelihood) -> None:
+    def __init__(self, start: Fit, loss: DivergenceLoss | LikelihoodLoss) -> None:
         self._start = start.flow
-        self._from_values = isinstance(loss, Divergence)
+        self._from_values = isinstance(loss, DivergenceLoss)
         self._damping = 0.0
         state = loss.assess(start.flow.log_density(loss.x), start.log_mass)
         noise = max(state.spread, LEAST_NOISE) if self._from_values else 1.0

@@ -12,7 +12,7 @@ import numpy as np
 from fire_is._density.flow.descent import Descent
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.jacobian import Jacobian
-from fire_is._density.flow.losses import Divergence, Likelihood
+from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._density.flow.terms import with_more_terms, without_idle_terms
 from fire_is._numerics.weights import kish_size, normalised
 
@@ -20,9 +20,9 @@ FAR_OFF = 1.0  # nats of misfit; from nearer, the ordinary steps find the locati
 LOSS_AFTER_SHIFT = 0.25  # of that before, at the most: the shift halves the residuals
 
 
-def fit_flow(start: Fit, loss: Divergence | Likelihood, cycles: int = 3) -> Fit:
+def fit_flow(start: Fit, loss: DivergenceLoss | LikelihoodLoss, cycles: int = 3) -> Fit:
     """Improve `start`, with up to `cycles` rounds of adding terms."""
-    if isinstance(loss, Divergence):
+    if isinstance(loss, DivergenceLoss):
         start = _shifted(start, loss)
     descent = Descent(start, loss)
     descent.converge()
@@ -34,7 +34,7 @@ def fit_flow(start: Fit, loss: Divergence | Likelihood, cycles: int = 3) -> Fit:
     return without_idle_terms(descent.model)
 
 
-def _shifted(fit: Fit, loss: Divergence) -> Fit:
+def _shifted(fit: Fit, loss: DivergenceLoss) -> Fit:
     """Moved by a regression on its location alone, if that explains most of the misfit.
 
     From far away, Gauss–Newton steps would sooner narrow the flow than move it, and

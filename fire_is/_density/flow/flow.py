@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.special import betaln, chdtri, gammaln, ndtri
 
 from fire_is._density.flow.autoregressive import CURVES, SHIFT_CURVES, Autoregressive
-from fire_is._density.flow.layout import Layout, layout_of
+from fire_is._density.flow.layout import ParameterLayout, layout_of
 from fire_is._density.flow.marginals import (
     KINDS,
     LOCATION,
@@ -70,7 +70,7 @@ class Flow:
         return len(self.offset)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ParameterLayout:
         return layout_of(self.dimension)
 
     @property
@@ -95,10 +95,12 @@ class Flow:
         """Nearly the same density, as each is cut open at its row of the `bounds`."""
         outer, box = self.outer, self.outer.bounds.copy()
         box[list(more)] = bounds[list(more)]
-        seams = (*outer.seams, *bounds[list(more), 0].tolist())
+        branch_cuts = (*outer.branch_cuts, *bounds[list(more), 0].tolist())
         return replace(
             self,
-            outer=replace(outer, bounds=box, angles=outer.angles + more, seams=seams),
+            outer=replace(
+                outer, bounds=box, angles=outer.angles + more, branch_cuts=branch_cuts
+            ),
         )
 
     def straightened(self) -> "Flow":

@@ -23,7 +23,7 @@ FREE_GROUPS = ("location", "size")
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ParameterLayout:
     slices: dict[str, slice]
     prior_sd: Array  # (size,)
     # For each group that fills part of an array, the indices of its elements.
@@ -41,7 +41,7 @@ class Layout:
 
 
 @cache
-def layout_of(d: int) -> Layout:
+def layout_of(d: int) -> ParameterLayout:
     lower = np.broadcast_to(np.tri(d, k=-1, dtype=bool), (CURVES, d, d))
     entries: dict[str, tuple[Array, ...]] = {
         "matrix": np.tril_indices(d),
@@ -73,4 +73,4 @@ def layout_of(d: int) -> Layout:
         name: slice(end - count, end)
         for name, count, end in zip(groups, counts, ends, strict=True)
     }
-    return Layout(slices, np.repeat(sds, counts), entries)
+    return ParameterLayout(slices, np.repeat(sds, counts), entries)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from fire_is._density.flow.fitted_flow import MOST_DENSE_DIMENSIONS, Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.jacobian import Jacobian
-from fire_is._density.flow.losses import Divergence
+from fire_is._density.flow.losses import DivergenceLoss
 from fire_is._numerics.arrays import Array
 
 # With fewer points than entries, only the exact posterior of the dense step makes use
@@ -42,7 +42,7 @@ def fits_matrix_apart(dimension: int, points: int) -> bool:
     return dimension > MOST_DENSE_DIMENSIONS
 
 
-def fit_linear_part(fit: Fit, loss: Divergence) -> tuple[Fit, Divergence]:
+def fit_linear_part(fit: Fit, loss: DivergenceLoss) -> tuple[Fit, DivergenceLoss]:
     """The fit with a better matrix and offset, and the loss on the held-out points."""
     is_held_out = loss.rows % HELD_OUT_ONE_IN == 0
     if is_held_out.all() or np.isinf(loss.log_target[is_held_out]).all():
@@ -64,7 +64,7 @@ def fit_linear_part(fit: Fit, loss: Divergence) -> tuple[Fit, Divergence]:
     return replace(fit, flow=flows[best], log_mass=states[best].log_mass), held_out
 
 
-def _step(fit: Fit, loss: Divergence) -> tuple[Array, Array, Array]:
+def _step(fit: Fit, loss: DivergenceLoss) -> tuple[Array, Array, Array]:
     """The S, A and b of the best change y ↦ y + (S + A) y + b after the matrix.
 
     S is symmetric, and stretches. A is antisymmetric, and turns.

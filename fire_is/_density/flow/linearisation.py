@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.layout import FREE_GROUPS
-from fire_is._density.flow.losses import Assessment, Divergence, Likelihood
+from fire_is._density.flow.losses import Assessment, DivergenceLoss, LikelihoodLoss
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 
 # The share of a residual that the fit must leave, for it to be scaled back up reliably.
@@ -25,7 +25,7 @@ class Linearisation:
     """It stays valid if `fit` is replaced by one with another noise or prior."""
 
     fit: Fit
-    loss: Divergence | Likelihood
+    loss: DivergenceLoss | LikelihoodLoss
     state: Assessment  # of the loss, at the fit
     jacobian: Jacobian  # at the loss's points
     used: Array  # (m,) places in the flow's layout
@@ -36,7 +36,7 @@ class Linearisation:
     def about(
         cls,
         fit: Fit,
-        loss: Divergence | Likelihood,
+        loss: DivergenceLoss | LikelihoodLoss,
         state: Assessment | None = None,
         jacobian: Jacobian | None = None,
     ) -> "Linearisation":
@@ -124,14 +124,14 @@ def objective(fit: Fit, state: Assessment) -> float:
 
 
 def _weighted(
-    derivatives: Array, state: Assessment, loss: Divergence | Likelihood
+    derivatives: Array, state: Assessment, loss: DivergenceLoss | LikelihoodLoss
 ) -> Array:
     """(k, n) derivatives of the log density, times the roots of the weights, in place.
 
     Where the mass is fitted too, the part that it would explain is taken out.
     """
     roots = np.sqrt(state.weights) * state.shares
-    if isinstance(loss, Divergence):
+    if isinstance(loss, DivergenceLoss):
         derivatives -= (derivatives @ roots**2 / (roots @ roots + TINY))[:, None]
     derivatives *= roots
     return derivatives

@@ -49,7 +49,7 @@ class Assessment:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class LikelihoodLoss:
     """Minus the log likelihood of weighted draws.
 
     Regressing ones on the scores is the step of Berndt, Hall, Hall and Hausman
@@ -66,7 +66,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True, eq=False)
-class Divergence:
+class DivergenceLoss:
     """The generalised Kullback–Leibler divergence between powers of a target and a fit.
 
     It is zero at every point where the fit g equals the target q, so it uses the values
@@ -98,7 +98,7 @@ class Divergence:
     def spread_of(self, fit: Fit) -> float:
         return self.assess(fit.flow.log_density(self.x), fit.log_mass).spread
 
-    def __getitem__(self, rows: Array) -> "Divergence":
+    def __getitem__(self, rows: Array) -> "DivergenceLoss":
         arrays = {name: value for name, value in vars(self).items() if np.ndim(value)}
         return replace(self, **{name: array[rows] for name, array in arrays.items()})
 

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.boxes import open_box
-from fire_is._numerics.circle import Angles, into_turns, quietest_seam
+from fire_is._numerics.circle import Angles, best_branch_cut, into_turns
 
 # The kinds of parameter. The tails' squared exponents are 1 + TAILS ± LEAN.
 KINDS = 6
@@ -44,7 +44,7 @@ class Marginals:
     edge: Array  # (d,) the bound from which the power measures
     unit: Array  # (d,) the signed distance from it that counts as 1; 0 for no power
     angles: Angles = ()
-    seams: tuple[float, ...] = ()  # where each angle's circle is cut open
+    branch_cuts: tuple[float, ...] = ()  # where each angle's circle is cut open
 
     @classmethod
     def identity(cls, d: int) -> "Marginals":
@@ -56,8 +56,12 @@ class Marginals:
         cls, x: Array, weights: Array, bounds: Array, angles: Angles = ()
     ) -> "Marginals":
         """A coordinate with one bound is likely a scale, and starts out logarithmic."""
-        seams = tuple(quietest_seam(x[row], weights, bounds[row]) for row in angles)
-        cut = replace(cls.identity(len(x)), bounds=bounds, angles=angles, seams=seams)
+        branch_cuts = tuple(
+            best_branch_cut(x[row], weights, bounds[row]) for row in angles
+        )
+        cut = replace(
+            cls.identity(len(x)), bounds=bounds, angles=angles, branch_cuts=branch_cuts
+        )
         x = cut.unwrapped(x)
         mean = x @ weights
         sd = np.sqrt((x - mean[:, None]) ** 2 @ weights)
@@ -72,13 +76,13 @@ class Marginals:
         variances = (powered - parameters[LOCATION, :, None]) ** 2 @ weights
         rounding = (1e-15 * parameters[LOCATION]) ** 2
         parameters[LOG_SCALE] = 0.5 * np.log(variances + rounding + TINY)
-        return cls(parameters, bounds, edge, unit, angles, seams)
+        return cls(parameters, bounds, edge, unit, angles, branch_cuts)
 
     @cached_property
     def ends(self) -> Array:
         """(d, 2) the bounds, or for an angle the turn that starts at its seam."""
         ends = self.bounds.copy()
-        for row, seam in zip(self.angles, self.seams, strict=True):
+        for row, seam in zip(self.angles, self.branch_cuts, strict=True):
             ends[row] += seam - ends[row, 0]
         return ends
 
@@ -131,7 +135,7 @@ class Marginals:
     def forward(self, x: Array) -> tuple[Array, Array]:
         """The image, and the log slope of each coordinate."""
         u, log_slopes = self._unopened(self.unwrapped(x))
-        for row, sign, log_low, log_high in self._cuts:
+        for row, sign, log_low, log_high in self._truncations:
             cut = sign * u[row]
             log_at = log_ndtr(cut)
             log_mass = _log_difference(log_high, log_low)
@@ -149,7 +153,7 @@ class Marginals:
     def inverse(self, u: Array) -> Array:
         """NaN for a point that no x maps to."""
         u = u.copy()
-        for row, sign, log_low, log_high in self._cuts:
+        for row, sign, log_low, log_high in self._truncations:
             opened = sign * u[row]
             log_at = np.logaddexp(
                 log_ndtr(opened) + log_high, log_ndtr(-opened) + log_low
@@ -239,7 +243,7 @@ class Marginals:
         return np.where(side > 0, np.sqrt(1 + tails + lean), np.sqrt(1 + tails - lean))
 
     @cached_property
-    def _cuts(self) -> list[tuple[int, int, float, float]]:
+    def _truncations(self) -> list[tuple[int, int, float, float]]:
         """For each row that a bound cuts: the row, a sign, and log Φ at both ends.
 
         The sign puts the mass in the lower tail, where log Φ keeps its digits.

@@ -12,7 +12,7 @@ from fire_is._density.flow.empirical_bayes import LEAST_NOISE
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.layout import SPARSE_GROUPS
 from fire_is._density.flow.linearisation import Linearisation, objective
-from fire_is._density.flow.losses import Divergence
+from fire_is._density.flow.losses import DivergenceLoss
 from fire_is._numerics.arrays import TINY, Array
 
 SHORTLIST = 120  # terms whose gain is worked out exactly, at a cost of their square
@@ -33,7 +33,7 @@ def with_more_terms(model: Linearisation) -> Linearisation | None:
     unexplained = np.inf
     if len(model.used) > MOST_TERMS:
         return None
-    if isinstance(loss, Divergence):
+    if isinstance(loss, DivergenceLoss):
         if fit.misfit < loss.tolerance or fit.noise <= LEAST_NOISE:
             return None
         unexplained = float(residuals @ residuals)

@@ -12,7 +12,7 @@ from fire_is._target.batches import TargetError
 DIFFERENCE = 2e-3
 
 
-class Landscape:
+class Objective:
     """Its points y are (n, k), in the k `columns` that move.
 
     Parameters
@@ -46,11 +46,11 @@ class Landscape:
         self._rest = unconstraining.unconstrain(home[None])
 
     @property
-    def left(self) -> int:
+    def evaluations_left(self) -> int:
         return self._last - self._target.answered
 
     @property
-    def cost_of_slope(self) -> int:
+    def gradient_cost(self) -> int:
         return 1 if self._has_gradient else len(self.columns) + 1
 
     def unconstrain(self, x: Array) -> Array:
@@ -72,7 +72,7 @@ class Landscape:
             offsets[:, at] = about(offsets[:, at], 0.0, turn)
         return offsets
 
-    def heights(self, y: Array) -> Array:
+    def log_density(self, y: Array) -> Array:
         """(n,) log densities; −inf where the target is zero or undefined."""
         return self._evaluate(y, self._always_gradient)[0]
 
@@ -87,7 +87,7 @@ class Landscape:
                 raise
             self._has_gradient = False  # a model finds that out only on trying
         if not self._has_gradient:
-            heights = self.heights(np.vstack([y, y + DIFFERENCE * axes.T]))
+            heights = self.log_density(np.vstack([y, y + DIFFERENCE * axes.T]))
             slopes = (heights[1:] - heights[0]) / DIFFERENCE
         return float(heights[0]), np.where(np.isfinite(slopes), slopes, 0)
 

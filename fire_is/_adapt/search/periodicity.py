@@ -17,7 +17,7 @@ SAME_VALUE = 0.02  # nats, which allows for single precision and a rounded π
 POINTS_PER_SEAM = 4
 
 
-def piled_columns(x: Array, weights: Array, bounds: Array) -> list[int]:
+def columns_with_mass_at_bounds(x: Array, weights: Array, bounds: Array) -> list[int]:
     """Those with both bounds, and mass at one of them; the most piled first."""
     ranged = np.flatnonzero(np.isfinite(bounds).all(axis=1))
     piles = weights @ _is_near(x[:, ranged], bounds[ranged])
@@ -25,7 +25,7 @@ def piled_columns(x: Array, weights: Array, bounds: Array) -> list[int]:
     return list(map(int, ranged[order][piles[order] > PILED_MASS]))
 
 
-def seamless(
+def periodic_columns(
     columns: list[int],
     x: Array,
     weights: Array,

@@ -14,10 +14,10 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.density import Density, Mode
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.jacobian import Jacobian
+from fire_is._density.flow_mixture import FlowMixture, Mode
 from fire_is._density.refit import refit_flows
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
@@ -47,13 +47,13 @@ FOOT_STEPS = 30  # a true foot is fitted in about ten
 class Lead:
     """A density with one more mode, and how well that mode explains the values."""
 
-    density: Density
+    density: FlowMixture
     gain: float  # the fall in the sum of squared residuals, each over its expected size
     explained: float  # that fall, over the sum at the points that stood out
     row: int  # of the values, the one that stood out most
 
 
-def find_lead(density: Density, values: Values) -> Lead | None:
+def find_lead(density: FlowMixture, values: Values) -> Lead | None:
     """None if no point lies far enough above the density."""
     found = _residuals(density, values)
     if found is None or len(density.modes) >= MOST_MODES:
@@ -80,15 +80,15 @@ def find_lead(density: Density, values: Values) -> Lead | None:
         replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass + level))
         for mode in density.modes
     )
-    modes = (Mode(foot.as_fit(fitted.x), is_open=True), *others)
+    modes = (Mode(foot.as_fit(fitted.x), is_candidate=True), *others)
     return Lead(
         replace(density, modes=modes), gain, gain / (outstanding + TINY), int(used[0])
     )
 
 
 def core_fit(
-    start: Density, values: Values, rng: np.random.Generator
-) -> Density | None:
+    start: FlowMixture, values: Values, rng: np.random.Generator
+) -> FlowMixture | None:
     """`start`, with no new terms, on the inner points; if that is all but exact.
 
     On few points a flow bends toward the foot of a mode, or is torn by it. The foot
@@ -100,7 +100,9 @@ def core_fit(
     return core if core.misfit < EXACT_CORE else None
 
 
-def _residuals(density: Density, values: Values) -> tuple[float, Array, Array] | None:
+def _residuals(
+    density: FlowMixture, values: Values
+) -> tuple[float, Array, Array] | None:
     """The typical log q/r in the core; (n,) residuals about it; their expected sizes.
 
     None if the core is fitted too poorly, or on too few points, to compare with.
@@ -135,7 +137,7 @@ class _Foot:
 
     def __init__(
         self,
-        density: Density,
+        density: FlowMixture,
         nearest: Flow,
         values: Values,
         gaps: Array,

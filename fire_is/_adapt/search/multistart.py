@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.search.climb import climb
-from fire_is._adapt.search.hills import Hill, with_shape_measured
-from fire_is._adapt.search.landscape import Landscape
+from fire_is._adapt.search.laplace import GaussianMode, with_shape_measured
+from fire_is._adapt.search.local_optimisation import climb
+from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 
@@ -27,7 +27,7 @@ LEAST_SHARE, LEAST_UNFINISHED_SHARE = 1e-5, 1e-2
 FIRST_STRIDE = 0.1  # of the starts' own spread, so that a climb does not leap its peak
 
 
-class Search:
+class ModeSearch:
     """Its `peaks` are those found so far, beside the `known` hills.
 
     `is_explained` says whether a fitted density accounts for a height at a point y.
@@ -36,12 +36,12 @@ class Search:
 
     def __init__(
         self,
-        land: Landscape,
-        known: list[Hill],
+        objective: Objective,
+        known: list[GaussianMode],
         is_explained: Callable[[Array, float], bool] = lambda y, height: True,
-        rough: Hill | None = None,
+        rough: GaussianMode | None = None,
     ) -> None:
-        self.land, self.known, self.peaks = land, known, list[Hill]()
+        self.objective, self.known, self.peaks = objective, known, list[GaussianMode]()
         self.is_explained, self.rough = is_explained, rough
 
     @property
@@ -51,29 +51,29 @@ class Search:
         return float(np.logaddexp.reduce([-np.inf, *masses]))
 
     @property
-    def heaviest(self) -> Hill:
+    def heaviest(self) -> GaussianMode:
         return max((*self.known, *self.peaks), key=lambda hill: hill.log_mass)
 
-    def weighty(self) -> list[Hill]:
+    def weighty(self) -> list[GaussianMode]:
         """The peaks that would show in an answer, the heaviest first."""
         return [
             peak
             for peak in sorted(self.peaks, key=lambda peak: -peak.log_mass)
             if np.exp(peak.log_mass - self.log_mass)
-            > (LEAST_SHARE if peak.is_climbed else LEAST_UNFINISHED_SHARE)
+            > (LEAST_SHARE if peak.has_converged else LEAST_UNFINISHED_SHARE)
         ]
 
     def screen(self, x: Array) -> tuple[Array, Array]:
         """As many of the (n, d) points as are affordable, opened, and their heights."""
-        x = x[is_interior(x, self.land.unconstraining.bounds)][
-            : max(self.land.left // 2, 0)
+        x = x[is_interior(x, self.objective.unconstraining.bounds)][
+            : max(self.objective.evaluations_left // 2, 0)
         ]
-        y = self.land.unconstrain(x)
-        return y, self.land.heights(y) if len(y) else np.zeros(0)
+        y = self.objective.unconstrain(x)
+        return y, self.objective.log_density(y) if len(y) else np.zeros(0)
 
-    def climb_from(
+    def optimise_from_best(
         self, y: Array, heights: Array, patience: int, most: int = MOST_CLIMBS
-    ) -> list[Hill]:
+    ) -> list[GaussianMode]:
         """The new peaks, until so many climbs in a row find none worth having.
 
         The highest start and the most surprising take turns.
@@ -87,26 +87,26 @@ class Search:
             merits = surprises if turn % 2 and self.known else heights
             chosen = np.flatnonzero(is_open)[merits[is_open].argmax()]
             is_open[chosen] = False
-            failures = 0 if self.climb(y[chosen], heights[chosen]) else failures + 1
+            failures = 0 if self.optimise(y[chosen], heights[chosen]) else failures + 1
         return self.peaks[before:]
 
-    def climb(self, y: Array, height: float) -> bool:
+    def optimise(self, y: Array, height: float) -> bool:
         """Whether it finds a new peak that is not far below the others."""
         if self.known or self.peaks:
             axes = self.heaviest.axes
         else:
             assert self.rough is not None
             axes = FIRST_STRIDE * self.rough.axes
-        peak = climb(Hill(y, axes, height), self.land, self._is_familiar)
+        peak = climb(GaussianMode(y, axes, height), self.objective, self._is_familiar)
         if peak is None:
             return False
         is_high = peak.log_mass > self.log_mass - FAR_BELOW
-        if is_high and peak.is_climbed:
-            peak = with_shape_measured(peak, self.land)
+        if is_high and peak.has_converged:
+            peak = with_shape_measured(peak, self.objective)
         # An earlier climb may have stalled on this one's side.
         self.peaks[:] = [
-            replace(old, height=old.height - 2 * FAR_BELOW)
-            if self.is_on(peak, old.centre) and old.height < peak.height
+            replace(old, log_peak=old.log_peak - 2 * FAR_BELOW)
+            if self.is_on(peak, old.centre) and old.log_peak < peak.log_peak
             else old
             for old in self.peaks
         ]
@@ -117,8 +117,8 @@ class Search:
         """(n,) how much less deep each point lies than any hill would have it."""
         surprises = np.full(len(y), np.inf)
         for hill in (*self.known, *self.peaks):
-            expected = np.sum(hill.scores(y, self.land) ** 2, axis=1) / 2
-            depths = hill.height - heights + y.shape[1] / 2 + 1
+            expected = np.sum(hill.scores(y, self.objective) ** 2, axis=1) / 2
+            depths = hill.log_peak - heights + y.shape[1] / 2 + 1
             own = np.where(depths > 0, expected / depths, np.inf)
             surprises = np.fmin(surprises, own)
         return surprises
@@ -129,9 +129,9 @@ class Search:
         ):
             return True
         return any(
-            height < peak.height + SAME_HEIGHT and self.is_on(peak, y)
+            height < peak.log_peak + SAME_HEIGHT and self.is_on(peak, y)
             for peak in self.peaks
         )
 
-    def is_on(self, hill: Hill, y: Array) -> bool:
-        return bool(np.abs(hill.scores(y[None], self.land)).max() < ON_THE_HILL)
+    def is_on(self, hill: GaussianMode, y: Array) -> bool:
+        return bool(np.abs(hill.scores(y[None], self.objective)).max() < ON_THE_HILL)

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import minimize
 
-from fire_is._adapt.search.hills import Hill
-from fire_is._adapt.search.landscape import Landscape
+from fire_is._adapt.search.laplace import GaussianMode
+from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 
 MOST_SLOPES = 80  # of a climb; one that needs more is in a funnel, or has no end
@@ -21,31 +21,42 @@ class _EndOfClimb(Exception):
 
 
 def climb(
-    start: Hill, land: Landscape, is_familiar: Callable[[Array, float], bool]
-) -> Hill | None:
+    start: GaussianMode,
+    objective: Objective,
+    is_familiar: Callable[[Array, float], bool],
+) -> GaussianMode | None:
     """The top, with the axes of the `start`.
 
     None once it comes to a point and a height that are familiar.
     """
-    record: list[Hill | None] = []  # the highest point after each slope
+    record: list[GaussianMode | None] = []  # the highest point after each slope
 
     def descent(z: Array) -> tuple[float, Array]:
         best = (record[-1] if record else None) or start
-        is_over = len(record) >= MOST_SLOPES or land.left < land.cost_of_slope
+        is_over = (
+            len(record) >= MOST_SLOPES
+            or objective.evaluations_left < objective.gradient_cost
+        )
         if is_over or not np.abs(z).max() < FARTHEST_CLIMB:
-            record.append(Hill(best.centre, start.axes, best.height, is_climbed=False))
+            record.append(
+                GaussianMode(
+                    best.centre, start.axes, best.log_peak, has_converged=False
+                )
+            )
             raise _EndOfClimb
         y = start.centre + start.axes @ z
-        height, slopes = land.slope(y, start.axes)
-        if height >= best.height and is_familiar(y, height):
+        height, slopes = objective.slope(y, start.axes)
+        if height >= best.log_peak and is_familiar(y, height):
             record.append(None)
             raise _EndOfClimb
-        record.append(Hill(y, start.axes, height) if height > best.height else best)
+        record.append(
+            GaussianMode(y, start.axes, height) if height > best.log_peak else best
+        )
         before = record[-LAST_SLOPES - 1] if len(record) > LAST_SLOPES else None
-        if before and max(height, best.height) - before.height < LAST_GAIN:
+        if before and max(height, best.log_peak) - before.log_peak < LAST_GAIN:
             raise _EndOfClimb
-        return start.height - (
-            height if height > -np.inf else best.height - CLIFF
+        return start.log_peak - (
+            height if height > -np.inf else best.log_peak - CLIFF
         ), -slopes
 
     with suppress(_EndOfClimb):

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.density import Density
 from fire_is._density.flow.flow import Flow
+from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.support import learn_support
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
@@ -27,28 +27,32 @@ REACH = 1.0
 ZEROS_FOR_WALL = 6  # in a row; by chance once in 64, where half the box is zero
 
 
-def with_edges(
-    density: Density,
+def with_learned_support(
+    density: FlowMixture,
     values: Values,
     rng: np.random.Generator,
     is_pressing: bool = False,
-) -> Density:
+) -> FlowMixture:
     """With the box and the support that the `values` show."""
     d = values.dimension
     if (~values.is_zero).sum() <= fewest_for_gaussian(d):
         return density
     outside = normalised(_log_weights(density, values)) @ values.is_zero
-    if density.scout or is_pressing or outside > PRESSING_MASS:
+    if density.defensive_gaussian or is_pressing or outside > PRESSING_MASS:
         box = _box(values, density.bounds)
         weights = truncated(values.log_weights, fewest_for_gaussian(d))
-        scout = Flow.gaussian(values.x, weights, density.bounds, density.angles)
-        density = Density(density.within(box).modes, scout=scout)
+        defensive_gaussian = Flow.gaussian(
+            values.x, weights, density.bounds, density.angles
+        )
+        density = FlowMixture(
+            density.within(box).modes, defensive_gaussian=defensive_gaussian
+        )
     log_weights = _log_weights(density, values)
     support = learn_support(values.x, values.is_zero, log_weights, density.support, rng)
     return replace(density, support=support)
 
 
-def _log_weights(density: Density, values: Values) -> Array:
+def _log_weights(density: FlowMixture, values: Values) -> Array:
     """(n,) that make the points stand for the flows, whatever the support."""
     return log_sum_exp(density.log_by_mode(values)) - values.log_sampler
 

@@ -18,7 +18,7 @@ from fire_is._numerics.weights import log_sum_exp, normalised
 
 # Levels of misfit: the nats by which the log density typically misses log q. A misfit
 # of m leaves importance weights with about exp(−m²) of their effective size.
-ARRIVED = 1.0  # a third is left, so the flow has reached the target
+USABLE_FIT = 1.0  # a third is left, so the flow has reached the target
 GOOD_FIT = 0.15  # 98% is left, so a better fit gains next to nothing
 CLOSEST_FIT = 0.02  # that a new shape can bring; only a surrogate asks for as much
 WORTH_MORE_WORK = 3  # times the tolerance; a smaller misfit gets only the usual refits
@@ -28,13 +28,15 @@ WORTH_MORE_WORK = 3  # times the tolerance; a smaller misfit gets only the usual
 class Mode:
     fit: Fit
     age: int = 0  # the number of times that it has been fitted to values
-    is_open: bool = False  # whether too few points have reached it to show its mass
+    is_candidate: bool = (
+        False  # whether too few points have reached it to show its mass
+    )
     # Whether it stands for many faint peaks, whose values no flow could follow.
     is_background: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class FlowMixture:
     """The sum of the modes, times the chance that the target is not zero.
 
     Fitted to draws, it integrates to 1. Fitted to values, it has their scale.
@@ -43,16 +45,16 @@ class Density:
     modes: tuple[Mode, ...]
     support: Support | None = None
     # While the modes keep to a box that was only learned: a Gaussian that looks beyond.
-    scout: Flow | None = None
+    defensive_gaussian: Flow | None = None
 
     @classmethod
-    def of(cls, fits: list[Fit], age: int = 0) -> "Density":
+    def of(cls, fits: list[Fit], age: int = 0) -> "FlowMixture":
         return cls(tuple(Mode(fit, age) for fit in fits))
 
     @property
     def bounds(self) -> Array:
         """(d, 2), outside which it is zero."""
-        return (self.scout or self.modes[0].fit.flow).outer.bounds
+        return (self.defensive_gaussian or self.modes[0].fit.flow).outer.bounds
 
     @property
     def angles(self) -> Angles:
@@ -73,29 +75,29 @@ class Density:
         return float((self.shares + TINY) @ self.misfits)
 
     @property
-    def has_open_mode(self) -> bool:
-        return any(mode.is_open for mode in self.modes)
+    def has_candidate_mode(self) -> bool:
+        return any(mode.is_candidate for mode in self.modes)
 
     @property
     def has_background(self) -> bool:
         return any(mode.is_background for mode in self.modes)
 
     @property
-    def has_edges(self) -> bool:
+    def has_learned_support(self) -> bool:
         """Whether the target has been seen to end inside the bounds."""
-        return bool(self.support or self.scout)
+        return bool(self.support or self.defensive_gaussian)
 
     @property
     def parameters(self) -> int:
         """The number that were fitted."""
         return sum(mode.fit.parameters for mode in self.modes)
 
-    def with_fit(self, index: int, fit: Fit) -> "Density":
+    def with_fit(self, index: int, fit: Fit) -> "FlowMixture":
         modes = list(self.modes)
         modes[index] = replace(modes[index], fit=fit)
         return replace(self, modes=tuple(modes))
 
-    def within(self, box: Array) -> "Density":
+    def within(self, box: Array) -> "FlowMixture":
         """With these (d, 2) bounds on each flow that floating point can resolve."""
         density = self
         for index, mode in enumerate(self.modes):
@@ -103,7 +105,7 @@ class Density:
                 density = density.with_fit(index, replace(mode.fit, flow=flow))
         return density
 
-    def with_angles(self, more: Angles) -> "Density":
+    def with_angles(self, more: Angles) -> "FlowMixture":
         density = self
         for index, mode in enumerate(self.modes):
             flow = mode.fit.flow.with_angles(more, self.bounds)
@@ -121,10 +123,14 @@ class Density:
         """The same, times each mode's mass."""
         return self.log_flows(x) + [[mode.fit.log_mass] for mode in self.modes]
 
-    def log_chance_inside(self, x: Array) -> Array:
+    def log_prob_inside(self, x: Array) -> Array:
         """(n,) that the target is not zero at each of (n, d) points."""
-        return np.zeros(len(x)) if self.support is None else self.support.log_chance(x)
+        return (
+            np.zeros(len(x))
+            if self.support is None
+            else self.support.log_prob_inside(x)
+        )
 
     def log_density(self, x: Array | Values) -> Array:
         points = x.x if isinstance(x, Values) else x
-        return log_sum_exp(self.log_by_mode(x)) + self.log_chance_inside(points)
+        return log_sum_exp(self.log_by_mode(x)) + self.log_prob_inside(points)
