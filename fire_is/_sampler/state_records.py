@@ -54,7 +54,7 @@ def from_records(records: list[dict[str, Any]]) -> list[Any]:
             continue
         given = own.pop("given")
         pool = states[0].pool if states else Pool.starting_with(given, given.dimension)
-        states.append(_built("FlowState", own, pool=pool))
+        states.append(_built("State", own, pool=pool))
     return states
 
 
