@@ -11,7 +11,6 @@ from fire_is._inputs import Draws
 from fire_is._inputs.degeneracy import constant_column, degeneracy
 from fire_is._inputs.discrete import discrete_column, few_levels
 from fire_is._inputs.limits import (
-    MOST_PARAMETERS,
     check_count,
     check_dimension,
     check_size,
@@ -20,6 +19,7 @@ from fire_is._inputs.limits import (
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows, collapse
 from fire_is._numerics.weights import kish_size
+from fire_is._sampler.flow_sampler import suits_flows
 from fire_is._target.target import check_callable
 
 MOST_USEFUL_DRAWS = 40_000  # five times what is fitted for 50 parameters
@@ -57,11 +57,6 @@ def continuous_rows(draws: Draws, has_gradient: bool) -> Rows:
             "parameter out of the target and leave it out."
         )
     return replace(rows, x=_smoothed(rows.x))
-
-
-def suits_flows(rows: Rows) -> bool:
-    count, d = rows.x.shape
-    return d <= min(MOST_PARAMETERS, count - 2)
 
 
 def _smoothed(x: Array) -> Array:

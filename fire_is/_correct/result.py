@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from fire_is._adapt.hamiltonian.chains import Chains
 from fire_is._correct.preconditions import checked_budget, continuous_rows
 from fire_is._correct.prior_range import warn_if_past_old_range
 from fire_is._correct.priors import Prior, with_errors_of
@@ -11,8 +10,6 @@ from fire_is._inputs import Draws
 from fire_is._results.diagnostics import diagnose
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
-from fire_is._sampler.chain_answer import answer_of_chains
-from fire_is._sampler.flow_answer import answer_of_flows
 from fire_is._target.problem import Problem, in_chains, with_blobs
 
 
@@ -29,13 +26,10 @@ def corrected(
     rows = continuous_rows(problem.draws, problem.with_gradient is not None)
     budget = checked_budget(max_evaluations, rows)
 
-    state = move_to_target(problem, priors, rows, budget, checkpoint, rng)  # fit, adapt
-    if isinstance(state, Chains):  # balance and judge
-        answer = answer_of_chains(state, problem.draws.names)
-    else:
-        answer = answer_of_flows(state, problem.draws.names)
-    spent, kept_bounds = state.spent, state.bounds
-    del state  # with thousands of parameters it is large
+    run = move_to_target(problem, priors, rows, budget, checkpoint, rng)
+    answer = run.answer(problem.draws.names)
+    spent, kept_bounds = run.state.spent, run.state.bounds
+    del run  # With thousands of parameters, its state is large.
     solution = with_errors_of(priors, answer.solution, answer.x)
     warn_if_past_old_range(problem, answer.x, solution.weights)
 

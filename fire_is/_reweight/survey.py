@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.flows import loop
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState
 from fire_is._balance.points import Chart, Points, rough_weights
@@ -22,7 +21,6 @@ from fire_is._balance.reference import (
 )
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
-from fire_is._density.fit_to_values import fit_to_values
 from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture, Mode
 from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal
 from fire_is._density.refit import PROTECTED_REFITS
@@ -32,7 +30,10 @@ from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import subsample
 from fire_is._reweight.negligible import is_negligible, is_weightless
-from fire_is._sampler import driver
+from fire_is._sampler.driver import finish
+from fire_is._sampler.flow_sampler import FLOWS
+from fire_is._sampler.protocol import Run
+from fire_is._sampler.start import Start
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
 from fire_is._trust.fit_errors import Gaps
@@ -161,11 +162,12 @@ def survey_target(
     values = _some_values(values[~draws.is_light], mass[~draws.is_light], rng)
     probes = probes if target and probes >= FEWEST_PROBES else 0
     budget = Budget(probes, x.shape[1], is_for_probes=probes >= TELLING_PROBES)
-    given = fit_to_values(draws.density, values, budget.tolerance, rng), values
-    state = loop.init(draws.density, budget, int(rng.integers(2**63)), given=given)
+    tunings, g = {FLOWS.name: draws.density}, draws.density
+    start = Start(draws.rows, g.bounds, g.angles, tunings=tunings, known=values)
+    state = FLOWS.init(start, target, budget, int(rng.integers(2**63)))
     if target is not None and state.batch is not None:
         with target.watched(probes, target.name):
-            state = driver.run(state, target, lambda _: None)
+            state = finish(Run(FLOWS, state), start, target).state
         # The mass of a mode that is still climbing is a guess. The probes measure it.
         settled = tuple(filter(_is_settled, state.density.modes))
         state = replace(

@@ -9,7 +9,7 @@ from fire_is._balance.many_features import chain_scores, jackknife, standardise,
 from fire_is._balance.stein import KINDS, stein_features
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
-from fire_is._sampler.flow_answer import Answer
+from fire_is._sampler.protocol import Answer
 from fire_is._trust.error_model import IMBALANCE, SAMPLING, ErrorModel, Term
 from fire_is._trust.error_terms import allowance
 from fire_is._trust.of_chains import beyond_failed_paths, findings_of_chains

@@ -1,26 +1,30 @@
-"""Stepping a sampler until it is done."""
+"""The one loop, which steps any sampler and replaces one that is lost."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
-from fire_is._adapt.flows.loop import step
-from fire_is._adapt.flows.state import FlowState
-from fire_is._adapt.hamiltonian import chains
-from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._numerics.threads import one_blas_thread
+from fire_is._sampler.choice import replacement
+from fire_is._sampler.protocol import Run
+from fire_is._sampler.start import Start
 from fire_is._target import Target
 
-Either = TypeVar("Either", FlowState, Chains)
 
-
-def run(
-    state: Either,
+@one_blas_thread()
+def finish(
+    run: Run,
+    start: Start,
     target: Target,
-    visit: Callable[[Either], None],
-    until: Callable[[Either], bool] = lambda _: False,
-) -> Either:
-    """Step until the loop is done, or `until` holds. `visit` sees each new state."""
-    advance: Any = chains.step if isinstance(state, Chains) else step
-    while not (state.is_done or until(state)):
-        state = advance(state, target)
-        visit(state)
-    return state
+    visit: Callable[[Run], None] = lambda run: None,
+) -> Run:
+    """Step a run until it is done, calling `visit` with each new state.
+
+    A sampler that takes over begins at `start`, with what is left of the budget.
+    """
+    while True:
+        if successor := replacement(run, start, target):
+            run = successor
+        elif run.state.is_done:
+            return run
+        else:
+            run = Run(run.sampler, run.sampler.step(run.state, target))
+        visit(run)

@@ -1,6 +1,6 @@
 """The points of a correction: those that were evaluated, or a surrogate's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import normalised
+from fire_is._sampler.protocol import Answer
 from fire_is._sampler.weighting import weigh_sample
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import FIT
@@ -35,14 +36,6 @@ SURROGATE_POINTS = 8192  # once balanced, their noise is about 0.003 standard de
 POINTS_PER_SQUARED_MISFIT = 10.0
 FARTHEST_GUESS = 2.0  # times the range of the evaluated points, beyond them
 FEWEST_FOR_QUANTILES = 250  # effective points, which leave a dozen in a 5% tail
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    x: Array  # (n, d)
-    solution: Solution
-    blobs: Array | None = None
-    chain: Array | None = None  # (n,) ascending, if the points are those of chains
 
 
 @one_blas_thread()

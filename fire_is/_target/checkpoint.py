@@ -33,7 +33,7 @@ START_AFRESH = "Name another file, or delete this one to start afresh."
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSettings:
     """All that decides the points, beside the draws, the bounds and the target."""
 
     seed: int
@@ -66,7 +66,7 @@ class Checkpoint:
                 f"The folder of the checkpoint {self.path} does not exist. Make it "
                 "first."
             )
-        self.states: dict[Run, list[dict[str, Any]]] = {}
+        self.states: dict[RunSettings, list[dict[str, Any]]] = {}
         self.points: list[Array] = []
         self.returns: list[Returns] = []  # of one point each
         self._subject = {"draws": _digest(source), "bounds": bounds.tolist()}
@@ -81,7 +81,7 @@ class Checkpoint:
             raise
         self._size = self._file.seek(0, os.SEEK_END)
 
-    def start(self, run: Run) -> None:
+    def start(self, run: RunSettings) -> None:
         signature = b"%s%d\n" % (SIGNATURE, FORMAT_VERSION)
         # A file that was killed in its first line gets the rest of it. Later, a newline
         # closes off a torn record.
@@ -163,7 +163,9 @@ class Checkpoint:
         for record in _records(self._file, self.path):
             if "run" in record:
                 self._check_subject(record)
-                run = Run(record["run"]["seed"], record["run"]["max_evaluations"])
+                run = RunSettings(
+                    record["run"]["seed"], record["run"]["max_evaluations"]
+                )
                 states = self.states[run] = self.states.pop(run, [])
             elif "state" in record:
                 states.append(record["state"])

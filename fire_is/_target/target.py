@@ -39,10 +39,9 @@ class Target:
 
     Attributes
     ----------
-    evaluations : int
-        The number of points at which the function has been called.
-    answered : int
-        The same, with the points that the checkpoint had.
+    spent : int
+        The one count that a budget limits: the new points at which the function has
+        been asked for, with those that the checkpoint had. Resuming a run sets it.
     checkpoint : Checkpoint or None
         Once set, new points are looked up there first, and are added as they finish.
     known_factors : sequence of callable
@@ -59,7 +58,8 @@ class Target:
     ) -> None:
         check_callable(function, name)
         self.name = name
-        self.evaluations = self.answered = 0
+        self.spent = self._draws_evaluated = 0
+        self._has_been_called = False
         self.checkpoint: Checkpoint | None = None
         self.known_factors: Sequence[Callable[[Array], Array]] = ()
         self._call = BatchCall(
@@ -69,6 +69,11 @@ class Target:
         self._calling = calling
         self._fails_far_afield = False
         self._progress = Progress(None, name, show=False)
+
+    @property
+    def evaluations(self) -> int:
+        """The new points, and the draws at which the function was evaluated."""
+        return self.spent + self._draws_evaluated
 
     @property
     def has_gradient(self) -> bool:
@@ -138,8 +143,11 @@ class Target:
     @one_blas_thread(False)
     def _evaluate(self, whole: Batch, call: BatchCall) -> Returns:
         count, file = len(whole.points), self.checkpoint
-        is_first = self.evaluations == 0
-        self.answered += count
+        is_first = not self._has_been_called
+        if whole.rows is None:
+            self.spent += count
+        else:
+            self._draws_evaluated += count
         needs_gradients = call.function is self._with_gradient
         parts = [] if file is None else file.recall(whole.points, needs_gradients)
         self._progress.advance(len(parts))
@@ -153,7 +161,7 @@ class Target:
         keeps_blobs = True
         with closing(finished):
             for places, returns in finished:
-                self.evaluations += len(places)
+                self._has_been_called = True
                 clean_log_values(returns.values, self.name, whole[places])
                 if file is not None:
                     file.add(whole.points[places], returns)

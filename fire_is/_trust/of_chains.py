@@ -20,11 +20,6 @@ MASS_PER_FAILURE = 2.0
 RARELY_UNDEFINED = 0.005  # of the paths; an overflow can end a few
 
 
-def divergent_share(chains: Chains) -> float:
-    moves = chains.moves[chains.mixing.warm_up :]
-    return float(np.mean([move.has_diverged for move in moves]))
-
-
 def beyond_failed_paths(history: History) -> Term:
     """Where paths fail, the target goes on into places too narrow for the chains."""
     rows = np.flatnonzero(history.failures)
@@ -62,7 +57,7 @@ def findings_of_chains(
         independent_draws=min(mixing.typical_size, 1 / (weights @ weights))
         if mixing.typical_size
         else CHAINS,
-        divergent_share=divergent_share(chains),
+        divergent_share=chains.divergent_share,
         stuck_chains=int(np.sum(acceptance <= STUCK_SHARE * np.median(acceptance))),
         r_hat=mixing.r_hat,
         highest_r_hat=mixing.highest_r_hat,

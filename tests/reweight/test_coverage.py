@@ -8,7 +8,7 @@ from problems import ROUTES, normal, reweight_by, wide_draws
 from scipy import signal, stats
 
 from fire_is._density.flow_mixture import Mode
-from fire_is._sampler.driver import run
+from fire_is._sampler.driver import finish
 
 SD = 1.25
 TRUTH = np.array([0, stats.norm.sf(0.5), np.exp(-4.5), stats.norm.sf(0.3 / np.sqrt(2))])
@@ -78,14 +78,15 @@ def test_noise_recorded_at_repeated_rows_counts_as_error(route):
 
 
 def test_a_lead_of_the_last_round_does_not_spoil_the_probes(monkeypatch):
-    def with_wild_lead(state, *arguments):
-        state = run(state, *arguments)
+    def with_wild_lead(run, *arguments):
+        state = finish(run, *arguments).state
         fit = state.density.modes[0].fit
         far = replace(fit, flow=fit.flow.centred_at(np.full(2, 50.0)), log_mass=40.0)
         modes = (Mode(far, is_candidate=True), *state.density.modes)
-        return replace(state, density=replace(state.density, modes=modes))
+        density = replace(state.density, modes=modes)
+        return replace(run, state=replace(state, density=density))
 
-    monkeypatch.setattr("fire_is._sampler.driver.run", with_wild_lead)
+    monkeypatch.setattr("fire_is._reweight.survey.finish", with_wild_lead)
     result = reweight_by("probes", independent(0), normal())
     assert result.diagnostics.reliable
     assert result.mean().value == pytest.approx([0, 0], abs=0.01)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.budget import MOST_ROUNDS, WANTED_ERROR, Budget
+from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.exploration import has_no_end, is_hopeless, next_proposal
 from fire_is._adapt.flows.forecast import expected_error, weight_misfit
 from fire_is._adapt.flows.new_modes import (
@@ -20,6 +20,7 @@ from fire_is._adapt.flows.new_modes import (
 )
 from fire_is._adapt.flows.noise import with_noise_measured
 from fire_is._adapt.flows.pool import Pool
+from fire_is._adapt.flows.rounds import MOST_ROUNDS, WANTED_ERROR, next_size
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._density.flow_mixture import GOOD_FIT, WORTH_MORE_WORK, FlowMixture
 from fire_is._density.refit import refit
@@ -60,8 +61,7 @@ def step(state: FlowState, target: Target) -> FlowState:
     """Evaluate the batch, learn from it, and draw the next."""
     assert state.batch is not None
     pool = state.pool.extended(state.batch, target(state.batch.x))
-    spent = state.spent + len(state.batch.x)
-    state = replace(state, pool=pool, spent=spent, number=state.number + 1)
+    state = replace(state, pool=pool, spent=target.spent, number=state.number + 1)
     if not pool.values.is_zero.all():
         state = _learned(state, target)
     return with_next_batch(state)
@@ -69,9 +69,8 @@ def step(state: FlowState, target: Target) -> FlowState:
 
 def _learned(state: FlowState, target: Target) -> FlowState:
     def after(task: Callable[[FlowState, Target], FlowState]) -> FlowState:
-        """With the evaluations that the `task` spent, which do not join the pool."""
-        before, done = target.answered, task(state, target)
-        return replace(done, spent=state.spent + target.answered - before)
+        """Run a task, and record its evaluations, which do not join the pool."""
+        return replace(task(state, target), spent=target.spent)
 
     earlier = state.pool.values.is_zero[: -len(state.pool.batches[-1].x)]
     if state.has_new_params and earlier.all():  # the first round that meets the target
@@ -90,12 +89,7 @@ def _learned(state: FlowState, target: Target) -> FlowState:
 def with_next_batch(state: FlowState) -> FlowState:
     if _is_done(state):
         return replace(state, batch=None)
-    budget = state.budget
-    size = budget.next_size(
-        state.density, len(state.pool.values), state.error, state.spent
-    )
-    if state.number == MOST_ROUNDS - 1 and budget.given is not None:
-        size = budget.limit - state.spent
+    size = next_size(state)
     drawn = sum(int(batch.proposal.total) for batch in state.pool.batches)
     batch = next_proposal(state, size).draw(
         size, state.random_stream(Stream.DRAWING), state.seed, drawn

@@ -17,6 +17,7 @@ from fire_is._adapt.flows.peak_modes import (
     with_modes,
     with_unexplained,
 )
+from fire_is._adapt.flows.rounds import smallest_round
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.search.global_search import (
     PATIENCE,
@@ -152,7 +153,7 @@ def with_candidate_mode(state: FlowState, target: Target) -> FlowState:
     failures = max(
         state.candidates_tried - len(density.modes) + len(state.start.modes), 0
     )
-    needed = ROUNDS_FOR_NEW_MODE * budget.smallest_round(modes=2)
+    needed = ROUNDS_FOR_NEW_MODE * smallest_round(budget, modes=2)
     is_late = budget.limit - state.spent < needed
     if lead.gain < LEAST_GAIN * GAIN_GROWTH**failures:
         return state

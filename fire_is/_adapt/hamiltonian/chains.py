@@ -71,6 +71,18 @@ class Chains:
         return float((self.mixing.typical_size or np.nan) ** -0.5)
 
     @property
+    def divergent_share(self) -> float:
+        """The share of the trajectories after the warm-up that diverged."""
+        kept = self.moves[self.mixing.warm_up :]
+        return float(np.mean([move.has_diverged for move in kept]))
+
+    @property
+    def recent_draws(self) -> Array:
+        """The (n, d) states of all the chains after each of their last few moves."""
+        y = np.vstack([made.ends.y for made in self.moves[-RECENT_MOVES:]])
+        return self.unconstraining.constrain(y)
+
+    @property
     def unseen_moves(self) -> tuple[Move, ...]:
         """Those after the warm-up that the transport was not fitted to."""
         return self.moves[max(self.tuning.fitted_at, self.mixing.warm_up) :]
@@ -84,19 +96,21 @@ def init(
     budget: Budget,
     seed: int,
     spent: int,
+    tuning: Tuning | None = None,
 ) -> Chains:
     """From old draws at which the target is not zero, in random order."""
     starts = points[np.arange(CHAINS) % len(points)]
-    return Chains(unconstraining, Tuning.first(points), starts, budget, seed, spent)
+    tuning = tuning or Tuning.first(points)
+    return Chains(unconstraining, tuning, starts, budget, seed, spent)
 
 
 @one_blas_thread()
 @np.errstate(all="ignore")  # far points overflow, and are then rejected
 def step(chains: Chains, target: Target) -> Chains:
     """One move of every chain, or some paths across the bridge."""
-    rng, before = np.random.default_rng([chains.seed, chains.number]), target.answered
+    rng = np.random.default_rng([chains.seed, chains.number])
     chains = (_bridged if chains.bridge else _moved)(chains, target, rng)
-    spent = chains.spent + target.answered - before
+    spent = target.spent
     chains = replace(chains, spent=spent, number=chains.number + 1)
     if chains.bridge:
         return replace(chains, is_done=is_bridged(chains.bridge, chains.budget, spent))
@@ -111,17 +125,11 @@ def step(chains: Chains, target: Target) -> Chains:
 
 def _looked_around(chains: Chains, target: Target, rng: np.random.Generator) -> Chains:
     """For seams in the way, and then for other modes. The chains may start again."""
-    before, unconstraining, budget = (
-        target.answered,
-        chains.unconstraining,
-        chains.budget,
-    )
+    unconstraining, budget = chains.unconstraining, chains.budget
     left = left_for_moves(budget, chains.spent)
     if left < FEWEST_TO_RESTART:
         return chains
-    x = unconstraining.constrain(
-        np.vstack([made.ends.y for made in chains.moves[-RECENT_MOVES:]])
-    )
+    x = chains.recent_draws
     is_due = not chains.has_searched and (
         len(chains.moves) >= FIRST_HUBS or left < 2 * FEWEST_TO_RESTART
     )
@@ -149,7 +157,7 @@ def _looked_around(chains: Chains, target: Target, rng: np.random.Generator) -> 
         twins, lacks = other_modes(x, unconstraining, target, allowance, rng)
         lacks |= chains.lacks_modes
         chains = replace(chains, has_searched=True, twins=twins, lacks_modes=lacks)
-    return replace(chains, spent=chains.spent + target.answered - before)
+    return replace(chains, spent=target.spent)
 
 
 def _moved(chains: Chains, target: Target, rng: np.random.Generator) -> Chains:

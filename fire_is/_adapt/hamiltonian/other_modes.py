@@ -10,6 +10,7 @@ from fire_is._adapt.search.multistart import ModeSearch
 from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
+from fire_is._numerics.circle import Angles
 from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 
@@ -21,8 +22,9 @@ RIVAL_SHARE = 0.002  # of the mass; Laplace's approximation says little of a sma
 
 def at_best_peak(
     x: Array,
-    columns: Array,
-    unconstraining: UnconstrainingTransform,
+    new_columns: tuple[int, ...],
+    bounds: Array,
+    angles: Angles,
     target: Target,
     budget: Budget,
     rng: np.random.Generator,
@@ -31,8 +33,10 @@ def at_best_peak(
 
     The other parameters are held at their middle.
     """
-    if not 0 < len(columns) <= MOST_NEW_COLUMNS:
+    if not 0 < len(new_columns) <= MOST_NEW_COLUMNS:
         return x, False
+    columns = np.array(new_columns)
+    unconstraining = UnconstrainingTransform.around(x, bounds, angles)
     home = unconstraining.constrain(
         np.median(unconstraining.unconstrain(x), axis=0)[None]
     )[0]
@@ -56,13 +60,13 @@ def at_best_peak(
         ]
         return objective.constrain(np.column_stack(y))
 
-    search_widely(search, draw)
+    *_, is_cut_short = search_widely(search, draw)
     if not search.peaks or not search.heaviest.has_converged:
-        return x, False
+        return x, is_cut_short
     moved = x.copy()
     moved[:, columns] = search.heaviest.points(len(x), objective, rng)[:, columns]
     is_inside = is_interior(moved, unconstraining.bounds)[:, None]
-    return np.where(is_inside, moved, x), len(_rivals(search)) > 1
+    return np.where(is_inside, moved, x), is_cut_short or len(_rivals(search)) > 1
 
 
 def other_modes(

@@ -9,9 +9,6 @@ from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._numerics.arrays import Array
 
 CHAINS = 32  # their spread gives an error to within 13%; more would each need a warm-up
-# Without a budget, the most evaluations: about those of a new run of NUTS. Fewer are
-# allowed where they would hold more than this many coordinates.
-DEFAULT_LIMIT, DEFAULT_COORDINATES = 200_000, 300_000_000
 
 # Effective draws of a typical parameter. Balancing gains the less, the larger the
 # transport's divergence, so that adds to them. The error is then about 0.01 standard
@@ -38,12 +35,8 @@ WANTED_EVIDENCE_ERROR = 0.07  # nats
 FEWEST_BRIDGED = 256  # paths, below which that error is itself too unsure
 
 
-def _limit(budget: Budget) -> int:
-    return budget.given or min(DEFAULT_LIMIT, DEFAULT_COORDINATES // budget.dimension)
-
-
 def left_for_moves(budget: Budget, spent: int) -> int:
-    return int((1 - BRIDGE_SHARE) * _limit(budget)) - spent
+    return int((1 - BRIDGE_SHARE) * budget.limit) - spent
 
 
 def stops_of_path(leapfrogs: float, count: int, budget: Budget, spent: int) -> Array:
@@ -95,7 +88,7 @@ def next_review(count: int, tuning: Tuning, needed: float) -> int:
 
 def last_evaluation(budget: Budget, spent: int) -> int:
     """That the bridge may spend, if it starts after so many."""
-    return budget.given or min(_limit(budget), int((1 + MOST_BRIDGE_GROWTH) * spent))
+    return budget.given or min(budget.limit, int((1 + MOST_BRIDGE_GROWTH) * spent))
 
 
 def is_bridged(bridge: Bridge, budget: Budget, spent: int) -> bool:

@@ -42,12 +42,12 @@ class Objective:
         self.columns = np.arange(len(home)) if columns is None else columns
         self._target, self._always_gradient = target, always_gradient
         self._has_gradient = target.has_gradient
-        self._last = target.answered + allowance
+        self._last = target.spent + allowance
         self._rest = unconstraining.unconstrain(home[None])
 
     @property
     def evaluations_left(self) -> int:
-        return self._last - self._target.answered
+        return self._last - self._target.spent
 
     @property
     def gradient_cost(self) -> int:

@@ -1,0 +1,92 @@
+"""Many short chains of Hamiltonian Monte Carlo, behind the sampler protocol."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.hamiltonian import chains
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.other_modes import at_best_peak
+from fire_is._adapt.hamiltonian.schedule import CHAINS, left_for_moves
+from fire_is._adapt.hamiltonian.starts import some_draws, starting_points
+from fire_is._density.fit_to_draws import off_the_bounds
+from fire_is._numerics.unconstraining import UnconstrainingTransform
+from fire_is._sampler.chain_answer import answer_of_chains
+from fire_is._sampler.protocol import Answer, CannotStartError, Record
+from fire_is._sampler.start import Start
+from fire_is._sampler.state_records import built, decoded, encoded, saved_attributes
+from fire_is._target import Target
+from fire_is._target.batches import TargetError
+
+FEWEST_INSIDE = 8  # starting points where the target is finite; fewer give no scale
+
+
+class ChainSampler:
+    """Its tuning is the unconstraining transform, and the `Tuning` in its space."""
+
+    name, record_key = "chains", "moves"
+
+    @np.errstate(all="ignore")
+    def init(self, start: Start, target: Target, budget: Budget, seed: int) -> Chains:
+        rng, budget = np.random.default_rng(seed), replace(budget, is_for_chains=True)
+        x = off_the_bounds(some_draws(start.rows, rng), start.bounds)
+        transform, tuning = start.tunings.get(self.name, (None, None))
+        try:
+            x, lacks_modes = at_best_peak(
+                x, start.new_columns, start.bounds, start.angles, target, budget, rng
+            )
+            transform = transform or UnconstrainingTransform.around(
+                x, start.bounds, start.angles
+            )
+            points = starting_points(x, transform, target, budget)
+        except TargetError as error:
+            # A model finds out that it has no gradient only when it is asked for one.
+            if isinstance(cause := error.__cause__, NotImplementedError):
+                raise CannotStartError(f"The model has no gradient ({cause})") from None
+            raise
+        if len(points) < FEWEST_INSIDE:
+            raise CannotStartError(
+                "The target or its gradient is not finite at most of the draws"
+            )
+        state = chains.init(points, transform, budget, seed, target.spent, tuning)
+        return replace(state, lacks_modes=lacks_modes)
+
+    def step(self, state: Chains, target: Target) -> Chains:
+        return chains.step(state, target)
+
+    def answer(self, state: Chains, names: tuple[str, ...]) -> Answer:
+        return answer_of_chains(state, names)
+
+    def next_start(self, state: Chains, start: Start) -> Start:
+        following = Start.from_draws(state.recent_draws, start.bounds, start.angles)
+        # An angle that the chains discovered may be no angle of the next target.
+        if state.unconstraining.angles != start.angles:
+            return following
+        tuning = state.unconstraining, replace(state.tuning, fitted_at=0)
+        return replace(following, tunings={self.name: tuning})
+
+    def as_record(self, state: Chains) -> Record:
+        """Keep only the last move, since the earlier states hold the others."""
+        moves = {"moves": state.moves[-1:], "move_count": len(state.moves)}
+        return encoded(saved_attributes(state) | moves)
+
+    def restore(
+        self, records: list[Record], max_evaluations: int | None, target: Target
+    ) -> Chains | None:
+        moves: tuple[object, ...] = ()
+        for saved in map(decoded, records):
+            moves = (*moves[: max(saved["move_count"] - 1, 0)], *saved["moves"])
+        last: Chains = built("Chains", saved | {"moves": moves})
+        is_same_budget = last.budget.given == max_evaluations
+        if not target.has_gradient:
+            return last if last.is_done else None
+        budget = replace(last.budget, given=max_evaluations, is_for_chains=True)
+        last = replace(last, budget=budget)
+        is_finished = last.is_done and left_for_moves(budget, last.spent) < CHAINS
+        if is_same_budget or is_finished:
+            return last
+        return replace(last, bridge=None, is_done=False)
+
+
+HAMILTONIAN_CHAINS = ChainSampler()

@@ -1,0 +1,119 @@
+"""Which sampler starts, and which takes over when that one is lost.
+
+This is the only module that compares the samplers. Flows need no gradient, and can
+weigh separate modes and follow walls. Chains serve many parameters and awkward
+geometry. Each may take over from the other, but flows that take over never give up.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, Budget
+from fire_is._adapt.flows.state import FlowState
+from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
+from fire_is._density.flow_mixture import USABLE_FIT
+from fire_is._inputs.limits import MOST_PARAMETERS
+from fire_is._sampler.chain_sampler import HAMILTONIAN_CHAINS
+from fire_is._sampler.flow_sampler import FLOWS, suits_flows
+from fire_is._sampler.protocol import CannotStartError, Run, Sampler
+from fire_is._sampler.start import Start
+from fire_is._target import Target
+from fire_is._trust.checks import MOST_DIVERGENT
+
+SAMPLERS: tuple[Sampler[Any], ...] = (FLOWS, HAMILTONIAN_CHAINS)
+
+MOST_FOR_FLOWS_FIRST = 12  # parameters; at 15, flows took three times as long as chains
+# Flows that can follow a target at all have reached it after the larger of these many
+# evaluations: a fixed number, and so many for each entry of a covariance matrix.
+FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY = 800, 5
+
+
+def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
+    """Choose a sampler for this start, target and budget, and initialise it."""
+    if not (target.has_gradient and _prefers_chains(start, budget)):
+        return Run(FLOWS, FLOWS.init(start, target, budget, seed))
+    chains = _started_chains(start, target, budget, seed)
+    return chains or _as_last_resort(FLOWS.init(start, target, budget, seed), target)
+
+
+def replacement(run: Run, start: Start, target: Target) -> Run | None:
+    """Return the run that takes over if this one is lost, and otherwise None."""
+    state = run.state
+    if run.sampler is FLOWS and target.has_gradient and _are_flows_lost(state):
+        chains = _started_chains(start, target, state.budget, state.seed)
+        return chains or _as_last_resort(state, target)
+    if run.sampler is HAMILTONIAN_CHAINS and _are_chains_lost(state, start):
+        budget = Budget(state.budget.given, start.dimension, lost=state.spent)
+        return _as_last_resort(FLOWS.init(start, target, budget, state.seed), target)
+    return None
+
+
+def _prefers_chains(start: Start, budget: Budget) -> bool:
+    """Beyond a few parameters, a flow takes longer to fit than chains take to run."""
+    if not suits_flows(start.rows):
+        return True
+    if start.known is not None or not budget.allows_chains:
+        return False
+    if start.tunings:
+        return HAMILTONIAN_CHAINS.name in start.tunings
+    return start.dimension > MOST_FOR_FLOWS_FIRST
+
+
+def _started_chains(
+    start: Start, target: Target, budget: Budget, seed: int
+) -> Run | None:
+    """Initialise chains. Return None if they cannot start, but flows can."""
+    try:
+        state = HAMILTONIAN_CHAINS.init(start, target, budget, seed)
+    except CannotStartError as obstacle:
+        if suits_flows(start.rows):
+            return None
+        raise ValueError(
+            f"{obstacle}, so Hamiltonian moves cannot start, and flows take at most "
+            f"{MOST_PARAMETERS} parameters. Mend that; or use fire_is.reweight with "
+            "log_factor."
+        ) from None
+    return Run(HAMILTONIAN_CHAINS, state)
+
+
+def _as_last_resort(state: FlowState, target: Target) -> Run:
+    return Run(FLOWS, replace(state, spent=target.spent, is_last_resort=True))
+
+
+def _are_flows_lost(state: FlowState) -> bool:
+    """Return whether flows have failed to reach a target that chains could serve.
+
+    Chains can neither weigh modes nor follow walls, so flows keep such targets.
+    """
+    density, budget = state.density, state.budget
+    trial = max(FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY * budget.dimension**2)
+    is_simple = (
+        len(density.modes) == len(state.start.modes) == 1 and not density.has_edges
+    )
+    is_affordable = budget.limit - state.spent >= 2 * LEAST_CHAIN_BUDGET
+    return (
+        not (state.is_done or state.is_last_resort)
+        and len(state.pool.values) >= trial
+        and is_simple
+        and is_affordable
+        and density.misfit > USABLE_FIT / 2
+    )
+
+
+def _are_chains_lost(state: Chains, start: Start) -> bool:
+    """Return whether chains have failed, on a target where flows are quick to try."""
+    has_failed = state.is_done and (
+        state.mixing.r_hat > state.mixing.highest_r_hat
+        or state.divergent_share > MOST_DIVERGENT
+    )
+    is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
+    is_affordable = state.budget.given is None or (
+        state.lacks_modes and state.spent < state.budget.given / 2
+    )
+    return (
+        (has_failed or state.lacks_modes)
+        and is_small
+        and suits_flows(start.rows)
+        and is_affordable
+    )
