@@ -89,7 +89,8 @@ def _are_flows_lost(state: FlowState) -> bool:
     density, budget = state.density, state.budget
     trial = max(FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY * budget.dimension**2)
     is_simple = (
-        len(density.modes) == len(state.start.modes) == 1 and not density.has_edges
+        len(density.modes) == len(state.start.modes) == 1
+        and not density.has_learned_support
     )
     is_affordable = budget.limit - state.spent >= 2 * LEAST_CHAIN_BUDGET
     return (

@@ -59,7 +59,7 @@ class FlowSampler:
         x = Proposal.of(density).draw(STARTING_DRAWS, rng).x
         following = Start.from_draws(x, start.bounds, start.angles)
         # Flows that have learned a wall or an angle would impose it on the next target.
-        if density.has_edges or density.angles != start.angles:
+        if density.has_learned_support or density.angles != start.angles:
             return following
         fits = [
             replace(mode.fit.as_prior(), log_mass=float(np.log(share)))
