@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import erfcx, ndtr
 
-from fire_is._adapt.hamiltonian.history import History
-from fire_is._adapt.hamiltonian.moves import Evaluated
+from fire_is._adapt.hamiltonian.history import RecycledDraws
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import weighted_quantiles
@@ -21,7 +21,7 @@ KINDS = 2 + len(TAILS)  # of feature, for each coordinate
 NUMBERS_AT_ONCE = 2**17  # so that they stay in the processor's cache
 
 
-def stein_features(history: History, transport: Transport, kinds: int) -> Array:
+def stein_features(history: RecycledDraws, transport: Transport, kinds: int) -> Array:
     """(n, kinds, d) in single precision. The likeliest to help come first."""
     y, weights = history.points.y, history.weights
     mean = weights @ y
@@ -67,36 +67,37 @@ class _Directions:
     along_hubs: Array  # (k, d) and its components at the hubs
 
     @classmethod
-    def of(cls, transport: Transport, some: Evaluated) -> "_Directions":
+    def of(cls, transport: Transport, some: EvaluatedPoints) -> "_Directions":
         coupling, metric = transport.coupling, transport.metric
         v = (some.y - transport.centre) / transport.scale
         own = np.exp(coupling.shape_at(v)[1].mean(axis=0))
         by_hub = (
-            coupling.term_slopes(v[:, coupling.hubs]).mean(axis=0) @ coupling.places
+            coupling.term_slopes(v[:, coupling.hyperparameters]).mean(axis=0)
+            @ coupling.locations
         )
         with_hubs = metric.covariance_times(
-            1.0 * (coupling.hubs[:, None] == np.arange(len(own)))
+            1.0 * (coupling.hyperparameters[:, None] == np.arange(len(own)))
         )
         along_own = own * metric.variances + np.sum(by_hub * with_hubs, axis=0)
-        along_hubs = own * with_hubs + with_hubs[:, coupling.hubs] @ by_hub
+        along_hubs = own * with_hubs + with_hubs[:, coupling.hyperparameters] @ by_hub
         return cls(transport, own, by_hub, along_own, along_hubs)
 
-    def at(self, points: Evaluated) -> tuple[Array, Array, Array]:
+    def at(self, points: EvaluatedPoints) -> tuple[Array, Array, Array]:
         """(n, d) each: the gradient in z; the slopes of v and of log q along them."""
         coupling, metric = self.transport.coupling, self.transport.metric
         u, gradient = self.transport.uncoupled(points.y, points.gradient)
         u = u.astype(np.float32)
         of_base = metric.pull_back(gradient)
         natural = metric.covariance_times(gradient)
-        pushes = self.own * natural + natural[:, coupling.hubs] @ self.by_hub
+        pushes = self.own * natural + natural[:, coupling.hyperparameters] @ self.by_hub
         widths = np.exp(coupling.shape_at(u)[1])
         rates = widths * self.along_own.astype(np.float32)
         for hub, slopes in enumerate(
-            coupling.term_slopes(u[:, coupling.hubs]).swapaxes(0, 1)
+            coupling.term_slopes(u[:, coupling.hyperparameters]).swapaxes(0, 1)
         ):
-            places, log_widths = (
+            places, log_scales = (
                 slopes @ (own * self.along_hubs[hub]).astype(np.float32)
-                for own in (coupling.places, coupling.log_widths)
+                for own in (coupling.locations, coupling.log_scales)
             )
-            rates += places + widths * u * log_widths
+            rates += places + widths * u * log_scales
         return of_base, rates, pushes.astype(np.float32)

@@ -29,26 +29,38 @@ class FoldAnswer:
         return self.pareto_k <= HIGHEST_PARETO_K and self.stderr < LARGEST_ERROR
 
 
-def by_smoothing(
-    terms: Array, rows: Rows, mass: Array, r_eff: float
-) -> tuple[FoldAnswer, Array]:
-    """Pareto smoothing, from the (m,) terms at the rows and the (n,) draws' `mass`.
+FAILED = FoldAnswer(np.nan, np.inf, np.inf, np.inf)
 
-    The error is left to the caller, who has the (cells,) sums for many folds at once.
-    """
-    own = np.append(terms, 0.0)[rows.of_draw][mass > 0]
-    log_weights, k = smooth_tail(np.log(mass[mass > 0]) - own, r_eff)
-    value = log_sum_exp(log_weights + own) - log_sum_exp(log_weights)
-    influences = normalised(log_weights + own) - normalised(log_weights)
-    cells = rows.cell_of_draws()[mass > 0]
-    sums = np.bincount(cells, influences, rows.grid[0] * rows.grid[1])
-    return FoldAnswer(float(value), np.nan, np.nan, k), sums
+
+class ParetoSmoother:
+    """Pareto-smoothed importance sampling from draws worth so many independent ones."""
+
+    def __init__(self, rows: Rows, independent: float) -> None:
+        mass = rows.to_draws(rows.mass)
+        self._log_mass = np.log(mass[mass > 0])
+        self._row = rows.of_draw[mass > 0]
+        self._cell = rows.cell_of_draws()[mass > 0]
+        self._cell_count = rows.grid[0] * rows.grid[1]
+        self._r_eff = min(independent / len(self._row), 1.0)
+
+    def __call__(self, terms: Array) -> tuple[FoldAnswer, Array]:
+        """Answer the fold whose log likelihood at the distinct draws is (m,) `terms`.
+
+        The error is left to the caller, who finds it for many folds at once. So the
+        second result holds the sums of the draws' influences in each cell of the grid.
+        """
+        own = terms[self._row].astype(np.float64)
+        log_weights, k = smooth_tail(self._log_mass - own, self._r_eff)
+        value = log_sum_exp(log_weights + own) - log_sum_exp(log_weights)
+        influences = normalised(log_weights + own) - normalised(log_weights)
+        sums = np.bincount(self._cell, influences, self._cell_count)
+        return FoldAnswer(float(value), np.nan, np.nan, k), sums
 
 
 def by_ratios(log_ratios: Array, chosen: Array, rows: Rows) -> FoldAnswer:
     """From unbiased estimates of 1 / likelihood, at the `chosen` rows."""
     if not np.isfinite(log_ratios).any():
-        return FoldAnswer(np.nan, np.inf, np.inf, np.inf)
+        return FAILED
     weights, count = normalised(log_ratios), len(chosen)
     sums = np.bincount(
         rows.cell[chosen], 1 / count - weights, rows.grid[0] * rows.grid[1]

@@ -1,28 +1,37 @@
-"""Mending a hard fold: by integrating along a few directions, or else by `correct`."""
+"""Mending a hard fold: by integrating along a few directions, or else by sampling."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 
-from fire_is._correct.api import correct
+from fire_is._adapt.budget import Budget
+from fire_is._inputs.degeneracy import degeneracy
 from fire_is._loo.directions import Directions
-from fire_is._loo.fold_answer import FoldAnswer, by_ratios
+from fire_is._loo.fold_answer import FAILED, FoldAnswer, by_ratios
 from fire_is._loo.fold_terms import Folds
 from fire_is._loo.integration import integrated_log_ratios
+from fire_is._numerics.boxes import open_box
 from fire_is._numerics.weights import stratified_indices
 from fire_is._results.estimate import Estimate
+from fire_is._results.estimators import Estimators
+from fire_is._sampler.choice import first_run
+from fire_is._sampler.driver import finish
+from fire_is._sampler.protocol import Run
+from fire_is._sampler.start import Start
+from fire_is._target import Target
+from fire_is._target.calling import Calling
+from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
+from fire_is._trust.remedies import remedies_for
+from fire_is._trust.verdict import failed_checks
 
 # The draws at which a fold is integrated. At first they are fewer, if the points would
 # otherwise hold more than so many numbers.
 FIRST_DRAWS_AT_LEAST, MORE_DRAWS, FIRST_NUMBERS = 400, 2000, 100_000
 WANTED_FOLD_ERROR = 0.03  # nats
 ADDED_DIRECTIONS = 2
-MOST_FOR_CORRECT = 30  # parameters; beyond, a flow for each fold would take minutes
-ERROR_FOR_CORRECT = 0.06  # nats, at which a few seconds more are well spent
-LOWEST_SHOWN = (
-    10.0  # nats below the median ratio; lower ones say nothing of a direction
-)
+MOST_TO_SAMPLE = 30  # parameters; beyond, a flow for each fold would take minutes
+ERROR_TO_SAMPLE = 0.06  # nats, at which a few seconds more are well spent
+LOWEST_SHOWN = 10.0  # nats below the median ratio; lower ones show no direction
 
 
 class Mender:
@@ -32,6 +41,7 @@ class Mender:
         self, folds: Folds, directions: Directions, rng: np.random.Generator
     ) -> None:
         self._folds, self._directions, self._rng = folds, directions, rng
+        self._names = tuple(map(str, range(folds.y.shape[1])))
         self._few = self._more = stratified_indices(folds.rows.mass, MORE_DRAWS, rng)
         few = max(FIRST_NUMBERS // folds.y.shape[1], FIRST_DRAWS_AT_LEAST)
         if few < MORE_DRAWS:
@@ -39,11 +49,11 @@ class Mender:
 
     def mended(self, fold: int) -> FoldAnswer:
         answer = self._by_integration(fold)
-        is_good = answer.is_reliable and answer.stderr < ERROR_FOR_CORRECT
+        is_good = answer.is_reliable and answer.stderr < ERROR_TO_SAMPLE
         is_improper = np.isnan(answer.value)
-        if is_good or is_improper or self._folds.y.shape[1] > MOST_FOR_CORRECT:
+        if is_good or is_improper or self._folds.y.shape[1] > MOST_TO_SAMPLE:
             return answer
-        return min(answer, self._by_correct(fold), key=_rank)
+        return min(answer, self._by_sampling(fold), key=_rank)
 
     def _by_integration(self, fold: int) -> FoldAnswer:
         """On more draws, and along more directions, until it is accurate."""
@@ -73,33 +83,52 @@ class Mender:
         # Few draws may lack a tail that more have shown.
         return min(answers[self._few is not self._more :] or answers, key=_rank)
 
-    def _by_correct(self, fold: int) -> FoldAnswer:
-        whole, without = self.log_evidence, self._evidence(fold, is_without=1)
-        if whole is None or without is None:
-            return FoldAnswer(np.nan, np.inf, np.inf, np.inf)
+    def _by_sampling(self, fold: int) -> FoldAnswer:
+        """Take the difference of the log evidences with and without the fold."""
+        if self._whole is None:
+            return FAILED
+        whole, start = self._whole
+        without = self._log_evidence(self._sampled(start, fold, is_without=1))
+        if without is None:
+            return FAILED
         stderr = float(np.hypot(whole.stderr, without.stderr))
         return FoldAnswer(
             whole.value - without.value, stderr, min(whole.dof, without.dof), -np.inf
         )
 
     @cached_property
-    def log_evidence(self) -> Estimate | None:
-        return self._evidence(0, is_without=0)
+    def _whole(self) -> tuple[Estimate, Start] | None:
+        """The whole target's log evidence, and its tuning as a start for the folds."""
+        y = self._folds.y[self._more]
+        start = Start.from_draws(y, open_box(y.shape[1]))
+        if degeneracy(start.rows.x, self._names):
+            return None
+        run = self._sampled(start, 0, is_without=0)
+        evidence = self._log_evidence(run)
+        if evidence is None:
+            return None
+        return evidence, run.sampler.next_start(run.state, start)
 
-    def _evidence(self, fold: int, is_without: int) -> Estimate | None:
-        """None if it cannot be trusted."""
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                found = correct(
-                    self._folds.y[self._more],
-                    lambda y: self._folds.with_and_without(y, fold)[is_without],
-                    vectorize=True,
-                    progress=False,
-                    rng=self._rng,
-                ).log_evidence
-            except ValueError:  # the draws are too few, or lie in a plane
-                return None
-        return found if found.reliable else None
+    def _sampled(self, start: Start, fold: int, is_without: int) -> Run:
+        """Sample the whole target, or the target without the fold."""
+        target = Target(
+            lambda y: self._folds.with_and_without(y, fold)[is_without],
+            "log_target or log_likelihood",
+            Calling(vectorize=True, progress=False),
+            start.bounds,
+        )
+        budget, seed = Budget(None, start.dimension), int(self._rng.integers(2**63))
+        return finish(first_run(start, target, budget, seed), start, target)
+
+    def _log_evidence(self, run: Run) -> Estimate | None:
+        """Return the log evidence of a run, or None if it fails any check."""
+        solution = run.answer(self._names).solution
+        found = solution.findings
+        remedies = remedies_for(found.route, run.state.spent, can_correct=False)
+        if failed_checks((*CHECKS, *EVIDENCE_CHECKS), found, **remedies):
+            return None
+        (value,), errors = Estimators.of(solution).log_evidence_with_error()
+        return Estimate(value, errors.stderr[0], errors.dof[0])
 
 
 def _rank(answer: FoldAnswer) -> tuple[bool, float]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from fire_is._inputs.draws import name_list
 from fire_is._loo.directions import Directions
-from fire_is._loo.fold_answer import FoldAnswer, by_smoothing
+from fire_is._loo.fold_answer import FoldAnswer, ParetoSmoother
+from fire_is._loo.fold_checks import LOO_CHECKS, FoldFindings
 from fire_is._loo.fold_terms import Folds
 from fire_is._loo.mending import Mender
 from fire_is._numerics.arrays import Array, row_blocks
@@ -15,9 +16,9 @@ from fire_is._numerics.weights import log_sum_exp
 from fire_is._results.elpd import CrossValidation
 from fire_is._results.estimate import Estimate
 from fire_is._target.progress import Progress
-from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import SAMPLING
 from fire_is._trust.error_terms import allowance
+from fire_is._trust.verdict import failed_checks
 
 FOLDS_AT_ONCE = 256  # whose errors are found together
 HARD_K = 0.5  # above it, a fold's weights have no variance
@@ -53,10 +54,13 @@ def cross_validate(
             bar.advance(1)
 
     flagged = np.array([not one.is_reliable for one in answers])
-    reasons = _reasons(folds.labels[flagged], independent)
+    where = {"failed_folds": name_list(folds.labels[flagged])}
+    found = FoldFindings(int(flagged.sum()), independent, where)
+    reasons = tuple(failed_checks(LOO_CHECKS, found).values())
     values, stderr, dof = np.array([(a.value, a.stderr, a.dof) for a in answers]).T
     inflation = allowance(independent)
-    in_sample = [log_sum_exp(own + np.log(rows.mass)) for own in folds.terms]
+    log_mass = np.log(rows.mass)
+    in_sample = [log_sum_exp(own + log_mass) for own in folds.terms]
     return CrossValidation(
         elpd=_estimate(
             values.sum(), *_total_error(answers, rows.grid), inflation, reasons
@@ -78,11 +82,10 @@ def cross_validate(
 
 def _smoothed(folds: Folds, independent: float) -> list[FoldAnswer]:
     rows, answers = folds.rows, []
-    mass = rows.to_draws(rows.mass)
-    r_eff = min(independent / np.count_nonzero(mass), 1.0)
+    smoother = ParetoSmoother(rows, independent)
     for part in row_blocks(len(folds), FOLDS_AT_ONCE):
         found, sums = zip(
-            *(by_smoothing(own, rows, mass, r_eff) for own in folds.terms[part]),
+            *map(smoother, folds.terms[part]),
             strict=True,
         )
         variances, dof = variance_of_sum(np.transpose(sums).reshape(*rows.grid, -1))
@@ -124,20 +127,3 @@ def _estimate(
 ) -> Estimate:
     stderr = inflation * stderr
     return Estimate(value, stderr, dof, reasons, error_parts={SAMPLING: stderr})
-
-
-def _reasons(flagged: Array, independent: float) -> tuple[str, ...]:
-    reasons = []
-    if len(flagged):
-        reasons.append(
-            f"{len(flagged):,} of the folds could not be mended: {name_list(flagged)}. "
-            "Check that the posterior is proper without each, and refit the model "
-            "without it; or leave out smaller groups."
-        )
-    if independent < FEWEST_EFFECTIVE_DRAWS:
-        reasons.append(
-            f"The draws are worth about {independent:.0f} independent ones, and at "
-            f"least {FEWEST_EFFECTIVE_DRAWS} are needed. Discard their burn-in, and "
-            "run the sampler for longer."
-        )
-    return tuple(reasons)

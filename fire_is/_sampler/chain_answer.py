@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._adapt.hamiltonian.history import History
+from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._balance.many_features import chain_scores, jackknife, standardise, tilted
 from fire_is._balance.stein import KINDS, stein_features
@@ -17,15 +17,14 @@ from fire_is._trust.solution import Solution
 
 ROWS_PER_STEIN_FEATURE = 2.5  # with fewer, the weights follow noise
 RIDGE_PER_FEATURE = 0.2  # over the rows; it spares them the features that cost the most
-# The chains are shown end to end, as so many. ArviZ's limit on R-hat suits long ones.
-SHOWN_CHAINS = 4
 
 
 @one_blas_thread()
 @np.errstate(all="ignore")
-def answer_of_chains(chains: Chains, names: tuple[str, ...]) -> Answer:
+def answer_of_chains(chains: ChainState, names: tuple[str, ...]) -> Answer:
+    """Balance the points after the warm-up, and give them errors and findings."""
     assert chains.bridge is not None
-    history = History.of(chains.moves[chains.mixing.warm_up :])
+    history = RecycledDraws.of(chains.kept_moves)
     weights, without_chain, without_gap, scores = _balanced(history, chains)
     log_evidence, error, paths = chains.bridge.log_evidence()
     rows = np.arange(len(weights))
@@ -42,15 +41,22 @@ def answer_of_chains(chains: Chains, names: tuple[str, ...]) -> Answer:
         x,
         Solution(weights, log_evidence, errors, findings),
         blobs if blobs.size else None,
-        history.chain * SHOWN_CHAINS // CHAINS,
+        history.chain,
     )
 
 
-def _balanced(history: History, chains: Chains) -> tuple[Array, Array, Array, Array]:
-    """The weights, the two results of `jackknife`, and (kinds, d) scores."""
+def _balanced(
+    history: RecycledDraws, chains: ChainState
+) -> tuple[Array, Array, Array, Array]:
+    """Tilt the weights until they satisfy Stein's identity.
+
+    Return the weights; their changes with each chain left out, and with the remaining
+    imbalance closed; and the (kinds, d) means of the features before the tilt, in
+    standard errors.
+    """
     n, d = history.points.y.shape
     # At a wall the identity has a term that nothing here measures.
-    walls = sum(move.met_wall.sum() for move in chains.moves[chains.mixing.warm_up :])
+    walls = sum(move.met_wall.sum() for move in chains.kept_moves)
     kinds = 0 if walls > 1 else min(int(n / (ROWS_PER_STEIN_FEATURE * d)), KINDS)
     features, weights = np.zeros((n, 0), np.float32), history.weights
     scores, ridge = np.zeros((0, d)), RIDGE_PER_FEATURE * kinds * d / n

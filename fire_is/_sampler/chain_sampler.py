@@ -6,7 +6,7 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian import chains
-from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.chain_state import ChainState
 from fire_is._adapt.hamiltonian.other_modes import at_best_peak
 from fire_is._adapt.hamiltonian.schedule import CHAINS, left_for_moves
 from fire_is._adapt.hamiltonian.starts import some_draws, starting_points
@@ -28,7 +28,9 @@ class ChainSampler:
     name, record_key = "chains", "moves"
 
     @np.errstate(all="ignore")
-    def init(self, start: Start, target: Target, budget: Budget, seed: int) -> Chains:
+    def init(
+        self, start: Start, target: Target, budget: Budget, seed: int
+    ) -> ChainState:
         rng, budget = np.random.default_rng(seed), replace(budget, is_for_chains=True)
         x = off_the_bounds(some_draws(start.rows, rng), start.bounds)
         transform, tuning = start.tunings.get(self.name, (None, None))
@@ -52,13 +54,13 @@ class ChainSampler:
         state = chains.init(points, transform, budget, seed, target.spent, tuning)
         return replace(state, lacks_modes=lacks_modes)
 
-    def step(self, state: Chains, target: Target) -> Chains:
+    def step(self, state: ChainState, target: Target) -> ChainState:
         return chains.step(state, target)
 
-    def answer(self, state: Chains, names: tuple[str, ...]) -> Answer:
+    def answer(self, state: ChainState, names: tuple[str, ...]) -> Answer:
         return answer_of_chains(state, names)
 
-    def next_start(self, state: Chains, start: Start) -> Start:
+    def next_start(self, state: ChainState, start: Start) -> Start:
         following = Start.from_draws(state.recent_draws, start.bounds, start.angles)
         # An angle that the chains discovered may be no angle of the next target.
         if state.unconstraining.angles != start.angles:
@@ -66,18 +68,18 @@ class ChainSampler:
         tuning = state.unconstraining, replace(state.tuning, fitted_at=0)
         return replace(following, tunings={self.name: tuning})
 
-    def as_record(self, state: Chains) -> Record:
+    def as_record(self, state: ChainState) -> Record:
         """Keep only the last move, since the earlier states hold the others."""
         moves = {"moves": state.moves[-1:], "move_count": len(state.moves)}
         return encoded(saved_attributes(state) | moves)
 
     def restore(
         self, records: list[Record], max_evaluations: int | None, target: Target
-    ) -> Chains | None:
+    ) -> ChainState | None:
         moves: tuple[object, ...] = ()
         for saved in map(decoded, records):
             moves = (*moves[: max(saved["move_count"] - 1, 0)], *saved["moves"])
-        last: Chains = built("Chains", saved | {"moves": moves})
+        last: ChainState = built("Chains", saved | {"moves": moves})
         is_same_budget = last.budget.given == max_evaluations
         if not target.has_gradient:
             return last if last.is_done else None

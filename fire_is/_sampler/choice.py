@@ -10,7 +10,7 @@ from typing import Any
 
 from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, Budget
 from fire_is._adapt.flows.state import FlowState
-from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.chain_state import ChainState
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
 from fire_is._density.flow_mixture import USABLE_FIT
 from fire_is._inputs.limits import MOST_PARAMETERS
@@ -102,7 +102,7 @@ def _are_flows_lost(state: FlowState) -> bool:
     )
 
 
-def _are_chains_lost(state: Chains, start: Start) -> bool:
+def _are_chains_lost(state: ChainState, start: Start) -> bool:
     """Return whether chains have failed, on a target where flows are quick to try."""
     has_failed = state.is_done and (
         state.mixing.r_hat > state.mixing.highest_r_hat

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.bridge import Bridge
-from fire_is._adapt.hamiltonian.chains import Chains
+from fire_is._adapt.hamiltonian.chain_state import ChainState
 from fire_is._adapt.hamiltonian.coupling import Coupling
 from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._adapt.hamiltonian.mixing import Mixing
-from fire_is._adapt.hamiltonian.moves import Evaluated, Move
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.label_switching import LabelSwitching
@@ -55,10 +55,11 @@ RECORD_KINDS = {
         twins="label_switching",
     ),
     "Chains": _kind(
-        Chains,
+        ChainState,
         "tuning points budget seed spent number moves restarted_at review_at mixing "
-        "bridge is_done has_searched twins lacks_modes",
+        "bridge is_done has_searched lacks_modes",
         opening="unconstraining",
+        twins="label_switching",
     ),
     "Autoregressive": _kind(Autoregressive, "coefficients descending"),
     "Batch": _kind(ProposalSample, "x log_sampler proposal", places="sobol_positions"),
@@ -78,18 +79,31 @@ RECORD_KINDS = {
     "Bridge": _kind(
         Bridge, "last_evaluation temperatures leapfrogs forward backward weights chain"
     ),
-    "Coupling": _kind(Coupling, "hubs sides places log_widths"),
-    "Evaluated": _kind(Evaluated, "y log_target gradient blobs"),
+    "Coupling": _kind(
+        Coupling,
+        hubs="hyperparameters",
+        sides="signs",
+        places="locations",
+        log_widths="log_scales",
+    ),
+    "Evaluated": _kind(EvaluatedPoints, "y log_target gradient blobs"),
     "Metric": _kind(Metric, "centre scale axes stretch"),
     "Mixing": _kind(
         Mixing,
-        "warm_up is_drifting typical_size least_size slowest disagreement kept "
-        "failures",
+        "warm_up is_drifting typical_size least_size slowest kept failures",
+        disagreement="between_share",
     ),
     "Move": _kind(
-        Move, "starts points chances is_accepted has_diverged met_wall met_nan"
+        Move,
+        "starts points is_accepted has_diverged met_wall met_nan",
+        chances="acceptance",
     ),
     "Opening": _kind(UnconstrainingTransform, "bounds ends angles centres"),
     "Transport": _kind(Transport, "centre scale coupling metric"),
-    "Tuning": _kind(Tuning, "transport step_size length divergence fitted_at"),
+    "Tuning": _kind(
+        Tuning,
+        "transport step_size fitted_at",
+        length="trajectory_length",
+        divergence="fisher_divergence",
+    ),
 }

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.hamiltonian.chains import Chains
-from fire_is._adapt.hamiltonian.history import History
+from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
@@ -20,14 +20,14 @@ MASS_PER_FAILURE = 2.0
 RARELY_UNDEFINED = 0.005  # of the paths; an overflow can end a few
 
 
-def beyond_failed_paths(history: History) -> Term:
+def beyond_failed_paths(history: RecycledDraws) -> Term:
     """Where paths fail, the target goes on into places too narrow for the chains."""
     rows = np.flatnonzero(history.failures)
     return Term(UNREACHED, rows=rows, changes=MASS_PER_FAILURE * history.failures[rows])
 
 
 def findings_of_chains(
-    chains: Chains,
+    chains: ChainState,
     x: Array,
     weights: Array,
     scores: Array,
@@ -40,11 +40,13 @@ def findings_of_chains(
     `paths` is the effective number across the bridge.
     """
     mixing = chains.mixing
-    moves = chains.moves[mixing.warm_up :]
+    moves = chains.kept_moves
     acceptance = np.mean([move.is_accepted for move in moves], axis=0)
     undefined = [move.starts.y[move.met_nan] for move in moves if move.met_nan.any()]
     where = {"r_hat": repr(names[mixing.slowest])}
-    where["label_orders"] = name_list(names[at] for at in chains.twins.columns)
+    where["label_orders"] = name_list(
+        names[at] for at in chains.label_switching.columns
+    )
     if undefined:
         where["undefined_points"] = "a path from " + describe_point(
             chains.unconstraining.constrain(undefined[0])[0], None
@@ -66,6 +68,6 @@ def findings_of_chains(
         undefined_points=count * (count > RARELY_UNDEFINED * CHAINS * len(moves)),
         bridged_paths=paths,
         unsettled_modes=chains.lacks_modes,
-        label_orders=chains.twins.orders,
+        label_orders=chains.label_switching.orders,
         where=where,
     )

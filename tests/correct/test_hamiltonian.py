@@ -179,9 +179,10 @@ def test_with_many_parameters_they_are_flagged_and_arviz_agrees(usual):
     with pytest.warns(fire_is.UnreliableResultWarning, match="disagree about 'x0'"):
         result = two_modes(60).correct(in_both_modes(60))
     posterior = usual.to_arviz().posterior
-    assert posterior.sizes["chain"] == 4
-    assert float(arviz.rhat(usual.to_arviz())["x0"]) < 1.01
-    assert float(arviz.rhat(result.to_arviz())["x0"]) > 1.02
+    assert posterior.sizes["chain"] == len(set(usual.draws.chain)) == 32
+    # Half a chain holds about 20 effective draws, which give an R-hat of 1.025.
+    assert float(arviz.rhat(usual.to_arviz())["x0"]) < 1.06
+    assert float(arviz.rhat(result.to_arviz())["x0"]) > 1.2
 
 
 def test_a_jump_that_the_gradient_cannot_see_is_flagged():

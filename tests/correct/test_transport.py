@@ -8,9 +8,9 @@ from scipy.optimize import approx_fprime
 from smooth_targets import funnel
 
 from fire_is._adapt.hamiltonian.coupling import Coupling
-from fire_is._adapt.hamiltonian.history import History
+from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.metric import Metric
-from fire_is._adapt.hamiltonian.moves import Evaluated
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints
 from fire_is._adapt.hamiltonian.transport import Transport, fit_transport
 from fire_is._balance.many_features import jackknife, tilted
 from fire_is._balance.stein import KINDS, stein_features
@@ -61,16 +61,16 @@ def test_a_funnel_is_straightened():
     x = np.column_stack([z[:, 0], z[:, 1:] * np.exp(z[:, :1])])
     gradient = funnel(12).gradient(x)
     transport = fit_transport(x, gradient, np.arange(1500), 1500)
-    assert list(transport.coupling.hubs) == [0]
-    assert transport.metric.divergence(*transport.uncoupled(x, gradient)) < 0.01
+    assert list(transport.coupling.hyperparameters) == [0]
+    assert transport.metric.fisher_divergence(*transport.uncoupled(x, gradient)) < 0.01
 
 
 @pytest.mark.parametrize(("width", "holds"), [(1.0, True), (1.1, False)])
 def test_steins_features_average_zero_under_the_target_alone(width, holds):
     rng, n = np.random.default_rng(0), 40_000
     y = width * rng.logistic(0, 0.5, (n, D))
-    points = Evaluated(y, np.zeros(n), -2 * np.tanh(y), np.zeros((n, 0)))
-    history = History(points, np.full(n, 1 / n), np.zeros(n, int), np.zeros(n))
+    points = EvaluatedPoints(y, np.zeros(n), -2 * np.tanh(y), np.zeros((n, 0)))
+    history = RecycledDraws(points, np.full(n, 1 / n), np.zeros(n, int), np.zeros(n))
     features = stein_features(history, random_transport(rng), KINDS)
     scores = features.mean(axis=0) / features.std(axis=0) * np.sqrt(n)
     assert (np.abs(scores).max() < 4) == holds

@@ -10,6 +10,10 @@ from linear_models import Linear, exact_with_unknown_noise, hierarchy, regressio
 from scipy import stats
 
 import fire_is
+from fire_is._loo.fold_answer import FoldAnswer
+from fire_is._loo.mending import Mender
+
+VAGUE = FoldAnswer(value=0.0, stderr=1.0, dof=10.0, pareto_k=1.0)
 
 
 @pytest.mark.parametrize(("d", "n"), [(4, 50), (32, 120)])
@@ -38,6 +42,30 @@ def test_whole_groups_in_the_order_of_their_labels(groups):
     cv = model.loo(groups=labels[groups])
     model.assert_agrees(cv, labels[groups])
     assert cv.labels.tolist() == sorted(set(labels[groups]))
+
+
+def test_sampling_mends_a_fold_where_integration_fails(monkeypatch):
+    monkeypatch.setattr(Mender, "_by_integration", lambda *_: VAGUE)
+    model = regression(outlier=30)
+    cv = model.loo()
+    model.assert_agrees(cv)
+    assert cv.mended[0]
+    assert cv.pointwise.value[0] == pytest.approx(model.exact()[0], abs=0.02)
+
+
+def test_an_error_of_the_likelihood_while_sampling_a_fold_is_raised(monkeypatch):
+    model, is_sampling = regression(outlier=30), []
+    monkeypatch.setattr(
+        Mender, "_by_integration", lambda *_: is_sampling.append(True) or VAGUE
+    )
+
+    def terms(x):
+        if is_sampling:
+            raise ValueError("the data file is gone")
+        return model.terms(x)
+
+    with pytest.raises(ValueError, match="the data file is gone"):
+        model.loo(log_likelihood=terms)
 
 
 def test_k_fold():

@@ -1,8 +1,10 @@
-"""The evidence, by a bridge between the target and the transport's unit normal.
+"""The evidence, by bridge sampling between the target and a unit normal.
 
-Where the two overlap it is Meng and Wong's (https://www.jstor.org/stable/24306045).
-Where they do not, points are annealed from each end to the other, and their work takes
-the place of the log ratio (Crooks, https://arxiv.org/abs/cond-mat/9908420).
+The normal is that of the transport map's base space. Where the two overlap, this is
+Meng and Wong's estimator (https://www.jstor.org/stable/24306045). Where they do not,
+points are annealed from each end to the other, and the log weights of annealed
+importance sampling take the place of the log ratios (Crooks,
+https://arxiv.org/abs/cond-mat/9908420).
 """
 
 from collections.abc import Callable, Sequence
@@ -12,8 +14,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from fire_is._adapt.hamiltonian.history import History
-from fire_is._adapt.hamiltonian.moves import Evaluated, Move, move
+from fire_is._adapt.hamiltonian.history import RecycledDraws
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, move
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._numerics.arrays import TINY, Array, row_blocks
@@ -30,7 +32,11 @@ WIDEST_WORK = 1e6  # nats; brackets the root whatever the works are
 
 @dataclass(frozen=True, eq=False)
 class Bridge:
-    """A work is the log ratio of the target to the normal, averaged along a path."""
+    """The log weights of the paths so far, which Crooks calls their works.
+
+    A work is the log ratio of the target to the normal, averaged along an annealed
+    path. With no temperatures between the ends, a path is a single point.
+    """
 
     last_evaluation: int  # that it may spend
     temperatures: int  # between the two ends
@@ -44,12 +50,13 @@ class Bridge:
     def planned(
         cls, moves: Sequence[Move], tuning: Tuning, spent: int, last: int
     ) -> "Bridge":
-        """On the evaluations after those `spent`, up to the `last`.
+        """Choose the number of temperatures, from the log ratio's spread in `moves`.
 
-        The transport must not have been fitted to the `moves`, or they would seem
-        closer to the normal than they are.
+        The bridge may use the evaluations from `spent` up to `last`. The transport map
+        must not have been fitted to the moves, or they would seem closer to the normal
+        than they are.
         """
-        history = History.of(moves)
+        history = RecycledDraws.of(moves)
         blocks = row_blocks(len(history.points), BRIDGED_AT_ONCE)
         works = np.concatenate(
             [log_ratio(history.points[b], tuning.transport) for b in blocks]
@@ -76,21 +83,26 @@ class Bridge:
 
     def extended(
         self,
-        starts: Evaluated,
-        evaluate: Callable[[Array], Evaluated],
+        starts: EvaluatedPoints,
+        evaluate: Callable[[Array], EvaluatedPoints],
         tuning: Tuning,
         rng: np.random.Generator,
     ) -> "Bridge":
-        """By a path for each chain. If they anneal, half go back from the `starts`."""
+        """Add a path for each chain. If they anneal, half go back from the `starts`."""
         count, transport = len(starts), tuning.transport
         is_back = (rng.permutation(count) % 2 == 1) & (self.temperatures > 0)
         y = transport.from_base(rng.standard_normal(starts.y.shape))
         points = starts.where(is_back, evaluate(np.where(is_back[:, None], np.nan, y)))
         works = log_ratio(points, transport)
         for beta in np.linspace(0, 1, self.temperatures + 2)[1:-1]:
-            betas, stops = np.where(is_back, 1 - beta, beta), np.array([self.leapfrogs])
+            betas, saved_steps = (
+                np.where(is_back, 1 - beta, beta),
+                np.array([self.leapfrogs]),
+            )
             sizes = np.full(count, tuning.step_size)
-            points = move(points, evaluate, transport, sizes, stops, rng, betas).ends
+            points = move(
+                points, evaluate, transport, sizes, saved_steps, rng, betas
+            ).ends
             works += log_ratio(points, transport)
         works /= self.temperatures + 1
         return replace(
@@ -102,7 +114,11 @@ class Bridge:
         )
 
     def log_evidence(self) -> tuple[float, float, float]:
-        """Its value and error, and the effective paths from the end that has fewer."""
+        """Solve the bridge equation for the log evidence.
+
+        Return it, its standard error, and the effective number of paths from the end
+        that has fewer.
+        """
         if not np.isfinite(self.forward).any():
             return float(np.median(self.backward)), WIDEST_WORK, 0.0
         weights = self.weights / self.weights.sum()
@@ -111,19 +127,19 @@ class Bridge:
         )
         log_odds = np.log(independent / len(self.forward))
 
-        def chances(level: float) -> tuple[Array, Array]:
-            """That each path would be taken for one from the other end."""
+        def overlaps(level: float) -> tuple[Array, Array]:
+            """Return the probability that each path is taken for the other end's."""
             return expit(self.forward - level + log_odds), expit(
                 level - self.backward - log_odds
             )
 
         def imbalance(level: float) -> float:
-            forward, backward = chances(level)
+            forward, backward = overlaps(level)
             return float(forward.sum() - independent * weights @ backward)
 
         middle = np.median(self.backward)
         level = brentq(imbalance, middle - WIDEST_WORK, middle + WIDEST_WORK)
-        forward, backward = chances(level)
+        forward, backward = overlaps(level)
         forward = forward / (forward.sum() + TINY)
         backward = weights * backward / (weights @ backward + TINY)
         by_chain = np.bincount(self.chain, backward - weights)
@@ -132,7 +148,8 @@ class Bridge:
         return level, float(np.sqrt(variance)), float(paths)
 
 
-def log_ratio(points: Evaluated, transport: Transport) -> Array:
+def log_ratio(points: EvaluatedPoints, transport: Transport) -> Array:
+    """Return the log ratio of the target to the unit normal, in the base space."""
     z = transport.to_base(points.y)
     log_target = points.log_target + transport.log_jacobian(points.y)
     ratios = log_target + (np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2

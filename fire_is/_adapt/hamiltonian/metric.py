@@ -1,6 +1,6 @@
-"""The linear map to coordinates z in which the target is nearest to a unit normal.
+"""The mass matrix, as a linear map to coordinates z where the target is near normal.
 
-Its covariance is the geometric mean of the points' covariance and the inverse
+The inverse mass matrix is the geometric mean of the points' covariance and the inverse
 covariance of their gradients, as in nutpie (https://github.com/pymc-devs/nutpie). For a
 normal target that is exact, wherever the points lie.
 """
@@ -20,7 +20,7 @@ RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """u = centre + scale × (z, stretched along some axes)."""
+    """A diagonal plus low-rank map: u = centre + scale × (z, stretched along axes)."""
 
     centre: Array  # (d,)
     scale: Array  # (d,)
@@ -29,7 +29,7 @@ class Metric:
 
     @classmethod
     def fitted(cls, u: Array, gradient: Array) -> "Metric":
-        """To (n, d) points of about unit spread, and the log density's gradients."""
+        """Fit to (n, d) points of about unit spread, and their gradients."""
         n, d = u.shape
         scale = np.sqrt(
             (u.std(axis=0) + RESOLUTION) / (gradient.std(axis=0) + LEAST_SLOPE)
@@ -53,7 +53,7 @@ class Metric:
 
     @property
     def variances(self) -> Array:
-        """(d,) of u, if z has unit covariance."""
+        """The (d,) variances of u, if z has unit covariance."""
         return self.scale**2 * (1 + self.axes**2 @ (self.stretch**2 - 1))
 
     def from_base(self, z: Array) -> Array:
@@ -63,26 +63,28 @@ class Metric:
         return self._stretched((u - self.centre) / self.scale, -1)
 
     def pull_back(self, gradient: Array) -> Array:
-        """From gradients in u to gradients in z."""
+        """Turn gradients with respect to u into gradients with respect to z."""
         return self._stretched(gradient * self.scale, 1)
 
     def covariance_times(self, rows: Array) -> Array:
+        """Multiply each of (n, d) rows by the inverse mass matrix."""
         return self.scale * self._stretched(rows * self.scale, 2)
 
     def normal_gradient(self, u: Array) -> Array:
-        """That of the log density of u, if z is a unit normal."""
+        """Return the gradient of the log density of u, if z is a unit normal."""
         return -self._stretched((u - self.centre) / self.scale, -2) / self.scale
 
-    def divergence(self, u: Array, gradient: Array) -> float:
-        """Fisher's, of the points' density from that normal, for each coordinate."""
+    def fisher_divergence(self, u: Array, gradient: Array) -> float:
+        """Return the points' Fisher divergence from that normal, per coordinate."""
         return float(np.var(self.to_base(u) + self.pull_back(gradient), axis=0).mean())
 
     def _stretched(self, rows: Array, power: int) -> Array:
+        """Stretch (n, d) rows along the axes, by this power of their factors."""
         return rows + (rows @ self.axes * (self.stretch**power - 1)) @ self.axes.T
 
 
 def _least_normal_space(misses: Array) -> Array:
-    """(d, k) orthonormal columns that span most of the (n, d) `misses`.
+    """Return (d, k) orthonormal columns that span most of the (n, d) `misses`.
 
     It is a randomised range finder, https://arxiv.org/abs/0909.4061.
     """
@@ -95,7 +97,7 @@ def _least_normal_space(misses: Array) -> Array:
 
 
 def _geometric_mean(points: Array, slopes: Array) -> tuple[Array, Array]:
-    """The eigenpairs of the matrix S for which S Cov(slopes) S = Cov(points)."""
+    """Return the eigenpairs of the matrix S for which S Cov(slopes) S = Cov(points)."""
     # The same ridge on both leaves S at 1 along any axis that neither has explored.
     ridge = LEAST_SLOPE * np.eye(points.shape[1])
     of_points, of_slopes = (

@@ -1,4 +1,8 @@
-"""How well the chains have mixed, from the points at which their moves started."""
+"""How well the chains have mixed, judged by the states at which their moves start.
+
+There are many short chains, so the variance between their means measures the effective
+sample size directly, with no need for autocorrelations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,38 +18,45 @@ FEWEST_KEPT = 4  # moves, so that a first quarter can be compared with the rest
 FALSE_DRIFT = 0.01  # the chance that settled chains seem to drift
 FARTHEST_SCORE = 3.0  # robust standard deviations, so that a heavy tail is no fault
 SLOW_MOVES = 10  # for one independent draw of the slowest column; most take under six
-# The range of the limit on the disagreement. One stray chain gives twice the first.
-DISAGREEMENTS = (0.1, 0.6)
+# The limit on the share of variance between chains is kept within this range. One stray
+# chain gives twice the lower end.
+BETWEEN_SHARES = (0.1, 0.6)
 QUARTILE = 0.6745  # of a unit normal
 
 
 @dataclass(frozen=True)
 class Mixing:
-    """The default is that of chains that have hardly started."""
+    """Convergence diagnostics. The defaults are those of chains just started."""
 
     warm_up: int = 0  # the moves to leave out
     is_drifting: bool = True
-    typical_size: float = 0.0  # effective draws, for a parameter's place and width
+    typical_size: float = 0.0  # effective draws, for a parameter's location and scale
     least_size: float = 0.0
     slowest: int = 0  # the column that has the least
-    disagreement: float = 1.0  # the share of its variance that lies between the chains
+    between_share: float = 1.0  # the share of its variance that lies between the chains
     kept: int = 0  # the moves after the warm-up
-    failures: float = 0.0  # the share of their paths that met too narrow a place
+    failures: float = 0.0  # the share of their trajectories that met too narrow a place
 
     @property
     def r_hat(self) -> float:
-        """Gelman and Rubin's, for the slowest column."""
-        return float(1 / np.sqrt(max(1 - self.disagreement, 1e-4)))
+        """Gelman and Rubin's R-hat for the slowest parameter, from the whole chains.
+
+        Chains are not split, since the test for drift does that job. Draws are
+        winsorised, where Stan would rank them, and their absolute values are tested
+        too.
+        """
+        return float(1 / np.sqrt(max(1 - self.between_share, 1e-4)))
 
     @property
     def highest_r_hat(self) -> float:
-        """That of chains that mix. Short ones differ by chance."""
+        """The limit on `r_hat`. It is higher for short chains, which differ more."""
         return float(
-            (1 - np.clip(SLOW_MOVES / max(self.kept, 1), *DISAGREEMENTS)) ** -0.5
+            (1 - np.clip(SLOW_MOVES / max(self.kept, 1), *BETWEEN_SHARES)) ** -0.5
         )
 
 
 def review(moves: Sequence[Move], least_warm_up: int) -> Mixing:
+    """Choose the shortest warm-up after which nothing drifts, and measure the rest."""
     for share in WARM_UP_SHARES:
         warm_up = max(int(share * len(moves)), least_warm_up)
         if len(moves) - warm_up < FEWEST_KEPT:
@@ -63,14 +74,18 @@ def review(moves: Sequence[Move], least_warm_up: int) -> Mixing:
         typical_size=float(chains / shares.mean()),
         least_size=float(chains / by_column.max()),
         slowest=int(by_column.argmax()),
-        disagreement=float(by_column.max()),
+        between_share=float(by_column.max()),
         kept=len(series),
         failures=float(np.mean([move.has_failed for move in moves[warm_up:]])),
     )
 
 
 def _scores(moves: Sequence[Move]) -> Array:
-    """(moves, chains, 2 (d + 1)) scores of y and of log q; then their sizes."""
+    """Return the series that are tested, in shape (moves, chains, 2 (d + 1)).
+
+    They are the robust standard scores of each parameter and of the log density,
+    winsorised; and then their absolute values, which show differences of scale.
+    """
     series = np.array([np.c_[move.starts.y, move.starts.log_target] for move in moves])
     series -= np.median(series[-1], axis=0)
     some = series[:: len(series) // 8 + 1]
@@ -80,7 +95,7 @@ def _scores(moves: Sequence[Move]) -> Array:
 
 
 def _is_drifting(series: Array) -> bool:
-    """By a t test across the chains, of the first quarter against the rest."""
+    """Compare the first quarter with the rest, by a t test across the chains."""
     early, late = np.split(series, [len(series) // 4])
     changes = late.mean(axis=0) - early.mean(axis=0)
     chains, tests = changes.shape

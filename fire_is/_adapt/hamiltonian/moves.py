@@ -14,14 +14,14 @@ from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 
 DIVERGENCE = 1000.0  # nats of energy gained, as in Stan
-# A path that ends at a zero with less gained has met a wall, not overflowed.
+# A trajectory that reaches a zero with less gained has met a wall, not overflowed.
 CALM_ENERGY = 5.0
-NO_CHANCE = 14.0  # nats gained, at which a point has a weight of one in a million
+REJECTED_ENERGY = 14.0  # nats gained, at which a point has a weight of one in a million
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluated:
-    """Points with their bounds opened. The values and gradients are those of y."""
+class EvaluatedPoints:
+    """Unconstrained points y, with the log density of y and its gradient."""
 
     y: Array  # (n, d)
     log_target: Array  # (n,) −inf where it is zero, and NaN where it is undefined
@@ -31,14 +31,14 @@ class Evaluated:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: Array | slice) -> "Evaluated":
-        return Evaluated(*(own[rows] for own in vars(self).values()))
+    def __getitem__(self, rows: Array | slice) -> "EvaluatedPoints":
+        return EvaluatedPoints(*(own[rows] for own in vars(self).values()))
 
     @classmethod
     def gathered(
-        cls, parts: list["Evaluated"], rows: Array | None = None
-    ) -> "Evaluated":
-        """These distinct `rows` of the parts end to end, without copying the rest."""
+        cls, parts: list["EvaluatedPoints"], rows: Array | None = None
+    ) -> "EvaluatedPoints":
+        """Join the parts end to end, and copy only these distinct `rows` of them."""
         count = sum(map(len, parts))
         rows = np.arange(count) if rows is None else rows
         places = np.full(count, -1)
@@ -57,68 +57,78 @@ class Evaluated:
                     whole[to[to >= 0]] = own[to >= 0]
         return cls(*arrays)
 
-    def where(self, mask: Array, other: "Evaluated") -> "Evaluated":
-        """These points where the (n,) `mask` is true, and else the `other`'s."""
-        return Evaluated.gathered(
+    def where(self, mask: Array, other: "EvaluatedPoints") -> "EvaluatedPoints":
+        """Take these points where the (n,) `mask` is true, and else the `other`'s."""
+        return EvaluatedPoints.gathered(
             [other, self], np.arange(len(self)) + len(self) * mask
         )
 
 
 def evaluate(
     target: Target, unconstraining: UnconstrainingTransform, y: Array
-) -> Evaluated:
+) -> EvaluatedPoints:
+    """Evaluate the target at (n, d) unconstrained points, with the Jacobian.
+
+    A point whose gradient is not finite is taken to be undefined.
+    """
     returns = target.with_gradients(unconstraining.constrain(y))
     assert returns.gradients is not None
     values, gradient = unconstraining.pull_back(y, returns.values, returns.gradients)
     values, gradient = unconstraining.windowed(y, values, gradient)
     is_broken = np.isfinite(values) & ~np.isfinite(gradient).all(axis=1)
     blobs = np.zeros((len(y), 0)) if returns.blobs is None else returns.blobs
-    return Evaluated(y, np.where(is_broken, np.nan, values), gradient, blobs)
+    return EvaluatedPoints(y, np.where(is_broken, np.nan, values), gradient, blobs)
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """The paths of c chains, each sampled at k points.
+    """One trajectory of each of c chains, with k points kept from each.
 
-    Every point could have been the end, so each has the weight that a Metropolis test
-    would give it, and the start has the rest. This is recycling (Nishimura and Dunson,
-    https://arxiv.org/abs/1511.06925).
+    Every kept point could have been the end, so each has the weight that a Metropolis
+    test would give it, and the start has the rest. This is recycling (Nishimura and
+    Dunson, https://arxiv.org/abs/1511.06925).
     """
 
-    starts: Evaluated  # (c)
-    points: Evaluated  # (k c) one stop after another; the last c are the ends
-    chances: Array  # (k, c) that each would be accepted
+    starts: EvaluatedPoints  # (c)
+    points: (
+        EvaluatedPoints  # (k c) one saved step after another; the last c are the ends
+    )
+    acceptance: Array  # (k, c) the Metropolis acceptance probability of each
     is_accepted: Array  # (c,) whether the chain went to its end
     has_diverged: Array  # (c,)
-    met_wall: Array  # (c,)
-    met_nan: Array  # (c,)
+    met_wall: Array  # (c,) whether it stepped to where the target is zero or undefined
+    met_nan: Array  # (c,) whether it stepped to where the target is undefined
 
     @property
     def has_failed(self) -> Array:
-        """(c,) whether the path met a place that is too narrow for its steps."""
-        return (self.chances[-1] < np.exp(-2 * CALM_ENERGY)) & ~self.met_wall
+        """Whether each trajectory met a place that is too narrow for its steps."""
+        return (self.acceptance[-1] < np.exp(-2 * CALM_ENERGY)) & ~self.met_wall
 
     @property
-    def ends(self) -> Evaluated:
+    def ends(self) -> EvaluatedPoints:
+        """The state of each chain after the Metropolis test."""
         return self.points[-len(self.starts) :].where(self.is_accepted, self.starts)
 
 
 def move(
-    starts: Evaluated,
-    evaluate: Callable[[Array], Evaluated],
+    starts: EvaluatedPoints,
+    evaluate: Callable[[Array], EvaluatedPoints],
     transport: Transport,
     step_sizes: Array,
-    stops: Array,
+    saved_steps: Array,
     rng: np.random.Generator,
     beta: Array | float = 1.0,
 ) -> Move:
-    """Leapfrog from the `starts`, and keep the points after `stops` steps.
+    """Run a leapfrog trajectory from each of the `starts`, and accept or reject it.
 
-    With `beta` under 1 the target is tempered toward the unit normal.
+    The dynamics are those of the transport map's base space, with a unit mass matrix.
+    `saved_steps` gives the ascending numbers of the steps whose points are kept, and
+    the last ends the trajectory. With `beta` under 1, the target is tempered toward the
+    unit normal.
     """
 
-    def potential(z: Array, points: Evaluated) -> tuple[Array, Array]:
-        """The energy, and the force."""
+    def potential(z: Array, points: EvaluatedPoints) -> tuple[Array, Array]:
+        """Return the potential energy and the force at base-space points z."""
         log_q = points.log_target + transport.log_jacobian(points.y)
         gradient = transport.pull_back(points.y, points.gradient)
         energy = (1 - beta) * np.sum(z**2, axis=1) / 2 - beta * log_q
@@ -130,8 +140,8 @@ def move(
     first_energy = energy + np.sum(momenta**2, axis=1) / 2
     is_alive = np.ones(len(z), bool)
     met_wall, met_nan = np.zeros((2, len(z)), bool)
-    gained, kept, chances = np.zeros(len(z)), [], []
-    for count in range(1, stops[-1] + 1):
+    gained, kept, acceptance = np.zeros(len(z)), [], []
+    for count in range(1, saved_steps[-1] + 1):
         momenta += sizes * force / 2
         z = z + sizes * momenta
         # A point of NaN costs no evaluation.
@@ -143,16 +153,18 @@ def move(
         met_nan |= was_calm & np.isnan(points.log_target)
         gained = energy + np.sum(momenta**2, axis=1) / 2 - first_energy
         is_alive &= gained < DIVERGENCE
-        if count in stops:
+        if count in saved_steps:
             kept.append(points)
-            chances.append(
-                np.where(is_alive & (gained < NO_CHANCE), np.exp(-gained.clip(0)), 0)
+            acceptance.append(
+                np.where(
+                    is_alive & (gained < REJECTED_ENERGY), np.exp(-gained.clip(0)), 0
+                )
             )
-    is_accepted = rng.random(len(z)) < chances[-1]
+    is_accepted = rng.random(len(z)) < acceptance[-1]
     return Move(
         starts,
-        Evaluated.gathered(kept),
-        np.array(chances),
+        EvaluatedPoints.gathered(kept),
+        np.array(acceptance),
         is_accepted,
         ~is_alive & ~met_wall,
         met_wall,

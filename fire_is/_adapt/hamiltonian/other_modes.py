@@ -1,4 +1,8 @@
-"""The search for modes, beside chains. They cannot weigh one, so it can only warn."""
+"""The search for modes that runs beside the chains.
+
+Chains cannot weigh one mode against another, so a second mode makes `correct` switch to
+flows, or warn.
+"""
 
 import numpy as np
 
@@ -6,7 +10,7 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.search.global_search import search_box, search_widely
 from fire_is._adapt.search.label_switching import LabelSwitching, search_label_switching
 from fire_is._adapt.search.laplace import GaussianMode
-from fire_is._adapt.search.multistart import ModeSearch
+from fire_is._adapt.search.multistart import FIRST_STRIDE, ModeSearch
 from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
@@ -14,7 +18,7 @@ from fire_is._numerics.circle import Angles
 from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 
-MOST_SEARCHED = 1000  # parameters; a hill's axes are a dense matrix
+MOST_SEARCHED = 1000  # parameters; a Laplace approximation has a dense matrix
 MOST_NEW_COLUMNS = 12  # more are the effects of a hierarchy, which have no false peaks
 SEARCH_SHARE = 0.1  # of the budget, at the most
 RIVAL_SHARE = 0.002  # of the mass; Laplace's approximation says little of a smaller one
@@ -29,9 +33,11 @@ def at_best_peak(
     budget: Budget,
     rng: np.random.Generator,
 ) -> tuple[Array, bool]:
-    """(n, d) starts, with their new `columns` on the best peak; and if it has a rival.
+    """Move the `new_columns` of (n, d) starting points to their best mode.
 
-    The other parameters are held at their middle.
+    The other parameters are held at their medians. The second result says whether
+    another mode may matter: one was found, or the search ran out of evaluations while
+    it was still finding them.
     """
     if not 0 < len(new_columns) <= MOST_NEW_COLUMNS:
         return x, False
@@ -53,6 +59,7 @@ def at_best_peak(
     spread = np.sort(objective.unconstrain(x), axis=0)
 
     def draw(count: int) -> Array:
+        """Draw each new column independently, from its starting values."""
         places = rng.uniform(0, len(x) - 1, (len(columns), count))
         y = [
             np.interp(at, np.arange(len(x)), own)
@@ -76,14 +83,18 @@ def other_modes(
     allowance: int,
     rng: np.random.Generator,
 ) -> tuple[LabelSwitching, bool]:
-    """Beside the chains' (n, d) points: any twins, and if there is another mode."""
+    """Search for modes away from the chains' (n, d) points.
+
+    At most `allowance` evaluations are spent. Return any label switching, and whether a
+    distinct mode was found.
+    """
     if x.shape[1] > MOST_SEARCHED:
         return LabelSwitching(), False
     objective = Objective(target, unconstraining, x[0], allowance, always_gradient=True)
     cloud = GaussianMode.of_points(x, objective, 0.0)
     # Masses are compared peak with peak. A funnel has none, and so cannot be searched.
     own = ModeSearch(
-        objective, [], rough=GaussianMode(cloud.centre, 10 * cloud.axes, 0.0)
+        objective, [], rough=GaussianMode(cloud.centre, cloud.axes / FIRST_STRIDE, 0.0)
     )
     own.optimise(cloud.centre, objective.log_density(cloud.centre[None])[0])
     if not (
@@ -91,14 +102,15 @@ def other_modes(
     ):
         return LabelSwitching(), False
     search = ModeSearch(objective, own.peaks)
-    twins = search_label_switching(search, can_hold=False)
-    if twins.orders == 1:
+    label_switching = search_label_switching(search, can_hold=False)
+    if label_switching.orders == 1:
         search_box(search, rng)
     others = [peak for peak in _rivals(search) if not search.is_on(cloud, peak.centre)]
-    return twins, bool(others) and twins.orders == 1
+    return label_switching, bool(others) and label_switching.orders == 1
 
 
 def _rivals(search: ModeSearch) -> list[GaussianMode]:
+    """Return the modes that hold enough of the mass to matter."""
     return [
         peak
         for peak in search.peaks

@@ -1,4 +1,4 @@
-"""How long the chains' paths are, and when they refit, stop and bridge."""
+"""How long the trajectories are, and when the chains refit, stop and bridge."""
 
 import numpy as np
 
@@ -10,24 +10,25 @@ from fire_is._numerics.arrays import Array
 
 CHAINS = 32  # their spread gives an error to within 13%; more would each need a warm-up
 
-# Effective draws of a typical parameter. Balancing gains the less, the larger the
-# transport's divergence, so that adds to them. The error is then about 0.01 standard
-# deviations on the models of benchmarks/models.py.
+# The chains stop at an effective sample size in this range, for a typical parameter.
+# Balancing gains less on a target that is far from normal, so the Fisher divergence
+# adds to the size. The error is then about 0.01 standard deviations on the models of
+# benchmarks/models.py.
 WANTED_SIZES, SIZE_PER_DIVERGENCE = (1000, 6000), 4000
 # Stein's features need this much more, for each of the first parameters.
 SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
-SIZE_PER_FAILURE = 200_000  # so 1% of failed paths buys a refit that reaches farther
+SIZE_PER_FAILURE = 200_000  # so 1% of failures buys a refit that reaches farther
 SLOWEST_SHARE = 0.3  # of that size, for the slowest parameter
 FROZEN_MOVES = 60  # for one independent draw; chains so slow will never mix
 
 FIRST_REFIT = 3  # moves; it is repeated whenever they have doubled
-FIRST_HUBS = 12  # moves, before which the points are too few to show a curve
+FIRST_COUPLING = 12  # moves, before which the points are too few to show a funnel
 UNSEEN_GROWTH = 1.5  # of the moves after the last refit, which the bridge rests on
 REVIEW_GROWTHS = (1.05, 1.5)  # of the moves, from one look at the mixing to the next
-MOST_LEAPFROGS = 128  # of a path, as at depth 7 of NUTS
-MOST_STOPS = 6  # of a path; points that are closer together add little
-STORED_NUMBERS = 17_000_000  # of the first moves' points; later ones keep fewer stops
-USUAL_MOVES = 128
+MOST_LEAPFROGS = 128  # in a trajectory, as at depth 7 of NUTS
+MOST_RECYCLED = 6  # points of a trajectory; any closer together add little
+STORED_NUMBERS = 17_000_000  # of the first moves' points; later ones keep fewer
+USUAL_MOVES = 128  # that share those numbers; most runs take fewer
 
 BRIDGE_SHARE = 0.15  # of a given budget
 MOST_BRIDGE_GROWTH = 1.0  # of the evaluations so far, with none given
@@ -36,37 +37,50 @@ FEWEST_BRIDGED = 256  # paths, below which that error is itself too unsure
 
 
 def left_for_moves(budget: Budget, spent: int) -> int:
+    """Return the evaluations left for sampling, with the bridge's share set aside."""
     return int((1 - BRIDGE_SHARE) * budget.limit) - spent
 
 
-def stops_of_path(leapfrogs: float, count: int, budget: Budget, spent: int) -> Array:
-    """After how many steps a point is kept, in the move after `count` others."""
+def recycled_steps(leapfrogs: float, count: int, budget: Budget, spent: int) -> Array:
+    """Return the numbers of the leapfrog steps whose points are kept.
+
+    The last is the length of the trajectory: about `leapfrogs`, if the budget allows.
+    `count` is the number of moves so far.
+    """
     # At first, a tiny step is more often a poor start than a hard target.
     most = min(
         MOST_LEAPFROGS, 2 ** (count + 1), left_for_moves(budget, spent) // CHAINS
     )
     steps = max(min(np.ceil(leapfrogs), most), 1)
     room = STORED_NUMBERS // (budget.dimension * CHAINS * max(count, USUAL_MOVES))
-    kept = np.clip(room, 1, MOST_STOPS)
+    kept = np.clip(room, 1, MOST_RECYCLED)
     return np.unique(np.ceil(steps * np.arange(1, kept + 1) / kept).astype(int))
 
 
 def moves_needed(
     count: int, mixing: Mixing, tuning: Tuning, budget: Budget, spent: int
 ) -> float:
-    """In all, until the chains are accurate or the budget is spent."""
+    """Return the total moves until the chains are accurate or the budget is spent.
+
+    `count` is the number so far. No more than that means that sampling should stop.
+    """
     left = left_for_moves(budget, spent)
-    is_frozen = mixing.disagreement * mixing.kept > FROZEN_MOVES
+    is_frozen = mixing.between_share * mixing.kept > FROZEN_MOVES
     if left < CHAINS or (
         is_frozen and budget.given is None and count > tuning.fitted_at
     ):
         return count
-    # A refit may well shorten the paths.
-    cost = min(CHAINS * np.ceil(tuning.length / tuning.step_size), spent / count)
+    # A refit may well shorten the trajectories.
+    cost = min(
+        CHAINS * np.ceil(tuning.trajectory_length / tuning.step_size), spent / count
+    )
     affordable = count + max(left / cost, 1)
     if budget.given is not None or mixing.is_drifting:
         return affordable
-    more = SIZE_PER_DIVERGENCE * tuning.divergence + SIZE_PER_FAILURE * mixing.failures
+    more = (
+        SIZE_PER_DIVERGENCE * tuning.fisher_divergence
+        + SIZE_PER_FAILURE * mixing.failures
+    )
     more += SIZE_PER_PARAMETER * min(budget.dimension, FIRST_PARAMETERS)
     size = min(WANTED_SIZES[0] + more, WANTED_SIZES[1])
     growth = size / min(mixing.typical_size, mixing.least_size / SLOWEST_SHARE)
@@ -75,11 +89,12 @@ def moves_needed(
 
 
 def is_refit_due(count: int, tuning: Tuning, needed: float) -> bool:
+    """Return whether the moves have doubled, and enough remain to use a new map."""
     return count >= 2 * tuning.fitted_at and needed > UNSEEN_GROWTH * count
 
 
 def next_review(count: int, tuning: Tuning, needed: float) -> int:
-    """The number of moves at which to look at the mixing again."""
+    """Return the number of moves at which to measure the mixing again."""
     if count < 2 * tuning.fitted_at:
         needed = min(needed, 2 * tuning.fitted_at)
     soonest, latest = np.multiply(REVIEW_GROWTHS, count)
@@ -87,11 +102,12 @@ def next_review(count: int, tuning: Tuning, needed: float) -> int:
 
 
 def last_evaluation(budget: Budget, spent: int) -> int:
-    """That the bridge may spend, if it starts after so many."""
+    """Return the count at which the bridge must stop, if it starts at `spent`."""
     return budget.given or min(budget.limit, int((1 + MOST_BRIDGE_GROWTH) * spent))
 
 
 def is_bridged(bridge: Bridge, budget: Budget, spent: int) -> bool:
+    """Return whether the evidence is accurate enough, or no more can be spent."""
     if spent + CHAINS * bridge.evaluations_per_path > bridge.last_evaluation:
         return True
     if budget.given is not None or len(bridge.forward) < FEWEST_BRIDGED:

@@ -1,9 +1,9 @@
-"""Where the chains start: at old draws, with the hopeless ones drawn in."""
+"""Where the chains start: at old draws, with the hopeless ones moved inward."""
 
 import numpy as np
 
 from fire_is._adapt.budget import Budget
-from fire_is._adapt.hamiltonian.moves import Evaluated, evaluate
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, evaluate
 from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows
@@ -12,14 +12,15 @@ from fire_is._numerics.weights import stratified_indices
 from fire_is._target import Target
 
 START_POINTS = (2 * CHAINS, 12 * CHAINS)  # about three for each parameter, within these
-# Nats below the best point, and more for each parameter. A funnel spans about six.
+# A start is hopeless so many nats below the best, plus so many for each parameter. A
+# funnel spans about six for each.
 HOPELESS, HOPELESS_PER_PARAMETER = 100, 20
 SHRINKAGE, MOST_SHRINKINGS = 4, 8  # of the distance from the middle
 START_SHARE = 0.2  # of the budget, at the most
 
 
 def some_draws(rows: Rows, rng: np.random.Generator) -> Array:
-    """In random order; enough to fit a first metric."""
+    """Return enough of the draws to fit a first mass matrix, in random order."""
     count = np.clip(CHAINS * (3 * rows.x.shape[1] // CHAINS), *START_POINTS)
     return rows.x[rng.permutation(stratified_indices(rows.mass, int(count), rng))]
 
@@ -27,11 +28,12 @@ def some_draws(rows: Rows, rng: np.random.Generator) -> Array:
 @np.errstate(all="ignore")
 def starting_points(
     x: Array, unconstraining: UnconstrainingTransform, target: Target, budget: Budget
-) -> Evaluated:
-    """From (n, d) draws; none at which the target is zero.
+) -> EvaluatedPoints:
+    """Evaluate (n, d) draws, and return those at which the target is not zero.
 
-    Draws from a vague prior lie on cliffs, down which a chain would only crawl. One is
-    moved only if that gains much, so the draws' modes are kept.
+    Draws from a vague prior lie on cliffs, down which a chain would only crawl. So a
+    very low draw is shrunk toward the median. It is moved only if that gains much,
+    which keeps the draws' modes.
     """
     points = evaluate(target, unconstraining, unconstraining.unconstrain(x))
     middle, spent = np.median(points.y, axis=0), len(x)

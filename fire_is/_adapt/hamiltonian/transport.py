@@ -1,8 +1,8 @@
-"""The coordinates z that the chains move in, where the target is near a unit normal.
+"""The map from the space that the chains move in, where the target is near normal.
 
-From z, the metric gives u, the coupling v, a shift and a scale y, and the bounds the
-user's x. This is neural transport (Hoffman et al., https://arxiv.org/abs/1903.03704),
-with a map so simple that regressions fit it.
+From that base space z, the metric gives u, the coupling gives v, and a shift and a
+scale give the unconstrained parameters y. This is neural transport (Hoffman et al.,
+https://arxiv.org/abs/1903.03704), with a map so simple that regressions fit it.
 """
 
 from dataclasses import dataclass
@@ -13,16 +13,20 @@ from fire_is._adapt.hamiltonian.coupling import Coupling, fit_coupling
 from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._numerics.arrays import TINY, Array
 
-MOST_HUBS = 6  # three spreads and their means; a fit costs the fourth power
-MOST_IDLE_HUBS = 3  # tried in vain, after which the less likely ones are left untried
+MOST_HYPERPARAMETERS = 6  # three spreads and their means; a fit costs the fourth power
+MOST_IDLE_HYPERPARAMETERS = (
+    3  # tried in vain, after which the less likely ones are left untried
+)
 TRIAL_NUMBERS, FEWEST_TRIAL_POINTS = 300_000, 600  # bound the time of a trial
-HELD_OUT = 4  # one chain in so many judges the hubs
-LEAST_GAIN = 0.9  # the share of the divergence that a hub may leave
-NEAR_NORMAL = 1e-4  # a divergence that no hub need mend: gradients are then right to 1%
+HELD_OUT = 4  # one chain in so many judges the hyperparameters
+LEAST_GAIN = 0.9  # the share of the divergence that a hyperparameter may leave
+NEAR_NORMAL = 1e-4  # a Fisher divergence that is good enough: gradients are right to 1%
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
+    """An invertible map between unconstrained points y and base-space points z."""
+
     centre: Array  # (d,) of y
     scale: Array  # (d,)
     coupling: Coupling
@@ -39,30 +43,31 @@ class Transport:
         )
 
     def uncoupled(self, y: Array, gradient: Array) -> tuple[Array, Array]:
-        """u, and the gradient of its log density."""
+        """Return u and the gradient of its log density, given those of y."""
         return self.coupling.pull_back(
             (y - self.centre) / self.scale, gradient * self.scale
         )
 
     def log_jacobian(self, y: Array) -> Array:
-        """(n,) of y in z."""
-        hubs = self.coupling.hubs
+        """Return the (n,) log determinants of the derivative of y with respect to z."""
+        hyperparameters = self.coupling.hyperparameters
         of_coupling = self.coupling.log_jacobian(
-            (y[:, hubs] - self.centre[hubs]) / self.scale[hubs]
+            (y[:, hyperparameters] - self.centre[hyperparameters])
+            / self.scale[hyperparameters]
         )
         return of_coupling + np.log(self.scale).sum() + self.metric.log_volume
 
     def pull_back(self, y: Array, gradient: Array) -> Array:
-        """The gradient of z's log density, from that of y's."""
+        """Turn the gradient of y's log density into that of z's."""
         return self.metric.pull_back(self.uncoupled(y, gradient)[1])
 
 
 def fit_transport(
     y: Array, gradient: Array, chain: Array, independent: float
 ) -> Transport:
-    """To (n, d) points with their gradients, and the (n,) `chain` of each.
+    """Fit a map to (n, d) points, their gradients, and the (n,) `chain` of each.
 
-    They are worth so many `independent` points; with none, no hub is tried.
+    The points are worth so many `independent` ones. With 0, the map is only linear.
     """
     centre, scale = y.mean(axis=0), y.std(axis=0) + TINY**0.25
     v, gradient = (y - centre) / scale, gradient * scale
@@ -72,20 +77,21 @@ def fit_transport(
             0, n - 1, min(n, max(TRIAL_NUMBERS // d, FEWEST_TRIAL_POINTS))
         )
         rows = some.astype(int)
-        hubs = _best_hubs(
+        hyperparameters = _best_hyperparameters(
             v[rows], gradient[rows], chain[rows] % HELD_OUT == 0, independent
         )
-        if len(hubs):
-            coupling = fit_coupling(v, gradient, hubs, independent)
+        if len(hyperparameters):
+            coupling = fit_coupling(v, gradient, hyperparameters, independent)
     return Transport(
         centre, scale, coupling, Metric.fitted(*coupling.pull_back(v, gradient))
     )
 
 
-def _likely_hubs(v: Array, gradient: Array, linear: Metric) -> list[int]:
-    """All the columns, likeliest first: as a spread and as a mean, in turn.
+def _likely_hyperparameters(v: Array, gradient: Array, linear: Metric) -> list[int]:
+    """Rank all the columns as hyperparameters, taking scales and means in turn.
 
-    A spread sets the size of the others' gradients. A mean's own is far from linear.
+    A scale sets the size of the others' gradients. A mean's own gradient is far from
+    linear.
     """
     logs = np.log(np.abs(gradient - np.median(gradient, axis=0)) + NEAR_NORMAL)
     effects = v.T.astype(np.float32) @ (logs - logs.mean(axis=0)).astype(np.float32)
@@ -95,13 +101,17 @@ def _likely_hubs(v: Array, gradient: Array, linear: Metric) -> list[int]:
     return list(dict.fromkeys(ranked.T.ravel().tolist()))
 
 
-def _best_hubs(v: Array, gradient: Array, is_held: Array, independent: float) -> Array:
-    """By forward selection."""
+def _best_hyperparameters(
+    v: Array, gradient: Array, is_held: Array, independent: float
+) -> Array:
+    """Choose the hyperparameters by forward selection, judged on held-out points."""
     linear = Metric.fitted(v, gradient)
 
-    def trial(hubs: Array) -> tuple[float, Coupling]:
-        """With the divergence that the best scale for each coordinate would leave."""
-        coupling = fit_coupling(v[~is_held], gradient[~is_held], hubs, independent)
+    def trial(hyperparameters: Array) -> tuple[float, Coupling]:
+        """Fit a coupling, and return it after its Fisher divergence when rescaled."""
+        coupling = fit_coupling(
+            v[~is_held], gradient[~is_held], hyperparameters, independent
+        )
         u, pulled = coupling.pull_back(v[is_held], gradient[is_held])
         products = np.mean((u - u.mean(axis=0)) * pulled, axis=0)
         return 2 * float(
@@ -110,18 +120,21 @@ def _best_hubs(v: Array, gradient: Array, is_held: Array, independent: float) ->
 
     none = np.zeros(0, int)
     (least, best), idle = trial(none), 0
-    candidates = _likely_hubs(v, gradient, linear)[:-1]
-    while idle < min(MOST_IDLE_HUBS, len(candidates)) and len(best.hubs) < MOST_HUBS:
-        divergence, coupling = trial(np.r_[best.hubs, candidates[idle]])
+    candidates = _likely_hyperparameters(v, gradient, linear)[:-1]
+    while (
+        idle < min(MOST_IDLE_HYPERPARAMETERS, len(candidates))
+        and len(best.hyperparameters) < MOST_HYPERPARAMETERS
+    ):
+        divergence, coupling = trial(np.r_[best.hyperparameters, candidates[idle]])
         if divergence < LEAST_GAIN * least and least > NEAR_NORMAL:
             # The idle ones are tried again: a mean may help only with its spread.
             del candidates[idle]
             least, best, idle = divergence, coupling, 0
         else:
             idle += 1
-    # What those hubs gained, a full metric might have gained as well.
+    # What those hyperparameters gained, a full metric might have gained as well.
     uncoupled = best.pull_back(v, gradient)
-    is_better = Metric.fitted(*uncoupled).divergence(*uncoupled) < linear.divergence(
-        v, gradient
-    )
-    return best.hubs if is_better else none
+    is_better = Metric.fitted(*uncoupled).fisher_divergence(
+        *uncoupled
+    ) < linear.fisher_divergence(v, gradient)
+    return best.hyperparameters if is_better else none

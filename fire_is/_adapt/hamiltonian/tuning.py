@@ -1,12 +1,12 @@
-"""How the chains move, and how that is learned from their moves."""
+"""The chains' step size, trajectory length and transport map, and their adaptation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fire_is._adapt.hamiltonian.history import History
-from fire_is._adapt.hamiltonian.moves import Evaluated, Move
+from fire_is._adapt.hamiltonian.history import RecycledDraws
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
 from fire_is._adapt.hamiltonian.transport import Transport, fit_transport
 from fire_is._numerics.weights import stratified_indices
 
@@ -15,35 +15,37 @@ DIVERGENCE_COST = 5.0  # in acceptance, so that the step shrinks until they are 
 ADAPTATION_RATE = 1.5  # of the log step size, for each unit of acceptance missed
 SETTLING_MOVES = 3  # since a refit, by which that rate's square is halved
 LONGEST_LEAPFROG = 1.5  # on a unit normal they are stable up to 2
-QUARTER_TURN = np.pi / 2  # the length of path after which a unit normal is forgotten
-# A longer path costs more than a slow coordinate gains by it. The first limit is for
+QUARTER_TURN = np.pi / 2  # the integration time after which a unit normal is forgotten
+# A longer trajectory costs more than a slow coordinate gains. The first limit is for
 # the early moves, whose drift looks like width.
 MOST_QUARTER_TURNS = (1.5, 4)
 TRANSPORT_POINTS = 4000  # more would hardly improve a fit
-ASTRAY = 2.0  # times the last transport's divergence, at which a new one is not taken
+ASTRAY = 2.0  # times the old map's Fisher divergence, at which a new one is not taken
 MEASURED_POINTS = 512  # enough for a typical force, and for each variance
-INDEPENDENT_PER_PATH = 2  # points, for a fit: its middle and its end
+INDEPENDENT_PER_MOVE = 2  # points, for a fit: its middle and its end
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
+    """All that the chains learn about how to move, which may serve a like target."""
+
     transport: Transport
     step_size: float
-    length: float = QUARTER_TURN  # of a path
-    divergence: float = np.inf  # of the target from the transport's normal
+    trajectory_length: float = QUARTER_TURN  # in units of time
+    fisher_divergence: float = np.inf  # of the target from the transport's normal
     fitted_at: int = 0  # the number of moves then
 
     @classmethod
-    def first(cls, points: Evaluated) -> "Tuning":
-        """From the target's gradients at the old draws."""
+    def first(cls, points: EvaluatedPoints) -> "Tuning":
+        """Fit a mass matrix to the target's gradients at the starting points."""
         transport = fit_transport(points.y, points.gradient, np.arange(len(points)), 0)
         return cls(transport, _step_for_normal(points))
 
     def after(self, made: Move, count: int) -> "Tuning":
-        """With the step size adapted to the move that `made` them `count`."""
-        # No step is small enough to keep a path from a wall, unless it met it at once.
-        chances = made.chances[-1][~made.met_wall | (made.chances[0] == 0)]
-        miss = np.mean(np.r_[chances, ACCEPTANCE]) - ACCEPTANCE
+        """Adapt the step size to a move that was just `made`, the `count`-th so far."""
+        # No step is small enough to keep a trajectory from a wall, unless it is close.
+        acceptance = made.acceptance[-1][~made.met_wall | (made.acceptance[0] == 0)]
+        miss = np.mean(np.r_[acceptance, ACCEPTANCE]) - ACCEPTANCE
         miss = max(miss - DIVERGENCE_COST * made.has_diverged.mean(), -1)
         rate = ADAPTATION_RATE / np.sqrt(
             1 + (count - 1 - self.fitted_at) / SETTLING_MOVES
@@ -55,26 +57,30 @@ class Tuning:
         self,
         recent: Sequence[Move],
         count: int,
-        with_hubs: bool,
+        with_coupling: bool,
         rng: np.random.Generator,
     ) -> "Tuning":
-        """To the `recent` ones of `count` moves."""
-        history = History.of(recent)
-        # By weight, since the points past a failure would spoil the fit.
+        """Fit a new transport map to the `recent` moves, of `count` in all.
+
+        `with_coupling` says whether there are enough moves to look for funnels. The old
+        map is kept if the new one is far worse.
+        """
+        history = RecycledDraws.of(recent)
+        # They are chosen by weight, as the points past a failure would spoil the fit.
         rows = np.unique(
             stratified_indices(
                 history.weights, min(len(history.weights), TRANSPORT_POINTS), rng
             )
         )
         points = history.points[rows]
-        independent = INDEPENDENT_PER_PATH * len(recent) * len(recent[0].starts)
+        independent = INDEPENDENT_PER_MOVE * len(recent) * len(recent[0].starts)
         transport = fit_transport(
-            points.y, points.gradient, history.chain[rows], independent * with_hubs
+            points.y, points.gradient, history.chain[rows], independent * with_coupling
         )
         some = points[:: len(points) // MEASURED_POINTS + 1]
 
         def divergence(own: Transport) -> float:
-            return own.metric.divergence(*own.uncoupled(some.y, some.gradient))
+            return own.metric.fisher_divergence(*own.uncoupled(some.y, some.gradient))
 
         if not divergence(transport) < ASTRAY * divergence(self.transport):
             transport = self.transport
@@ -91,13 +97,16 @@ class Tuning:
             float(max(self.step_size, eased)),
             float(
                 QUARTER_TURN
-                * np.clip(np.nan_to_num(widest), 1, MOST_QUARTER_TURNS[with_hubs])
+                * np.clip(np.nan_to_num(widest), 1, MOST_QUARTER_TURNS[with_coupling])
             ),
             divergence(transport),
             count,
         )
 
 
-def _step_for_normal(points: Evaluated) -> float:
-    """After Beskos et al., https://arxiv.org/abs/1001.4460."""
+def _step_for_normal(points: EvaluatedPoints) -> float:
+    """Return the step size that suits a unit normal of this dimension.
+
+    See Beskos et al., https://arxiv.org/abs/1001.4460.
+    """
     return float(points.y.shape[1] ** -0.25)

@@ -1,0 +1,69 @@
+"""All that the Hamiltonian chains know between two steps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fire_is._adapt.budget import Budget
+from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.hamiltonian.mixing import Mixing
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
+from fire_is._adapt.hamiltonian.schedule import FIRST_REFIT
+from fire_is._adapt.hamiltonian.tuning import Tuning
+from fire_is._adapt.search.label_switching import LabelSwitching
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.unconstraining import UnconstrainingTransform
+
+RECENT_MOVES = 6  # whose ends show where the chains are
+
+
+@dataclass(frozen=True, eq=False)
+class ChainState:
+    """The state of all the chains, which move in step."""
+
+    unconstraining: UnconstrainingTransform
+    tuning: Tuning
+    points: EvaluatedPoints  # the current position of each chain
+    budget: Budget
+    seed: int
+    spent: int
+    number: int = 0  # of the steps so far
+    moves: tuple[Move, ...] = ()
+    restarted_at: int = 0  # the number of moves when a stuck chain was last restarted
+    review_at: int = FIRST_REFIT  # the number of moves at which to check the mixing
+    mixing: Mixing = field(default_factory=Mixing)  # as of the last such check
+    bridge: Bridge | None = None  # for the evidence, once the moves are over
+    is_done: bool = False
+    has_searched: bool = False  # for other modes, and for angles that nobody declared
+    label_switching: LabelSwitching = field(default_factory=LabelSwitching)
+    lacks_modes: bool = False  # whether the target has, or may have, another mode
+
+    @property
+    def bounds(self) -> Array:
+        return self.unconstraining.bounds
+
+    @property
+    def error(self) -> float:
+        """The error of a typical mean before balancing, in standard deviations."""
+        return float((self.mixing.typical_size or np.nan) ** -0.5)
+
+    @property
+    def kept_moves(self) -> tuple[Move, ...]:
+        """The moves after the warm-up."""
+        return self.moves[self.mixing.warm_up :]
+
+    @property
+    def unseen_moves(self) -> tuple[Move, ...]:
+        """The moves after the warm-up that the transport map was not fitted to."""
+        return self.moves[max(self.tuning.fitted_at, self.mixing.warm_up) :]
+
+    @property
+    def divergent_share(self) -> float:
+        """The share of the trajectories after the warm-up that diverged."""
+        return float(np.mean([move.has_diverged for move in self.kept_moves]))
+
+    @property
+    def recent_draws(self) -> Array:
+        """The (n, d) positions of all the chains after each of their last few moves."""
+        y = np.vstack([move.ends.y for move in self.moves[-RECENT_MOVES:]])
+        return self.unconstraining.constrain(y)
