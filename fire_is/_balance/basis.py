@@ -5,7 +5,7 @@ from enum import Enum, auto
 import numpy as np
 from scipy.special import ndtr
 
-from fire_is._balance.points import FARTHEST, Points
+from fire_is._balance.points import Points
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import gaussian_kernel
 from fire_is._numerics.weights import subsample, weighted_moments, weighted_quantiles
@@ -94,8 +94,8 @@ class Basis:
             return out[used - count : used]
 
         standard = ((points.x - self._mean) / self._sd).T
-        standard = np.clip(standard, -FARTHEST, FARTHEST, out=take(d))
-        np.square(np.clip(standard, *self._x_range), out=take(d))
+        standard = np.clip(standard, *self._x_range, out=take(d))
+        np.square(standard, out=take(d))
         densities = zip(self._log_densities(points), self._density_ranges, strict=True)
         for density, (low, centre, high) in densities:
             take(1)[:] = np.clip(density, low, high) - centre

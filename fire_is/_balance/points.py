@@ -129,7 +129,9 @@ class Chart:
         # Draws are mostly shaped like the target, so their ratio is simple once one
         # flow has straightened both.
         if self._fitted is not None and len(self._density.modes) == 1:
-            return self._density.modes[0].fit.flow.base_points(x)
+            # A poor flow sends some draws a million standard deviations out.
+            z = self._density.modes[0].fit.flow.base_points(x)
+            return z.clip(-LIGHT_TAIL, LIGHT_TAIL)
         return self._whitened(self._level(x))
 
     def _level(self, x: Array) -> Array:

@@ -32,7 +32,7 @@ def fit_to_draws(
     count = max(FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER * len(bounds))
     chosen, chances = subsample(rows.mass, count, rng)
     mass = rows.mass[chosen] / chances
-    near = _not_stray(np.delete(rows.x[chosen], angles, axis=1), mass)
+    near = is_not_stray(np.delete(rows.x[chosen], angles, axis=1), mass)
     x = off_the_bounds(rows.x[chosen[near]], bounds)
     mass = mass[near] / mass[near].sum()
     size = min(kish_size(mass), DENSITY_GAIN * rows.independent_draws(rows.mass))
@@ -66,7 +66,7 @@ def off_the_bounds(x: Array, bounds: Array) -> Array:
     return x
 
 
-def _not_stray(x: Array, mass: Array) -> Array:
+def is_not_stray(x: Array, mass: Array) -> Array:
     """(n,) Burn-in and stuck walkers are few, but could alone set the covariance."""
     if not x.size:
         return np.ones(len(x), bool)

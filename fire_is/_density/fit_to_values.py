@@ -27,7 +27,8 @@ def fit_to_values(
     unbent = refit_flows(start, values, rng, cycles=0)
     is_near = unbent.misfit < GOOD_FIT
     density = _settled(unbent if is_near else start, values, tolerance, rng)
-    restarted = best_of_restarts(density, values, tolerance, rng)
+    # This fit is made only once, so a restart repays its time sooner than in the loop.
+    restarted = best_of_restarts(density, values, tolerance / 2, rng)
     if restarted is not density:
         density = _settled(restarted, values, tolerance, rng)
     # A flow that bends may bend toward the foot of a mode, and so hide it.

@@ -117,7 +117,9 @@ def _moved(
         size > SURE_OF_MASS * fewest_for_gaussian(d)
         and moved.log_mass > loss.log_mass + MOST_UNSEEN_MASS
     )
-    return fit if has_run_off and density.support is None else moved
+    if has_run_off and density.support is None:
+        return replace(fit, misfit=loss.spread_of(fit))
+    return moved
 
 
 def _levelled(loss: DivergenceLoss) -> Array | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._density.clustering import clusters, fewest_for_gaussian
-from fire_is._density.fit_to_draws import gaussian_fit
+from fire_is._density.fit_to_draws import gaussian_fit, is_not_stray
 from fire_is._density.flow.axes import least_gaussian_axes
 from fire_is._density.flow.fit import fit_flow
 from fire_is._density.flow.fitted_flow import MOST_DENSE_DIMENSIONS, Fit
@@ -67,7 +67,8 @@ def _one_for_each_mode(
         x = Proposal.of(FlowMixture.of([light])).draw(max(MOMENT_POINTS, 20 * d), rng).x
         if len(x) <= 2 * fewest_for_gaussian(d):
             return None
-        fit = gaussian_fit(x, np.ones(len(x)), density.bounds, density.angles)
+        mass = 1.0 * is_not_stray(np.delete(x, density.angles, axis=1), np.ones(len(x)))
+        fit = gaussian_fit(x, mass, density.bounds, density.angles)
         density = density.with_fit(index, replace(fit, log_mass=mode.fit.log_mass))
     if (~values.is_zero).sum() > len(density.modes) * (d + 4) ** 2:
         for index in range(len(density.modes)):

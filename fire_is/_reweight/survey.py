@@ -22,13 +22,14 @@ from fire_is._balance.reference import (
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture, Mode
-from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal
+from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal, ProposalComponent
 from fire_is._density.refit import PROTECTED_REFITS
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import subsample
+from fire_is._reweight.ceiling import Ceiling, fit_ceiling
 from fire_is._reweight.negligible import is_negligible, is_weightless
 from fire_is._sampler.driver import finish
 from fire_is._sampler.flow_sampler import FLOWS
@@ -40,6 +41,9 @@ from fire_is._trust.fit_errors import Gaps
 
 FEWEST_PROBES = 16  # fewer give no error
 TELLING_PROBES = 1000  # with so many, a close fit to the values adds little
+EXACT_FIT = 0.01  # nats of misfit; flows that only interpolate a ring leave more
+MOST_REDRAWN = 8  # times the usual points of r, when its ceiling cuts most of them off
+CAUCHY_SHARE = 0.01  # of g; it changes log g in the bulk by about as many nats
 MOST_FITS = 3  # of g, each without the rows that the last showed to be negligible
 DISTORTING_MASS = 0.01  # of such rows; a fit to draws leaves out fewer strays by itself
 # r is fitted to the larger of these, and to enough for its matrix.
@@ -78,7 +82,22 @@ class Survey:
     @cached_property
     def log_density(self) -> Array:
         """Of r, at the rows."""
-        return self.state.density.log_density(self.rows.x)
+        return self.log_surrogate(self.rows.x)
+
+    @cached_property
+    def ceiling(self) -> Ceiling | None:
+        """The bound on r. An exact fit needs none, and is believed beyond the draws."""
+        density = self.state.density
+        if density.misfit < EXACT_FIT:
+            return None
+        return fit_ceiling(density, self.state.pool.values, self.rng)
+
+    def log_surrogate(self, x: Array) -> Array:
+        """Return the log of the fitted density, under its ceiling, at (n, d) points."""
+        log_density = self.state.density.log_density(x)
+        if self.ceiling is None:
+            return log_density
+        return np.minimum(log_density, self.ceiling(x))
 
     @cached_property
     def rough_weights(self) -> Array:
@@ -91,7 +110,7 @@ class Survey:
 
     @cached_property
     def chart(self) -> Chart:
-        fitted = Proposal.around(self.draws.density, FAR_SHARE)
+        fitted = with_heavy_tails(self.draws.density)
         return Chart(self.state.density, self.state.pool.values, fitted)
 
     def points(self, log_density: Array) -> Points:
@@ -102,7 +121,16 @@ class Survey:
     def of_density(self) -> Reference:
         """It stands for r, and costs no evaluation."""
         free = free_points(self.state.density, 0, self.rng)
+        if self.ceiling is not None:
+            free = self._capped(free)
+            if (kept := free.values.effective_size / len(free.values)) < 1 / 2:
+                more = min(1 / kept, MOST_REDRAWN) * len(free.values)
+                free = self._capped(free_points(self.state.density, more, self.rng))
         return reference_of(free, self.chart)
+
+    def _capped(self, free: Replicated) -> Replicated:
+        x, log_sampler = free.values.x, free.values.log_sampler
+        return replace(free, values=Values(x, self.log_surrogate(x), log_sampler))
 
     @cached_property
     def of_probes(self) -> Reference:
@@ -113,7 +141,7 @@ class Survey:
         )
         if len(pool.drawn) > MOST_CONTROLLED_PROBES:
             return probes
-        log_control = self.state.density.log_density(pool.drawn)
+        log_control = self.log_surrogate(pool.drawn.x)
         return with_control(probes, self.of_density, log_control)
 
 
@@ -140,7 +168,7 @@ def fit_draws(
         density = fit_to_draws(
             rows.select(kept) if are_enough else rows, bounds, rng, angles
         )
-        log_fitted = Proposal.around(density, FAR_SHARE).log_density(rows.x)
+        log_fitted = with_heavy_tails(density).log_density(rows.x)
         dropped = is_negligible(log_q - log_fitted, kept, d)
         kept &= ~dropped
         if rows.mass @ dropped < DISTORTING_MASS:
@@ -151,6 +179,16 @@ def fit_draws(
     return FittedDraws(
         rows.select(kept), kept, is_light[kept], log_q[kept], density, log_fitted[kept]
     )
+
+
+def with_heavy_tails(density: FlowMixture) -> Proposal:
+    """Return a defensive version of g, with Cauchy's tails, to stand in for p.
+
+    Rough ratios q/g then stay moderate at stray draws that the fit left out.
+    """
+    flow = density.modes[density.shares.argmax()].fit.flow.straightened()
+    cauchy = ProposalComponent(replace(flow, kurtosis=1.0), np.ones(1), np.ones(1))
+    return Proposal.around(density, FAR_SHARE).joined(Proposal((cauchy,)), CAUCHY_SHARE)
 
 
 def survey_target(

@@ -247,6 +247,11 @@ class Flow:
                 y = layer.inverse(y)
             u = self._inverse @ y + self.offset[:, None]
             x = self.outer.inverse(u)
+            if any(layer.coefficients.any() for layer in self.layers):
+                # Funnels within funnels can squeeze a far point below rounding error.
+                # Its log density would then be false, and its weight could be anything.
+                returns = np.abs(self.to_base(x)[0] - z) < 1 + np.abs(z) / 10
+                x[:, ~returns.all(axis=0)] = np.nan
         return np.where(self.outer.covers(x), x, np.nan).T
 
 

@@ -1,0 +1,65 @@
+"""An upper bound on the fitted density, which keeps its mass near the evaluated points.
+
+A flow that is fitted to values of the target is tested only where those values lie. One
+that bends to follow a ring can also leave the ring along a thin ridge, and put any
+amount of mass out there. A Gaussian mixture that is fitted by maximum likelihood cannot
+do so. It is a far rougher fit, but a multiple of it is a safe bound.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fire_is._density.flow.flow import Flow
+from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.mixture import Mixture
+from fire_is._numerics.mixture_fit import fit_mixture
+from fire_is._numerics.weights import (
+    kish_size,
+    subsample,
+    truncated,
+    weighted_quantiles,
+)
+
+FITTED_POINTS = 3000  # enough for sixteen components in a few dimensions
+LEAST_HEADROOM = 3.0  # nats, so that a target that outreaches the points still shows it
+
+
+@dataclass(frozen=True, eq=False)
+class Ceiling:
+    """A multiple of a Gaussian mixture, in the coordinates that `whitening` gives."""
+
+    whitening: Flow
+    mixture: Mixture
+    log_multiple: float = 0.0
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array) -> Array:
+        """Return the log of the bound at (n, d) points."""
+        z, log_jacobian = self.whitening.to_base(x.T)
+        log_bound = self.mixture.log_density(z.T) + log_jacobian + self.log_multiple
+        return np.where(np.isnan(log_bound), np.inf, log_bound)
+
+
+def fit_ceiling(
+    density: FlowMixture, values: Values, rng: np.random.Generator
+) -> Ceiling:
+    """Fit a bound that the target stays under at all the `values`.
+
+    The `density` only supplies the bounds and the angles.
+    """
+    inside = values[~values.is_zero]
+    weights = truncated(inside.log_weights, int(np.sqrt(len(inside))))
+    chosen, chances = subsample(weights + TINY, FITTED_POINTS, rng)
+    x, mass = inside.x[chosen], weights[chosen] / chances
+    mass /= mass.sum()
+    whitening = Flow.gaussian(x, mass, density.bounds, density.angles)
+    mixture = fit_mixture(whitening.base_points(x), mass, kish_size(mass))[0]
+    log_ratios = inside.log_target - Ceiling(whitening, mixture)(inside.x)
+    typical, highest = weighted_quantiles(log_ratios, weights, np.array([0.5, 1.0]))
+    # By Akaike's argument, the mixture is this much lower at new points.
+    optimism = mixture.covariances.size / kish_size(mass)
+    log_multiple = max(highest, typical + LEAST_HEADROOM) + optimism
+    return Ceiling(whitening, mixture, float(log_multiple))
