@@ -1,4 +1,4 @@
-"""`correct`, step by step."""
+"""The public `correct`, which reads its arguments and hands over to `result.py`."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike

@@ -1,4 +1,4 @@
-"""`log_factor`: the target is the draws' own density, fitted, times a function."""
+"""The argument `log_factor`, which multiplies a density fitted to the draws."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from fire_is._target.problem import Problem
 
 
 def chosen_function(log_target: Any, log_factor: Any, gradient: Any) -> Any:
-    """Whichever of the two the user gave."""
+    """Return whichever of `log_target` and `log_factor` the user gave."""
     if (log_target is None) == (log_factor is None):
         raise TypeError(
             "correct takes either log_target, the whole log density, or log_factor, "
@@ -33,7 +33,11 @@ def chosen_function(log_target: Any, log_factor: Any, gradient: Any) -> Any:
 def with_own_density(
     problem: Problem, given: Any, source: Draws
 ) -> tuple[Problem, list[Prior]]:
-    """Kept within the density's bounds. `source` is what the user has `given`."""
+    """Fit a density to the draws, and keep the problem within its bounds.
+
+    `given` is what the user passed, which may already be a `Density`, and `source` is
+    the same as draws. Return the problem, and the density as a factor of its target.
+    """
     d, box = len(source.names), problem.bounds.copy()
     angles = tuple(at for at in problem.angles if at < d)
     # A checkpoint needs the same density again, whatever the seed.

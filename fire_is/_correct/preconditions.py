@@ -1,4 +1,4 @@
-"""The arguments of `correct`, checked."""
+"""Checks of the arguments of `correct`, made before any evaluation."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,6 +29,7 @@ MOST_COORDINATES = 400_000_000  # of all the evaluated points: 3 GB for each cop
 
 
 def check_target(log_target: Any) -> None:
+    """Raise unless the target can be evaluated at new points."""
     if hasattr(log_target, "__len__") and not callable(log_target):
         raise TypeError(
             "correct evaluates the target at new points, so log_target must be a "
@@ -39,7 +40,7 @@ def check_target(log_target: Any) -> None:
 
 
 def continuous_rows(draws: Draws, has_gradient: bool) -> Rows:
-    """The draws to start from, or an error if `correct` cannot move them."""
+    """Return the distinct draws to start from, or raise if they cannot be moved."""
     n, d = draws.values.shape
     check_dimension(d, has_gradient, transpose_hint(n, d))
     check_size(n, d, density_known=True)
@@ -60,7 +61,7 @@ def continuous_rows(draws: Draws, has_gradient: bool) -> Rows:
 
 
 def _smoothed(x: Array) -> Array:
-    """Spread a column that is stuck in each chain, or rounded, between its values."""
+    """Jitter any column that is rounded, or stuck in each chain, to fill its gaps."""
     rng, x = np.random.default_rng(0), x.copy()
     for column in x.T:
         if 1 < len(levels := few_levels(column)) <= len(column) / REPEATS:
@@ -71,7 +72,7 @@ def _smoothed(x: Array) -> Array:
 
 
 def _enough_rows(draws: Draws) -> Rows:
-    """The draws only show where to start, so a long chain is thinned."""
+    """Return the distinct draws, thinned if long, as they are only a start."""
     x = draws.values
     weights = draws.weights
     size = len(x) if weights is None else kish_size(weights / weights.max())
@@ -88,6 +89,7 @@ def _enough_rows(draws: Draws) -> Rows:
 
 
 def checked_budget(max_evaluations: Any, rows: Rows) -> int | None:
+    """Return `max_evaluations`, or raise if it is too small or too large."""
     dimension = rows.x.shape[1]
     if max_evaluations is None:
         return None

@@ -1,4 +1,7 @@
-"""The range that came with the draws. It is the old prior's; the target may go on."""
+"""The range that came with the draws, which is the old prior's.
+
+The new target may go on beyond it.
+"""
 
 import numpy as np
 
@@ -22,9 +25,10 @@ SPARE_PER_PROBE = 4  # evaluations beyond the least budget: the rest are for mov
 def bounds_to_keep(
     problem: Problem, rows: Rows, target: Target, budget: Budget
 ) -> Array:
-    """The (d, 2) bounds.
+    """Return the (d, 2) bounds within which to sample.
 
-    A limit that came with the draws is kept only if the target is seen to end there.
+    A limit that came with the draws is kept only if a few evaluations beyond it show
+    that the target ends there.
     """
     bounds = problem.own_bounds.copy()
     spare = budget.limit - least_budget(len(bounds))
@@ -40,6 +44,7 @@ def bounds_to_keep(
 
 
 def warn_if_past_old_range(problem: Problem, x: Array, weights: Array) -> None:
+    """Warn if the weighted (n, d) points have mass beyond the draws' old range."""
     for limit in inherited_limits(problem):
         beyond = weights[limit.distances(x) < 0].sum()
         if beyond > NEGLIGIBLE_MASS:

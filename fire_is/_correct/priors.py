@@ -21,20 +21,23 @@ STAND_IN_DRAWS = 4000  # of a density, to start from
 
 @dataclass(frozen=True, eq=False)
 class Prior:
+    """A fitted density that serves as a factor of a target."""
     density: Density
     columns: list[int]  # of the target's points, that are its parameters
     title: str  # what messages call its draws
 
     def __call__(self, x: Array) -> Array:
+        """Return the (n,) log densities at (n, d) points of the target."""
         return self.density.logpdf(x[:, self.columns])
 
 
 def density_of(
     given: Any, source: Draws, box: Array, angles: Angles, rng: np.random.Generator
 ) -> Density:
-    """Of the `source`, which the user has `given`, for a target in this (d, 2) box.
+    """Fit a density to the `source` draws, for a target in this (d, 2) box.
 
-    The draws are fitted whole, so a bound that cuts them is left to the target.
+    `given` is what the user passed; if it is a `Density`, it is returned. The draws are
+    fitted whole, so a bound that cuts them is left to the target.
     """
     if isinstance(given, Density):
         return given
@@ -47,7 +50,7 @@ def density_of(
 
 
 def draws_of(density: Density, rng: np.random.Generator) -> Draws:
-    """With its bounds and its angles."""
+    """Return draws of a density, which carry its names, bounds and angles."""
     draws = as_draws(density.rvs(STAND_IN_DRAWS, rng), names=density.names)
     turns = {density.names[at]: density.bounds[at] for at in density._fit.angles}
     return with_turns(replace(draws, bounds=density.bounds), turns)
@@ -55,7 +58,10 @@ def draws_of(density: Density, rng: np.random.Generator) -> Draws:
 
 @np.errstate(all="ignore")
 def with_errors_of(priors: list[Prior], solution: Solution, x: Array) -> Solution:
-    """For weights on (n, d) points, whose target holds the `priors` as factors."""
+    """Add the uncertainty of the fitted `priors` to a solution on (n, d) points.
+
+    Also measure how much of the answer lies where a prior's own draws ran out.
+    """
     weights, rows, unsupported = solution.weights, np.arange(len(x)), {}
     for prior in priors:
         density, quality = prior.density, prior.density._quality

@@ -22,7 +22,11 @@ def corrected(
     rng: Any,
     vectorize: bool,
 ) -> WeightedSample:
-    """The target is the problem's, times the `priors`. `source` is the "before"."""
+    """Sample a problem's target, judge the weighted points, and build the result.
+
+    The target is the problem's, times the fitted `priors`. `source` holds the draws
+    that the result is compared with. The other arguments are the user's.
+    """
     rows = continuous_rows(problem.draws, problem.with_gradient is not None)
     budget = checked_budget(max_evaluations, rows)
 

@@ -1,6 +1,7 @@
-"""The table of checks, for both verbs. A result that fails any is called unreliable.
+"""The checks of `correct`, `reweight` and `combine`.
 
-The limits are set on the tuning families of `benchmarks/trust`.
+A result that fails any is called unreliable. The limits are set on the tuning families
+of `benchmarks/trust`. The blanks in the remedies are filled by `remedies.py`.
 """
 
 import numpy as np
@@ -30,26 +31,29 @@ HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
 ROUGH_FIT, USELESS_FIT = 0.25, 1.5
 HIGHEST_RESIDUAL_SCORE = 3.0  # right errors give about 1
 SMALL_RESIDUAL = 0.02  # standard deviations, the noise of 2,500 independent draws
-MOST_DIVERGENT = 0.02  # of the paths; the step size is tuned to keep them rarer
-HIGHEST_STEIN_SCORE = (
-    7.5  # of thousands, by Student's t on the chains, in 1 run of 5,000
-)
+MOST_DIVERGENT = 0.02  # of the trajectories; the step size is tuned to keep it lower
+# The largest of thousands of right scores exceeds this in one run of 5,000, by
+# Student's t on the chains.
+HIGHEST_STEIN_SCORE = 7.5
 FEWEST_BRIDGED_PATHS = 8  # fewer cannot estimate their own error
 WIDEST_ESTIMATOR_GAP = 0.1  # nats, or a tenth of the evidence
 
 
 def _fewest_draws(found: Findings) -> float:
+    """Return the least number of draws, which is higher if weights are estimated."""
     if found.route in ("known", *MOVING_ROUTES):
         return FEWEST_EFFECTIVE_DRAWS
     return max(FEWEST_EFFECTIVE_DRAWS, FEWEST_DRAWS_PER_PARAMETER * found.dimension)
 
 
 def _fewest_independent(found: Findings) -> float:
+    """Return the least effective sample size, which is higher for uneven weights."""
     is_uneven = found.efficiency < UNEVEN_WEIGHTS
     return FEWEST_EFFECTIVE_DRAWS if is_uneven else FEWEST_INDEPENDENT_DRAWS
 
 
 def _highest_k(found: Findings) -> float:
+    """Return the limit on Pareto k, which is infinite if a tail could do no harm."""
     if found.route in MOVING_ROUTES:
         return HIGHEST_PARETO_K if found.heaviest > HEAVY_POINT else np.inf
     if found.effective_draws >= EVEN_WEIGHTS * found.distinct_draws:
@@ -59,14 +63,23 @@ def _highest_k(found: Findings) -> float:
 
 
 def _fewest_evaluations(found: Findings) -> float:
-    """A rough fit needs more, as only the evaluated points show its errors."""
+    """Return the least effective number of new evaluations.
+
+    A rough surrogate needs more, as only the evaluated points show its errors.
+    """
     if found.route != "surrogate":
         return FEWEST_EFFECTIVE_PROBES
     return 5 * found.dimension + 20 if found.misfit > ROUGH_FIT else found.dimension + 5
 
 
 def _highest_residual_score(found: Findings) -> float:
-    """The errors of balanced weights grow with the score, which mends a small miss."""
+    """Return the limit on the held-out residual, in standard errors.
+
+    The errors of balanced weights grow with this score, which allows for a small miss.
+    So `correct` fails only if the score is over 6 and the residual over 0.02.
+    `reweight` fails at 3, or at 6 if it has balanced its weights and the residual is
+    under 0.02.
+    """
     if found.route in MOVING_ROUTES:
         return np.inf if found.residual < SMALL_RESIDUAL else 2 * HIGHEST_RESIDUAL_SCORE
     is_mended = found.route != "known" and found.residual < SMALL_RESIDUAL

@@ -19,7 +19,10 @@ FOR_GIVEN_DENSITY = {
 
 
 def remedies_for(route: str, evaluations: int, can_correct: bool) -> dict[str, str]:
-    """`can_correct` says that `correct` would take the same draws and target."""
+    """Return the text for each blank in the remedies of the table of checks.
+
+    `can_correct` says that `correct` would take the same draws and target.
+    """
     if route in MOVING_ROUTES:
         go_on = (
             f"Set max_evaluations above the {evaluations:,} spent. Check that the "

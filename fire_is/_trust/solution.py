@@ -18,7 +18,10 @@ MOVING_ROUTES = (*FLOW_ROUTES, HAMILTONIAN)  # those of `correct`
 
 @dataclass(frozen=True)
 class Findings:
-    """The measures of the table of checks; NaN for those that a route cannot make."""
+    """What a route measured, for the table of checks.
+
+    A measure that the route cannot make is NaN. docs/diagnostics.md names those.
+    """
 
     route: str
     dimension: int
@@ -82,9 +85,9 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """The answer that the error model belongs to, where that is not the answer given.
+    """The answer that the error model belongs to, where that is not the one given.
 
-    Their gap counts as error.
+    The gap between the two counts as error.
     """
 
     weights: Array
@@ -93,6 +96,7 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """Normalised weights and the log evidence, with their errors and findings."""
     weights: Array  # (n,)
     log_evidence: float
     errors: ErrorModel
@@ -101,7 +105,7 @@ class Solution:
     log_ratio: Callable[[Array], Array] | None = None  # where known in closed form
 
     def noting(self, where: str = "", **measures: Any) -> "Solution":
-        """With more findings. `where` says where their fault would lie."""
+        """Return a copy with more findings. `where` names the place of a fault."""
         places = {
             **self.findings.where,
             **dict.fromkeys(measures if where else (), where),
@@ -109,9 +113,10 @@ class Solution:
         return replace(self, findings=replace(self.findings, where=places, **measures))
 
     def with_terms(self, *terms: Term | None) -> "Solution":
+        """Return a copy with more error terms. Any that is None is passed over."""
         return replace(self, errors=self.errors.with_terms(*terms))
 
     def for_draws(self, rows: Rows) -> "Solution":
-        """From the distinct `rows` to all the draws."""
+        """Spread the weights and errors of the distinct `rows` over all the draws."""
         weights = rows.to_draws(self.weights)
         return replace(self, weights=weights, errors=self.errors.for_draws(rows))
