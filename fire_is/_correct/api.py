@@ -55,7 +55,8 @@ def correct(
         Whether the callable takes points of shape (k, d), and not one of shape (d,).
     pool : optional
         A multiprocessing pool, an executor or a Dask client. The result is the same as
-        without.
+        without, unless a vectorised target with a gradient rounds differently in
+        smaller batches.
     progress : bool, optional
         Whether to show a bar. By default long work shows one in a terminal or notebook.
     rng : int or numpy.random.Generator, optional

@@ -22,6 +22,7 @@ STAND_IN_DRAWS = 4000  # of a density, to start from
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A fitted density that serves as a factor of a target."""
+
     density: Density
     columns: list[int]  # of the target's points, that are its parameters
     title: str  # what messages call its draws

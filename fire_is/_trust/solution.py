@@ -97,6 +97,7 @@ class Baseline:
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Normalised weights and the log evidence, with their errors and findings."""
+
     weights: Array  # (n,)
     log_evidence: float
     errors: ErrorModel
