@@ -86,7 +86,7 @@ def _of_model(problem: ModelProblem, var_name: Any) -> Likelihood:
             f"{name_list(names)}."
         )
     name = var_name or names[0]
-    with_target = model.with_terms(name)
+    with_target = partial(model.terms, name=name)
     return Likelihood(lambda x, _: with_target(x)[1], with_target, model.observed[name])
 
 

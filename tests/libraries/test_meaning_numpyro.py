@@ -7,6 +7,7 @@ from problems import errors_off
 from scipy import stats
 
 import fire_is
+from fire_is._target.models import as_model
 
 numpyro = pytest.importorskip("numpyro")
 jax = pytest.importorskip("jax")
@@ -64,7 +65,7 @@ def generated(rng, first):
 def test_generated_models_have_the_density_that_nuts_sees(seed):
     rng = np.random.default_rng(seed)
     model, args, kwargs = generated(rng, first=3 * (seed % 2))
-    target = fire_is.from_numpyro(model, *args, **kwargs)
+    target = as_model(fire_is.from_numpyro(model, *args, **kwargs))
     shapes = target.unconstrained_shapes
     points = {name: rng.normal(size=(5, *shape)) for name, shape in shapes.items()}
     u = np.hstack([array.reshape(5, -1) for array in points.values()])
@@ -91,7 +92,8 @@ def test_a_param_needs_its_value_unless_nothing_reads_it():
 
     with pytest.raises(ValueError, match=r"\(width\).*substitute"):
         fire_is.from_numpyro(model)
-    target = fire_is.from_numpyro(numpyro.handlers.substitute(model, {"width": 3.0}))
+    given = numpyro.handlers.substitute(model, {"width": 3.0})
+    target = as_model(fire_is.from_numpyro(given))
     assert_allclose(target.log_density(np.ones((1, 1))), stats.norm.logpdf(1, 0, 3))
 
 
@@ -118,7 +120,9 @@ def test_a_model_that_is_invalid_near_zero():
         )
 
     exact = stats.norm.logpdf(8, 9) + stats.poisson.logpmf(4, 5)
-    assert_allclose(fire_is.from_numpyro(model).log_density(np.array([[8.0]])), exact)
+    assert_allclose(
+        as_model(fire_is.from_numpyro(model)).log_density(np.array([[8.0]])), exact
+    )
 
 
 def test_a_loop_that_insists_on_single_precision():
@@ -129,7 +133,7 @@ def test_a_loop_that_insists_on_single_precision():
         cube = jax.lax.scan(lambda y, _: (x * y, None), one, None, length=3)[0]
         numpyro.factor("pull", -cube)
 
-    value = fire_is.from_numpyro(model).log_density(np.array([[2.0]]))
+    value = as_model(fire_is.from_numpyro(model)).log_density(np.array([[2.0]]))
     assert_allclose(value, stats.norm.logpdf(2) - 8, rtol=1e-6)
 
 

@@ -1,15 +1,17 @@
-"""What is needed of a model, whichever library it is written in."""
+"""The protocol that a model follows, whichever library it is written in."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
+from fire_is._target.models.new_prior import NewPrior, is_distribution
 
 USUAL_TURN = np.array([-np.pi, np.pi])
 
@@ -18,57 +20,176 @@ USUAL_TURN = np.array([-np.pi, np.pi])
 class Variable:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    # The axes that the model names: position -> (dimension, labels or None).
+    # This maps the position of each named axis to its dimension and labels, if any.
     axes: Mapping[int, tuple[str, Sequence[Any] | None]] = field(default_factory=dict)
 
 
 class Model(ABC):
-    """Each method takes a batch: every array has a first axis of points.
+    """A log density over unconstrained coordinates, and the variables behind them.
 
-    `u` is (k, d), and unconstrained.
+    Each method takes a batch: every array has a first axis of points, and `u` is
+    (k, d). An adapter must supply `_log_density`, `constrain` and `unconstrain`. The
+    other methods whose names start with an underscore are optional, and raise
+    NotImplementedError where a library cannot do what they ask.
+
+    Attributes
+    ----------
+    free, deterministic : dict
+        The variables as they were declared.
+    unconstrained_shapes : dict
+        The shape of each free variable's part of `u`, in the order of its columns.
+    observed : mapping
+        The labels of each observed variable, or None if it has none.
+    angles : frozenset
+        The free variables whose coordinates in `u` go round, from -π to π.
+    walled_angles : frozenset
+        The free variables that are angles, but whose coordinates are log odds.
+    turns : mapping
+        Each angle's (low, high), for all its elements or for each.
+    placeholders : mapping
+        Masks of the free variables' elements that the model ignores and `u` lacks.
+    new_priors : mapping
+        The priors that `with_case` has replaced. An adapter that sets
+        `has_separate_priors` leaves these variables' own priors and log Jacobians out
+        of every density that it returns.
     """
 
     free: dict[str, Variable]
     deterministic: dict[str, Variable]
-    observed: Mapping[str, list[Any] | None]  # the labels of each, if it has them
-    # of each free variable, in the order of the columns of u
     unconstrained_shapes: dict[str, tuple[int, ...]]
-    # free variables whose coordinates in u go round, from -π to π
+    observed: Mapping[str, list[Any] | None] = {}
     angles: frozenset[str] = frozenset()
-    # free variables that are angles, but whose coordinates are log odds
     walled_angles: frozenset[str] = frozenset()
-    # of each variable that is an angle: (low, high), for all its elements or for each
     turns: Mapping[str, Array] = {}
-    # masks of the free variables' elements that the model ignores, and that u lacks
     placeholders: Mapping[str, Array] = {}
+    has_separate_priors = False
+    new_priors: Mapping[str, NewPrior] = {}
 
-    @abstractmethod
-    def log_density(self, u: Array) -> Array:
-        """With every Jacobian and normalising constant."""
-
-    @abstractmethod
-    def with_gradient(self, u: Array) -> tuple[Array, Array]:
-        """The log density and its (k, d) gradient, or else NotImplementedError."""
-
-    @abstractmethod
-    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
-        """A function to the log density, and an observed variable's (k, n) terms."""
-
-    @abstractmethod
-    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
-        """`count` draws of the other free variables, given as many of the `known`."""
+    @property
+    def dimension(self) -> int:
+        return sum(map(prod, self.unconstrained_shapes.values()))
 
     @abstractmethod
     def constrain(self, u: Array) -> dict[str, Array]:
-        """The free and the deterministic variables."""
+        """Return the free and the deterministic variables."""
 
     @abstractmethod
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
-        """From the free variables."""
+        """Return the (k, d) coordinates of these values of the free variables."""
+
+    def log_density(self, u: Array) -> Array:
+        """Return the (k,) log density, with every Jacobian and normalising constant."""
+        return self._log_density(u) + self._log_new_priors(u)
+
+    def with_gradient(self, u: Array) -> tuple[Array, Array]:
+        """Return the log density and its (k, d) gradient."""
+        values, gradient = self._with_gradient(u)
+        for prior in self.new_priors.values():
+            gradient = gradient + prior.gradient(u)
+        return values + self._log_new_priors(u), gradient
+
+    def terms(self, u: Array, name: str) -> tuple[Array, Array]:
+        """Return the log density, and the (k, n) pointwise log likelihood of `name`."""
+        values, terms = self._terms(u, name)
+        return values + self._log_new_priors(u), terms
+
+    def log_prior(self, u: Array) -> Array:
+        """Return the (k,) log prior density of `u`, with its Jacobians.
+
+        Potentials and factors count as likelihood.
+        """
+        return self._log_prior(u) + self._log_new_priors(u)
+
+    def draw_prior(
+        self, count: int, seed: int, known: Mapping[str, Array] | None = None
+    ) -> dict[str, Array]:
+        """Return `count` prior draws of the free variables that are not `known`.
+
+        Each is drawn given its parents, and `known` holds `count` values of some.
+        """
+        known = dict(known or {})
+        rng = np.random.default_rng(seed)
+        drawn = {
+            name: prior.draw(count, rng)
+            for name, prior in self.new_priors.items()
+            if name not in known
+        }
+        if len(known | drawn) == len(self.free):
+            return drawn
+        return drawn | self._draw_prior(count, seed, known | drawn)
+
+    def with_case(self, /, **changes: Any) -> Self:
+        """Return this model with other data or priors, and the same compiled code.
+
+        A free variable's name takes a frozen SciPy distribution, which becomes the
+        prior of each of its elements. The coordinates stay as they were. Any other name
+        is that of some data.
+        """
+        priors = {name: prior.distribution for name, prior in self.new_priors.items()}
+        data: dict[str, Any] = {}
+        for name, value in changes.items():
+            is_prior = name in self.free and is_distribution(value)
+            (priors if is_prior else data)[name] = value
+        if priors and not self.has_separate_priors:
+            raise ValueError(
+                "This model cannot tell its priors from its likelihood, so it takes no "
+                f"new prior for {name_list(priors)}. Change the prior in the model."
+            )
+        case = self._with_data(data) if data else copy.copy(self)
+        case.new_priors = {
+            name: case._new_prior(name, distribution)
+            for name, distribution in priors.items()
+        }
+        return case
+
+    @abstractmethod
+    def _log_density(self, u: Array) -> Array: ...
+
+    def _with_gradient(self, u: Array) -> tuple[Array, Array]:
+        raise NotImplementedError("The model has no gradient.")
+
+    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+        raise NotImplementedError("The model has no pointwise likelihood.")
+
+    def _log_prior(self, u: Array) -> Array:
+        raise NotImplementedError("The model has no separate prior.")
+
+    def _draw_prior(
+        self, count: int, seed: int, known: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        raise NotImplementedError("The model's prior cannot be drawn from.")
+
+    def _with_data(self, data: Mapping[str, Any]) -> Self:
+        """Return a new adapter for other data, or raise if a name is unknown."""
+        raise NotImplementedError("The model takes no other data.")
+
+    def _has_own_prior(self) -> Array:
+        """Return a mask of the free variables whose priors have not been replaced."""
+        return np.array(
+            [name not in self.new_priors for name in self.unconstrained_shapes]
+        )
+
+    def _log_new_priors(self, u: Array) -> Array | int:
+        return sum(prior.log_density(u) for prior in self.new_priors.values())
+
+    def _new_prior(self, name: str, distribution: Any) -> NewPrior:
+        columns = split(np.arange(self.dimension), self.unconstrained_shapes).get(name)
+        if columns is None or name in self.angles:
+            raise ValueError(
+                f"{name!r} takes no new prior, as it is an angle or is no longer a "
+                "free variable. Change its prior in the model."
+            )
+        return NewPrior.of(
+            name,
+            distribution,
+            columns,
+            self.dimension,
+            lambda u: self.constrain(u)[name],
+        )
 
 
 def split(u: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-    """The last axis of `u` as variables."""
+    """Cut the last axis of `u` into variables of these shapes."""
     ends = np.cumsum([prod(shape) for shape in shapes.values()])
     return {
         name: u[..., end - prod(shape) : end].reshape((*u.shape[:-1], *shape))
@@ -77,7 +198,7 @@ def split(u: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
 
 
 def joined(arrays: Iterable[Array]) -> Array:
-    """Arrays of shape (k, ...) side by side, in shape (k, d). It undoes `split`."""
+    """Put arrays of shape (k, ...) side by side in shape (k, d), undoing `split`."""
     return np.hstack(
         [np.reshape(array, (len(array), -1)) for array in arrays], dtype=np.float64
     )

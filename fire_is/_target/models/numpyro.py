@@ -1,35 +1,36 @@
-"""A NumPyro model, as functions that JAX compiles for batches of points."""
+"""The adapter for a NumPyro model."""
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache, partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fire_is._inputs.optional import require
-from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.arrays import Array
+from fire_is._target.cases import changed_arguments
 from fire_is._target.models.base import USUAL_TURN, Model, joined, split
+from fire_is._target.models.jax_programs import batched, caches_apart, precision
 from fire_is._target.models.numpyro_sites import (
     Sites,
     latent_sites,
+    log_density_parts,
     pointwise_terms,
     read_sites,
     unconstrained_value,
 )
 
-# JAX compiles anew for every shape, so batches are padded to this: one for each chain.
-BATCH_ROWS = 32
-TERM_ROWS = 128  # for cross-validation, which asks for thousands at a time
+TERM_ROWS = 128  # Cross-validation asks for thousands of points at a time.
 
 
 def from_numpyro(
     model: Callable[..., Any], /, *args: Any, **kwargs: Any
-) -> "NumPyroModel":
-    """A NumPyro model with its arguments, as a target for `correct` or `reweight`.
+) -> "NumPyroTarget":
+    """Return a NumPyro model with its arguments, as a target for any verb.
 
     It is evaluated in double precision, unless it runs only in single. JAX's settings
     are left as they were.
@@ -54,10 +55,29 @@ def from_numpyro(
             f"model must be the model's function, not {type(model).__name__}. Pass "
             "what NUTS was given."
         )
-    return NumPyroModel(model, args, kwargs)
+    # A model that cannot serve is refused here, where the user made the mistake.
+    free = NumPyroModel(model, args, kwargs).free
+    return NumPyroTarget(model, args, kwargs, tuple(free))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NumPyroTarget:
+    """A NumPyro model with its arguments. Pass it to a verb as the target."""
+
+    _model: Callable[..., Any]
+    _args: tuple[Any, ...]
+    _kwargs: dict[str, Any]
+    _free: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<NumPyro model of {', '.join(self._free)}>"
 
 
 class NumPyroModel(Model):
+    """A model function, with copies of the arrays among its arguments."""
+
+    has_separate_priors = True
+
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
@@ -67,27 +87,99 @@ class NumPyroModel(Model):
         def run(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             return handlers.seed(model, rng_seed=0)(*args, **kwargs)
 
+        self._function = model
+        self._arguments = _with_arrays_mapped(_snapshot, (args, kwargs))
         # A loop or a branch may insist on the types of arrays made in single precision.
         for is_double in (True, False):
             try:
-                with _precision(is_double), _caches_apart():
-                    given = _widened((args, kwargs)) if is_double else (args, kwargs)
+                with precision(is_double), caches_apart():
+                    given = self._arguments
+                    if is_double:
+                        given = _with_arrays_mapped(_widened, given)
                     self._run = partial(run, *given)
                     self._unseeded = partial(model, *given[0], **given[1])
                     self._take_sites(read_sites(self._run))
-                    d = sum(map(prod, self.unconstrained_shapes.values()))
-                    jax.eval_shape(self._log_density_at, np.zeros(d))
+                    point = np.zeros(self.dimension)
+                    jax.eval_shape(self._log_density_at, point, self._has_own_prior())
                 break
             except TypeError:
                 if not is_double:
                     raise
-        self._log_density = _batched(self._log_density_at, is_double)
         self._is_double = is_double
-        self._with_gradient = _batched(
-            jax.value_and_grad(self._log_density_at), is_double
-        )
-        self._constrain = _batched(self._constrain_at, is_double)
-        self._unconstrain = _batched(self._unconstrain_at, is_double)
+        self._functions: dict[Any, Callable[..., Any]] = {}
+
+    @classmethod
+    def of(cls, target: NumPyroTarget) -> Self:
+        return cls(target._model, target._args, target._kwargs)
+
+    def constrain(self, u: Array) -> dict[str, Array]:
+        return self._batched("constrain", self._constrain_at)(u)
+
+    def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        x = joined(values[name] for name in self.free)
+        u = self._batched("unconstrain", self._unconstrain_at)(x)
+        return joined(u[name] for name in self.free)
+
+    def _log_density(self, u: Array) -> Array:
+        return self._batched("density", self._log_density_at)(u, self._has_own_prior())
+
+    def _with_gradient(self, u: Array) -> tuple[Array, Array]:
+        import jax
+
+        function = self._batched("gradient", jax.value_and_grad(self._log_density_at))
+        try:
+            return function(u, self._has_own_prior())
+        except (ValueError, TypeError) as error:  # It has a while loop or a callback.
+            raise NotImplementedError(str(error)) from error
+
+    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+        def at(u: Any, has_own_prior: Any) -> tuple[Any, Any]:
+            log_prior, log_likelihood, sites = self._parts_at(u, has_own_prior)
+            return log_prior + log_likelihood, pointwise_terms(sites[name])
+
+        return self._batched(("terms", name), at, TERM_ROWS)(u, self._has_own_prior())
+
+    def _log_prior(self, u: Array) -> Array:
+        function = self._batched("prior", lambda *given: self._parts_at(*given)[0])
+        return function(u, self._has_own_prior())
+
+    def _draw_prior(
+        self, count: int, seed: int, known: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        import jax
+        from numpyro import handlers
+        from numpyro.infer import init_to_sample
+
+        shapes = {name: self.free[name].shape for name in known}
+
+        def start(site: dict[str, Any]) -> Any:
+            """Draw from the prior, or near zero if that is improper."""
+            return init_to_sample(site) if site.get("value") is None else None
+
+        def at(row: Any, seed: Any) -> dict[str, Any]:
+            given = handlers.substitute(self._unseeded, split(row[1:], shapes))
+            key = jax.random.PRNGKey(row[0].astype(int)).at[0].set(seed)
+            started = handlers.substitute(
+                handlers.seed(given, key), substitute_fn=start
+            )
+            sites = latent_sites(handlers.trace(started).get_trace())
+            return {name: sites[name]["value"] for name in sites if name not in known}
+
+        rows = joined([np.arange(count), *known.values()])
+        return self._batched(("draws", *known), at)(rows, np.uint32(seed % 2**32))
+
+    def _with_data(self, data: Mapping[str, Any]) -> Self:
+        args, kwargs = self._arguments
+        changed = changed_arguments(self._function, args, kwargs, data, free=self.free)
+        return type(self)(self._function, *changed)
+
+    def _batched(
+        self, key: Any, function: Callable[..., Any], *rows: int
+    ) -> Callable[..., Any]:
+        """Return `batched(function)`, which is made only once for each `key`."""
+        if key not in self._functions:
+            self._functions[key] = batched(function, self._is_double, *rows)
+        return self._functions[key]
 
     def _take_sites(self, sites: Sites) -> None:
         self.free = sites.free
@@ -111,7 +203,7 @@ class NumPyroModel(Model):
         }
 
     def _by_site(self, u: Any) -> dict[str, Any]:
-        """One point, with zeros for the placeholders."""
+        """Cut one point into the sites' values, with zeros for the placeholders."""
         import jax.numpy as jnp
 
         values = split(u, self.unconstrained_shapes)
@@ -121,10 +213,12 @@ class NumPyroModel(Model):
             values[name] = whole.reshape(shape)
         return values
 
-    def _log_density_at(self, u: Any) -> Any:
-        from numpyro.infer.util import potential_energy
+    def _parts_at(self, u: Any, has_own_prior: Any) -> tuple[Any, Any, dict[str, Any]]:
+        return log_density_parts(self._run, self._by_site(u), has_own_prior)
 
-        return -potential_energy(self._run, (), {}, self._by_site(u))
+    def _log_density_at(self, u: Any, has_own_prior: Any) -> Any:
+        log_prior, log_likelihood, _ = self._parts_at(u, has_own_prior)
+        return log_prior + log_likelihood
 
     def _constrain_at(self, u: Any) -> dict[str, Any]:
         from numpyro.infer.util import constrain_fn
@@ -144,132 +238,40 @@ class NumPyroModel(Model):
             name: u[name].ravel()[places] for name, places in self._used.items()
         }
 
-    def log_density(self, u: Array) -> Array:
-        return self._log_density(u)
 
-    def with_gradient(self, u: Array) -> tuple[Array, Array]:
-        try:
-            return self._with_gradient(u)
-        except (ValueError, TypeError) as error:  # a while loop or a callback
-            raise NotImplementedError(str(error)) from error
-
-    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
-        from numpyro import handlers
-
-        def at(u: Any) -> tuple[Any, Any]:
-            given = handlers.substitute(self._run, self._constrain_at(u))
-            site = handlers.trace(given).get_trace()[name]
-            return self._log_density_at(u), pointwise_terms(site)
-
-        return _batched(at, self._is_double, TERM_ROWS)
-
-    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
-        import jax
-        from numpyro import handlers
-        from numpyro.infer import init_to_sample
-
-        shapes = {name: self.free[name].shape for name in known}
-
-        def start(site: dict[str, Any]) -> Any:
-            """From the prior, or near zero if that is improper."""
-            return init_to_sample(site) if site.get("value") is None else None
-
-        def at(row: Any) -> dict[str, Any]:
-            given = handlers.substitute(self._unseeded, split(row[1:], shapes))
-            seeded = handlers.seed(given, jax.random.PRNGKey(row[0].astype(int)))
-            started = handlers.substitute(seeded, substitute_fn=start)
-            sites = latent_sites(handlers.trace(started).get_trace())
-            return {name: sites[name]["value"] for name in sites if name not in known}
-
-        return _batched(at, self._is_double)(
-            joined([np.arange(count), *known.values()])
-        )
-
-    def constrain(self, u: Array) -> dict[str, Array]:
-        return self._constrain(u)
-
-    def unconstrain(self, values: Mapping[str, Array]) -> Array:
-        u = self._unconstrain(joined(values[name] for name in self.free))
-        return joined(u[name] for name in self.free)
-
-    def __repr__(self) -> str:
-        return f"<NumPyro model of {', '.join(self.free)}>"
-
-
-def _precision(is_double: bool) -> Any:
-    """A context that holds for this thread alone."""
-    import jax.experimental
-
-    # where older releases have it
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(is_double)
-
-
-@contextmanager
-def _caches_apart() -> Iterator[None]:
-    """JAX remembers the precision in which it first met a NumPy array.
-
-    It fails on meeting it in the other. That would break a model that reads global data
-    after a run in single precision, and the user's next run.
-    """
-    import jax
-
-    jax.clear_caches()
-    try:
-        yield
-    finally:
-        jax.clear_caches()
-
-
-def _widened(arguments: Any) -> Any:
-    """Arithmetic between two arrays of single precision would stay in it."""
+def _with_arrays_mapped(function: Callable[[Any], Any], arguments: Any) -> Any:
+    """Return the arguments, with `function` applied to each array within them."""
     import jax
 
     def is_dict(node: Any) -> bool:
         return type(node) in (dict, defaultdict)
 
-    def widen(leaf: Any) -> Any:
-        if is_dict(leaf):  # JAX would sort its keys
-            wide = copy.copy(leaf)
-            wide.update({key: _widened(value) for key, value in leaf.items()})
-            return wide
-        is_array = isinstance(leaf, np.ndarray | jax.Array)
-        return (
-            leaf.astype(np.float64) if is_array and leaf.dtype == np.float32 else leaf
-        )
+    def mapped(leaf: Any) -> Any:
+        if is_dict(leaf):  # JAX would sort its keys.
+            new = copy.copy(leaf)
+            for key, value in leaf.items():
+                new[key] = _with_arrays_mapped(function, value)
+            return new
+        return function(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
 
-    return jax.tree.map(widen, arguments, is_leaf=is_dict)
+    return jax.tree.map(mapped, arguments, is_leaf=is_dict)
+
+
+def _snapshot(array: Any) -> Any:
+    """Copy an array that its owner could write to."""
+    return array.copy() if isinstance(array, np.ndarray) else array
+
+
+def _widened(array: Any) -> Any:
+    """Widen single precision, since arithmetic between two such arrays stays in it."""
+    import jax
+
+    if array.dtype != np.float32:
+        return array
+    wide = np.asanyarray(array).astype(np.float64)
+    return jax.device_put(wide) if isinstance(array, jax.Array) else wide
 
 
 def _spread(mask: Array, shape: tuple[int, ...]) -> Array:
-    """Along the further axes of `shape`."""
+    """Repeat a mask along the further axes of `shape`."""
     return np.broadcast_to(mask.T, shape[::-1]).T
-
-
-def _batched(
-    function: Callable[[Any], Any], is_double: bool, rows: int = BATCH_ROWS
-) -> Callable[[Array], Any]:
-    """From a function of one point to one of (k, d) points.
-
-    It may return an array or a dict of them.
-    """
-    import jax
-
-    @cache
-    def compiled(d: int) -> Any:
-        with _caches_apart():
-            example = np.zeros((rows, d))
-            return jax.jit(jax.vmap(function)).lower(example).compile()
-
-    def evaluate(points: Array) -> Any:
-        padded = np.pad(points, ((0, -len(points) % rows), (0, 0)), mode="edge")
-        with _precision(is_double):
-            parts = [
-                jax.device_get(compiled(points.shape[1])(padded[block]))
-                for block in row_blocks(len(padded), rows)
-            ]
-        return jax.tree.map(
-            lambda *arrays: np.concatenate(arrays)[: len(points)], *parts
-        )
-
-    return evaluate

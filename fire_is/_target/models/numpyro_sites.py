@@ -14,6 +14,7 @@ from fire_is._target.models.base import (
     check_free_variables,
     refuse_subsampling,
 )
+from fire_is._target.models.jax_programs import compiled
 
 
 @dataclass
@@ -21,15 +22,17 @@ class Sites:
     free: dict[str, Variable] = field(default_factory=dict)
     deterministic: dict[str, Variable] = field(default_factory=dict)
     unconstrained_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    observed: dict[str, Array] = field(default_factory=dict)  # see _observed_elements
-    data: list[str] = field(default_factory=list)  # the sites that observe any
-    angles: set[str] = field(default_factory=set)
-    circular: set[str] = field(default_factory=set)  # by their distribution's support
+    observed: dict[str, Array] = field(default_factory=dict)  # See _observed_elements.
+    data: list[str] = field(default_factory=list)  # These sites hold observations.
+    angles: set[str] = field(default_factory=set)  # CircularReparam made these.
+    circular: set[str] = field(default_factory=set)  # These have a circular support.
 
 
 def read_sites(model: Callable[[], Any]) -> Sites:
-    """It runs under `jit`, which validates nothing, as the start may be impossible."""
-    import jax
+    """Return what the model declares.
+
+    It is only traced, which validates nothing, as the start may be impossible.
+    """
     from numpyro import handlers
     from numpyro.distributions import constraints
     from numpyro.infer import init_to_uniform
@@ -40,7 +43,7 @@ def read_sites(model: Callable[[], Any]) -> Sites:
     def start(site: dict[str, Any]) -> Any:
         if site["type"] == "param" and site["value"] is None:
             unset_params.add(site["name"])
-        # As a sampler starts, since an improper prior cannot be drawn from.
+        # This is how a sampler starts, since an improper prior cannot be drawn from.
         return init_to_uniform(site)
 
     def read() -> dict[str, Any]:
@@ -65,7 +68,7 @@ def read_sites(model: Callable[[], Any]) -> Sites:
                 found.data.append(name)
         return _observed_elements(sites)
 
-    found.observed = jax.device_get(jax.jit(read)())
+    found.observed = compiled(read)()
     if unset_params and (used := _used_params(sorted(unset_params), model, found)):
         raise ValueError(
             f"The model has numpyro.param sites ({name_list(used)}), "
@@ -76,21 +79,60 @@ def read_sites(model: Callable[[], Any]) -> Sites:
     return found
 
 
+def log_density_parts(
+    model: Callable[[], Any], u: dict[str, Any], has_own_prior: Any
+) -> tuple[Any, Any, dict[str, Any]]:
+    """Return the log prior, the log likelihood and the sites, at one point.
+
+    `u` holds the latent sites' unconstrained values. `has_own_prior` is a mask over
+    them, and the priors and Jacobians of the others are left out.
+    """
+    import jax.numpy as jnp
+    from numpyro import handlers
+    from numpyro.infer.util import potential_energy
+
+    with handlers.trace() as sites:
+        potential_energy(model, (), {}, u)
+    parts = {
+        name: pointwise_terms(site).sum()
+        for name, site in sites.items()
+        if site["type"] == "sample"
+    }
+    log_prior = 0.0
+    for place, name in enumerate(u):
+        own = [name, *(one for one in parts if _is_jacobian(one, name))]
+        log_prior += jnp.where(has_own_prior[place], sum(map(parts.pop, own)), 0)
+    return log_prior, sum(parts.values()), sites
+
+
+def _is_jacobian(site: str, latent: str) -> bool:
+    """Return whether `site` is the factor that NumPyro adds to unconstrain `latent`.
+
+    A `scope` handler puts its prefix before the factor's name a second time.
+    """
+    prefix = site.removesuffix(f"_{latent}_log_det")
+    return prefix != site and latent.startswith(prefix)
+
+
 def pointwise_terms(site: dict[str, Any]) -> Any:
-    """An observed site's part of the log density, element by element, flattened."""
+    """Return a site's part of the log density, element by element, flattened."""
+    import jax.numpy as jnp
     from numpyro.distributions import Independent
 
-    distribution = site["fn"]
+    distribution, scale = site["fn"], site["scale"]
     while isinstance(distribution, Independent):
+        if scale is not None:
+            opened = range(-distribution.reinterpreted_batch_ndims, 0)
+            scale = jnp.expand_dims(scale, tuple(opened))
         distribution = distribution.base_dist
     terms = distribution.log_prob(site["value"])
-    return (terms if site["scale"] is None else site["scale"] * terms).ravel()
+    return jnp.ravel(terms if scale is None else scale * terms)
 
 
 def _used_params(
     params: list[str], model: Callable[[], Any], sites: Sites
 ) -> list[str]:
-    """Those that the density or a deterministic site is computed from.
+    """Return the params that the density or a deterministic site is computed from.
 
     `random_flax_module` and its like leave behind a param that nothing reads.
     """
@@ -139,7 +181,7 @@ def _variable(site: Mapping[str, Any]) -> Variable:
 
 
 def _observed_elements(sites: Mapping[str, Any]) -> dict[str, Any]:
-    """For each latent site that `obs_mask` makes, a mask in its batch shape.
+    """Return a mask in the batch shape of each latent site that `obs_mask` makes.
 
     Where there is an observation, the site has no density and no effect.
     """

@@ -1,15 +1,14 @@
-"""A PyMC model, as graphs that PyTensor compiles for batches of points."""
+"""The adapter for a PyMC model."""
 
-import re
-import warnings
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from math import prod
-from typing import Any
+from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fire_is._numerics.arrays import Array
+from fire_is._target.cases import check_case_names
 from fire_is._target.models.base import (
     USUAL_TURN,
     Model,
@@ -19,243 +18,263 @@ from fire_is._target.models.base import (
     refuse_subsampling,
     split,
 )
+from fire_is._target.models.pytensor_programs import GraphFunction, snapshot
+
+# Each of the user's models has its compiled programs here, for as long as it lives.
+_PROGRAMS: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
 
 class PyMCModel(Model):
+    """A PyMC model's graphs and data, as they stood when this was made.
+
+    The graphs are built anew for each adapter, since anything in the model may have
+    changed. Only a graph that has not been met before is compiled.
+    """
+
+    has_separate_priors = True
+
     def __init__(self, model: Any) -> None:
         from pymc.logprob.transforms import CircularTransform
 
-        free = model.free_RVs
+        free = list(model.free_RVs)
         discrete = [rv.name for rv in free if not rv.dtype.startswith("float")]
         check_free_variables([rv.name for rv in free], discrete)
         refuse_subsampling([rv.name for rv in model.basic_RVs if _is_minibatch(rv)])
-        self._inputs = [model.rvs_to_values[rv] for rv in free]
-        start = model.initial_point(random_seed=0)
-        self.unconstrained_shapes = {
-            rv.name: start[model.rvs_to_values[rv].name].shape for rv in free
-        }
-        transforms = [model.rvs_to_transforms.get(rv) for rv in free]
         self.angles = frozenset(
             rv.name
-            for rv, transform in zip(free, transforms, strict=True)
-            if isinstance(transform, CircularTransform)
+            for rv in free
+            if isinstance(model.rvs_to_transforms.get(rv), CircularTransform)
         )
         self.turns = dict.fromkeys(self.angles, USUAL_TURN)
-
-        declared = [*free, *model.deterministics]
-        self._names = [variable.name for variable in declared]
-        self._constrain = _batched(
-            self._inputs, model.replace_rvs_by_values(declared), once=True
-        )
-        at_start = self.constrain(
-            joined(start[value.name][None] for value in self._inputs)
-        )
-        variables = {
-            name: Variable(array.shape[1:], array.dtype, _axes(model, name))
-            for name, array in at_start.items()
+        self._graphs = graphs = _Graphs(model)
+        self._programs = _PROGRAMS.setdefault(model, {})
+        self._functions: dict[Any, GraphFunction] = {}
+        self._dims = dict(model.named_vars_to_dims)
+        self._coords = dict(model.coords)
+        self._lengths = dict(model.dim_lengths)
+        self._named_data = {
+            name: variable
+            for name, variable in model.named_vars.items()
+            if hasattr(variable, "get_value")
         }
-        self.free = {rv.name: variables.pop(rv.name) for rv in free}
+        roots = [*free, *graphs.declared.values(), *graphs.start, graphs.log_density]
+        self._data = snapshot([*roots, *self._named_data.values()])
+        self.unconstrained_shapes = dict.fromkeys(graphs.free, ())
+        self._read_shapes()
+
+    def _read_shapes(self) -> None:
+        """Describe the variables, whose shapes may depend on the data."""
+        graphs = self._graphs
+        self._noise = np.random.default_rng(0)  # A Deterministic may be random.
+        start = self._run("start", lambda: ([_counter()], graphs.start), [np.zeros(1)])
+        self.unconstrained_shapes = {
+            name: array.shape[1:]
+            for name, array in zip(graphs.free, start, strict=True)
+        }
+        variables = {
+            name: Variable(array.shape[1:], array.dtype, self._axes(name))
+            for name, array in self.constrain(joined(start)).items()
+        }
+        self.free = {name: variables.pop(name) for name in graphs.free}
         self.deterministic = variables
+        self.observed = {name: self._labels(name) for name in graphs.terms}
 
-        self._unconstrain = _batched(*_forward_graph(free, transforms), once=True)
-        self._model = model
-        self.observed = {rv.name: _labels(model, rv.name) for rv in model.observed_RVs}
-        self._log_density = self._with_gradient = None
+    def constrain(self, u: Array) -> dict[str, Array]:
+        declared = self._graphs.declared
+        values = self._at(u, "constrain", [*declared.values()], seed=self._noise)
+        return dict(zip(declared, values, strict=True))
 
-    def log_density(self, u: Array) -> Array:
-        # the slow step, so it waits until the draws have been checked
-        if self._log_density is None:
-            self._log_density = _batched(
-                self._inputs, [self._model.logp(jacobian=True)], once=False
-            )
-        return self._log_density(list(split(u, self.unconstrained_shapes).values()))[0]
+    def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        arrays = [values[name] for name in self.free]
+        return joined(self._run("unconstrain", self._graphs.unconstraining, arrays))
 
-    def with_gradient(self, u: Array) -> tuple[Array, Array]:
-        if self._with_gradient is None:
-            outputs = _with_gradient_graph(self._model, self._inputs)
-            self._with_gradient = _batched(self._inputs, outputs, once=False)
-        value, *parts = self._with_gradient(
-            list(split(u, self.unconstrained_shapes).values())
+    def _log_density(self, u: Array) -> Array:
+        return self._at(u, "density", [self._graphs.log_density], is_hot=True)[0]
+
+    def _with_gradient(self, u: Array) -> tuple[Array, Array]:
+        outputs = [self._graphs.log_density]
+        value, *parts = self._at(
+            u, "gradient", outputs, is_hot=True, with_gradient=True
         )
         return value, joined(parts)
 
-    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
-        model = self._model
-        outputs = [model.logp(jacobian=True), model.logp([model[name]], sum=False)[0]]
-        compiled = _batched(self._inputs, outputs, once=False)
+    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+        outputs = [self._graphs.log_density, self._graphs.terms[name]]
+        values, terms = self._at(u, ("terms", name), outputs, is_hot=True)
+        return values, terms.reshape(len(u), -1)
 
-        def evaluate(u: Array) -> tuple[Array, Array]:
-            values, terms = compiled(list(split(u, self.unconstrained_shapes).values()))
-            return values, terms.reshape(len(u), -1)
+    def _log_prior(self, u: Array) -> Array:
+        return self._at(u, "prior", [self._graphs.log_prior])[0]
 
-        return evaluate
-
-    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
-        from pytensor.graph.replace import graph_replace
-        from pytensor.tensor import scalar
-
-        given = {self._model[name]: self._model[name].type() for name in known}
-        others = [rv for rv in self._model.free_RVs if rv.name not in known]
-        drawn = graph_replace(others, given, strict=False)
-        # With nothing known, only this input says how many draws to make.
-        inputs = [*given.values(), scalar()]
+    def _draw_prior(
+        self, count: int, seed: int, known: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        others = [name for name in self.free if name not in known]
         try:
-            values = _batched(inputs, drawn, once=True)(
-                [*known.values(), np.zeros(count)]
+            values = self._run(
+                ("draws", *known),
+                lambda: self._graphs.prior_draws(list(known), others),
+                [*known.values(), np.zeros(count)],
+                seed,
             )
-        except NotImplementedError:  # an improper prior cannot be drawn from
-            d = sum(map(prod, self.unconstrained_shapes.values()))
-            near_zero = self.constrain(
-                np.random.default_rng(0).uniform(-2, 2, (count, d))
-            )
-            values = [near_zero[rv.name] for rv in others]
-        return {rv.name: own for rv, own in zip(others, values, strict=True)}
+        except NotImplementedError:  # An improper prior cannot be drawn from.
+            u = np.random.default_rng(seed).uniform(-2, 2, (count, self.dimension))
+            near_zero = self.constrain(u)
+            values = [near_zero[name] for name in others]
+        return dict(zip(others, values, strict=True))
 
-    def constrain(self, u: Array) -> dict[str, Array]:
-        values = self._constrain(list(split(u, self.unconstrained_shapes).values()))
-        return dict(zip(self._names, values, strict=True))
+    def _with_data(self, data: Mapping[str, Any]) -> Self:
+        """Do what `pm.set_data` does. A resized dimension loses its labels."""
+        check_case_names(data, self._named_data, "pm.Data", self.free)
+        case = copy.copy(self)
+        case._data, case._coords = dict(self._data), dict(self._coords)
+        resized: dict[str, int] = {}
+        for name, value in data.items():
+            variable = self._named_data[name]
+            case._data[variable.container] = _as_data(name, value, variable.type)
+            old, new = self._lengths_of(name), case._lengths_of(name)
+            resized |= {dim: new[dim] for dim in new if new[dim] != old[dim]}
+        for dim, length in resized.items():
+            for name in self._named_data:
+                if case._lengths_of(name).get(dim, length) != length:
+                    raise ValueError(
+                        f"The case gives the dimension {dim!r} a length of {length}, "
+                        f"which {name!r} does not have. Set all the data along it."
+                    )
+            case._coords[dim] = None
+            if hasattr(size := self._lengths[dim], "get_value"):
+                case._data[size.container] = np.array(length, size.dtype)
+        case._read_shapes()
+        return case
 
-    def unconstrain(self, values: Mapping[str, Array]) -> Array:
-        return joined(self._unconstrain([values[name] for name in self.free]))
+    def _lengths_of(self, name: str) -> dict[str, int]:
+        """Return the length of a `pm.Data` along each of its named dimensions."""
+        shape = self._data[self._named_data[name].container].shape
+        return {dim: shape[axis] for axis, (dim, _) in self._axes(name).items()}
+
+    def _axes(self, name: str) -> dict[int, tuple[str, Sequence[Any] | None]]:
+        return {
+            axis: (dim, self._coords.get(dim))
+            for axis, dim in enumerate(self._dims.get(name, ()))
+            if dim is not None
+        }
+
+    def _labels(self, name: str) -> list[Any] | None:
+        """Return the labels along a variable's first axis, if it has any."""
+        labels = self._axes(name).get(0, ("", None))[1]
+        return None if labels is None else list(labels)
+
+    def _at(self, u: Array, key: Any, outputs: list[Any], **options: Any) -> Any:
+        """Return the values of `outputs` at unconstrained points."""
+        arrays = list(split(u, self.unconstrained_shapes).values())
+        return self._run(key, lambda: (self._graphs.inputs, outputs), arrays, **options)
+
+    def _run(
+        self,
+        key: Any,
+        graph: Callable[[], tuple[list[Any], list[Any]]],
+        arrays: list[Array],
+        seed: Any = 0,
+        **options: bool,
+    ) -> list[Array]:
+        """Evaluate a graph on this adapter's data.
+
+        `graph` gives its inputs and outputs, and is called only once for each `key`.
+        """
+        if key not in self._functions:
+            inputs, outputs = graph()
+            function = GraphFunction(self._programs, key, inputs, outputs, **options)
+            self._functions[key] = function
+        data = self._data | {
+            self._graphs.has_own_prior.container: self._has_own_prior()
+        }
+        return self._functions[key](arrays, data, seed)
 
 
-def _with_gradient_graph(model: Any, inputs: list[Any]) -> list[Any]:
-    from pymc.pytensorf import rewrite_pregrad
-    from pytensor.gradient import NullTypeGradError, grad
+class _Graphs:
+    """What is computed of a model, at one point of the unconstrained `inputs`."""
 
-    # The rewrites make the graph stable, as they do for PyMC's own NUTS.
-    log_density = rewrite_pregrad(model.logp(jacobian=True))
-    try:
-        return [log_density, *grad(log_density, inputs, disconnected_inputs="ignore")]
-    except NullTypeGradError as error:
-        raise NotImplementedError(str(error)) from error
+    def __init__(self, model: Any) -> None:
+        import pytensor.tensor as pt
+        from pymc.initial_point import make_initial_point_expression
+        from pytensor import shared
+
+        self.free = {rv.name: rv for rv in model.free_RVs}
+        free = list(self.free.values())
+        self.transforms = [model.rvs_to_transforms.get(rv) for rv in free]
+        self.inputs = [model.rvs_to_values[rv] for rv in free]
+        self.start = make_initial_point_expression(
+            free_rvs=free,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        declared = [*free, *model.deterministics]
+        names = [variable.name for variable in declared]
+        self.declared = dict(
+            zip(names, model.replace_rvs_by_values(declared), strict=True)
+        )
+
+        # The parts come in the order of free variables, observed ones and potentials.
+        parts = model.logp(jacobian=True, sum=False)
+        priors, likelihoods = parts[: len(free)], parts[len(free) :]
+        names = [rv.name for rv in model.observed_RVs]
+        self.terms = dict(zip(names, likelihoods, strict=False))
+        # A prior is switched off by data, so that replacing it compiles nothing.
+        self.has_own_prior = shared(np.ones(len(free), bool), shape=(len(free),))
+        kept = [
+            pt.switch(self.has_own_prior[index], prior.sum(), 0)
+            for index, prior in enumerate(priors)
+        ]
+        self.log_prior = sum(kept[1:], kept[0])
+        self.log_density = sum((part.sum() for part in likelihoods), self.log_prior)
+
+    def unconstraining(self) -> tuple[list[Any], list[Any]]:
+        """Return inputs for the free variables' values, and their unconstrained forms.
+
+        A transform may depend on other variables, as an interval does on its ends.
+        """
+        from pytensor.graph.replace import graph_replace
+
+        values = {rv: rv.type() for rv in self.free.values()}
+        forward = [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in zip(values, self.transforms, strict=True)
+        ]
+        return list(values.values()), graph_replace(forward, values, strict=False)
+
+    def prior_draws(
+        self, known: list[str], others: list[str]
+    ) -> tuple[list[Any], list[Any]]:
+        """Return inputs for the `known` variables, and draws of the `others`."""
+        from pytensor.graph.replace import graph_replace
+
+        given = {self.free[name]: self.free[name].type() for name in known}
+        drawn = graph_replace([self.free[name] for name in others], given, strict=False)
+        return [*given.values(), _counter()], drawn
+
+
+def _counter() -> Any:
+    """Return an input that nothing reads, whose batch says how many points to make."""
+    from pytensor.tensor import scalar
+
+    return scalar()
 
 
 def _is_minibatch(rv: Any) -> bool:
     return "Minibatch" in type(rv.owner.op).__name__
 
 
-def _forward_graph(
-    free: list[Any], transforms: list[Any]
-) -> tuple[list[Any], list[Any]]:
-    """Inputs for the free variables' values, and their unconstrained forms.
-
-    A transform may depend on other variables, as an interval does on its ends.
-    """
-    from pytensor.graph.replace import graph_replace
-
-    values = [rv.type() for rv in free]
-    forward = [
-        rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-        for rv, transform in zip(free, transforms, strict=True)
-    ]
-    replacements = dict(zip(free, values, strict=True))
-    return values, graph_replace(forward, replacements, strict=False)
-
-
-def _axes(model: Any, name: str) -> dict[int, tuple[str, Sequence[Any] | None]]:
-    dims = model.named_vars_to_dims.get(name, ())
-    return {
-        axis: (dim, model.coords.get(dim))
-        for axis, dim in enumerate(dims)
-        if dim is not None
-    }
-
-
-def _labels(model: Any, name: str) -> list[Any] | None:
-    """Those along a variable's first axis."""
-    labels = _axes(model, name).get(0, ("", None))[1]
-    return None if labels is None else list(labels)
-
-
-def _batched(inputs: list[Any], outputs: list[Any], once: bool) -> Any:
-    """Compile for arrays with a first axis of points.
-
-    What runs only `once` is not worth a C or Numba compiler.
-    """
-    import pytensor.tensor as pt
-    from pymc.pytensorf import compile as compile_graph
-    from pymc.pytensorf import find_rng_nodes
-    from pytensor import shared
-    from pytensor.compile.mode import Mode
-    from pytensor.graph.replace import graph_replace
-
-    # Compiling seeds the generators of a random graph, so it gets its own.
-    generators = {
-        old: shared(np.random.default_rng(0)) for old in find_rng_nodes(outputs)
-    }
-    if generators:
-        outputs = graph_replace(outputs, generators)
-
-    # PyMC's own `compile` turns a failed check of a parameter into a density of zero.
-    options = {
-        "on_unused_input": "ignore",
-        "random_seed": 0,
-        "mode": Mode("py", "fast_compile") if once else None,
-    }
-    batches = [
-        pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
-        for variable in inputs
-    ]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about graphs that the user never wrote
-        batch_of = dict(zip(inputs, batches, strict=True))
-        # Vectorised, a random graph would give the whole batch the same noise.
-        vectorised = None if generators else _vectorised(outputs, batch_of)
-        if vectorised is None:
-            at_one_point = compile_graph(inputs, outputs, **options)
-            compiled = partial(_point_by_point, at_one_point)
-        else:
-            compiled = compile_graph(batches, vectorised, **options)
-
-    def evaluate(arrays: list[Array]) -> list[Array]:
-        pairs = zip(arrays, inputs, strict=True)
-        with np.errstate(all="ignore"):
-            results = compiled(*(array.astype(like.dtype) for array, like in pairs))
-        # An output that depends on no variable has no axis of points.
-        shapes = [
-            array.shape[array.ndim - like.ndim :]
-            for array, like in zip(results, outputs, strict=True)
-        ]
-        return [
-            np.broadcast_to(array, (len(arrays[0]), *shape))
-            for array, shape in zip(results, shapes, strict=True)
-        ]
-
-    return evaluate
-
-
-def _vectorised(outputs: list[Any], batches: dict[Any, Any]) -> list[Any] | None:
-    """None if PyTensor could only loop, as over a Cholesky factor.
-
-    That is no faster, and far slower to compile.
-    """
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pytensor.graph import ancestors, clone_replace, rewrite_graph
-    from pytensor.graph.replace import vectorize_graph
-    from pytensor.graph.rewriting.basic import in2out
-
+def _as_data(name: str, value: Any, like: Any) -> Array:
+    """Return a copy of a case's value, in the tensor type `like` of its `pm.Data`."""
     try:
-        # Vectorised as it stands, a check that fails at one point would zero the
-        # density of the whole batch.
-        checks = in2out(local_check_parameter_to_ninf_switch)
-        inputs = [variable.type() for variable in batches]
-        copies = clone_replace(outputs, dict(zip(batches, inputs, strict=True)))
-        switched = rewrite_graph(copies, include=(), custom_rewrite=checks)
-        vectorised = vectorize_graph(
-            switched, dict(zip(inputs, batches.values(), strict=True))
-        )
-    except Exception:  # each operation that cannot be vectorised says so in its own way
-        return None
-    operations = (node.owner.op for node in ancestors(vectorised) if node.owner)
-    return None if any(map(_resists_batches, operations)) else vectorised
-
-
-def _resists_batches(op: Any) -> bool:
-    looped = getattr(op, "core_op", None)
-    is_slow_loop = re.search("linalg|scan", type(looped).__module__) is not None
-    return is_slow_loop or type(op).__name__ == "CheckParameterValue"
-
-
-def _point_by_point(function: Callable[..., Any], *arrays: Array) -> list[Array]:
-    return [np.array(column) for column in zip(*map(function, *arrays), strict=True)]
+        given = np.ma.filled(np.ma.asarray(value, np.float64), np.nan)
+        is_rounded = np.dtype(like.dtype).kind != "f" and np.any(given % 1)
+        if not (np.isnan(given).any() or is_rounded):
+            return like.filter(np.array(value, like.dtype))
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"The case's {name!r} must be like the model's: numbers of type {like.dtype} "
+        f"along {like.ndim} axes, with none missing. It is {value!r:.80}."
+    )

@@ -3,7 +3,7 @@
 Both libraries open an interval by its log odds, which puts a wall at an angle's seam.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from math import prod
 
 import numpy as np
@@ -11,9 +11,9 @@ from scipy.special import expit, logit
 
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import Model, joined
+from fire_is._target.models.new_prior import FAR
 
-AT_THE_END = 30.0  # log odds, which leave 1e-13 of the interval
-NEAREST_SEAM = 1e-9  # of a turn; nearer, the gradient loses all its digits
+NEAREST_SEAM = 1e-9  # Within this share of a turn, the gradient loses all its digits.
 
 
 class Turned(Model):
@@ -36,8 +36,8 @@ class Turned(Model):
         self.turns = {**model.turns, **self._intervals(names)}
 
     def _intervals(self, names: set[str]) -> dict[str, Array]:
-        odds = np.array([-AT_THE_END, AT_THE_END, 1.0, 1.0])[:, None] * self._is_turned
-        odds[-1, ~self._is_turned] = 0.5  # an interval must not move with the others
+        odds = np.array([-FAR, FAR, 1.0, 1.0])[:, None] * self._is_turned
+        odds[-1, ~self._is_turned] = 0.5  # An interval must not move with the others.
         found = self._model.constrain(odds)
         for name in sorted(names):
             low, high, *inner = found[name]
@@ -50,7 +50,7 @@ class Turned(Model):
         return {name: np.round(joined([found[name][:2]]).T, 11) for name in names}
 
     def _opened(self, v: Array) -> tuple[Array, Array, Array]:
-        """The model's own (k, d) points; the shares of a turn; and du/dv there."""
+        """Return the model's own (k, d) points, the shares of a turn, and du/dv."""
         shares = (v[:, self._is_turned] / (2 * np.pi) + 0.5).clip(
             NEAREST_SEAM, 1 - NEAREST_SEAM
         )
@@ -58,11 +58,11 @@ class Turned(Model):
         u[:, self._is_turned] = logit(shares)
         return u, shares, 1 / (2 * np.pi * shares * (1 - shares))
 
-    def log_density(self, u: Array) -> Array:
+    def _log_density(self, u: Array) -> Array:
         own, _, slopes = self._opened(u)
         return self._model.log_density(own) + np.log(slopes).sum(axis=1)
 
-    def with_gradient(self, u: Array) -> tuple[Array, Array]:
+    def _with_gradient(self, u: Array) -> tuple[Array, Array]:
         own, shares, slopes = self._opened(u)
         values, gradient = self._model.with_gradient(own)
         gradient = np.array(gradient, np.float64)
@@ -70,18 +70,19 @@ class Turned(Model):
         gradient[:, self._is_turned] *= slopes
         return values + np.log(slopes).sum(axis=1), gradient
 
-    def with_terms(self, name: str) -> Callable[[Array], tuple[Array, Array]]:
-        inner = self._model.with_terms(name)
+    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+        own, _, slopes = self._opened(u)
+        values, terms = self._model.terms(own, name)
+        return values + np.log(slopes).sum(axis=1), terms
 
-        def evaluate(u: Array) -> tuple[Array, Array]:
-            own, _, slopes = self._opened(u)
-            values, terms = inner(own)
-            return values + np.log(slopes).sum(axis=1), terms
+    def _log_prior(self, u: Array) -> Array:
+        own, _, slopes = self._opened(u)
+        return self._model.log_prior(own) + np.log(slopes).sum(axis=1)
 
-        return evaluate
-
-    def from_prior(self, known: Mapping[str, Array], count: int) -> dict[str, Array]:
-        return self._model.from_prior(known, count)
+    def _draw_prior(
+        self, count: int, seed: int, known: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        return self._model.draw_prior(count, seed, known)
 
     def constrain(self, u: Array) -> dict[str, Array]:
         return self._model.constrain(self._opened(u)[0])

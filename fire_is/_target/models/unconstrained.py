@@ -1,4 +1,4 @@
-"""Into a model's unconstrained coordinates, and back to its declared variables."""
+"""Moving draws into a model's unconstrained coordinates, and points back again."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -25,11 +25,12 @@ from fire_is._target.models.variables import Matched, match_columns
 from fire_is._target.problem import Problem, new_draws
 from fire_is._target.returns import Returns
 
-BATCH_ROWS = 256  # a likelihood may allocate rows x data
-# What single precision and rounded text can change in a round trip: the sum of these.
-ROUND_TRIP = 1e-3  # of a variable's spread
+BATCH_ROWS = 256  # A likelihood may allocate an array of rows by data.
+# Single precision and rounded text can change a value in a round trip by the sum of
+# these shares, of its variable's spread and of itself.
+ROUND_TRIP = 1e-3
 ROUND_TRIP_OF_VALUE = 1e-5
-OVERFLOW = 1e150  # stands for infinity; its square is still a number
+OVERFLOW = 1e150  # This stands for infinity, and its square is still a number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class ModelProblem(Problem):
     matched: Matched
 
     def with_new(self, names: Collection[str]) -> Problem:
-        """Those that start from the prior are new too."""
+        """Mark these parameters as new, and those that start from the prior too."""
         matched, columns, start = self.matched, [], 0
         new = set(names).union(*matched.lacking.values())
         for variable, shape in matched.model.unconstrained_shapes.items():
@@ -54,9 +55,9 @@ class ModelProblem(Problem):
         return replace(self, new_columns=tuple(columns))
 
     def declared_draws(self) -> tuple[Draws, Array]:
-        """Deterministic variables are the new model's.
+        """Return the draws with this model's deterministic variables, and their bounds.
 
-        Columns that it lacks become derived ones.
+        Columns that the model lacks become derived ones.
         """
         source = self.source
         computed = self._declared(self.draws.values)
@@ -103,7 +104,7 @@ class ModelProblem(Problem):
         return with_turns(noting(draws, **whole_types(model.deterministic)), turns)
 
     def _declared(self, u: Array) -> dict[str, Array]:
-        """Every column of the model's variables, at (n, d) unconstrained points."""
+        """Return each column of the model's variables at (n, d) coordinates."""
         blocks = []
         for block in row_blocks(len(u), BATCH_ROWS):
             values = self.matched.model.constrain(u[block])
@@ -113,7 +114,7 @@ class ModelProblem(Problem):
     def _arranged(
         self, table: dict[str, Array]
     ) -> tuple[tuple[str, ...], Array, dict[str, Array]]:
-        """The parameters' names and (n, d) values, and the derived columns.
+        """Return the parameters' names and (n, d) values, and the derived columns.
 
         The parameters are every free one, and those of the source's that the model has
         and that are finite. A variable with new elements takes its old one's place.
@@ -132,7 +133,7 @@ class ModelProblem(Problem):
         shown = [new for name in self.source.names for new in successors.get(name, ())]
         names = dict.fromkeys([*shown, *self.matched.free_names])
         values = np.column_stack([table[name] for name in names])
-        # an overflow, at a point too far out to have any weight
+        # A value overflows only at a point that is too far out to have any weight.
         values = np.nan_to_num(values, copy=False).clip(-OVERFLOW, OVERFLOW, values)
         derived = {name: array for name, array in table.items() if name not in names}
         return tuple(names), values, derived
@@ -147,7 +148,7 @@ def model_problem(
     periodic: Any = None,
 ) -> ModelProblem:
     if may_lack:
-        check_dimension(sum(map(prod, model.unconstrained_shapes.values())), True)
+        check_dimension(model.dimension, True)
     if calling.pool is not None:
         warn(
             "A model is evaluated in compiled batches in this process, so pool is not "
@@ -188,7 +189,7 @@ def model_problem(
 
 
 def _with_angles(matched: Matched, source: Draws, periodic: Any) -> Matched:
-    """With a model in which every angle goes round, whoever declared it."""
+    """Give `matched` a model in which every angle goes round, whoever declared it."""
     model = matched.model
     shown = tuple(dict.fromkeys([*source.names, *matched.free_names]))
     named = set(named_angles(periodic, shown))
@@ -205,7 +206,7 @@ def _with_angles(matched: Matched, source: Draws, periodic: Any) -> Matched:
 
 
 def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
-    """(n, ...) for each free variable. What the draws lack is drawn from the prior."""
+    """Return (n, ...) values of each free variable, from the prior where need be."""
     model, count = matched.model, len(source.values)
     given = dict(zip(source.names, source.values.T, strict=True))
     lacking = {name for own in matched.lacking.values() for name in own}
@@ -228,7 +229,7 @@ def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
         "prior. If they have it under another name, rename it."
     )
     known = {name: values[name] for name in values if name not in matched.lacking}
-    for name, drawn in model.from_prior(known, count).items():
+    for name, drawn in model.draw_prior(count, 0, known).items():
         # The elements of a simplex, say, make sense only together.
         is_whole = model.unconstrained_shapes[name] != model.free[name].shape
         values[name] = np.where(np.isnan(values[name]) | is_whole, drawn, values[name])
@@ -236,7 +237,7 @@ def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
 
 
 def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
-    """The draws' (n, d) coordinates, and an (n,) mask of those in the model's support.
+    """Return the draws' (n, d) coordinates, and an (n,) mask of those in the support.
 
     A draw is in the support if it survives the round trip there and back.
     """
@@ -289,5 +290,5 @@ def _with_gradient(model: Model, u: Array) -> Returns:
 
 def _log_density(model: Model, undefined: float, u: Array) -> Array:
     values = in_blocks(model.log_density, u, BATCH_ROWS).astype(np.float64)
-    # +inf comes of rounding onto the edge of a support
+    # A value of +inf comes of rounding onto the edge of a support.
     return np.where(values < np.inf, values, undefined)
