@@ -6,7 +6,7 @@ import numpy as np
 
 from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
-from fire_is._integrate.coverage import reasons_to_distrust
+from fire_is._integrate.coverage import INTEGRATE_CHECKS, measure_coverage
 from fire_is._integrate.domain import SETS, Domain, make_domain
 from fire_is._integrate.quadrature import Readings, averages
 from fire_is._integrate.rounded_readings import rounding_error
@@ -17,6 +17,7 @@ from fire_is._numerics.weights import group_sums
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import Estimate
 from fire_is._target import integrand_values
+from fire_is._trust.verdict import failed_checks
 
 MOST_DIMENSIONS = 10  # in more, no affordable number of points covers a box
 MOST_POINTS = 10_000_000  # for memory and time
@@ -115,7 +116,8 @@ def integrate(
     total = variance + (rounding / size) ** 2
     value, stderr, dof = _combine(by_set + middle / size, total, dof, domain, average)
 
-    reasons = tuple(reasons_to_distrust(readings, variance, cells, domain, rng))
+    coverage = measure_coverage(readings, variance, cells, domain, rng)
+    reasons = tuple(failed_checks(INTEGRATE_CHECKS, coverage).values())
     warn_if_unreliable(reasons)
     shape = given.shape[1:]
     value, stderr = (np.reshape(part * size, shape) for part in (value, stderr))

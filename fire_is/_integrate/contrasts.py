@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fire_is._integrate.cells import Cells, neighbour_slack
-from fire_is._integrate.pooling import Columns, Pooling, Summary, pooled_means
+from fire_is._integrate.pooling import CellSummary, Columns, Pooling, pooled_means
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import random_rows
 
@@ -27,7 +27,7 @@ class Contrasts:
     pairs: list[Array]  # each (m, 2): pairs of points of one kind and about one length
     blocks: Pooling  # of time; their number is a power of 2
 
-    def summarise(self, function: Columns, cells: Cells) -> Summary:
+    def summarise(self, function: Columns, cells: Cells) -> CellSummary:
         """The function's mean in each cell, and its contrasts, class after class."""
         ends = np.concatenate(self.pairs).ravel()
         rows, position = np.unique(ends, return_inverse=True)
@@ -37,7 +37,7 @@ class Contrasts:
         while len(by_block) > 1:
             parts.append(np.diff(by_block, axis=0))
             by_block = (by_block[::2] + by_block[1::2]) / 2
-        return Summary(by_cell, np.concatenate(parts, dtype=np.float64))
+        return CellSummary(by_cell, np.concatenate(parts, dtype=np.float64))
 
     def classes(self, contrasts: Array) -> list[Array]:
         """Split a summary's (m, k) contrasts: pairs first, then ever longer blocks."""

@@ -1,6 +1,6 @@
-"""The trust check of `integrate`."""
+"""Whether the points of `integrate` cover its domain: the measures and the checks."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -11,6 +11,7 @@ from fire_is._integrate.domain import Domain
 from fire_is._integrate.quadrature import Readings
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import group_sums, kish_size
+from fire_is._trust.verdict import Check
 
 # The limits were set on empty halves, corners, strips and discs, and on even points.
 FEWEST_POINTS_PER_DIMENSION = 20
@@ -30,23 +31,90 @@ NODES = 2048  # that measure a share of 3% to about a tenth of itself
 PLANES_A_DIMENSION = 16  # at random, beside the axes
 
 
-def reasons_to_distrust(
+@dataclass(frozen=True)
+class Coverage:
+    """The measures that `INTEGRATE_CHECKS` judges. NaN marks one that was not made."""
+
+    points: int
+    dimension: int
+    uncovered_share: float = np.nan
+    band_share: float = np.nan
+    effective_cells: float = np.nan
+    cells_under_peak: float = np.nan
+    peaked_integrand: str = ""  # This names the column that has the peak.
+    where: dict[str, str] = field(default_factory=dict)  # Each measure has a place.
+
+    @property
+    def dimensions(self) -> str:
+        return f"{self.dimension} dimension{'s' * (self.dimension > 1)}"
+
+
+INTEGRATE_CHECKS = (
+    Check(
+        "few points",
+        "points",
+        lambda found: FEWEST_POINTS_PER_DIMENSION * found.dimension,
+        "Only {value} distinct points lie in the domain, and at least {limit} are "
+        "needed in {found.dimensions}.",
+        "Record more points.",
+        is_floor=True,
+        explains_all=True,
+    ),
+    Check(
+        "uncovered part",
+        "uncovered_share",
+        MOST_UNCOVERED,
+        "About {value:.0%} of the domain lies where no point went; the widest gap is "
+        "around {where}.",
+        "Record points there, or leave that part out with bounds= or region=.",
+    ),
+    Check(
+        "empty band",
+        "band_share",
+        MOST_UNCOVERED,
+        "About {value:.0%} of the domain lies in a band where no point went, which "
+        "passes through {where}.",
+        "Record points there, or leave that part out with region=.",
+        explained_by=("uncovered part",),
+    ),
+    Check(
+        "uneven points",
+        "effective_cells",
+        FEWEST_EFFECTIVE_CELLS,
+        "The {found.points:,} points are so uneven that the result rests on about "
+        "{value:.0f} places, and at least {limit} are needed.",
+        "Record more points where they are sparse, as around {where}.",
+        is_floor=True,
+        explained_by=("uncovered part", "empty band"),
+    ),
+    Check(
+        "unresolved peak",
+        "cells_under_peak",
+        FEWEST_CELLS_UNDER_PEAK,
+        "{found.peaked_integrand} has a peak that only about {value:.1f} places show "
+        "(at least {limit:.0f} are needed), near {where}.",
+        "Record more points around it, and check that it is neither a faulty reading "
+        "nor a singularity.",
+        is_floor=True,
+    ),
+)
+
+
+def measure_coverage(
     readings: Readings,
     variance: Array,
     cells: Cells,
     domain: Domain,
     rng: np.random.Generator,
-) -> Iterator[str]:
-    """`variance` is that of the average of each of the readings' columns."""
+) -> Coverage:
+    """Measure how well the points cover the domain and the integrand's peaks.
+
+    `variance` is that of the average of each of the readings' columns.
+    """
     x, _, values = readings
     n, d = x.shape
-    if n < FEWEST_POINTS_PER_DIMENSION * d:
-        yield (
-            f"Only {n} distinct points lie in the domain, and at least "
-            f"{FEWEST_POINTS_PER_DIMENSION * d} are needed in {d} "
-            f"dimension{'s' * (d > 1)}. Record more points."
-        )
-        return
+    if n < FEWEST_POINTS_PER_DIMENSION * d:  # So few have no spacing to measure.
+        return Coverage(n, d)
     nodes = domain.nodes[: len(cells.gaps)]
     by_chance = CHANCE_POINTS / n
     uncovered = max(
@@ -54,28 +122,21 @@ def reasons_to_distrust(
         _in_empty_balls(nodes, cells.gaps, max(LARGEST_EMPTY_BALL, by_chance)),
         _beyond_a_plane(nodes, x, max(MOST_BEYOND_A_PLANE, by_chance), rng),
     )
-    farthest = domain.describe(nodes[cells.gaps.argmax()])
-    if uncovered > MOST_UNCOVERED:
-        yield (
-            f"About {uncovered:.0%} of the domain lies where no point went; the "
-            f"widest gap is around {farthest}. Record points there, or leave that "
-            "part out with bounds= or region=."
-        )
-    elif (band := empty_band(x, cells, nodes, rng)).mean() > MOST_UNCOVERED:
-        in_band = np.flatnonzero(band)
-        through = domain.describe(nodes[in_band[cells.gaps[in_band].argmax()]])
-        yield (
-            f"About {band.mean():.0%} of the domain lies in a band where no point "
-            f"went, which passes through {through}. Record points there, or leave "
-            "that part out with region=."
-        )
-    elif (effective := kish_size(cells.volume)) < FEWEST_EFFECTIVE_CELLS:
-        yield (
-            f"The {n:,} points are so uneven that the result rests on about "
-            f"{effective:.0f} places, and at least {FEWEST_EFFECTIVE_CELLS} are "
-            f"needed. Record more points where they are sparse, as around {farthest}."
-        )
-    yield from _unresolved_peak(values, variance, cells, domain)
+    band = np.zeros(1, bool)
+    if uncovered <= MOST_UNCOVERED:  # A band needs points on both sides of it.
+        band = empty_band(x, cells, nodes, rng)
+    under_peak, column, peak = _narrowest_peak(values, variance, cells)
+    is_alone = values.shape[1] == 1
+    peaked = "The integrand" if is_alone else f"Column {column} of the integrand"
+    places = {
+        "uncovered_share": nodes[cells.gaps.argmax()],
+        "band_share": nodes[(band * cells.gaps[: len(band)]).argmax()],
+        "effective_cells": nodes[cells.gaps.argmax()],
+        "cells_under_peak": peak,
+    }
+    where = {measure: domain.describe(place) for measure, place in places.items()}
+    effective = kish_size(cells.volume)
+    return Coverage(n, d, uncovered, band.mean(), effective, under_peak, peaked, where)
 
 
 def _past_an_edge(cells: Cells) -> float:
@@ -106,10 +167,13 @@ def _beyond_a_plane(
     return share if share > least_share else 0.0
 
 
-def _unresolved_peak(
-    values: Array, variance: Array, cells: Cells, domain: Domain
-) -> Iterator[str]:
-    """Where a few cells vary, and surprise the fit, a higher peak may lie between."""
+def _narrowest_peak(
+    values: Array, variance: Array, cells: Cells
+) -> tuple[float, int, Array]:
+    """Return the fewest cells under an unforeseen peak, with its column and place.
+
+    Where only a few cells vary, a higher peak may lie between them.
+    """
     means = group_sums(values, cells.of_point, cells.within, len(cells.volume))
     squares = (means - np.median(means, axis=0)) ** 2
     top = squares.max(axis=0)
@@ -117,16 +181,4 @@ def _unresolved_peak(
     unforeseen = (top > FLAT) & (variance > LARGEST_ERROR_AT_PEAK**2 * of_top)
     counts = np.where(unforeseen, squares.sum(axis=0) / np.maximum(top, FLAT), np.inf)
     column = int(counts.argmin())
-    if counts[column] < FEWEST_CELLS_UNDER_PEAK:
-        place = domain.describe(cells.centres[squares[:, column].argmax()])
-        which = (
-            "The integrand"
-            if values.shape[1] == 1
-            else f"Column {column} of the integrand"
-        )
-        yield (
-            f"{which} has a peak that only about {counts[column]:.1f} places show (at "
-            f"least {FEWEST_CELLS_UNDER_PEAK:.0f} are needed), near {place}. Record "
-            "more points around it, and check that it is neither a faulty reading nor "
-            "a singularity."
-        )
+    return counts[column], column, cells.centres[squares[:, column].argmax()]

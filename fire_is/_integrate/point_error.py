@@ -6,7 +6,7 @@ import numpy as np
 
 from fire_is._integrate.cells import Cells
 from fire_is._integrate.contrasts import make_contrasts
-from fire_is._integrate.pooling import Summary
+from fire_is._integrate.pooling import CellSummary
 from fire_is._integrate.rule import Rule
 from fire_is._integrate.rule_variance import TINY, Squares, error_ratio
 from fire_is._integrate.slabs import find_lanes, make_slabs
@@ -53,7 +53,9 @@ class PointError:
         steps = np.diff(values[np.argsort(self.waves.time)], JITTER_ORDER, axis=0)
         return np.median(steps**2, axis=0) / MEDIAN_CHI_SQUARE
 
-    def of(self, rule: Rule, readings: Summary, jitter: Array) -> tuple[Array, Array]:
+    def of(
+        self, rule: Rule, readings: CellSummary, jitter: Array
+    ) -> tuple[Array, Array]:
         """The variance for each column of the readings, and its degrees of freedom."""
         cells = self.cells
         changes, contrasts = rule.residuals(readings)
@@ -73,7 +75,7 @@ class PointError:
         return variance, np.maximum(dof, FEWEST_DOF)
 
     def _modelled(
-        self, rule: Rule, readings: Summary, residuals: Squares, jitter: Array
+        self, rule: Rule, readings: CellSummary, residuals: Squares, jitter: Array
     ) -> tuple[Array, Array]:
         """The jackknife's variance rescaled for roughness and drift, and its dof."""
         jackknife = residuals.sums[0] - TINY

@@ -26,14 +26,14 @@ class Pooling(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class CellSummary:
     """All that a rule needs to know of k columns of readings."""
 
     means: Array  # (c, k) in each cell
     contrasts: Array  # (m, k)
 
-    def columns(self, which: Array) -> "Summary":
-        return Summary(self.means[:, which], self.contrasts[:, which])
+    def columns(self, which: Array) -> "CellSummary":
+        return CellSummary(self.means[:, which], self.contrasts[:, which])
 
 
 def pooled_means(function: Columns, *poolings: Pooling) -> list[Array]:

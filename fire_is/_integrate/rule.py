@@ -7,7 +7,7 @@ linear, so it can be tried on any readings.
 import numpy as np
 
 from fire_is._integrate.cells import Cells
-from fire_is._integrate.pooling import Summary
+from fire_is._integrate.pooling import CellSummary
 from fire_is._integrate.surface import LEAST_FREEDOM, Surface
 from fire_is._numerics.arrays import Array
 
@@ -38,7 +38,7 @@ class Rule:
         of_residuals = cells.shares @ (residuals / self.surface.root[:, None])
         return cells.volume @ means + self.missed @ coefficients + of_residuals
 
-    def residuals(self, readings: Summary) -> tuple[Array, Array]:
+    def residuals(self, readings: CellSummary) -> tuple[Array, Array]:
         """What leaving out each cell does to the result; the residuals' contrasts."""
         coefficients, residuals = self._fit(readings.means)
         changes = (self.influence / self.freedom)[:, None] * residuals

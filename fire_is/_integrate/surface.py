@@ -88,7 +88,7 @@ class Surface:
         return scores
 
 
-class Choice(NamedTuple):
+class ChosenSurface(NamedTuple):
     surface: Surface  # of at most about `POINTS_FOR_CHOOSING` points
     columns: Array  # of the values, for which it is best
     ridges: Array  # one for each of those
@@ -96,7 +96,7 @@ class Choice(NamedTuple):
 
 def choose_surfaces(
     x: Array, values: Array, cells: Cells, nodes: Array, rng: np.random.Generator
-) -> Iterator[Choice]:
+) -> Iterator[ChosenSurface]:
     """For (n, k) values at (n, d) points."""
     rows = _for_choosing(cells, rng)
     of_point = cells.of_point[rows]
@@ -116,7 +116,7 @@ def choose_surfaces(
     best, ridge = np.divmod(np.vstack(scores).argmin(axis=0), len(RIDGES))
     for index in np.unique(best):
         columns = np.flatnonzero(best == index)
-        yield Choice(surfaces[index], columns, RIDGES[ridge[columns]])
+        yield ChosenSurface(surfaces[index], columns, RIDGES[ridge[columns]])
 
 
 def bumps_at(basis: KernelExpansion, x: Array) -> Columns:

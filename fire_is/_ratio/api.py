@@ -10,11 +10,14 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from fire_is._inputs.notices import warn
 from fire_is._numerics.arrays import Array
-from fire_is._ratio.methods import ratio_at_rows, reasons_to_doubt, solve
+from fire_is._ratio.fit_checks import measure_fit
+from fire_is._ratio.methods import ratio_at_rows, solve
 from fire_is._ratio.options import LEVEL_OPTION, Options, Parameters
-from fire_is._ratio.ratio_fit import Solution
+from fire_is._ratio.ratio_checks import RATIO_CHECKS
+from fire_is._ratio.ratio_fit import RatioFit
 from fire_is._ratio.samples import standardized
 from fire_is._ratio.sklearn_base import RatioEstimator, read_fit_arguments
+from fire_is._trust.verdict import failed_checks
 
 
 # scikit-learn's own repr and hash must stay.
@@ -172,7 +175,8 @@ class FIRE(Parameters, RatioEstimator):
         self._unit = samples.unit
         self._remember_columns(x, samples.p)
         self._describe(options, solution, fitted)
-        for reason in reasons_to_doubt(options, samples, solution, fitted, rng):
+        found = measure_fit(options, samples, solution, fitted, rng)
+        for reason in failed_checks(RATIO_CHECKS, found).values():
             warn(reason)
         return self
 
@@ -194,7 +198,7 @@ class FIRE(Parameters, RatioEstimator):
         ratio = self._unit * self._ratio(self._scaling(rows))
         return np.maximum(ratio, 0.0) if self.clip else ratio
 
-    def _describe(self, options: Options, solution: Solution, fitted: Array) -> None:
+    def _describe(self, options: Options, solution: RatioFit, fitted: Array) -> None:
         """Set the public attributes. `fitted` is the ratio at the rows from p."""
         self.method_ = "closed-form" if options.closed_form else "logistic"
         self.t_ = solution.t

@@ -5,6 +5,7 @@ need no fit, so a method that smooths the trouble away cannot hide it.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,34 +17,32 @@ from fire_is._numerics.weights import kish_size, random_rows
 from fire_is._numerics.whitening import Whitening
 from fire_is._ratio.dependence import effective_size
 from fire_is._ratio.logistic.screening import fisher_direction
+from fire_is._ratio.ratio_checks import (
+    FEWEST_EFFECTIVE_ROWS,
+    MOST_CLOSED_FORM_DIMENSIONS,
+    OVERLAP,
+)
+from fire_is._ratio.ratio_fit import RatioFindings
 from fire_is._ratio.samples import Samples
+from fire_is._trust.verdict import failed_checks
 
-# Under this, a weighted mean is uncertain by over a fifth of q's spread.
-_FEWEST_EFFECTIVE_ROWS = 25
-# A small sample that keeps this much of its worth has no fault but its size.
-_SMALLEST_SHARE = 0.2
 _PROBE_ROWS = 300  # from q; they measure a share of 1/25 to about a quarter of itself
 _QUICK_ROWS = 10_000  # from p; more can only raise the effective size
 _ROWS_PER_COLUMN = 10  # with fewer, a discriminant parts any two samples
-# In more, the volumes are too uneven, and the closed form warns anyway.
-_MOST_DIMENSIONS_FOR_VOLUMES = 3
 _MOST_ROWS_FOR_VOLUMES = 200_000  # for the time that finding neighbours takes
 _CHANCE_PAIRS = 2  # one close pair, counted from both ends, cannot condemn a sample
 _BLOCK_ROWS = 4096  # bounds the memory for distances
 
 
-def overlap_reasons(x: Array, size: float, rng: np.random.Generator) -> list[str]:
-    """For a sample `x` from p that is worth `size` rows under q."""
-    if size >= _FEWEST_EFFECTIVE_ROWS or size >= _SMALLEST_SHARE * effective_size(
-        x, rng
-    ):
-        return []
-    return [
-        f"p and q barely overlap: the {len(x):,} rows from p are worth about "
-        f"{size:.0f} under q, so a few weights decide any weighted mean. Add rows "
-        "from p where q has its mass, sample from a p that covers q better, or keep "
-        "to the region or the columns in which the two overlap."
-    ]
+def with_overlap(
+    found: RatioFindings, x: Array, size: float, rng: np.random.Generator
+) -> RatioFindings:
+    """Add to the findings that the sample `x` from p is worth `size` rows under q."""
+    # Its worth under p is costly to find, and can only excuse a small size.
+    independent = effective_size(x, rng) if size < FEWEST_EFFECTIVE_ROWS else np.inf
+    return replace(
+        found, rows=len(x), effective_rows=size, independent_rows=independent
+    )
 
 
 def warn_of_poor_overlap(
@@ -52,7 +51,8 @@ def warn_of_poor_overlap(
     """For the baselines, which have no other checks."""
     assert samples.q is not None
     size = min(size_of_weights(weights), size_of_samples(samples.p, samples.q, rng))
-    for reason in overlap_reasons(samples.p, size, rng):
+    found = with_overlap(RatioFindings(), samples.p, size, rng)
+    for reason in failed_checks([OVERLAP], found).values():
         warn(reason)
 
 
@@ -64,7 +64,7 @@ def size_of_weights(weights: Array) -> float:
 
 def size_of_values(samples: Samples, dim: int) -> float:
     """From neighbours' volumes, as a kernel smooths a few heavy rows into many."""
-    if dim > _MOST_DIMENSIONS_FOR_VOLUMES or len(samples.p) > _MOST_ROWS_FOR_VOLUMES:
+    if dim > MOST_CLOSED_FORM_DIMENSIONS or len(samples.p) > _MOST_ROWS_FOR_VOLUMES:
         return np.inf
     return size_of_weights(samples.values * cell_volumes(samples.p, dim))
 
@@ -97,7 +97,7 @@ def size_of_samples(x_p: Array, x_q: Array, rng: np.random.Generator) -> float:
         return min(whole, _size_by_neighbours(z @ direction, probes @ direction))
 
     quick = size(part_p)
-    if quick >= _FEWEST_EFFECTIVE_ROWS or len(part_p) == len(x_p):
+    if quick >= FEWEST_EFFECTIVE_ROWS or len(part_p) == len(x_p):
         return quick
     return size(scaling(x_p))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.files.text import Lines
-from fire_is._inputs.files.text_layout import Layout
+from fire_is._inputs.files.text_layout import TableLayout
 from fire_is._inputs.files.text_table import Table
 from fire_is._inputs.provenance import noting
 from fire_is._inputs.request import Request
@@ -29,7 +29,7 @@ def is_cmdstan(lines: Lines) -> bool:
     return re.match(r'"?lp__\W+accept_stat__', lines.content[0].text) is not None
 
 
-def after_warmup(path: Path, layout: Layout, lines: Lines) -> Layout:
+def after_warmup(path: Path, layout: TableLayout, lines: Lines) -> TableLayout:
     """The layout without the rows that are not posterior draws."""
     settings = _settings(lines)
     method = settings.get("method", "sample")

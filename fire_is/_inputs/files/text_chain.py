@@ -16,7 +16,7 @@ from fire_is._inputs.files.getdist_chains import (
     warn_if_like_getdist,
 )
 from fire_is._inputs.files.text import Lines, read_lines
-from fire_is._inputs.files.text_layout import Layout
+from fire_is._inputs.files.text_layout import TableLayout
 from fire_is._inputs.files.text_table import find_table, read_columns, read_table
 from fire_is._inputs.notices import warn
 from fire_is._inputs.request import Request
@@ -31,7 +31,7 @@ class TextChain(NamedTuple):
     kind: str  # "cmdstan", "getdist" or "table"
     is_guessed: bool  # whether the kind was told from the content
     lines: Lines
-    layout: Layout  # whose rows start after any warm-up
+    layout: TableLayout  # whose rows start after any warm-up
 
 
 def find_chain(path: Path, format: str | None) -> TextChain:

@@ -45,7 +45,7 @@ _AROUND_NAMES = re.compile(
 MOST_EXTRA_WORDS = 6  # in a comment that may be a header; with more, it is prose
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     separator: str | None
     numeric: list[bool]  # for each column, whether it holds numbers
     header: list[str] | None
@@ -53,7 +53,7 @@ class Layout(NamedTuple):
     unused_header: Line | None = None  # a comment with more words than columns
 
 
-def find_layout(path: Path, lines: Lines) -> Layout:
+def find_layout(path: Path, lines: Lines) -> TableLayout:
     content = lines.content
     separator, numeric = _shape_of_last_rows(path, lines)
     width = len(numeric)
@@ -64,16 +64,18 @@ def find_layout(path: Path, lines: Lines) -> Layout:
         cells = split_cells(content[first].text, separator)
         numbered = [cell and f"x{cell}" for cell in cells]
         rows = content.select(slice(first + 1, None))
-        return Layout(separator, numeric, numbered, rows)
+        return TableLayout(separator, numeric, numbered, rows)
     if first == 0:
         commented = _commented_header(path, lines, separator, width)
         unused = None if commented else _overlong_header(lines, separator, width)
-        return Layout(separator, numeric, commented, content, unused)
+        return TableLayout(separator, numeric, commented, content, unused)
     opening = list(content.select(slice(first + 1)))
     index, header = _header(path, opening, separator, numeric)
     if separator is None and _is_remark(header):
         header = _commented_header(path, lines, separator, width) or header
-    return Layout(separator, numeric, header, content.select(slice(index + 1, None)))
+    return TableLayout(
+        separator, numeric, header, content.select(slice(index + 1, None))
+    )
 
 
 def _shape_of_last_rows(path: Path, lines: Lines) -> tuple[str | None, list[bool]]:

@@ -15,7 +15,7 @@ from fire_is._inputs.files.text_cells import (
     split_cells,
     to_number,
 )
-from fire_is._inputs.files.text_layout import Layout, find_layout
+from fire_is._inputs.files.text_layout import TableLayout, find_layout
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import check_size
 from fire_is._numerics.arrays import Array
@@ -35,7 +35,7 @@ class Table(NamedTuple):
         return self.header or list(default_names(len(self.columns)))
 
 
-def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> Layout:
+def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> TableLayout:
     """The layout, without a last line that is cut short.
 
     `from_sampler` says that the writer ends every line, so that an open one is suspect.
@@ -56,7 +56,7 @@ def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> Layout:
     return layout
 
 
-def read_table(layout: Layout, rows: Array) -> Table:
+def read_table(layout: TableLayout, rows: Array) -> Table:
     """Only the rows at these positions are parsed and held."""
     layout = layout._replace(rows=layout.rows.select(rows))
     check_size(len(rows), len(layout.numeric))
@@ -72,7 +72,7 @@ def read_table(layout: Layout, rows: Array) -> Table:
     return Table(header, [columns[index] for index in kept], layout.rows.numbers)
 
 
-def read_columns(layout: Layout, positions: list[int] | None) -> list[Array]:
+def read_columns(layout: TableLayout, positions: list[int] | None) -> list[Array]:
     """The columns at these positions; by default all."""
     columns = _clean_columns(layout, positions)
     if columns is None:
@@ -84,7 +84,7 @@ def _is_empty(column: Array) -> bool:
     return column.dtype.kind == "f" and bool(np.isnan(column).all())
 
 
-def _is_cut_short(layout: Layout, from_sampler: bool) -> bool:
+def _is_cut_short(layout: TableLayout, from_sampler: bool) -> bool:
     """Whether a last line with no line end has lost cells, or digits of a number."""
     last = split_cells(layout.rows[-1].text, layout.separator)
     if len(last) != len(layout.numeric):
@@ -102,7 +102,9 @@ def _is_cut_short(layout: Layout, from_sampler: bool) -> bool:
     return len(usual) >= FEWEST_TO_COMPARE and length < min(usual)
 
 
-def _clean_columns(layout: Layout, positions: list[int] | None) -> list[Array] | None:
+def _clean_columns(
+    layout: TableLayout, positions: list[int] | None
+) -> list[Array] | None:
     """The quick way, for a table of nothing but plain numbers."""
     texts = (row.text for row in layout.rows)
     try:
@@ -115,7 +117,7 @@ def _clean_columns(layout: Layout, positions: list[int] | None) -> list[Array] |
     return list(values.T) if values.shape == expected else None
 
 
-def _careful_columns(layout: Layout, positions: Sequence[int]) -> list[Array]:
+def _careful_columns(layout: TableLayout, positions: Sequence[int]) -> list[Array]:
     """Cell by cell, for text, missing values and numbers in other styles."""
     rows = layout.rows
     path = rows.path

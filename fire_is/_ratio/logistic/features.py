@@ -39,7 +39,7 @@ _BLOCK_ROWS = 4096  # bounds the memory for features
 
 
 @dataclass(frozen=True)
-class Term:
+class FeatureGroup:
     """One kernel's features.
 
     Those of one member share a penalty, which leans towards that of the whole term.
@@ -55,7 +55,7 @@ class Term:
 class Dictionary:
     """A constant, then the features of each term."""
 
-    terms: list[Term]
+    terms: list[FeatureGroup]
 
     @property
     def members(self) -> list[Array]:
@@ -126,7 +126,9 @@ def build_dictionary(x: Array, rng: np.random.Generator) -> Dictionary:
         terms += _linear_and_squares("whitened columns", white)
     crossed = white if d <= _MAX_CROSSED else leading
     pairs = np.column_stack(np.triu_indices(crossed.shape[1], k=int(d <= _MAX_CROSSED)))
-    terms.append(Term("products", crossed, Monomials(pairs), np.zeros(len(pairs), int)))
+    terms.append(
+        FeatureGroup("products", crossed, Monomials(pairs), np.zeros(len(pairs), int))
+    )
     terms += [_bumps("gaussian", x, white, kind, rng) for kind in _BUMPS]
     if d <= _MOST_COLUMNS_FOR_NARROW:
         terms.append(_bumps("gaussian", x, white, _NARROW_BUMPS, rng))
@@ -136,13 +138,15 @@ def build_dictionary(x: Array, rng: np.random.Generator) -> Dictionary:
 
 
 def quadratic_dictionary(d: int) -> Dictionary:
-    spread = [Term("spread", np.eye(d), _spread, np.zeros(1, int))] if d > 1 else []
+    spread = (
+        [FeatureGroup("spread", np.eye(d), _spread, np.zeros(1, int))] if d > 1 else []
+    )
     return Dictionary(_linear_and_squares("columns", np.eye(d)) + spread)
 
 
 def direction_terms(
     name: str, x: Array, directions: Array, rng: np.random.Generator
-) -> list[Term]:
+) -> list[FeatureGroup]:
     """Terms that see only projections on (d, k) `directions`, apart and jointly."""
     if directions.shape[1] == 0:
         return []
@@ -156,11 +160,11 @@ def direction_terms(
     return terms
 
 
-def higher_powers(d: int) -> Term:
+def higher_powers(d: int) -> FeatureGroup:
     """Cubes, fourth powers and, for few columns, x²y: for values without noise."""
     pairs = [(i, j) for i in range(d) for j in range(d) if i == j or d <= _MAX_CUBIC]
     factors = [(i, i, i, i) for i in range(d)] + [(i, i, j, -1) for i, j in pairs]
-    return Term(
+    return FeatureGroup(
         "higher powers",
         np.eye(d),
         Monomials(np.array(factors)),
@@ -168,15 +172,17 @@ def higher_powers(d: int) -> Term:
     )
 
 
-def _linear_and_squares(name: str, axes: Array) -> list[Term]:
+def _linear_and_squares(name: str, axes: Array) -> list[FeatureGroup]:
     own = np.arange(axes.shape[1])
     return [
-        Term(f"linear in {name}", axes, Monomials(own[:, None]), own),
-        Term(f"squares of {name}", axes, Monomials(np.column_stack([own, own])), own),
+        FeatureGroup(f"linear in {name}", axes, Monomials(own[:, None]), own),
+        FeatureGroup(
+            f"squares of {name}", axes, Monomials(np.column_stack([own, own])), own
+        ),
     ]
 
 
-def _curves(name: str, x: Array, axes: Array, size: int) -> list[Term]:
+def _curves(name: str, x: Array, axes: Array, size: int) -> list[FeatureGroup]:
     """Cosines of the rank along each axis, so that skew and long tails do no harm."""
     grid = np.linspace(0, 1, _KNOTS)
     # Knots are sparser than the data in the middle, which leaves some for the tails.
@@ -189,20 +195,22 @@ def _curves(name: str, x: Array, axes: Array, size: int) -> list[Term]:
             table = np.cos(np.pi * np.outer(grid, orders)) * (orders[0] / orders)
             members = np.repeat(np.arange(axes.shape[1]), len(orders))
             terms.append(
-                Term(f"{band} curves of {name}", axes, Curves(knots, table), members)
+                FeatureGroup(
+                    f"{band} curves of {name}", axes, Curves(knots, table), members
+                )
             )
     return terms
 
 
 def _bumps(
     name: str, x: Array, axes: Array, kind: tuple[float, int], rng: np.random.Generator
-) -> Term:
+) -> FeatureGroup:
     share, size = kind
     centres = random_rows(x, max(_FEWEST_CENTRES, 3 * size // 2), rng) @ axes
     kernel = Kernel("gaussian", share * median_squared_distance(centres))
     basis = principal_basis(kernel, centres, _SMALLEST_EIGENVALUE, size)
     members = np.zeros(basis.coefficients.shape[1], int)
-    return Term(f"{name}, t={kernel.t:.3g}", axes, basis, members)
+    return FeatureGroup(f"{name}, t={kernel.t:.3g}", axes, basis, members)
 
 
 def _spread(z: Array) -> Array:

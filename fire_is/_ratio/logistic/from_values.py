@@ -15,17 +15,13 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.lattice import rounding_step
 from fire_is._numerics.repeats import distinct_rows
 from fire_is._ratio.dependence import effective_size
-from fire_is._ratio.logistic.features import Term
+from fire_is._ratio.logistic.features import FeatureGroup
 from fire_is._ratio.logistic.fitted_density import draw_in_support, fit_density
 from fire_is._ratio.logistic.interpolation import interpolate, smooth_logarithm
 from fire_is._ratio.logistic.two_samples import SamplePair, fit_log_ratio, term_table
-from fire_is._ratio.ratio_fit import Solution
+from fire_is._ratio.ratio_fit import RatioFindings, RatioFit
 
-_MIN_OVERLAP = 0.2  # of p with the reference; with less, few of its points teach
 _EDGE_ROWS = 5  # enough that one odd row is no alarm
-_MAX_EDGE_SHARE = 0.05  # of q; about as much again is then missing
-_MAX_EDGE_RATIO = 8  # times the mean, which a small sample's edge may always have
-_MIN_ROWS_PER_PARAMETER = 2  # of a Gaussian; with fewer its density is mostly noise
 # In logs; beyond, wide tails are the safer guess. At −2 a million rows show the bend.
 _DEEPEST_NARROWING = -4.0
 _FLAT = 1e-10  # a variance of standardised rows that is only rounding
@@ -35,7 +31,7 @@ _HINT_SPREAD = 3  # so that the first prior lets a hint in at nearly full streng
 _LEAST_HINT_SCALE = 0.1  # nats; a hint that is all but flat is not blown up
 
 
-def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> Solution:
+def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> RatioFit:
     """For standardised (n, d) rows, and the (n,) values of q there."""
     d = x.shape[1]
     if np.linalg.eigvalsh(x.T @ x / len(x))[0] < _FLAT:
@@ -70,10 +66,16 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> Soluti
     log_p = density.log_reference(x) + at_rows - log_normaliser + log_shares
     ratios = values * np.exp(-log_p)
     overlap = float(np.minimum(np.exp(at_points - log_normaliser), 1).mean())
-    reasons = _reasons(overlap, size, d)
-    reasons += _edge_reasons(np.abs(ratios[first]), log_p[first])
+    # Where the outermost rows carry much of q, as much again lies beyond them.
+    inward = np.abs(ratios[first])[np.argsort(log_p[first])]
+    found = RatioFindings(
+        reference_overlap=overlap,
+        density_rows=size,
+        edge_share=inward[:_EDGE_ROWS].sum() / inward.sum(),
+        even_edge_share=_EDGE_ROWS / len(first),
+    )
     ratio = interpolate(x[first], ratios[first], rng)
-    return Solution(ratio, term_table([model], np.ones(1)), reasons=reasons)
+    return RatioFit(ratio, term_table([model], np.ones(1)), findings=found)
 
 
 def _some(rows: Array) -> Array:
@@ -94,35 +96,8 @@ class _Hint:
         return (held[:, None] - self.centre) / self.scale
 
 
-def _hint(name: str, log_density: Callable[[Array], Array], x: Array) -> Term:
+def _hint(name: str, log_density: Callable[[Array], Array], x: Array) -> FeatureGroup:
     at_rows = log_density(x)
     scale = max(at_rows.std() / _HINT_SPREAD, _LEAST_HINT_SCALE)
     hint = _Hint(log_density, at_rows.min() - _HINT_DEPTH, at_rows.mean(), scale)
-    return Term(name, np.eye(x.shape[1]), hint, np.zeros(1, int))
-
-
-def _reasons(overlap: float, size: float, d: int) -> list[str]:
-    reasons = []
-    if overlap < _MIN_OVERLAP:
-        reasons.append(
-            "The rows lie on a set too thin to estimate their density. Set "
-            "intrinsic_dim if it is a manifold; otherwise transform the columns to be "
-            "closer to Gaussian."
-        )
-    if size < _MIN_ROWS_PER_PARAMETER * d * (d + 3) / 2:
-        reasons.append(
-            f"About {size:.0f} independent rows are too few for a density in {d} "
-            "dimensions. Add rows."
-        )
-    return reasons
-
-
-def _edge_reasons(ratios: Array, log_p: Array) -> list[str]:
-    """Where the outermost rows carry much of q, as much again lies beyond them."""
-    share = ratios[np.argsort(log_p)[:_EDGE_ROWS]].sum() / ratios.sum()
-    if share <= max(_MAX_EDGE_SHARE, _MAX_EDGE_RATIO * _EDGE_ROWS / len(ratios)):
-        return []
-    return [
-        f"The ratio has {share:.0%} of its mass at the sample's edge. Sample from a p "
-        "that covers q better."
-    ]
+    return FeatureGroup(name, np.eye(x.shape[1]), hint, np.zeros(1, int))

@@ -52,7 +52,7 @@ class Labelled:
 
 
 @dataclass(frozen=True)
-class Model:
+class LogisticModel:
     """log f = c + g, or c + log sigmoid(g) if `bounded`.
 
     The level c is the first coefficient, and g has the rest.
@@ -83,7 +83,7 @@ class Model:
 class Posterior:
     """A Gaussian for the coefficients, and each term's prior variance and dof."""
 
-    model: Model
+    model: LogisticModel
     mean: Array
     covariance: Array
     precision: Array  # (m,) of the prior
@@ -106,7 +106,9 @@ class Posterior:
 class _Descent:
     """The coefficients on their way to the mode, and c + g at the rows."""
 
-    def __init__(self, model: Model, data: Labelled, mean: Array, keep: bool) -> None:
+    def __init__(
+        self, model: LogisticModel, data: Labelled, mean: Array, keep: bool
+    ) -> None:
         """With `keep` the features are stored, and otherwise remade for each pass."""
         self.model = model
         self.data = data
@@ -163,7 +165,7 @@ class _Descent:
                 yield rows, self._stored[rows]
 
 
-def fit_posterior(model: Model, data: Labelled) -> Posterior:
+def fit_posterior(model: LogisticModel, data: Labelled) -> Posterior:
     """Alternate Gauss-Newton steps with updates of the penalties."""
     prior = _BOUNDED_PRIOR if model.bounded else _FREE_PRIOR
     penalties = Penalties(model.dictionary.members, *prior)

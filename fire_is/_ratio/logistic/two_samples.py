@@ -20,7 +20,7 @@ from fire_is._numerics.whitening import Whitening
 from fire_is._ratio.dependence import effective_size
 from fire_is._ratio.logistic.features import (
     Dictionary,
-    Term,
+    FeatureGroup,
     build_dictionary,
     direction_terms,
     quadratic_dictionary,
@@ -28,14 +28,14 @@ from fire_is._ratio.logistic.features import (
 from fire_is._ratio.logistic.pursuit import residual_directions
 from fire_is._ratio.logistic.regression import (
     Labelled,
-    Model,
+    LogisticModel,
     Posterior,
     fit_posterior,
     refined,
     thinned,
 )
 from fire_is._ratio.logistic.screening import contrast_directions, telling_columns
-from fire_is._ratio.ratio_fit import Solution
+from fire_is._ratio.ratio_fit import RatioFit
 
 _IDLE_FREEDOM = 0.02  # a term that spends less took no part in a fit
 _NEGLIGIBLE_SHARE = 0.02  # a model with less is not worth its time in predicting
@@ -86,7 +86,7 @@ class LogisticRatio:
         return np.exp(np.minimum(log_ratio - caution, self.log_ceiling))
 
 
-def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> Solution:
+def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> RatioFit:
     """Average four models by their evidence.
 
     Each is rich or quadratic; and free, or bounded as selection bias is.
@@ -99,9 +99,9 @@ def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> Solution:
     part = thinned(data, rng)
     free = _fit_free(pair, part, (), rng)
     others = [
-        Model(_working_terms(free), bounded=True),
-        Model(quadratic_dictionary(d)),
-        Model(quadratic_dictionary(d), bounded=True),
+        LogisticModel(_working_terms(free), bounded=True),
+        LogisticModel(quadratic_dictionary(d)),
+        LogisticModel(quadratic_dictionary(d), bounded=True),
     ]
     candidates = [free, *(fit_posterior(model, part) for model in others)]
     shares = softmax([_charged_evidence(one, d) / _TEMPERATURE for one in candidates])
@@ -119,12 +119,12 @@ def fit_logistic(x_p: Array, x_q: Array, rng: np.random.Generator) -> Solution:
     )
     ceiling = min(highest, np.log(len(x_p)))
     ratio = LogisticRatio(scaling, posteriors, shares, data.offset, ceiling)
-    return Solution(ratio, term_table(posteriors, shares))
+    return RatioFit(ratio, term_table(posteriors, shares))
 
 
 def fit_log_ratio(
     pair: SamplePair,
-    hints: tuple[Term, ...],
+    hints: tuple[FeatureGroup, ...],
     base: Callable[[Array], Array],
     rng: np.random.Generator,
 ) -> Posterior:
@@ -154,7 +154,10 @@ def term_table(posteriors: list[Posterior], shares: Array) -> dict[str, Array]:
 
 
 def _fit_free(
-    pair: SamplePair, data: Labelled, hints: tuple[Term, ...], rng: np.random.Generator
+    pair: SamplePair,
+    data: Labelled,
+    hints: tuple[FeatureGroup, ...],
+    rng: np.random.Generator,
 ) -> Posterior:
     z = _balanced(pair.p, pair.q, rng)
     terms = [*build_dictionary(z, rng).terms, *hints]
@@ -164,7 +167,7 @@ def _fit_free(
     if z.shape[1] > 2:
         columns = telling_columns(pair.p, pair.q, pair.sizes, rng)
         terms += direction_terms("telling columns", z, columns, rng)
-    posterior = fit_posterior(Model(Dictionary(terms)), data)
+    posterior = fit_posterior(LogisticModel(Dictionary(terms)), data)
     if z.shape[1] > 2:
         rows = random_rows(np.arange(len(data.x)), _PURSUIT_ROWS, rng)
         logits = posterior.log_ratio(data.x[rows]) + data.offset + data.base[rows]
@@ -172,7 +175,7 @@ def _fit_free(
         missed = residual_directions(data.x[rows], residuals, data.weights[rows], rng)
         if missed.size:
             terms += direction_terms("residual directions", z, missed, rng)
-            posterior = fit_posterior(Model(Dictionary(terms)), data)
+            posterior = fit_posterior(LogisticModel(Dictionary(terms)), data)
     return posterior
 
 

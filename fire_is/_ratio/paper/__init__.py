@@ -5,7 +5,7 @@
 =================================  ====================================================
 In the paper                       Here
 =================================  ====================================================
-Eq. 4, 6, 7: Types 1.5, I and II   `equation.Equation`, and `exact.right_side`
+Eq. 4, 6, 7: Types 1.5, I and II   `equation.FredholmEquation`, and `exact.right_side`
 Eq. 12, 17: Tikhonov's solution    `exact._solve_with_one_kernel`, `_solve_general`
 Eq. 13: γ L2(p) + (1 − γ) L2(q)    `exact._quadratic_loss`
 Eq. 14, 15: the RKHS loss          the same three functions

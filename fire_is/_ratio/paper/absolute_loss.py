@@ -17,7 +17,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import KernelExpansion
 from fire_is._numerics.linear import descending_eigh
-from fire_is._ratio.paper.equation import Equation
+from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.interior_point import Regression, minimise
 from fire_is._ratio.samples import Samples
 
@@ -57,7 +57,7 @@ class AbsoluteLossPath:
 
 
 def absolute_loss_path(
-    equation: Equation,
+    equation: FredholmEquation,
     rows: Samples,
     basis: KernelExpansion,
     sides: Callable[[Array], tuple[Array, Array]],

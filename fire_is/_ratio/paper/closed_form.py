@@ -8,11 +8,11 @@ from fire_is._numerics.low_rank import missed_share
 from fire_is._numerics.weights import random_rows
 from fire_is._ratio.options import Options
 from fire_is._ratio.paper.absolute_loss import FINAL_TOLERANCE, AbsoluteLossPath
-from fire_is._ratio.paper.cross_validation import Choice, cross_validate
-from fire_is._ratio.paper.equation import Equation
+from fire_is._ratio.paper.cross_validation import Hyperparameters, cross_validate
+from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.exact import exact_absolute_loss_path, solve_exact
 from fire_is._ratio.paper.reduced import ReducedProblem
-from fire_is._ratio.ratio_fit import Solution
+from fire_is._ratio.ratio_fit import RatioFindings, RatioFit
 from fire_is._ratio.samples import Samples
 
 EXACT_BY_DEFAULT = 3000  # rows from p; the time is cubic, and some seconds here
@@ -24,19 +24,17 @@ _RANK_PER_COMPONENT = 2  # a basis gets only its leading eigenpairs right
 # operator and the right side take every row.
 _MAX_LOSS_ROWS = 20_000
 _ROWS_FOR_MISSED_SHARE = 2000  # enough for a mean
-_MISSED_SHARE_LIMIT = 0.05  # of the trace; beyond, it is no longer the kernel asked for
-_IGNORED_SHARE_LIMIT = 0.25  # of the right side; the ratio can fall short by as much
 
 
 def fit_closed_form(
     options: Options, samples: Samples, rng: np.random.Generator
-) -> Solution:
+) -> RatioFit:
     """`samples` are standardised, if that was asked for."""
     n = len(samples.p)
     exact = options.rank == "exact" or (options.rank is None and n <= EXACT_BY_DEFAULT)
     _check_sizes(options, n, exact)
     choice = _choose(options, samples, rng)
-    equation = Equation.from_options(options, choice.t, samples)
+    equation = FredholmEquation.from_options(options, choice.t, samples)
     if exact:
         solution = _solve_exactly(equation, samples, choice.level, rng)
     else:
@@ -45,12 +43,14 @@ def fit_closed_form(
     return replace(solution, scores=choice.scores, t=choice.t, level=level)
 
 
-def _choose(options: Options, samples: Samples, rng: np.random.Generator) -> Choice:
+def _choose(
+    options: Options, samples: Samples, rng: np.random.Generator
+) -> Hyperparameters:
     if options.needs_tuning:
         return cross_validate(options, samples, _rank(options), rng)
     assert options.level is not None
-    equation = Equation.from_options(options, options.t, samples)
-    return Choice(options.t, equation.level_from(options.level))
+    equation = FredholmEquation.from_options(options, options.t, samples)
+    return Hyperparameters(options.t, equation.level_from(options.level))
 
 
 def _rank(options: Options) -> int:
@@ -61,10 +61,10 @@ def _rank(options: Options) -> int:
 
 
 def _solve_exactly(
-    equation: Equation, samples: Samples, level: float, rng: np.random.Generator
-) -> Solution:
+    equation: FredholmEquation, samples: Samples, level: float, rng: np.random.Generator
+) -> RatioFit:
     if not equation.has_absolute_loss:
-        return Solution(solve_exact(equation, samples, level))
+        return RatioFit(solve_exact(equation, samples, level))
     rows = samples.thinned(_MAX_LOSS_ROWS, rng)
     path = exact_absolute_loss_path(equation, samples, rows)
     return _solve_absolute_loss(equation, path, level)
@@ -72,11 +72,11 @@ def _solve_exactly(
 
 def _solve_in_basis(
     options: Options,
-    equation: Equation,
+    equation: FredholmEquation,
     samples: Samples,
     level: float,
     rng: np.random.Generator,
-) -> Solution:
+) -> RatioFit:
     rank = _rank(options)
     problem = ReducedProblem(equation, samples, rank, rng)
     if equation.has_absolute_loss:
@@ -84,42 +84,37 @@ def _solve_in_basis(
         path = problem.absolute_loss_path(problem.sums(samples), rows)
         solution = _solve_absolute_loss(equation, path, level)
     else:
-        solution = Solution(problem.solve(samples, level))
+        solution = RatioFit(problem.solve(samples, level))
 
     probes = random_rows(samples.p, _ROWS_FOR_MISSED_SHARE, rng)
     missed = missed_share(problem.bases[equation.kernel], probes)
     # A tuned fit was scored at this very rank, so it needs no second opinion.
-    if missed > _MISSED_SHARE_LIMIT and not options.needs_tuning:
-        solution.reasons.append(
-            f"{rank} features miss {missed:.0%} of the kernel matrix's trace. "
-            "Raise rank or t."
-        )
+    if not options.needs_tuning:
+        found = replace(solution.findings, rank=rank, missed_trace=missed)
+        solution = replace(solution, findings=found)
     return replace(solution, rank=len(problem.bases[equation.rkhs_kernel].centres))
 
 
 def _solve_absolute_loss(
-    equation: Equation, path: AbsoluteLossPath, level: float
-) -> Solution:
+    equation: FredholmEquation, path: AbsoluteLossPath, level: float
+) -> RatioFit:
     ratios = path.ratios(np.array([level]), FINAL_TOLERANCE)
     ratio = replace(ratios, coefficients=ratios.coefficients[:, 0])
     if equation.loss == "l1":
-        return Solution(ratio)
+        return RatioFit(ratio)
 
     regression = path.regression
     epsilon = equation.epsilon
     if epsilon is None:
         epsilon = equation.epsilon_from(regression.epsilon)
-    solution = Solution(ratio, epsilon=epsilon)
     # The penalty shrinks K_p f until it is ε short of the right side.
     ignored = regression.shares @ np.abs(regression.target).clip(max=regression.epsilon)
-    if ignored > _IGNORED_SHARE_LIMIT * regression.mean_target:
-        solution.reasons.append(
-            f"epsilon={epsilon:.3g} covers {ignored / regression.mean_target:.0%} of "
-            "the equation's right side, whose mean size is "
-            f"{equation.epsilon_from(regression.mean_target):.3g}, so the ratio is too "
-            "small. Lower epsilon, or leave it unset."
-        )
-    return solution
+    found = RatioFindings(
+        epsilon=epsilon,
+        right_side=equation.epsilon_from(regression.mean_target),
+        ignored_share=ignored / (regression.mean_target or np.nan),
+    )
+    return RatioFit(ratio, epsilon=epsilon, findings=found)
 
 
 def _check_sizes(options: Options, n: int, exact: bool) -> None:

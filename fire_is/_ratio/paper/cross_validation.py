@@ -1,4 +1,4 @@
-"""Choice of the kernel's width and the regularisation by cross-validation: section 6.1.
+"""Choosing the kernel's width and the regularisation by cross-validation: section 6.1.
 
 Every candidate is fitted in a low-rank basis, in which a fold costs little.
 """
@@ -19,8 +19,8 @@ from fire_is._ratio.paper.criteria import (
     l2_score,
     moment_score,
 )
-from fire_is._ratio.paper.equation import Equation
-from fire_is._ratio.paper.folds import Folds, split_folds
+from fire_is._ratio.paper.equation import FredholmEquation
+from fire_is._ratio.paper.folds import SampleFolds, split_folds
 from fire_is._ratio.paper.grids import (
     PAPER_LEVELS,
     absolute_loss_level_grid,
@@ -36,8 +36,8 @@ _LOSS_ROWS = 400
 
 
 @dataclass(frozen=True)
-class Choice:
-    """A width, a level as `Equation` defines it, and the table behind the choice."""
+class Hyperparameters:
+    """A width, a level as the equation defines it, and the table behind the choice."""
 
     t: float | None
     level: float
@@ -46,7 +46,7 @@ class Choice:
 
 def cross_validate(
     options: Options, samples: Samples, rank: int, rng: np.random.Generator
-) -> Choice:
+) -> Hyperparameters:
     """Score each width, at each level of regularisation, on each fold."""
     folds = split_folds(samples, options.tuning, rng)
     scorers = fold_scorers(options, samples, folds, rng)
@@ -56,7 +56,7 @@ def cross_validate(
 
     tables = []
     for t in widths:
-        equation = Equation.from_options(options, t, samples)
+        equation = FredholmEquation.from_options(options, t, samples)
         problem = ReducedProblem(equation, samples, rank, rng)
         levels, ratios = _fit_folds(options, problem, folds, rng)
         by_fold = [
@@ -75,11 +75,11 @@ def cross_validate(
         "stderr": _standard_error(scores),
     }
     t = float(ts[best]) if options.uses_t else None
-    return Choice(t, float(levels[best]), table)
+    return Hyperparameters(t, float(levels[best]), table)
 
 
 def fold_scorers(
-    options: Options, samples: Samples, folds: Folds, rng: np.random.Generator
+    options: Options, samples: Samples, folds: SampleFolds, rng: np.random.Generator
 ) -> list[Score]:
     """The option `criterion`, on each fold's held-out rows."""
     held_out = [folds.held_out(fold) for fold in range(N_FOLDS)]
@@ -101,7 +101,10 @@ def best_candidate(scores: Array, tuning: str) -> int:
 
 
 def _fit_folds(
-    options: Options, problem: ReducedProblem, folds: Folds, rng: np.random.Generator
+    options: Options,
+    problem: ReducedProblem,
+    folds: SampleFolds,
+    rng: np.random.Generator,
 ) -> tuple[Array, list[KernelExpansion]]:
     """The levels tried, and each fold's ratio, with a column for each level."""
     equation = problem.equation
@@ -119,7 +122,7 @@ def _fit_folds(
     return levels, [path.ratios(levels) for path in paths]
 
 
-def _training_sums(problem: ReducedProblem, folds: Folds) -> list[Sums]:
+def _training_sums(problem: ReducedProblem, folds: SampleFolds) -> list[Sums]:
     """Each fold's sums over all the other rows, from one pass over the samples."""
     parts = [problem.sums(part) for part in folds.parts]
     total = {name: sum(part[name] for part in parts) for name in parts[0]}
@@ -131,7 +134,7 @@ def _training_sums(problem: ReducedProblem, folds: Folds) -> list[Sums]:
     ]
 
 
-def _levels(options: Options, equation: Equation, adaptive: Array) -> Array:
+def _levels(options: Options, equation: FredholmEquation, adaptive: Array) -> Array:
     if options.level is not None:
         return np.array([equation.level_from(options.level)])
     # The paper gives a grid for λ alone.

@@ -19,7 +19,7 @@ _LARGEST_EXPONENT = 600.0  # exp overflows at 709; the rest is room for sums
 
 
 @dataclass(frozen=True)
-class Equation:
+class FredholmEquation:
     """K_p f = K_q 1 (Type I, Eq. 6), K'_q 1 (Type 1.5, Eq. 4) or q (Type II, Eq. 7)."""
 
     kernel: Kernel  # k, of the operator K_p
@@ -35,7 +35,7 @@ class Equation:
     @classmethod
     def from_options(
         cls, options: Options, t: float | None, samples: Samples
-    ) -> "Equation":
+    ) -> "FredholmEquation":
         """`t` is the width that was given or is on trial; None if no kernel has one."""
         degree = options.degree or _DEFAULT_DEGREE
         t = t or 1.0

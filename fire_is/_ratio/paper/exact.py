@@ -14,7 +14,7 @@ from fire_is._numerics.kernels import KernelExpansion
 from fire_is._numerics.linear import descending_eigh
 from fire_is._numerics.low_rank import principal_basis
 from fire_is._ratio.paper.absolute_loss import AbsoluteLossPath, absolute_loss_path
-from fire_is._ratio.paper.equation import Equation
+from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.filters import filter_factors, split_filter
 from fire_is._ratio.samples import Samples
 
@@ -22,7 +22,9 @@ _SMALLEST_EIGENVALUE = 1e-14  # of the largest of K_H's; below is rounding error
 _BLOCK_ROWS = 4096  # of K_qp at a time, as m has no limit
 
 
-def solve_exact(equation: Equation, samples: Samples, level: float) -> KernelExpansion:
+def solve_exact(
+    equation: FredholmEquation, samples: Samples, level: float
+) -> KernelExpansion:
     """f, for a squared loss."""
     if equation.diagonalises_with_kernel:
         v = _solve_with_one_kernel(equation, samples, level)
@@ -31,7 +33,7 @@ def solve_exact(equation: Equation, samples: Samples, level: float) -> KernelExp
     return KernelExpansion(equation.rkhs_kernel, samples.p, v)
 
 
-def right_side(equation: Equation, samples: Samples, x: Array) -> Array:
+def right_side(equation: FredholmEquation, samples: Samples, x: Array) -> Array:
     """K_q 1 (Type I), K'_q 1 (Type 1.5) or q (Type II) at the rows `x`.
 
     Type II knows q at the rows from p alone, so `x` must then be those.
@@ -44,7 +46,9 @@ def right_side(equation: Equation, samples: Samples, x: Array) -> Array:
     return equation.target_kernel.apply(x, samples.q, shares)
 
 
-def _solve_with_one_kernel(equation: Equation, samples: Samples, level: float) -> Array:
+def _solve_with_one_kernel(
+    equation: FredholmEquation, samples: Samples, level: float
+) -> Array:
     """v when k_H is k, so that K_H = n K_pp. With K_pp = Q Λ Qᵀ and φ the filter,
 
     v = Q φ(Λ³) Λ Qᵀ b / n      for L2(p): the end of section 3.3, Eq. 20 and 21
@@ -64,7 +68,7 @@ def _solve_with_one_kernel(equation: Equation, samples: Samples, level: float) -
     return vectors @ (factors[:, 0] * projections) / n
 
 
-def _solve_general(equation: Equation, samples: Samples, level: float) -> Array:
+def _solve_general(equation: FredholmEquation, samples: Samples, level: float) -> Array:
     """v = φ(M K_H) c. For Tikhonov's φ, that is (M K_H + λI)⁻¹ c: Eq. 12, 15 and 17.
 
     Section 3.3.1 prints nλ there, but its own objective gives λ.
@@ -81,7 +85,9 @@ def _solve_general(equation: Equation, samples: Samples, level: float) -> Array:
     return at_zero * slope + curved_root @ (rotation @ (psi * projections))
 
 
-def _quadratic_loss(equation: Equation, samples: Samples) -> tuple[Array, Array]:
+def _quadratic_loss(
+    equation: FredholmEquation, samples: Samples
+) -> tuple[Array, Array]:
     """M (n, n) and c (n,) of the loss fᵀ M f − 2 cᵀ f, for f at the rows from p.
 
     The RKHS loss (Eq. 14) has M = K_pp / n and c = b / n. With b' the right side at
@@ -106,7 +112,7 @@ def _quadratic_loss(equation: Equation, samples: Samples) -> tuple[Array, Array]
 
 
 def exact_absolute_loss_path(
-    equation: Equation, samples: Samples, rows: Samples
+    equation: FredholmEquation, samples: Samples, rows: Samples
 ) -> AbsoluteLossPath:
     """For f in the span of k_H at all the rows from p. The loss is taken at `rows`."""
     basis = principal_basis(equation.rkhs_kernel, samples.p, _SMALLEST_EIGENVALUE)

@@ -13,7 +13,7 @@ _MAX_ROWS = 20_000  # of each sample; more cost time, and hardly change the choi
 
 
 @dataclass(frozen=True)
-class Folds:
+class SampleFolds:
     """Disjoint parts of the samples, each of which is held out in turn."""
 
     parts: list[Samples]
@@ -31,16 +31,18 @@ class Folds:
         return Samples(p, q, _joined([part.values for part in rest]))
 
 
-def split_folds(samples: Samples, tuning: str, rng: np.random.Generator) -> Folds:
+def split_folds(samples: Samples, tuning: str, rng: np.random.Generator) -> SampleFolds:
     """`tuning` is the option of that name."""
     p_folds = _rows_by_fold(samples.p, rng)
     if samples.q is None:
-        return Folds([samples.take(rows, None) for rows in p_folds])
+        return SampleFolds([samples.take(rows, None) for rows in p_folds])
     if tuning == "paper":
         parts = [Samples(samples.p[rows]) for rows in p_folds]
-        return Folds(parts, random_rows(samples.q, _MAX_ROWS, rng))
+        return SampleFolds(parts, random_rows(samples.q, _MAX_ROWS, rng))
     q_folds = _rows_by_fold(samples.q, rng)
-    return Folds([samples.take(*rows) for rows in zip(p_folds, q_folds, strict=True)])
+    return SampleFolds(
+        [samples.take(*rows) for rows in zip(p_folds, q_folds, strict=True)]
+    )
 
 
 def _rows_by_fold(x: Array, rng: np.random.Generator) -> list[Array]:

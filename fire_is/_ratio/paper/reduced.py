@@ -21,7 +21,7 @@ from fire_is._numerics.kernels import KernelExpansion
 from fire_is._numerics.linear import descending_eigh
 from fire_is._numerics.low_rank import nystrom_basis
 from fire_is._ratio.paper.absolute_loss import AbsoluteLossPath, absolute_loss_path
-from fire_is._ratio.paper.equation import Equation
+from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.filters import filter_factors
 from fire_is._ratio.samples import Samples
 
@@ -48,7 +48,11 @@ class ReducedProblem:
     """The equation with each of its kernels replaced by Nyström features."""
 
     def __init__(
-        self, equation: Equation, samples: Samples, rank: int, rng: np.random.Generator
+        self,
+        equation: FredholmEquation,
+        samples: Samples,
+        rank: int,
+        rng: np.random.Generator,
     ) -> None:
         self.equation = equation
         pooled = samples.pooled
