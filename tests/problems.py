@@ -53,6 +53,10 @@ def reweight_by(route, draws, log_target, log_proposal=None, rng=0, **options):
     )
 
 
-def errors_off(estimate, truth):
-    """The largest miss, in standard errors."""
+def errors_off(estimate, truth, *, widest):
+    """Return the largest miss in standard errors, and fail if one is over `widest`.
+
+    Without that bound, any estimate would pass whose error bar was wide enough.
+    """
+    assert np.all(estimate.stderr <= widest), f"{estimate.stderr} is over {widest}"
     return np.max(np.abs(estimate.value - truth) / estimate.stderr)

@@ -41,7 +41,6 @@ def assert_schools(result):
         4.397,
         3.598,
     ]
-    assert errors_off(result.log_evidence, truth["log_z"]) < 4
-    assert result.log_evidence.stderr < 0.03
+    assert errors_off(result.log_evidence, truth["log_z"], widest=0.03) < 4
     for name in ("mu", "tau", "theta"):
-        assert errors_off(result.expect(name), truth[name]) < 4
+        assert errors_off(result.expect(name), truth[name], widest=0.2) < 4

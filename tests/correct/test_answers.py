@@ -137,7 +137,7 @@ def test_by_default_it_stops_when_accurate(name):
     assert result.diagnostics.evaluations < 25_000
     assert np.abs((result.mean().value - case.mean) / case.sd).max() < 0.015
     assert result.summary()["sd"].to_numpy() == pytest.approx(case.sd, rel=0.03)
-    assert errors_off(result.mean(), case.mean) < 5
+    assert errors_off(result.mean(), case.mean, widest=0.015 * np.asarray(case.sd)) < 5
     assert abs(result.log_evidence.value) < min(
         5 * result.log_evidence.stderr + 1e-4, 0.01
     )
@@ -211,7 +211,7 @@ def test_blobs_keep_the_evaluated_points():
         CASES["curved"]._replace(log_target=with_blob), max_evaluations=300
     )
     assert result.diagnostics.route == "proposal"
-    assert errors_off(result.expect("blobs"), 5) < 4
+    assert errors_off(result.expect("blobs"), 5, widest=0.005) < 4
 
 
 def test_sixty_five_skewed_and_correlated_parameters():
@@ -248,7 +248,9 @@ def test_a_larger_budget_buys_accuracy():
     )
     assert 39_000 < large.diagnostics.evaluations <= 40_000
     assert large.quantile(0.95).stderr.max() < small.quantile(0.95).stderr.min() / 1.5
-    assert errors_off(large.quantile(0.95), stats.gumbel_r(1).ppf(0.95)) < 4
+    assert (
+        errors_off(large.quantile(0.95), stats.gumbel_r(1).ppf(0.95), widest=0.03) < 4
+    )
 
 
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")

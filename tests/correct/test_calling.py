@@ -64,7 +64,7 @@ def test_a_function_of_one_scalar_is_called_once_a_point():
         rng=0,
     )
     assert len(seen) == result.diagnostics.evaluations
-    assert errors_off(result.mean(), 1) < 4
+    assert errors_off(result.mean(), 1, widest=0.005) < 4
 
 
 @pytest.mark.parametrize("vectorize", [False, True])
@@ -146,7 +146,7 @@ def test_failed_arithmetic_is_zero_density_far_out_and_flagged_beside_the_mass(f
 
     far = fire_is.correct(X, target(2.5), max_evaluations=2000, rng=0)
     assert far.diagnostics.reliable
-    assert errors_off(far.log_evidence, 0) < 4
+    assert errors_off(far.log_evidence, 0, widest=0.005) < 4
     with pytest.warns(
         fire_is.UnreliableResultWarning,
         match=r"NaN.* at \d+ new points.* where the target has mass",
@@ -170,7 +170,7 @@ def test_arguments_and_names():
         vectorize=True,
         rng=0,
     )
-    assert errors_off(result.mean(), [2, 0, 1]) < 4
+    assert errors_off(result.mean(), [2, 0, 1], widest=0.005) < 4
 
 
 def test_many_draws_are_thinned_without_losing_a_walker():
@@ -206,7 +206,7 @@ def cut_draws():
 def test_the_old_priors_range_does_not_hold_back_a_wider_target(cut_draws):
     with pytest.warns(UserWarning, match=r"range a ≥ 0, but [45]\d\.\d% .* included"):
         result = fire_is.correct(cut_draws, lambda x: (normal()(x), 2 * x[0]), rng=0)
-    assert errors_off(result.mean(), 0) < 4
+    assert errors_off(result.mean(), 0, widest=0.005) < 4
     assert_array_equal(result.draws.derived["blobs"], 2 * result.draws.values[:, 0])
 
 
@@ -219,7 +219,7 @@ def test_the_old_range_is_kept_where_the_target_ends_there(cut_draws, beyond):
         cut_draws, lambda x: normal()(x) if x[0] > 0 else beyond(), rng=0
     )
     assert result.bounds[0, 0] == 0
-    assert errors_off(result.mean(), np.sqrt(2 / np.pi)) < 4
+    assert errors_off(result.mean(), np.sqrt(2 / np.pi), widest=0.005) < 4
 
 
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")

@@ -190,7 +190,7 @@ def test_another_budget_or_seed_goes_on_from_the_stored_evaluations(
     other, repeated = Target(), Target()
     result = run(other, path, **change)
     assert other.calls <= max(change.get("max_evaluations", 0) - BUDGET, 0) + 30
-    assert errors_off(result.mean(), 1) < 5
+    assert errors_off(result.mean(), 1, widest=0.005) < 5
     assert_same(run(repeated, path, **change), result)
     assert_same(run(repeated, path), whole)
     assert repeated.calls <= 2 * CHECKS
@@ -271,7 +271,7 @@ def test_it_goes_on_where_the_arithmetic_differs(path, monkeypatch):
     monkeypatch.setattr("fire_is._density.mode_loss.HIGHEST_POWER", 0.7001)
     monkeypatch.setattr("fire_is._numerics.sobol.HALF_SOBOL_STEP", 2.0**-32)
     again = Target()
-    assert errors_off(run(again, path).mean(), 1) < 5
+    assert errors_off(run(again, path).mean(), 1, widest=0.005) < 5
     assert again.calls <= BUDGET - 1000 + CHECKS
 
 
@@ -303,7 +303,7 @@ def test_checkpoints_of_earlier_releases_still_open(path, kept):
     draws, target = np.array(json.loads((KEPT / "draws.json").read_text())), Target()
     with pytest.raises(ValueError, match="another target"):
         run(Target(centre=2), path, draws)
-    assert errors_off(run(target, path, draws).mean(), 1) < 5
+    assert errors_off(run(target, path, draws).mean(), 1, widest=0.005) < 5
     stored = sum(
         len(json.loads(line[9:]).get("values", ())) for line in whole_lines(kept)
     )

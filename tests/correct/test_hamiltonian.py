@@ -17,7 +17,7 @@ def assert_right(target, result, error=0.01):
     assert result.diagnostics.route == "hamiltonian"
     assert target.error(result) < error
     assert np.abs(target.scores(result)).max() < 5
-    assert errors_off(result.log_evidence, 0) < 4
+    assert errors_off(result.log_evidence, 0, widest=0.2) < 4
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_the_evidence_of_three_hundred_skewed_and_correlated_parameters():
 def test_annealing_gives_the_evidence_where_a_bridge_would_not(monkeypatch):
     monkeypatch.setattr("fire_is._adapt.hamiltonian.bridge.WIDEST_SPAN", 0.0)
     evidence = skewed(60, shape=2.0).correct().log_evidence
-    assert errors_off(evidence, 0) < 4
+    assert errors_off(evidence, 0, widest=0.2) < 4
     assert evidence.stderr < 0.2
 
 
@@ -82,12 +82,17 @@ def test_the_evidence_of_a_centred_hierarchy_of_two_hundred_groups():
     )
     assert (
         errors_off(
-            result.log_evidence, logs.max() + np.log(integrate.trapezoid(density, grid))
+            result.log_evidence,
+            logs.max() + np.log(integrate.trapezoid(density, grid)),
+            widest=0.1,
         )
         < 4
     )
     assert result.log_evidence.stderr < 0.15
-    assert errors_off(result.expect("x0"), np.average(grid, weights=density)) < 4
+    assert (
+        errors_off(result.expect("x0"), np.average(grid, weights=density), widest=0.03)
+        < 4
+    )
 
 
 def test_a_funnel():

@@ -64,6 +64,10 @@ def test_a_search_that_is_cut_short_is_right_or_flagged(seed):
     result = extend(new_params=new, max_evaluations=2500, rng=seed)
     is_right = result.mean().value[1] == pytest.approx(2.2, abs=0.01)
     assert is_right or not result.diagnostics.reliable
+    # It is the cut that is flagged: the same search, left to finish, is trusted.
+    finished = extend(new_params=new, rng=seed)
+    assert finished.diagnostics.reliable
+    assert finished.mean().value[1] == pytest.approx(2.2, abs=0.01)
 
 
 @pytest.mark.parametrize("last_call", [200, 2500])

@@ -42,10 +42,15 @@ def result(source):
 
 
 def test_estimates_by_name_function_and_blob(result):
-    assert errors_off(result.expect("effect"), CENTRE[:2]) < 4
-    assert errors_off(result.expect(lambda x: x[2] > 0), stats.norm.cdf(0.5)) < 4
-    assert errors_off(result.expect("blobs"), [1, 3.25]) < 4
-    assert errors_off(result.quantile(0.9), CENTRE + stats.norm.ppf(0.9)) < 4
+    assert errors_off(result.expect("effect"), CENTRE[:2], widest=0.005) < 4
+    assert (
+        errors_off(result.expect(lambda x: x[2] > 0), stats.norm.cdf(0.5), widest=0.005)
+        < 4
+    )
+    assert errors_off(result.expect("blobs"), [1, 3.25], widest=0.005) < 4
+    assert (
+        errors_off(result.quantile(0.9), CENTRE + stats.norm.ppf(0.9), widest=0.03) < 4
+    )
     assert result.summary()["sd"].to_numpy() == pytest.approx(1, abs=0.03)
     assert "effect[Rugby]" in result._repr_html_()
 
@@ -69,7 +74,7 @@ def test_to_arviz(result):
 
 def test_a_bayes_factor_against_a_reweighted_result(result, source):
     other = fire_is.reweight(source, lambda x: normal()(x) - 2, vectorize=True, rng=0)
-    assert errors_off(fire_is.log_bayes_factor(result, other), 2) < 4
+    assert errors_off(fire_is.log_bayes_factor(result, other), 2, widest=0.005) < 4
 
 
 @pytest.mark.parametrize("way", ["file", "pickle"])

@@ -41,7 +41,7 @@ def test_an_improper_target_ends_without_a_budget_and_its_direction_is_named():
 def test_cauchys_tails_are_not_taken_for_improper():
     result = correct(stats.multivariate_t([3, 3], df=1).logpdf, max_evaluations=3000)
     assert abs(result.log_evidence.value) < 0.01
-    assert errors_off(result.quantile(0.75), 4) < 4
+    assert errors_off(result.quantile(0.75), 4, widest=0.05) < 4
 
 
 def noisy(sd):
@@ -52,8 +52,8 @@ def noisy(sd):
 @pytest.mark.filterwarnings("error")
 def test_slight_noise_is_in_the_error_bars():
     result = correct(noisy(0.2), max_evaluations=6000)
-    assert errors_off(result.mean(), 2) < 4
-    assert errors_off(result.log_evidence, 0) < 4
+    assert errors_off(result.mean(), 2, widest=0.02) < 4
+    assert errors_off(result.log_evidence, 0, widest=0.2) < 4
 
 
 def test_much_noise_is_flagged():
@@ -72,7 +72,11 @@ def test_noise_in_the_tails_is_flagged_or_in_the_error_of_a_variance():
     with warnings.catch_warnings(action="ignore"):
         variance = correct(log_target, max_evaluations=5000).expect(lambda x: x[0] ** 2)
     assert abs(variance.value - 1) > 0.1
-    assert not variance.reliable or errors_off(variance, 1) < 4
+    assert not variance.reliable or errors_off(variance, 1, widest=0.3) < 4
+    # It is the noise that is flagged.
+    quiet = correct(normal(), max_evaluations=5000).expect(lambda x: x[0] ** 2)
+    assert quiet.reliable
+    assert errors_off(quiet, 1, widest=0.005) < 4
 
 
 @pytest.mark.parametrize("verb", [fire_is.correct, fire_is.reweight])
@@ -124,7 +128,7 @@ def test_a_target_that_is_zero_everywhere_is_an_early_error():
 def test_a_mode_that_is_gone_is_doubted_only_on_a_small_budget():
     draws = DRAWS + np.resize([[-8], [8]], (len(DRAWS), 1))
     result = fire_is.correct(draws, normal(8.0), vectorize=True, rng=0)
-    assert errors_off(result.mean(), 8) < 4
+    assert errors_off(result.mean(), 8, widest=0.005) < 4
     with pytest.warns(
         fire_is.UnreliableResultWarning,
         match="a mode that the evaluations did not suffice",

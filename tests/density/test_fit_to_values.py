@@ -21,9 +21,9 @@ def draws_and_values(law, seed):
 def test_skew_along_oblique_axes():
     law = stats.gumbel_r()
     result = fire_is.reweight(*draws_and_values(law, 0), rng=0)
-    assert errors_off(result.log_evidence, 0) < 3.5
+    assert errors_off(result.log_evidence, 0, widest=0.01) < 3.5
     assert result.log_evidence.stderr < 0.03
-    assert errors_off(result.mean(), np.full(D, law.mean()) @ ROTATION) < 4
+    assert errors_off(result.mean(), np.full(D, law.mean()) @ ROTATION, widest=0.02) < 4
 
 
 def test_flows_do_not_explain_away_a_missing_parameter():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import errors_off, normal, reweight_by, wide_draws
+from problems import normal, reweight_by, wide_draws
 
 import fire_is
 
@@ -20,7 +20,9 @@ def test_the_foot_of_a_mode_gives_its_mass(route):
     with pytest.warns(fire_is.UnreliableResultWarning, match="where no draw went"):
         result = fire_is.reweight(DRAWS, two_modes(DRAWS), rng=0, **known)
     assert result.diagnostics.mass_beyond_reach == pytest.approx(0.4, abs=0.1)
-    assert errors_off(result.log_evidence, 0) < 3
+    # The error bar may be vast, but the value lacks no more than the mode's mass.
+    evidence = result.log_evidence
+    assert abs(evidence.value) < min(3 * evidence.stderr, 0.7)
 
 
 @pytest.mark.filterwarnings("error")

@@ -38,7 +38,9 @@ def reweighted(route, x, target, **options):
 def test_a_third_mode_is_flagged_and_counted_as_error(route):
     with pytest.warns(fire_is.UnreliableResultWarning, match="where no draw went"):
         result = reweighted(route, draws_of_two_modes(0), THREE_MODES)
-    assert errors_off(result.log_evidence, 0) < 3
+    # The error bar may be vast, but the value lacks no more than the mode's mass.
+    evidence = result.log_evidence
+    assert abs(evidence.value) < min(3 * evidence.stderr, 0.7)
 
 
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
@@ -59,7 +61,7 @@ def test_modes_that_the_draws_have_raise_no_alarm(route):
     target = mixture([LEFT, RIGHT], [0.15, 0.85])
     result = reweighted(route, draws_of_two_modes(0), target)
     assert result.diagnostics.mass_beyond_reach < 0.005
-    assert errors_off(result.log_evidence, 0) < 4
+    assert errors_off(result.log_evidence, 0, widest=0.05) < 4
 
 
 @pytest.mark.filterwarnings("error")

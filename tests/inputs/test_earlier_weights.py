@@ -66,7 +66,7 @@ def test_weights_that_can_be_nothing_else_are_used(source):
     draws = as_draws(source)
     assert_allclose(draws.weights, WEIGHTS)
     result = fire_is.reweight(draws, normal()(X), log_proposal=np.zeros(len(X)), rng=0)
-    assert errors_off(result.mean(), 0.5) < 4
+    assert errors_off(result.mean(), 0.5, widest=0.1) < 4
 
 
 def test_log_weights_of_several_files_stay_on_one_scale(tmp_path):

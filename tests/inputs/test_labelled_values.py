@@ -63,7 +63,7 @@ def test_a_reordered_target_gives_the_right_answer(form):
     result = fire_is.reweight(
         x, FORMS[form](-(x**2) / 2), log_proposal=-((x / 1.3) ** 2) / 2, rng=0
     )
-    assert errors_off(result.expect(FORMS[form](x**2)), 1) < 4
+    assert errors_off(result.expect(FORMS[form](x**2)), 1, widest=0.1) < 4
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_pathfinders_own_draws_follow_its_approximation(tmp_path, settings):
         normal(0.2)(X),
         log_proposal=stored_log_density(unconstrained, ROLES[1]).values,
     )
-    assert errors_off(result.mean(), 0.2) < 4
+    assert errors_off(result.mean(), 0.2, widest=0.1) < 4
 
 
 def test_pathfinders_resampled_draws_follow_neither(tmp_path):

@@ -56,9 +56,8 @@ def old_draws(groups=30):
 def assert_exact(result):
     spread, log_evidence = exact()
     assert result.diagnostics.route == "hamiltonian"
-    assert errors_off(result.expect("spread"), spread) < 4
-    assert errors_off(result.log_evidence, log_evidence) < 4
-    assert result.expect("spread").stderr < 0.02
+    assert errors_off(result.expect("spread"), spread, widest=0.02) < 4
+    assert errors_off(result.log_evidence, log_evidence, widest=0.2) < 4
     assert result.to_arviz().posterior["effect"].shape[2:] == (30,)
 
 

@@ -154,4 +154,7 @@ def test_obs_mask_imputes_the_missing_values_alone(verb):
     exact = stats.multivariate_normal(cov=np.eye(2) + 1).logpdf(np.log([2, 0.5]))
     assert result.diagnostics.reliable
     assert result.log_evidence.value == pytest.approx(exact, abs=0.02)
-    assert errors_off(result.expect(lambda p: np.log(p["y"][1]) ** 2), 4 / 3) < 4
+    assert (
+        errors_off(result.expect(lambda p: np.log(p["y"][1]) ** 2), 4 / 3, widest=0.005)
+        < 4
+    )

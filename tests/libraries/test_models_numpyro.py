@@ -54,8 +54,11 @@ def test_a_simplex(verb):
         .astype(np.float32)
     }
     result = verb(draws, fire_is.from_numpyro(model, COUNTS), rng=0)
-    assert errors_off(result.log_evidence, DIRICHLET_LOG_Z) < 4
-    assert errors_off(result.expect("p"), (COUNTS + 1) / (COUNTS + 1).sum()) < 4
+    assert errors_off(result.log_evidence, DIRICHLET_LOG_Z, widest=0.005) < 4
+    assert (
+        errors_off(result.expect("p"), (COUNTS + 1) / (COUNTS + 1).sum(), widest=0.005)
+        < 4
+    )
 
 
 def test_ordered_correlated_and_nested_supports():
@@ -79,10 +82,18 @@ def test_ordered_correlated_and_nested_supports():
     }
     result = fire_is.reweight(draws, fire_is.from_numpyro(model), rng=0)
     # the ordered half of the plane
-    assert errors_off(result.log_evidence, np.log(0.5)) < 4
-    assert errors_off(result.expect("pair"), np.array([-1, 1]) / np.sqrt(np.pi)) < 4
-    assert errors_off(result.expect(lambda p: p["matrix"][2, 0] ** 2), 1 / 8) < 4
-    assert errors_off(result.expect("part"), 2.5) < 4
+    assert errors_off(result.log_evidence, np.log(0.5), widest=0.005) < 4
+    assert (
+        errors_off(
+            result.expect("pair"), np.array([-1, 1]) / np.sqrt(np.pi), widest=0.005
+        )
+        < 4
+    )
+    assert (
+        errors_off(result.expect(lambda p: p["matrix"][2, 0] ** 2), 1 / 8, widest=0.005)
+        < 4
+    )
+    assert errors_off(result.expect("part"), 2.5, widest=0.02) < 4
 
 
 def test_double_precision_without_a_change_to_the_settings():
@@ -116,7 +127,7 @@ def test_global_data_serves_both_precisions_in_turn():
     result = fire_is.reweight(
         {"mu": np.random.default_rng(0).normal(0.8, 0.5, 1000)}, target, rng=0
     )
-    assert errors_off(result.mean(), data.sum() / 9) < 4
+    assert errors_off(result.mean(), data.sum() / 9, widest=0.005) < 4
     assert in_single_precision()(0.5) == before
 
 

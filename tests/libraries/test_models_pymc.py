@@ -85,11 +85,12 @@ def test_a_changed_prior_and_its_bayes_factor_with_the_schools_in_another_order(
         fire_is.reweight(nuts, schools(), rng=0),
     )
     truth = schools_truth(2)
-    assert errors_off(narrow.expect("theta[A]"), truth["theta"][0]) < 4
+    assert errors_off(narrow.expect("theta[A]"), truth["theta"][0], widest=0.2) < 4
     assert (
         errors_off(
             fire_is.log_bayes_factor(narrow, wide),
             truth["log_z"] - schools_truth(5)["log_z"],
+            widest=0.02,
         )
         < 4
     )
@@ -106,9 +107,14 @@ def test_a_simplex(verb):
         model,
         rng=0,
     )
-    assert errors_off(result.log_evidence, DIRICHLET_LOG_Z) < 4
-    assert errors_off(result.expect("p"), (COUNTS + 1) / (COUNTS + 1).sum()) < 4
-    assert errors_off(result.expect("odds"), (COUNTS[0] + 1) / COUNTS[1]) < 4
+    assert errors_off(result.log_evidence, DIRICHLET_LOG_Z, widest=0.005) < 4
+    assert (
+        errors_off(result.expect("p"), (COUNTS + 1) / (COUNTS + 1).sum(), widest=0.005)
+        < 4
+    )
+    assert (
+        errors_off(result.expect("odds"), (COUNTS[0] + 1) / COUNTS[1], widest=0.005) < 4
+    )
 
 
 def test_ordered_correlated_circular_and_nested_supports():
@@ -133,17 +139,26 @@ def test_ordered_correlated_circular_and_nested_supports():
     )
     result = fire_is.reweight(draws, model, rng=0)
     # the ordered half of the plane
-    assert errors_off(result.log_evidence, np.log(0.5)) < 4
-    assert errors_off(result.expect("pair"), np.array([-1, 1]) / np.sqrt(np.pi)) < 4
-    assert errors_off(result.expect(lambda p: p["factor"][1, 0] ** 2), 1 / 7) < 4
+    assert errors_off(result.log_evidence, np.log(0.5), widest=0.005) < 4
+    assert (
+        errors_off(
+            result.expect("pair"), np.array([-1, 1]) / np.sqrt(np.pi), widest=0.005
+        )
+        < 4
+    )
+    assert (
+        errors_off(result.expect(lambda p: p["factor"][1, 0] ** 2), 1 / 7, widest=0.005)
+        < 4
+    )
     assert (
         errors_off(
             result.expect(lambda p: np.cos(p["angle"] - 3)),
             special.i1(1) / special.i0(1),
+            widest=0.005,
         )
         < 4
     )
-    assert errors_off(result.expect("part"), 2.5) < 4
+    assert errors_off(result.expect("part"), 2.5, widest=0.02) < 4
     with pytest.raises(ValueError, match="constant or functions of the others"):
         result.log_ratio(result.draws.values[:1])
 
@@ -159,7 +174,7 @@ def test_new_data_and_a_prior_that_leaves_out_some_draws(verb):
     evidence = integrate.quad(
         lambda mu: stats.halfnorm.pdf(mu, scale=2) * stats.norm.pdf(0.5, mu), 0, 20
     )[0]
-    assert errors_off(result.log_evidence, np.log(evidence)) < 4
+    assert errors_off(result.log_evidence, np.log(evidence), widest=0.005) < 4
     assert result.draws.names == ("mu",)
     assert not result.weights[result.draws.values[:, 0] < 0].any()
 
@@ -173,7 +188,7 @@ def test_an_invalid_parameter_is_zero_density_at_its_own_point_alone():
     evidence = integrate.quad(
         lambda sd: stats.norm.pdf(sd, 1) * stats.norm.pdf(0.7, 0, sd), 0, 20
     )[0]
-    assert errors_off(result.log_evidence, np.log(evidence)) < 4
+    assert errors_off(result.log_evidence, np.log(evidence), widest=0.005) < 4
 
 
 def test_linear_algebra_and_a_scan():
@@ -187,8 +202,10 @@ def test_linear_algebra_and_a_scan():
     result = fire_is.reweight(
         posterior(mu=np.random.default_rng(0).normal(0, 1.5, (2000, 2))), model, rng=0
     )
-    assert errors_off(result.log_evidence, stats.norm.logpdf(1, 0, 5)) < 4
-    assert errors_off(result.expect("doubled"), np.array([8, 16]) / 25) < 4
+    assert errors_off(result.log_evidence, stats.norm.logpdf(1, 0, 5), widest=0.005) < 4
+    assert (
+        errors_off(result.expect("doubled"), np.array([8, 16]) / 25, widest=0.005) < 4
+    )
 
 
 def test_refusals_name_the_variable(nuts):

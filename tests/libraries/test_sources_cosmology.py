@@ -64,7 +64,7 @@ def test_an_anesthetic_frames_weights_count(labels):
     result = fire_is.reweight(
         frame, -(X**2).sum(axis=1) / 2, log_proposal=np.zeros(len(X)), rng=0
     )
-    assert errors_off(result.mean(), 0.5) < 4
+    assert errors_off(result.mean(), 0.5, widest=0.1) < 4
     assert_array_equal(log_values(frame["a"].iloc[::-1], draws, "a"), X[:, 0])
     for same in (frame["a"], [frame[:1000], frame[1000:]]):
         assert_array_equal(fire_is.as_draws(same).weights, WEIGHTS)

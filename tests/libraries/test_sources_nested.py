@@ -83,7 +83,7 @@ def test_the_order_by_likelihood_is_not_taken_for_slow_mixing(results):
         rng=0,
     )
     spread = result.expect(((results.samples - MEAN) ** 2).sum(axis=1))
-    assert errors_off(spread, 0.5) < 4
+    assert errors_off(spread, 0.5, widest=0.1) < 4
     assert spread.stderr < 1.5 * 0.5 / np.sqrt(result.diagnostics.ess)
 
 

@@ -24,13 +24,16 @@ def test_a_constant_is_exact_and_a_boolean_is_a_probability(result):
     constant = result.expect(np.full(1500, 7.25))
     assert (constant.value, constant.stderr) == (7.25, 0)
     assert (
-        errors_off(result.expect(result.draws.values[:, 0] > 1), stats.norm.sf(1)) < 4
+        errors_off(
+            result.expect(result.draws.values[:, 0] > 1), stats.norm.sf(1), widest=0.02
+        )
+        < 4
     )
 
 
 def test_integrands_keep_their_shape(result):
     products = result.expect(lambda x: x[..., :, None] * x[..., None, :])
-    assert errors_off(products, [[1, 0], [0, 0.74]]) < 4
+    assert errors_off(products, [[1, 0], [0, 0.74]], widest=0.005) < 4
     many = np.tile(result.draws.values, 200)
     assert result.expect(many).stderr == pytest.approx(
         np.tile(result.mean().stderr, 200), rel=0.01

@@ -30,7 +30,7 @@ def test_walkers_stuck_in_two_modes_get_the_right_proportion(route):
     assert left.mean() < 0.5
     result = reweight_by(route, draws, log_target)
     assert result.expect(left).value == pytest.approx(0.8, abs=0.003)
-    assert errors_off(result.mean(), -4.8) < 4
+    assert errors_off(result.mean(), -4.8, widest=0.1) < 4
     assert result.log_evidence.value == pytest.approx(0, abs=0.005)
 
 
@@ -62,10 +62,13 @@ def test_shapes_that_are_not_gaussian(route, target, proposal, bounds):
     result = reweight_by(
         route, x, lambda x: target.logpdf(x).sum(axis=1) + 2, bounds=[bounds] * 3
     )
-    assert errors_off(result.mean(), target.mean()) < 4
-    assert errors_off(result.log_evidence, 2) < 4
+    assert errors_off(result.mean(), target.mean(), widest=0.01) < 4
+    assert errors_off(result.log_evidence, 2, widest=0.01) < 4
     assert result.log_evidence.stderr < 0.02
-    assert errors_off(result.quantile([0.1, 0.5]), target.ppf([[0.1], [0.5]])) < 4
+    assert (
+        errors_off(result.quantile([0.1, 0.5]), target.ppf([[0.1], [0.5]]), widest=0.1)
+        < 4
+    )
 
 
 @pytest.mark.parametrize("route", UNKNOWN)
@@ -89,8 +92,8 @@ def test_a_target_that_is_zero_on_half_of_the_draws(route, zero):
     x = wide_draws(mean=0, n=2000)
     result = reweight_by(route, x, lambda x: np.where(x[:, 0] > 0, normal()(x), zero))
     assert not result.weights[x[:, 0] <= 0].any()
-    assert errors_off(result.mean(), [np.sqrt(2 / np.pi), 0]) < 4
-    assert errors_off(result.log_evidence, -np.log(2)) < 4
+    assert errors_off(result.mean(), [np.sqrt(2 / np.pi), 0], widest=0.1) < 4
+    assert errors_off(result.log_evidence, -np.log(2), widest=0.05) < 4
 
 
 def test_a_tail_longer_than_the_surrogates_is_kept():
@@ -101,6 +104,7 @@ def test_a_tail_longer_than_the_surrogates_is_kept():
                 x, stats.gamma.logpdf(x[:, 0], 2, scale=0.5), rng=0
             ).mean(),
             1,
+            widest=0.005,
         )
         < 4
     )
@@ -114,7 +118,7 @@ def test_burn_in_and_a_stuck_walker_get_no_weight(route):
     chain[:, 0] = 12.0
     result = reweight_by(route, chain, normal())
     assert result.weights[np.abs(chain.reshape(-1, 3)).max(axis=1) > 8].sum() < 1e-6
-    assert errors_off(result.mean(), 0) < 4
+    assert errors_off(result.mean(), 0, widest=0.01) < 4
 
 
 @pytest.mark.parametrize("budget", [16, 100, 400])
@@ -134,7 +138,7 @@ def test_a_small_budget_never_hurts(budget):
         <= len(x) + budget
     )
     assert spent.log_evidence.stderr <= 1.01 * without.log_evidence.stderr
-    assert errors_off(spent.log_evidence, 0) < 4
+    assert errors_off(spent.log_evidence, 0, widest=0.005) < 4
 
 
 def test_features_remade_on_each_pass_give_the_same_answer(monkeypatch):
@@ -142,8 +146,8 @@ def test_features_remade_on_each_pass_give_the_same_answer(monkeypatch):
     stored = reweight_by("probes", x, normal()).expect(np.sin(3 * x))
     monkeypatch.setattr("fire_is._balance.feature_blocks.MOST_STORED_FEATURES", 0)
     remade = reweight_by("probes", x, normal()).expect(np.sin(3 * x))
-    assert errors_off(remade, stored.value) < 1
-    assert errors_off(remade, 0) < 4
+    assert errors_off(remade, stored.value, widest=0.02) < 1
+    assert errors_off(remade, 0, widest=0.02) < 4
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -169,7 +173,7 @@ def test_stored_log_probabilities_serve_as_the_proposal():
         normal(0.3)(sampler.get_chain(flat=True)) - sampler.get_log_prob(flat=True)
     )
     assert result.weights == pytest.approx(exact, rel=0.1)
-    assert errors_off(result.mean(), 0.3) < 4
+    assert errors_off(result.mean(), 0.3, widest=0.2) < 4
 
 
 def test_an_integral_and_a_bayes_factor():
@@ -177,5 +181,10 @@ def test_an_integral_and_a_bayes_factor():
     wide = reweight_by(
         "values", wide_draws(1, sd=1.6), lambda x: -0.25 * (x**2).sum(axis=1)
     )
-    assert errors_off(narrow.integrate(lambda x: x[..., 0] ** 2), 2 * np.pi) < 4
-    assert errors_off(fire_is.log_bayes_factor(wide, narrow), np.log(2)) < 4
+    assert (
+        errors_off(narrow.integrate(lambda x: x[..., 0] ** 2), 2 * np.pi, widest=0.01)
+        < 4
+    )
+    assert (
+        errors_off(fire_is.log_bayes_factor(wide, narrow), np.log(2), widest=0.005) < 4
+    )

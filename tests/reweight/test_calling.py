@@ -49,8 +49,10 @@ def test_by_name_with_vectors_whole(vectorize):
     result = fire_is.reweight(
         draws, target, by_name=True, vectorize=vectorize, extra_evaluations=0, rng=0
     )
-    assert errors_off(result.mean(), [1, 0.5, 0]) < 4
-    assert errors_off(result.expect(lambda p: p["a"] * p["v"][1]), 0.5) < 4
+    assert errors_off(result.mean(), [1, 0.5, 0], widest=0.005) < 4
+    assert (
+        errors_off(result.expect(lambda p: p["a"] * p["v"][1]), 0.5, widest=0.005) < 4
+    )
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
@@ -92,8 +94,8 @@ def test_a_factor_on_the_draws_own_density(log_factor, options):
         np.c_[x, 0.4 * x[:, 0]], names=["a", "b", "tilt"], params=["a", "b"]
     )
     result = fire_is.reweight(draws, log_factor=log_factor or 0.4 * x[:, 0], **options)
-    assert errors_off(result.mean(), [0.4, 0]) < 4
-    assert errors_off(result.log_evidence, 0.08) < 4
+    assert errors_off(result.mean(), [0.4, 0], widest=0.1) < 4
+    assert errors_off(result.log_evidence, 0.08, widest=0.05) < 4
     assert result.log_ratio([1.0, 0]) == pytest.approx(0.4, abs=0.05)
 
 
@@ -174,7 +176,9 @@ def test_blobs_are_averaged_whatever_stands_for_them_at_zero_density(where_zero)
     result = fire_is.reweight(
         X, lambda x: (bowl(x), "text", x[0] ** 2, x) if x[0] > 0 else where_zero, rng=0
     )
-    assert errors_off(result.expect("blobs"), [1, np.sqrt(2 / np.pi), 0]) < 4
+    assert (
+        errors_off(result.expect("blobs"), [1, np.sqrt(2 / np.pi), 0], widest=0.005) < 4
+    )
     assert result.source is result.draws
 
 
@@ -212,6 +216,7 @@ def test_no_exception_escapes_in_a_worker():
         errors_off(
             fire_is.reweight(y, lambda x: 3 * math.log(x[0]) - x[0], **options).mean(),
             4,
+            widest=0.3,
         )
         < 4
     )

@@ -48,10 +48,17 @@ def test_values_of_a_proposal_that_the_draws_do_not_follow(wrong):
 def test_fair_draws_pass_both_tests(seed):
     x = np.random.default_rng(seed).standard_t(4, (3000, 2))
     draws = fire_is.as_draws(x, log_prob=stats.t.logpdf(x, 4).sum(axis=1))
-    assert errors_off(fire_is.reweight(draws, "stored", rng=0).log_evidence, 0) < 4
     assert (
         errors_off(
-            fire_is.reweight(draws, NEW(x), log_proposal="stored", rng=0).mean(), 0.1
+            fire_is.reweight(draws, "stored", rng=0).log_evidence, 0, widest=0.02
+        )
+        < 4
+    )
+    assert (
+        errors_off(
+            fire_is.reweight(draws, NEW(x), log_proposal="stored", rng=0).mean(),
+            0.1,
+            widest=0.05,
         )
         < 4
     )
@@ -63,7 +70,12 @@ def test_burn_in_is_no_fault_of_the_stored_density():
         sampler,
         fire_is.as_draws(sampler.get_chain(), log_prob=sampler.get_log_prob()),
     ):
-        assert errors_off(fire_is.reweight(draws, "stored", rng=0).log_evidence, 0) < 4
+        assert (
+            errors_off(
+                fire_is.reweight(draws, "stored", rng=0).log_evidence, 0, widest=0.005
+            )
+            < 4
+        )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +88,7 @@ def test_two_priors_alone_are_not_taken_for_whole_densities(old_prior):
     result = fire_is.reweight(
         x, old_prior(x) + 0.3 * x[:, 0], log_proposal=old_prior(x), rng=0
     )
-    assert errors_off(result.mean(), 0.3 * np.eye(6)[0]) < 4
+    assert errors_off(result.mean(), 0.3 * np.eye(6)[0], widest=0.1) < 4
 
 
 def test_dropped_constants_spoil_the_evidence_and_all_that_rests_on_it_but_no_more():
@@ -147,6 +159,7 @@ def test_a_range_that_is_meant_is_kept_without_a_word(cut, options):
         errors_off(
             fire_is.reweight(cut, vectorize=True, rng=0, **options).mean(),
             np.sqrt(2 / np.pi),
+            widest=0.05,
         )
         < 4
     )
@@ -161,8 +174,13 @@ def test_a_bayes_factor_needs_the_divisors_to_cancel(as_values):
         )
 
     evidence, unnormalised = reweight_by("values", X, NEW), ratio(2.5)
-    assert errors_off(fire_is.log_bayes_factor(evidence, ratio(0)), 1) < 4
-    assert errors_off(fire_is.log_bayes_factor(unnormalised, ratio(2.5, -X)), 0) < 4
+    assert errors_off(fire_is.log_bayes_factor(evidence, ratio(0)), 1, widest=0.03) < 4
+    assert (
+        errors_off(
+            fire_is.log_bayes_factor(unnormalised, ratio(2.5, -X)), 0, widest=0.05
+        )
+        < 4
+    )
     factors = [
         fire_is.reweight(draws, log_factor=draws[:, 0] / 10) for draws in (X, -X)
     ]

@@ -29,8 +29,7 @@ def test_a_discrete_parameter_of_known_density(p, q, unit):
     mean = fire_is.reweight(
         unit * counts, q.logpmf(counts), log_proposal=p.logpmf(counts), rng=0
     ).mean()
-    assert errors_off(mean, unit * q.mean()) < 4
-    assert mean.stderr < 0.04 * unit * q.std()
+    assert errors_off(mean, unit * q.mean(), widest=0.04 * unit * q.std()) < 4
 
 
 def test_a_count_beside_a_continuous_parameter():
@@ -41,7 +40,11 @@ def test_a_count_beside_a_continuous_parameter():
         for rate in (2, 2.4)
     )
     assert (
-        errors_off(fire_is.reweight(x, log_q, log_proposal=log_p, rng=0).mean(), 2.4)
+        errors_off(
+            fire_is.reweight(x, log_q, log_proposal=log_p, rng=0).mean(),
+            2.4,
+            widest=0.2,
+        )
         < 4
     )
 
@@ -88,7 +91,7 @@ def test_a_finite_number_for_the_log_of_zero(stand_in):
     evidence = fire_is.reweight(
         x, np.where(x[:, 1] > -0.2, normal()(x), stand_in), rng=0
     ).log_evidence
-    assert errors_off(evidence, stats.norm.logsf(-0.2)) < 4
+    assert errors_off(evidence, stats.norm.logsf(-0.2), widest=0.005) < 4
     assert evidence.stderr < 0.02
 
 

@@ -19,8 +19,12 @@ def test_moments_of_a_wider_target(seed):
     result = reweight_by("probes", x, normal(0, 1.2))
     moments = result.expect(np.column_stack([squares, squares**2]))
     assert result.diagnostics.reliable
-    assert errors_off(moments, [truth.mean(), truth.moment(2)]) < 3
-    assert (moments.stderr < 0.05 * moments.value).all()
+    assert (
+        errors_off(
+            moments, [truth.mean(), truth.moment(2)], widest=0.05 * moments.value
+        )
+        < 3
+    )
 
 
 @pytest.mark.parametrize("route", ["probes", "values"])
@@ -31,8 +35,10 @@ def test_a_constant_rounded_to_single_precision(route):
         X,
         lambda x: np.float32(constant) + (-0.5 * (x**2).sum(axis=1)).astype(np.float32),
     )
-    assert errors_off(result.log_evidence, constant + 1.5 * np.log(2 * np.pi)) < 2
-    assert result.log_evidence.stderr < 0.02
+    assert (
+        errors_off(result.log_evidence, constant + 1.5 * np.log(2 * np.pi), widest=0.02)
+        < 2
+    )
 
 
 @pytest.mark.parametrize(("decimals", "widest"), [(0, 0.1), (1, 0.003), (12, 0.001)])
@@ -40,8 +46,7 @@ def test_a_target_with_few_decimals(decimals, widest):
     evidence = reweight_by(
         "probes", X, lambda x: normal()(x).round(decimals)
     ).log_evidence
-    assert errors_off(evidence, 0) < 4
-    assert evidence.stderr < widest
+    assert errors_off(evidence, 0, widest=widest) < 4
 
 
 @pytest.fixture(scope="module")

@@ -44,7 +44,7 @@ def test_units_and_origin_do_not_matter(route, first_power, second_power, origin
         reweight_by(route, (X + origin) * scale, normal(origin * scale, scale)),
     )
     assert scaled.weights == pytest.approx(plain.weights, rel=0.01, abs=1e-6)
-    assert errors_off(scaled.log_evidence, 0) < 4
+    assert errors_off(scaled.log_evidence, 0, widest=0.005) < 4
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -55,7 +55,7 @@ def test_integer_weights_equal_repeated_rows(route):
     first, second = (
         result.expect(lambda x: np.sin(3 * x)) for result in (weighted, repeated)
     )
-    assert errors_off(first, second.value) < 2
+    assert errors_off(first, second.value, widest=0.2) < 2
     assert first.stderr == pytest.approx(second.stderr, rel=0.5)
     assert not weighted.weights[counts == 0].any()
 
@@ -88,7 +88,7 @@ def test_probes_stay_inside_the_bounds():
         log_target,
         bounds=[(0, 1)] * 2,
     )
-    assert errors_off(result.log_evidence, 2 * np.log(np.e - 1)) < 4
+    assert errors_off(result.log_evidence, 2 * np.log(np.e - 1), widest=0.005) < 4
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -131,7 +131,11 @@ def test_the_target_and_the_caller_keep_their_blas_threads():
 )
 def test_ordinary_arrays(convert):
     assert (
-        errors_off(reweight_by("probes", convert(100 * X), normal(0, 100)).mean(), 0)
+        errors_off(
+            reweight_by("probes", convert(100 * X), normal(0, 100)).mean(),
+            0,
+            widest=0.05,
+        )
         < 4
     )
 

@@ -40,7 +40,7 @@ def test_known_ratios_lift_the_lightest_rows():
     result = reweight_by(
         "known", fire_is.as_draws(x, log_weights=log_weights), normal(0, 3), normal()
     )
-    assert errors_off(result.expect((x**2).sum(axis=1)), 18) < 4
+    assert errors_off(result.expect((x**2).sum(axis=1)), 18, widest=2) < 4
 
 
 def test_errors_match_the_spread_between_runs():

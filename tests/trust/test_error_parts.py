@@ -85,8 +85,8 @@ def test_a_result_used_as_draws_keeps_its_errors():
 def test_an_update_of_a_result_is_right_within_its_error(route):
     """A standard normal times exp(x/2) has the mean 1/2 and the integral exp(1/8)."""
     second = fire_is.reweight(result_by(route), log_factor=lambda x: x[0] / 2)
-    assert errors_off(second.mean(), [0.5, 0]) < 4
-    assert errors_off(second.log_evidence, 1 / 8) < 4
+    assert errors_off(second.mean(), [0.5, 0], widest=0.2) < 4
+    assert errors_off(second.log_evidence, 1 / 8, widest=0.05) < 4
 
 
 def test_the_manual_lists_every_check_in_order():
