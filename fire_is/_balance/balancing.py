@@ -10,7 +10,7 @@ import numpy as np
 
 from fire_is._balance.basis import Basis, Purpose
 from fire_is._balance.feature_blocks import FeatureBlocks
-from fire_is._balance.points import Points, rough_weights
+from fire_is._balance.points import Points, truncated_weights
 from fire_is._balance.projection import Projection, fold_of
 from fire_is._balance.reference import Reference
 from fire_is._balance.tilt import Tilt, evaluate_tilt, solve_tilt
@@ -41,7 +41,7 @@ SAMPLE_PASSES, STORED_PASSES, STREAMED_PASSES = 60, 80, 20
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
+class BalancingProblem:
     """Find weights on the `points` that integrate features as `reference` does."""
 
     points: Points
@@ -54,12 +54,14 @@ class Equation:
 
 
 @dataclass(frozen=True, eq=False)
-class Balanced:
-    equation: Equation
+class BalancedWeights:
+    problem: BalancingProblem
     weights: Array  # (m,)
     basis: Basis
     centre: Array  # (features,) their means under the reference
-    centre_errors: Array  # (sets, features) whose squares sum to the variances of those
+    centre_deviations: (
+        Array  # (sets, features) whose squares sum to the variances of those
+    )
     projection: Projection
     sampled: Array  # the points that the projection holds
 
@@ -91,17 +93,17 @@ def basis_size(rough: Array, sampled: int, d: int) -> int:
 
 
 def balance_weights(
-    equation: Equation,
+    equation: BalancingProblem,
     purpose: Purpose,
     rng: np.random.Generator,
     log_offset: Array | float = 0.0,
-) -> Balanced:
+) -> BalancedWeights:
     """Tilt the points' mass, times exp(`log_offset`), to match the reference."""
     points, mass, cell = equation.points, equation.mass, equation.cell
     d = points.x.shape[1]
-    rough = rough_weights(points.log_ratio, mass, d)
-    chosen, chances = sample_rows(points.log_fitted, mass, rough, d, rng)
-    layout_weights = rough[chosen] / chances
+    rough = truncated_weights(points.log_ratio, mass, d)
+    chosen, inclusion = sample_rows(points.log_fitted, mass, rough, d, rng)
+    layout_weights = rough[chosen] / inclusion
     layout_weights /= layout_weights.sum()
     size = basis_size(rough, len(chosen), d)
     basis = Basis(points[chosen], layout_weights, size, rng, purpose)
@@ -120,7 +122,7 @@ def balance_weights(
     penalty[core] = LEAST_CORE_RIDGE * variances[core] + CORE_RIDGE * penalty[core]
 
     log_mass = np.log(mass) + log_offset
-    sampled = sample, log_mass[chosen] - np.log(chances)
+    sampled = sample, log_mass[chosen] - np.log(inclusion)
     start = np.zeros(basis.size)
     start[core] = solve_on_sample(sampled, penalty, start[core], CORE_DECREMENT)
     reference_noise = float(np.sum(noise / variances))
@@ -132,12 +134,12 @@ def balance_weights(
     projection = Projection(
         features=sample,
         penalty=penalty,
-        weights=weights[chosen] / chances,
-        chances=chances,
+        weights=weights[chosen] / inclusion,
+        inclusion=inclusion,
         folds=fold_of(cell[chosen], equation.grid),
         cell_sums=cell_sums,
     )
-    return Balanced(
+    return BalancedWeights(
         equation, weights, basis, centre, reference_errors, projection, chosen
     )
 

@@ -54,7 +54,7 @@ class Basis:
         purpose: Purpose,
     ) -> None:
         d = points.x.shape[1]
-        modes = points.memberships.shape[1]
+        modes = points.responsibilities.shape[1]
         self._purpose = purpose
         self._mean, covariance = weighted_moments(points.x, weights)
         typical = np.median(np.abs(points.x - self._mean), axis=0)
@@ -64,7 +64,7 @@ class Basis:
         self._z_range = PRODUCT_REACH * _column_ranges(points.z)
         self._density_ranges = self._ranges_of_densities(points, weights)
 
-        members = points.memberships.T * weights + 1e-30
+        members = points.responsibilities.T * weights + 1e-30
         self._mode_means = (members @ points.z / members.sum(axis=1)[:, None]).astype(
             "f4"
         )
@@ -99,13 +99,13 @@ class Basis:
         densities = zip(self._log_densities(points), self._density_ranges, strict=True)
         for density, (low, centre, high) in densities:
             take(1)[:] = np.clip(density, low, high) - centre
-        take(len(self._mode_means))[:] = memberships = points.memberships.T
+        take(len(self._mode_means))[:] = responsibilities = points.responsibilities.T
         z = np.clip(np.ascontiguousarray(points.z.T, np.float32), *self._z_range)
         if self._has_products:
             for column in range(d):
                 np.multiply(z[column], z[column:], out=take(d - column))
         if self._has_local_slopes:
-            for share, mean in zip(memberships, self._mode_means, strict=True):
+            for share, mean in zip(responsibilities, self._mode_means, strict=True):
                 np.multiply(share, z - mean[:, None], out=take(d))
         for places, widths in self._steps:
             np.tanh((standard - places[:, None]) / widths[:, None], out=take(d))

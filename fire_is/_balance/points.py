@@ -34,7 +34,9 @@ LOCATED_AT_ONCE = 65_536  # points, which bounds the memory
 class Points:
     x: Array  # (n, d)
     z: Array  # (n, d) coordinates in which the target is roughly a standard normal
-    memberships: Array  # (n, modes) chances of belonging to each; no columns for one
+    responsibilities: (
+        Array  # (n, modes) inclusion of belonging to each; no columns for one
+    )
     log_target: Array  # (n,) the density that the reference stands for
     log_fitted: Array  # (n,) roughly, the density of the points that get the weights
 
@@ -52,7 +54,7 @@ class Points:
         return self.log_target - self.log_fitted
 
 
-def rough_weights(log_ratios: Array, mass: Array, dimension: int) -> Array:
+def truncated_weights(log_ratios: Array, mass: Array, dimension: int) -> Array:
     """From (n,) log q/g, the largest cut down: enough to say where the target lies.
 
     One in a hundred is levelled, and at least five for each parameter.
@@ -63,7 +65,7 @@ def rough_weights(log_ratios: Array, mass: Array, dimension: int) -> Array:
     return weights / weights.sum()
 
 
-class Chart:
+class Standardiser:
     """Makes `Points`.
 
     Parameters
@@ -107,7 +109,7 @@ class Chart:
         log_target = np.maximum(log_target, self._floor)
         modes = self._density.modes
         z = np.empty(x.shape, np.float32)
-        memberships = np.empty((len(x), len(modes) * (len(modes) > 1)), np.float32)
+        responsibilities = np.empty((len(x), len(modes) * (len(modes) > 1)), np.float32)
         if log_fitted is None:
             fitted = self._fitted
             log_fitted = log_target if fitted is None else fitted.log_density(x)
@@ -117,13 +119,13 @@ class Chart:
                 log_shares = np.maximum(
                     by_mode - log_sum_exp(by_mode), LOWEST_LOG_SHARE
                 )
-                memberships[rows] = np.exp(log_shares).T
+                responsibilities[rows] = np.exp(log_shares).T
             z[rows] = np.nan_to_num(self._coordinates(x[rows])).clip(
                 -FARTHEST, FARTHEST
             )
         if self._fitted is None:
             x = x.clip(*self._range)
-        return Points(x, z, memberships, log_target, log_fitted)
+        return Points(x, z, responsibilities, log_target, log_fitted)
 
     def _coordinates(self, x: Array) -> Array:
         # Draws are mostly shaped like the target, so their ratio is simple once one

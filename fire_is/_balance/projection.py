@@ -27,13 +27,13 @@ class Projection:
     features: Array  # (f, s) single precision
     penalty: Array  # (f,)
     weights: Array  # (s,) of the sample in the regression
-    chances: Array  # (s,) that each had of being in the sample
+    inclusion: Array  # (s,) that each had of being in the sample
     folds: Array  # (s,) ascending
     cell_sums: Array  # (cells, f) over all rows, with their weights
 
     def slopes(self, terms: Array) -> Array:
         """(folds, f, k) slopes of (s, k) weighted terms, each without one fold."""
-        sampled = (terms / self.chances[:, None]).astype(np.float32)
+        sampled = (terms / self.inclusion[:, None]).astype(np.float32)
         sums = [self.features[:, fold] @ sampled[fold] for fold in self._parts]
         by_fold = np.array(sums, np.float64)
         others = zip(self._systems, by_fold.sum(axis=0) - by_fold, strict=True)
@@ -42,7 +42,7 @@ class Projection:
     def effect_of(self, log_factors: Array) -> Array:
         """The (s,) change of the weights from small factors, once balanced again."""
         centred = log_factors - np.average(log_factors, weights=self.weights)
-        terms = centred * self.weights * self.chances
+        terms = centred * self.weights * self.inclusion
         slopes = self.slopes(terms[:, None]).mean(axis=0)[:, 0]
         unexplained = centred - slopes @ self.features
         unexplained -= np.average(unexplained, weights=self.weights)

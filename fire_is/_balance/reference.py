@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._balance.points import Chart, Points
+from fire_is._balance.points import Points, Standardiser
 from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
@@ -16,7 +16,7 @@ FREE_SETS = 16  # their spread gives an error to within 18%
 # Of a set. The larger ones are for many evaluated points, which must not be the more
 # exact. All sets together hold at most MOST_FREE_NUMBERS coordinates, or 160 MB.
 FREE_SET_SIZES, MOST_FREE_NUMBERS = (2048, 2**17), 20_000_000
-FEWEST_FREE_POINTS = 1000  # a density that gives fewer lies outside its own support
+FEWEST_SOBOL_POINTS = 1000  # a density that gives fewer lies outside its own support
 NEGLIGIBLE_WEIGHT = 1e-7  # of the mean weight; single precision would lose it in a sum
 SUMMED_AT_ONCE = 1024  # points, so that their features stay in the processor's cache
 
@@ -24,11 +24,11 @@ Functions = Callable[[Points], Array]  # to (k, len(points)), in single precisio
 
 
 @dataclass(frozen=True, eq=False)
-class Replicated:
+class ReplicatedSample:
     """Points in sets that are alike, so that the spread of the sets gives an error."""
 
     values: Values
-    sets: Array  # (n,) the set of each point
+    replicate: Array  # (n,) the set of each point
     count: int  # of the sets
 
 
@@ -36,7 +36,7 @@ class Replicated:
 class Summand:
     points: Points
     weights: Array  # (n,) of either sign
-    sample: Replicated
+    sample: ReplicatedSample
 
     def by_set(self, functions: Functions) -> Array:
         """(sets, k + 1) weighted sums of the functions, and then of 1."""
@@ -44,7 +44,7 @@ class Summand:
         counts = np.abs(self.weights) > NEGLIGIBLE_WEIGHT / len(self.weights)
         sums = np.zeros((self.sample.count, len(functions(self.points[:1])) + 1))
         for index, own in enumerate(sums):
-            members = np.flatnonzero(counts & (self.sample.sets == index))
+            members = np.flatnonzero(counts & (self.sample.replicate == index))
             own[-1] = self.weights[members].sum()
             for part in row_blocks(len(members), SUMMED_AT_ONCE):
                 weights = self.weights[members[part]].astype(np.float32)
@@ -67,11 +67,11 @@ class Reference:
         return means, _deviations([s[:, :-1] - np.outer(s[:, -1], means) for s in sums])
 
     @property
-    def log_mass_errors(self) -> Array:
+    def log_mass_deviations(self) -> Array:
         """(sets,) the same for `log_mass`."""
         return _deviations(
             [
-                np.bincount(s.sample.sets, s.weights, s.sample.count)
+                np.bincount(s.sample.replicate, s.weights, s.sample.count)
                 for s in self.summands
             ]
         )
@@ -84,9 +84,9 @@ def _deviations(by_summand: list[Array]) -> Array:
 
 
 @np.errstate(all="ignore")
-def free_points(
+def sobol_replicates(
     density: FlowMixture, least: float, rng: np.random.Generator
-) -> Replicated:
+) -> ReplicatedSample:
     """Independent Sobol sets of a density, which cost no evaluation of the target.
 
     They hold at `least` so many points in all, as far as memory allows.
@@ -98,13 +98,13 @@ def free_points(
     log_sampler = np.concatenate([batch.log_sampler for batch in batches])
     values = Values(x, density.log_density(x), log_sampler + np.log(FREE_SETS))
     sets = np.repeat(np.arange(FREE_SETS), [len(batch.x) for batch in batches])
-    return Replicated(values, sets, FREE_SETS)
+    return ReplicatedSample(values, sets, FREE_SETS)
 
 
-def reference_of(sample: Replicated, chart: Chart) -> Reference:
+def reference_of(sample: ReplicatedSample, standardiser: Standardiser) -> Reference:
     """By plain importance weights."""
     values = sample.values
-    points = chart(values.x, values.log_target)
+    points = standardiser(values.x, values.log_target)
     weights = normalised(values.log_weights)
     log_mass = float(log_sum_exp(values.log_weights))
     return Reference(points, weights, log_mass, (Summand(points, weights, sample),))
@@ -131,8 +131,8 @@ def with_control(
     at_free = free.points.with_target(free.points.log_target + level)
     floor = paid.points.log_target.min()
     at_paid = paid.points.with_target(np.maximum(log_control + level, floor))
-    both = Replicated(
-        paid.sample.values, np.tile(paid.sample.sets, 2), paid.sample.count
+    both = ReplicatedSample(
+        paid.sample.values, np.tile(paid.sample.replicate, 2), paid.sample.count
     )
     pairs = zip(vars(paid.points).values(), vars(at_paid).values(), strict=True)
     weights = np.r_[paid.weights, -slope * held] / total

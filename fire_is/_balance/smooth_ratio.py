@@ -12,7 +12,7 @@ import numpy as np
 from fire_is._balance.balancing import solve_on_sample
 from fire_is._balance.basis import Basis, Purpose
 from fire_is._balance.feature_blocks import BLOCK_ROWS
-from fire_is._balance.points import Chart, Points
+from fire_is._balance.points import Points, Standardiser
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.proposal import FAR_SHARE, Proposal
 from fire_is._density.values import Values
@@ -33,7 +33,7 @@ CHANCE_GAIN = 8  # over the number of rows: the noise in comparing two losses
 
 @dataclass(frozen=True, eq=False)
 class SmoothRatio:
-    chart: Chart
+    standardiser: Standardiser
     bounds: Array
     basis: Basis
     theta: Array
@@ -44,11 +44,13 @@ class SmoothRatio:
         return in_blocks(self._tilt, x, BLOCK_ROWS) - self.offset
 
     def _tilt(self, x: Array) -> Array:
-        return self.theta @ self.basis(_locate(self.chart, x, self.bounds))
+        return self.theta @ self.basis(_locate(self.standardiser, x, self.bounds))
 
 
-def _locate(chart: Chart, x: Array, bounds: Array) -> Points:
-    return chart(np.clip(x, *np.nextafter(bounds, bounds[:, ::-1]).T), np.zeros(len(x)))
+def _locate(standardiser: Standardiser, x: Array, bounds: Array) -> Points:
+    return standardiser(
+        np.clip(x, *np.nextafter(bounds, bounds[:, ::-1]).T), np.zeros(len(x))
+    )
 
 
 @one_blas_thread()
@@ -59,15 +61,15 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     density = fit_to_draws(
         rows.select(weights > 0) if are_enough else rows, bounds, rng
     )
-    chosen, chances = subsample(rows.mass + weights, MOST_ROWS, rng)
+    chosen, inclusion = subsample(rows.mass + weights, MOST_ROWS, rng)
     x = off_the_bounds(rows.x[chosen], bounds)
-    mass = rows.mass[chosen] / chances
+    mass = rows.mass[chosen] / inclusion
     mass /= mass.sum()
-    weights = weights[chosen] / chances
+    weights = weights[chosen] / inclusion
     weights /= weights.sum()
     sample = Values(x, np.zeros(len(x)), -np.log(mass))
-    chart = Chart(density, sample, Proposal.around(density, FAR_SHARE))
-    points = _locate(chart, x, bounds)
+    standardiser = Standardiser(density, sample, Proposal.around(density, FAR_SHARE))
+    points = _locate(standardiser, x, bounds)
     size = int(min(kish_size(weights) / ROWS_PER_FEATURE, MOST_FEATURES))
     basis = Basis(points, weights, size, rng, Purpose.REGRESSION)
     features = basis(points)
@@ -93,4 +95,4 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     best = int(np.argmax(losses <= losses.min() + CHANCE_GAIN / len(mass)))
     theta = fit(np.ones(len(mass), bool), RIDGES[best], path[best + 1])
     offset = float(log_sum_exp(theta @ basis(points) + np.log(mass)))
-    return SmoothRatio(chart, bounds, basis, theta, offset)
+    return SmoothRatio(standardiser, bounds, basis, theta, offset)

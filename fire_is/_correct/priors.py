@@ -12,7 +12,7 @@ from fire_is._inputs.bounds import read_bounds
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
 from fire_is._results.public_density import Density
-from fire_is._trust.error_model import FIT, Term
+from fire_is._trust.error_model import FIT, ErrorTerm
 from fire_is._trust.error_terms import allowance
 from fire_is._trust.solution import Solution
 
@@ -70,7 +70,7 @@ def with_errors_of(priors: list[Prior], solution: Solution, x: Array) -> Solutio
         changes *= allowance(quality.size) * weights
         dof = len(changes) - 1
         solution = solution.with_terms(
-            Term(FIT, rows=rows, changes=changes.astype(np.float32), dof=dof)
+            ErrorTerm(FIT, rows=rows, changes=changes.astype(np.float32), dof=dof)
         )
         unsupported[prior.title] = float(weights @ (prior(x) < quality.floor))
     if not priors:

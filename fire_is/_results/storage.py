@@ -16,7 +16,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._outputs.netcdf import write_arrays
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimators import Estimators
-from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, Term
+from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, ErrorTerm
 from fire_is._trust.solution import Baseline
 
 FORMAT_VERSION = 3
@@ -49,6 +49,8 @@ ARRAYS = {
     "projection": ("features", "penalty", "weights", "chances", "folds", "cell_sums"),
     "anchor": ("weights",),
 }
+# The format's names for arrays whose attributes are called something else.
+ATTRIBUTES = {"chances": "inclusion"}
 FIELDS = {
     "draws": DRAWS_FIELDS,
     "source": DRAWS_FIELDS,
@@ -105,7 +107,7 @@ def write_result(path: str | PathLike[str], result: SavedResult) -> None:
             name: getattr(part, name) for name in FIELDS.get(_kind(title), ())
         }
         for name in ARRAYS.get(_kind(title), ()):
-            if (array := getattr(part, name)) is not None:
+            if (array := getattr(part, ATTRIBUTES.get(name, name))) is not None:
                 arrays[f"{title}_{name}"] = array
         if isinstance(part, Draws):
             fields[DERIVED[title]] = list(part.derived)
@@ -130,7 +132,7 @@ def result_from(
             for name, value in fields[title].items()
         }
         for name in ARRAYS.get(_kind(title), ()):
-            arguments[name] = arrays.get(f"{title}_{name}")
+            arguments[ATTRIBUTES.get(name, name)] = arrays.get(f"{title}_{name}")
         return arguments
 
     def draws(title: str) -> Draws:
@@ -143,7 +145,7 @@ def result_from(
     projection = Projection(**part("projection")) if "projection" in fields else None
     baseline = Baseline(**part("anchor")) if "anchor" in fields else None
     count = sum(_kind(title) == "term" for title in fields)
-    terms = tuple(Term(**part(f"term_{index}")) for index in range(count))
+    terms = tuple(ErrorTerm(**part(f"term_{index}")) for index in range(count))
     errors = ErrorModel(**part("errors"), terms=terms, projection=projection)
     estimators = Estimators(arrays["weights"], fields["log_evidence"], errors, baseline)
     log_divisor = fields["log_divisor"]

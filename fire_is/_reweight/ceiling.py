@@ -52,8 +52,8 @@ def fit_ceiling(
     """
     inside = values[~values.is_zero]
     weights = truncated(inside.log_weights, int(np.sqrt(len(inside))))
-    chosen, chances = subsample(weights + TINY, FITTED_POINTS, rng)
-    x, mass = inside.x[chosen], weights[chosen] / chances
+    chosen, inclusion = subsample(weights + TINY, FITTED_POINTS, rng)
+    x, mass = inside.x[chosen], weights[chosen] / inclusion
     mass /= mass.sum()
     whitening = Flow.gaussian(x, mass, density.bounds, density.angles)
     mixture = fit_mixture(whitening.base_points(x), mass, kish_size(mass))[0]

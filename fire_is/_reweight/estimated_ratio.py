@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from fire_is._balance.balancing import Balanced, Equation, balance_weights
+from fire_is._balance.balancing import (
+    BalancedWeights,
+    BalancingProblem,
+    balance_weights,
+)
 from fire_is._balance.basis import Purpose
 from fire_is._balance.reference import Reference
 from fire_is._balance.tilt import LOWEST_LOG_WEIGHT
@@ -34,8 +38,8 @@ def estimate_weights(survey: Survey) -> Solution:
     probes = survey.state.pool.drawn.effective_size
     is_ample = survey.state.budget.limit >= default_probes(len(survey.rows.of_draw))
     are_enough = probes > FEWEST_EFFECTIVE_PROBES
-    is_rough = survey.gaps.roughness > ROUGH_FIT
-    is_outdone = probes > survey.rows.independent_draws(survey.rough_weights)
+    is_rough = survey.residuals.roughness > ROUGH_FIT
+    is_outdone = probes > survey.rows.independent_draws(survey.truncated_weights)
     if probes and (is_ample or is_rough or (are_enough and is_outdone)):
         return _by_probes(survey)
     return _by_values(survey)
@@ -46,7 +50,7 @@ def _by_probes(survey: Survey) -> Solution:
     log_target = survey.draws.log_target
     log_inside = np.where(np.isinf(log_target), -np.inf, 0.0)
     offset = np.maximum(log_inside, LOWEST_LOG_WEIGHT)
-    balanced = _balance(survey, log_target, survey.of_probes, offset)
+    balanced = _balance(survey, log_target, survey.probe_reference, offset)
     return judge("probes", balanced, log_inside, survey.rng, survey.rows).noting(
         sees_tail=True, effective_evaluations=survey.state.pool.drawn.effective_size
     )
@@ -54,12 +58,14 @@ def _by_probes(survey: Survey) -> Solution:
 
 def _by_values(survey: Survey) -> Solution:
     """The draws are balanced to r, and the exact ratio q/r then carries them to q."""
-    gaps = survey.gaps
+    gaps = survey.residuals
     # Fine detail of q that r lacks may be in the draws' density too, as for a chain, or
     # not, as for a proposal. Nothing can tell which, so half is assumed.
-    balanced = _balance(survey, survey.log_density, survey.of_density, -gaps.detail / 2)
+    balanced = _balance(
+        survey, survey.log_density, survey.surrogate_reference, -gaps.detail / 2
+    )
     # Where r falls well short of q, a draw is lifted to its rough weight at most.
-    lifts = np.log(survey.rough_weights + TINY) - np.log(balanced.weights + TINY)
+    lifts = np.log(survey.truncated_weights + TINY) - np.log(balanced.weights + TINY)
     log_ratio = gaps.typical + np.minimum(gaps.about_typical, lifts.clip(SHORTFALL))
     solution = judge("values", balanced, log_ratio, survey.rng, survey.rows)
     return solution.with_terms(
@@ -74,9 +80,9 @@ def _balance(
     log_density: Array,
     reference: Reference,
     offset: Array | float = 0.0,
-) -> Balanced:
+) -> BalancedWeights:
     """To the `reference`, which stands for the density with these logs at the rows."""
     rows = survey.rows
     points = survey.points(log_density)
-    equation = Equation(points, rows.mass, rows.cell, rows.grid, reference)
+    equation = BalancingProblem(points, rows.mass, rows.cell, rows.grid, reference)
     return balance_weights(equation, Purpose.DRAWS, survey.rng, offset)

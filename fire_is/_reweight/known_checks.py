@@ -13,7 +13,7 @@ from fire_is._trust.checks import (
     ROUGH_FIT,
 )
 from fire_is._trust.density_test import density_mismatch
-from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, Term
+from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, ErrorTerm
 from fire_is._trust.error_terms import nested_volumes
 from fire_is._trust.held_out import held_out_residual
 from fire_is._trust.reach import beyond_reach, nearest_draws
@@ -58,15 +58,15 @@ class Resemblance:
 def with_missed_mass(solution: Solution, survey: Survey, x: Array) -> Solution:
     """For the (n, d) draws `x`. It is as it was, if the survey cannot tell."""
     if survey.state.pool.drawn.effective_size > FEWEST_EFFECTIVE_PROBES:
-        reference, log_density = survey.of_probes, survey.draws.log_target
-        shared = Term(REFERENCE, reference.log_mass_errors)
+        reference, log_density = survey.probe_reference, survey.draws.log_target
+        shared = ErrorTerm(REFERENCE, reference.log_mass_deviations)
         errors = solution.errors.with_terms(shared)
         residual = held_out_residual(x, solution.weights, errors, reference, survey.rng)
         solution = solution.noting(
             residual=residual.size, residual_score=residual.score
         )
-    elif survey.gaps.misfit < ROUGH_FIT:
-        reference, log_density = survey.of_density, survey.log_density
+    elif survey.residuals.misfit < ROUGH_FIT:
+        reference, log_density = survey.surrogate_reference, survey.log_density
     else:
         return solution  # as when parameters are left out, which is no fault here
     points = survey.points(log_density)
@@ -75,7 +75,7 @@ def with_missed_mass(solution: Solution, survey: Survey, x: Array) -> Solution:
     rows = np.r_[
         survey.rows.first[nearest_draws(points, outside)], solution.weights.argmax()
     ]
-    missed = Term(UNREACHED, rows=rows, changes=np.r_[beyond, 1 / len(points)])
+    missed = ErrorTerm(UNREACHED, rows=rows, changes=np.r_[beyond, 1 / len(points)])
     return solution.with_terms(missed).noting(mass_beyond_reach=float(beyond.sum()))
 
 
@@ -90,16 +90,19 @@ def with_density_tested(
 
     With each draw's `chain`, p is the stored target, and burn-in is forgiven.
     """
-    rows, reference = survey.rows, survey.of_density
+    rows, reference = survey.rows, survey.surrogate_reference
     log_weights = (
         np.log(rows.mass) + survey.log_density - np.nan_to_num(log_p, neginf=np.inf)
     )
     weights = normalised(log_weights)
-    if kish_size(weights) < FEWEST_EFFECTIVE_DRAWS or survey.gaps.misfit > ROUGH_FIT:
+    if (
+        kish_size(weights) < FEWEST_EFFECTIVE_DRAWS
+        or survey.residuals.misfit > ROUGH_FIT
+    ):
         return solution, np.nan
     points = survey.points(survey.log_density)
     outside, beyond = beyond_reach(points, reference, survey.rng)
-    missed = Term(UNREACHED, rows=nearest_draws(points, outside), changes=beyond)
+    missed = ErrorTerm(UNREACHED, rows=nearest_draws(points, outside), changes=beyond)
     errors = ErrorModel(rows.cell, rows.grid, rows.mass, (missed,))
     if rows.is_nested:
         errors = errors.with_terms(

@@ -41,7 +41,7 @@ CHECKING_PROBES = 2048  # enough to see a percent of missed mass
 
 
 @dataclass(frozen=True, eq=False)
-class Weighed:
+class RouteResult:
     solution: Solution
     evaluations: int
     blobs: Array | None
@@ -51,7 +51,9 @@ class Weighed:
     log_divisor: tuple[float, float] | None = None  # as in WeightedSample
 
     @classmethod
-    def by(cls, solution: Solution, *densities: GivenDensity, **more: Any) -> "Weighed":
+    def by(
+        cls, solution: Solution, *densities: GivenDensity, **more: Any
+    ) -> "RouteResult":
         """The first of the `densities` is the target."""
         stored = [density.stored for density in densities if density.stored]
         return cls(
@@ -73,7 +75,7 @@ def by_estimated_ratio(
     estimator: Any,
     budget: int | None,
     rng: np.random.Generator,
-) -> Weighed:
+) -> RouteResult:
     """`estimator` and `budget` are the user's `estimator` and `extra_evaluations`."""
     draws = problem.draws
     if flaw := degeneracy(rows.x, draws.names):
@@ -102,7 +104,7 @@ def by_estimated_ratio(
     levels, column = fewest_levels(rows.x, draws.names)
     can_correct = bool(target.function) and not discrete_column(rows.x, draws.names)
     solution = solution.noting(column, fewest_levels=levels)
-    return Weighed.by(solution, target, can_correct=can_correct)
+    return RouteResult.by(solution, target, can_correct=can_correct)
 
 
 @one_blas_thread()
@@ -112,7 +114,7 @@ def by_known_density(
     log_proposal: Any,
     budget: int | None,
     rng: np.random.Generator,
-) -> Weighed:
+) -> RouteResult:
     draws = problem.draws
     paired = isinstance(problem.target, str) and isinstance(log_proposal, str)
     if callable(log_proposal):
@@ -138,7 +140,7 @@ def by_known_density(
     is_inside = rows.of_draw < len(rows.mass)
     log_integral -= np.log(np.average(is_inside, weights=problem.source.weights))
     error = float(solution.errors.of_log_evidence(solution.weights).stderr[0])
-    return Weighed.by(
+    return RouteResult.by(
         replace(solution, log_ratio=exact_log_ratio(target, proposal)),
         target,
         proposal,
@@ -147,7 +149,7 @@ def by_known_density(
     )
 
 
-def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> Weighed:
+def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> RouteResult:
     """`given` is what the user passed as the draws."""
     draws, calling, evaluated = problem.draws, problem.calling, rows
     if isinstance(log_factor, str):
@@ -164,7 +166,7 @@ def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> Weig
     solution = with_earlier_errors(solution, given, draws)
     if factor.function is not None and evaluated.x.shape[1] == rows.x.shape[1]:
         solution = replace(solution, log_ratio=factor.at_new_points)
-    weighed = Weighed.by(solution, factor, log_divisor=(np.nan, np.nan))
+    weighed = RouteResult.by(solution, factor, log_divisor=(np.nan, np.nan))
     if draws.log_sampled is None:
         return weighed
     reason = (

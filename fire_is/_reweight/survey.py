@@ -11,12 +11,12 @@ import numpy as np
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState
-from fire_is._balance.points import Chart, Points, rough_weights
+from fire_is._balance.points import Points, Standardiser, truncated_weights
 from fire_is._balance.reference import (
     Reference,
-    Replicated,
-    free_points,
+    ReplicatedSample,
     reference_of,
+    sobol_replicates,
     with_control,
 )
 from fire_is._density.clustering import fewest_for_gaussian
@@ -37,7 +37,7 @@ from fire_is._sampler.protocol import Run
 from fire_is._sampler.start import Start
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
-from fire_is._trust.fit_errors import Gaps
+from fire_is._trust.fit_errors import FitResiduals
 
 FEWEST_PROBES = 16  # fewer give no error
 TELLING_PROBES = 1000  # with so many, a close fit to the values adds little
@@ -100,49 +100,53 @@ class Survey:
         return np.minimum(log_density, self.ceiling(x))
 
     @cached_property
-    def rough_weights(self) -> Array:
+    def truncated_weights(self) -> Array:
         log_ratios = self.draws.log_target - self.draws.log_fitted
-        return rough_weights(log_ratios, self.rows.mass, self.rows.x.shape[1])
+        return truncated_weights(log_ratios, self.rows.mass, self.rows.x.shape[1])
 
     @cached_property
-    def gaps(self) -> Gaps:
-        return Gaps.of(self.draws.log_target - self.log_density, self.rough_weights)
+    def residuals(self) -> FitResiduals:
+        return FitResiduals.of(
+            self.draws.log_target - self.log_density, self.truncated_weights
+        )
 
     @cached_property
-    def chart(self) -> Chart:
+    def standardiser(self) -> Standardiser:
         fitted = with_heavy_tails(self.draws.density)
-        return Chart(self.state.density, self.state.pool.values, fitted)
+        return Standardiser(self.state.density, self.state.pool.values, fitted)
 
     def points(self, log_density: Array) -> Points:
         """The rows, with the density that a reference stands for."""
-        return self.chart(self.rows.x, log_density, self.draws.log_fitted)
+        return self.standardiser(self.rows.x, log_density, self.draws.log_fitted)
 
     @cached_property
-    def of_density(self) -> Reference:
+    def surrogate_reference(self) -> Reference:
         """It stands for r, and costs no evaluation."""
-        free = free_points(self.state.density, 0, self.rng)
+        free = sobol_replicates(self.state.density, 0, self.rng)
         if self.ceiling is not None:
             free = self._capped(free)
             if (kept := free.values.effective_size / len(free.values)) < 1 / 2:
                 more = min(1 / kept, MOST_REDRAWN) * len(free.values)
-                free = self._capped(free_points(self.state.density, more, self.rng))
-        return reference_of(free, self.chart)
+                free = self._capped(
+                    sobol_replicates(self.state.density, more, self.rng)
+                )
+        return reference_of(free, self.standardiser)
 
-    def _capped(self, free: Replicated) -> Replicated:
+    def _capped(self, free: ReplicatedSample) -> ReplicatedSample:
         x, log_sampler = free.values.x, free.values.log_sampler
         return replace(free, values=Values(x, self.log_surrogate(x), log_sampler))
 
     @cached_property
-    def of_probes(self) -> Reference:
+    def probe_reference(self) -> Reference:
         """It stands for q, with r as a control."""
         pool = self.state.pool
         probes = reference_of(
-            Replicated(pool.drawn, pool.replicates, REPLICATES), self.chart
+            ReplicatedSample(pool.drawn, pool.replicates, REPLICATES), self.standardiser
         )
         if len(pool.drawn) > MOST_CONTROLLED_PROBES:
             return probes
         log_control = self.log_surrogate(pool.drawn.x)
-        return with_control(probes, self.of_density, log_control)
+        return with_control(probes, self.surrogate_reference, log_control)
 
 
 def fit_draws(
@@ -227,10 +231,10 @@ def _some_values(values: Values, mass: Array, rng: np.random.Generator) -> Value
     """Enough for a fit, most of them where the target or the draws have their mass."""
     d = values.dimension
     log_fitted = values.log_sampler + np.log(mass)
-    priority = mass + rough_weights(values.log_target - log_fitted, mass, d)
+    priority = mass + truncated_weights(values.log_target - log_fitted, mass, d)
     size = max(FITTED_VALUES, VALUES_PER_ENTRY * d * d)
     if len(values) > size:
         priority[np.argpartition(log_fitted, EDGE_VALUES)[:EDGE_VALUES]] += 2 / size
-    chosen, chances = subsample(priority, size, rng)
+    chosen, inclusion = subsample(priority, size, rng)
     some = values[chosen]
-    return Values(some.x, some.log_target, some.log_sampler + np.log(chances))
+    return Values(some.x, some.log_target, some.log_sampler + np.log(inclusion))

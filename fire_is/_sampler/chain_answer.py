@@ -10,7 +10,7 @@ from fire_is._balance.stein import KINDS, stein_features
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._sampler.protocol import Answer
-from fire_is._trust.error_model import IMBALANCE, SAMPLING, ErrorModel, Term
+from fire_is._trust.error_model import IMBALANCE, SAMPLING, ErrorModel, ErrorTerm
 from fire_is._trust.error_terms import allowance
 from fire_is._trust.of_chains import beyond_failed_paths, findings_of_chains
 from fire_is._trust.solution import Solution
@@ -29,8 +29,8 @@ def answer_of_chains(chains: ChainState, names: tuple[str, ...]) -> Answer:
     log_evidence, error, paths = chains.bridge.log_evidence()
     rows = np.arange(len(weights))
     terms = (
-        Term(SAMPLING, np.array([error]), None, rows, without_chain, CHAINS - 1),
-        Term(IMBALANCE, rows=rows, changes=without_gap),
+        ErrorTerm(SAMPLING, np.array([error]), None, rows, without_chain, CHAINS - 1),
+        ErrorTerm(IMBALANCE, rows=rows, changes=without_gap),
         beyond_failed_paths(history),
     )
     inflation = allowance(chains.mixing.least_size)

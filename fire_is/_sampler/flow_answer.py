@@ -7,7 +7,7 @@ import numpy as np
 from fire_is._adapt.flows.exploration import has_lost_mode
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
-from fire_is._balance.reference import Replicated
+from fire_is._balance.reference import ReplicatedSample
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
@@ -19,7 +19,7 @@ from fire_is._sampler.weighting import weigh_sample
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import FIT
 from fire_is._trust.fit_errors import (
-    Gaps,
+    FitResiduals,
     moved_mass,
     overfitting,
     plausible_changes,
@@ -66,16 +66,16 @@ def _prefers_surrogate(state: FlowState) -> bool:
 
 def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
     pool, density = state.pool, state.density
-    sample = Replicated(pool.drawn, pool.replicates, REPLICATES)
+    sample = ReplicatedSample(pool.drawn, pool.replicates, REPLICATES)
     if pool.drawn.is_zero.all():
         # All the evaluations came from a checkpoint that does not give their density.
-        sample = Replicated(
+        sample = ReplicatedSample(
             pool.values, np.arange(len(pool.values)) % REPLICATES, REPLICATES
         )
     weighted = weigh_sample("proposal", sample, density, rng)
     solution, kept = weighted.solution, sample.values[weighted.kept]
     log_fit = density.log_density(kept)
-    gaps = Gaps.of(kept.log_target - log_fit, solution.weights)
+    gaps = FitResiduals.of(kept.log_target - log_fit, solution.weights)
     held = normalised(log_fit - kept.log_sampler)
     solution = solution.with_terms(
         overfitting(density.parameters, gaps, held, solution.weights)
@@ -100,18 +100,22 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
     free = Values(batch.x, density.log_density(batch.x), batch.log_sampler)
     sets = (batch.sobol_positions * REPLICATES).astype(np.int16)
     weighted = weigh_sample(
-        "surrogate", Replicated(free, sets, REPLICATES), density, rng
+        "surrogate", ReplicatedSample(free, sets, REPLICATES), density, rng
     )
-    balanced, chart, solution = weighted.balanced, weighted.chart, weighted.solution
-    if balanced is None or chart is None:
+    balanced, standardiser, solution = (
+        weighted.balanced,
+        weighted.standardiser,
+        weighted.solution,
+    )
+    if balanced is None or standardiser is None:
         return None
     x = free.x[weighted.kept]
     of_parameters, of_residuals = plausible_changes(density, values, x, rng)
-    evaluated = chart(values.x, density.log_density(values))
+    evaluated = standardiser(values.x, density.log_density(values))
     unexplored = float(solution.weights @ is_past_the_ends(x, values.x))
     solution = solution.with_terms(
         moved_mass(
-            FIT, balanced, balanced.equation.points, of_parameters * solution.weights
+            FIT, balanced, balanced.problem.points, of_parameters * solution.weights
         ),
         moved_mass(FIT, balanced, evaluated, of_residuals),
         stray_mass(balanced, density.misfit**2 / 2),

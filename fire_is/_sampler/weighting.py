@@ -9,14 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._balance.balancing import Balanced, Equation, balance_weights
+from fire_is._balance.balancing import (
+    BalancedWeights,
+    BalancingProblem,
+    balance_weights,
+)
 from fire_is._balance.basis import Purpose
-from fire_is._balance.points import Chart
+from fire_is._balance.points import Standardiser
 from fire_is._balance.reference import (
-    FEWEST_FREE_POINTS,
-    Replicated,
-    free_points,
+    FEWEST_SOBOL_POINTS,
+    ReplicatedSample,
     reference_of,
+    sobol_replicates,
 )
 from fire_is._density.flow_mixture import FlowMixture
 from fire_is._numerics.arrays import TINY, Array
@@ -36,12 +40,12 @@ FREE_PER_POINT = 4  # points of r's reference, whose error then adds a tenth
 class Weighted:
     kept: Array  # the points of the sample that the solution's weights belong to
     solution: Solution
-    balanced: Balanced | None = None  # None for plain importance weights
-    chart: Chart | None = None
+    balanced: BalancedWeights | None = None  # None for plain importance weights
+    standardiser: Standardiser | None = None
 
 
 def weigh_sample(
-    route: str, sample: Replicated, density: FlowMixture, rng: np.random.Generator
+    route: str, sample: ReplicatedSample, density: FlowMixture, rng: np.random.Generator
 ) -> Weighted:
     """Plain importance weights stand in where the `density` is too poor to help."""
     values = sample.values
@@ -60,16 +64,16 @@ def weigh_sample(
     relative = np.maximum(held / held.max(), weights / weights.max())
     kept = _by_set(sample, relative > np.exp(-NO_WEIGHT))
     log_held = np.maximum(log_held[kept], log_held.max() - 2 * NO_WEIGHT)
-    free = free_points(density, FREE_PER_POINT * kish_size(weights), rng)
-    if len(free.values) < FEWEST_FREE_POINTS:
+    free = sobol_replicates(density, FREE_PER_POINT * kish_size(weights), rng)
+    if len(free.values) < FEWEST_SOBOL_POINTS:
         return plain
-    chart = Chart(density, free.values)
-    equation = Equation(
-        chart(values.x[kept], log_fit[kept]),
+    standardiser = Standardiser(density, free.values)
+    equation = BalancingProblem(
+        standardiser(values.x[kept], log_fit[kept]),
         normalised(log_held),
-        sample.sets[kept],
+        sample.replicate[kept],
         (1, sample.count),
-        reference_of(free, chart),
+        reference_of(free, standardiser),
     )
     balanced = balance_weights(equation, Purpose.QUANTILES, rng)
     log_ratios = values.log_weights[kept] - log_held
@@ -80,13 +84,13 @@ def weigh_sample(
     if kish_size(solution.weights) < kish_size(weights) / 2:
         return Weighted(plain.kept, plain.solution.noting(mass_beyond_reach=beyond))
     solution = solution.noting(pareto_k=plain.solution.findings.pareto_k)
-    return Weighted(kept, solution, balanced, chart)
+    return Weighted(kept, solution, balanced, standardiser)
 
 
-def _plain(route: str, sample: Replicated) -> Weighted:
+def _plain(route: str, sample: ReplicatedSample) -> Weighted:
     log_weights = sample.values.log_weights
     kept = _by_set(sample, log_weights >= log_weights.max() - NO_WEIGHT)
-    weights, cell = normalised(log_weights[kept]), sample.sets[kept]
+    weights, cell = normalised(log_weights[kept]), sample.replicate[kept]
     # The points of no weight are gone, but how many fell to each set is still part of
     # the evidence's error.
     counts = np.bincount(cell)
@@ -98,7 +102,7 @@ def _plain(route: str, sample: Replicated) -> Weighted:
     return Weighted(kept, Solution(weights, log_evidence, errors, findings))
 
 
-def _by_set(sample: Replicated, chosen: Array) -> Array:
+def _by_set(sample: ReplicatedSample, chosen: Array) -> Array:
     """The indices of the `chosen` points, one set after another."""
     kept = np.flatnonzero(chosen)
-    return kept[np.argsort(sample.sets[kept], kind="stable")]
+    return kept[np.argsort(sample.replicate[kept], kind="stable")]

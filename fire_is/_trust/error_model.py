@@ -55,7 +55,7 @@ class Errors:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class ErrorTerm:
     """Ways in which the weights may be wrong. Their effects add in quadrature.
 
     Each source shifts the log evidence and the means of the features. Further ways are
@@ -77,13 +77,13 @@ class ErrorModel:
     cell: Array  # (n,) each draw's cell of the (time, chain) grid
     grid: tuple[int, int]
     base_weights: Array  # (n,) sum 1: those before an exactly known ratio was applied
-    terms: tuple[Term, ...] = ()
+    terms: tuple[ErrorTerm, ...] = ()
     projection: Projection | None = None
     members: Array = field(default_factory=partial(np.zeros, 0, int))  # its draws
     slots: Array = field(default_factory=partial(np.zeros, 0, int))  # their rows there
     inflation: float = 1.0  # a factor on every part, for being estimates themselves
 
-    def with_terms(self, *terms: Term | None) -> "ErrorModel":
+    def with_terms(self, *terms: ErrorTerm | None) -> "ErrorModel":
         return replace(self, terms=(*self.terms, *filter(None, terms)))
 
     def for_draws(self, rows: Rows) -> "ErrorModel":
@@ -112,7 +112,7 @@ class ErrorModel:
         the difference from it.
         """
 
-        def direct(term: Term) -> Array | float:
+        def direct(term: ErrorTerm) -> Array | float:
             is_shared = of_reference is not None and term.name == REFERENCE
             return -np.asarray(of_reference) if is_shared else 0.0
 
@@ -135,7 +135,10 @@ class ErrorModel:
 
     @one_blas_thread()
     def _errors(
-        self, summands: Integrand, h: Integrand, direct: Callable[[Term], Array | float]
+        self,
+        summands: Integrand,
+        h: Integrand,
+        direct: Callable[[ErrorTerm], Array | float],
     ) -> Errors:
         """Of the sum of the `summands` of `h`.
 
@@ -191,7 +194,7 @@ class ErrorModel:
         return np.bincount(self.cell, self.base_weights, self.grid[0] * self.grid[1])
 
 
-def _effect_of_changes(term: Term, h: Integrand, k: int) -> Array:
+def _effect_of_changes(term: ErrorTerm, h: Integrand, k: int) -> Array:
     """(ways, k)"""
     changes = np.atleast_2d(term.changes)
     blocks = row_blocks(len(term.rows), INTEGRAND_ROWS)

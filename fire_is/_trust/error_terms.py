@@ -6,7 +6,7 @@ from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.lattice import rounding_step
 from fire_is._numerics.pareto import HIGHEST_PARETO_K
 from fire_is._numerics.weights import weighted_quantiles
-from fire_is._trust.error_model import SAMPLING, TARGET_NOISE, UNREACHED, Term
+from fire_is._trust.error_model import SAMPLING, TARGET_NOISE, UNREACHED, ErrorTerm
 
 LEAST_ALLOWANCE = 0.15  # of a variance, as Student's t has with 15 degrees of freedom
 FEW_DRAWS = 20  # independent ones, with which a variance is doubled
@@ -34,7 +34,7 @@ def outermost(scores: Array) -> Array:
     return np.argpartition(-scores, count - 1)[:count]
 
 
-def unseen_tail(mass: Array, weights: Array, pareto_k: float) -> Term:
+def unseen_tail(mass: Array, weights: Array, pareto_k: float) -> ErrorTerm:
     """The weight of ratios above the largest that was drawn.
 
     In a Pareto tail that is the largest weight / (1 − k).
@@ -42,10 +42,14 @@ def unseen_tail(mass: Array, weights: Array, pareto_k: float) -> Term:
     gains = weights - mass
     rows = outermost(gains)
     unseen = gains.max() / (1 - np.clip(np.nan_to_num(pareto_k), -1, HIGHEST_PARETO_K))
-    return Term(UNREACHED, rows=rows, changes=np.full(len(rows), unseen / len(rows)))
+    return ErrorTerm(
+        UNREACHED, rows=rows, changes=np.full(len(rows), unseen / len(rows))
+    )
 
 
-def nested_volumes(steps: Array, mass: Array, weights: Array, dimension: int) -> Term:
+def nested_volumes(
+    steps: Array, mass: Array, weights: Array, dimension: int
+) -> ErrorTerm:
     """The noise in nested sampling's own `mass`, at each row's place in the run.
 
     Each step's log volume is off by about 1 / (live points), and the errors add up
@@ -64,7 +68,7 @@ def nested_volumes(steps: Array, mass: Array, weights: Array, dimension: int) ->
     scores = (steps - weights @ steps) / spread(weights)
     of_scores = np.linalg.norm(np.cumsum((weights * scores)[order])) / live_points
     changes = weights * (of_evidence - of_scores * scores)
-    return Term(SAMPLING, rows=np.arange(len(weights)), changes=changes)
+    return ErrorTerm(SAMPLING, rows=np.arange(len(weights)), changes=changes)
 
 
 def rounding_noise(log_target: Array, x: Array, weights: Array) -> tuple[float, float]:
@@ -91,7 +95,7 @@ def rounding_noise(log_target: Array, x: Array, weights: Array) -> tuple[float, 
     return max(scatter, shift, float(np.linalg.norm(steps)) / np.sqrt(12)), shift
 
 
-def target_noise(noise: float, log_density: Array, weights: Array) -> Term:
+def target_noise(noise: float, log_density: Array, weights: Array) -> ErrorTerm:
     """Noise of variance v in log q raises the mean of q by v/2, at any sample size.
 
     It counts twice, since a few pairs of values may understate v. It may all lie in the
@@ -100,4 +104,4 @@ def target_noise(noise: float, log_density: Array, weights: Array) -> Term:
     median = weighted_quantiles(log_density, weights, np.array(0.5))
     outer = np.flatnonzero(log_density <= median)
     changes = min(noise**2, 1) * weights[outer] / weights[outer].sum()
-    return Term(TARGET_NOISE, rows=outer, changes=changes)
+    return ErrorTerm(TARGET_NOISE, rows=outer, changes=changes)

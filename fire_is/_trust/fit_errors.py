@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from fire_is._balance.balancing import Balanced
+from fire_is._balance.balancing import BalancedWeights
 from fire_is._balance.feature_blocks import BLOCK_ROWS
 from fire_is._balance.points import Points
 from fire_is._density.flow.linearisation import LEAST_LEFT, Linearisation
@@ -20,7 +20,7 @@ from fire_is._numerics.weights import (
     truncated,
     weighted_quantiles,
 )
-from fire_is._trust.error_model import FIT, UNREACHED, Term
+from fire_is._trust.error_model import FIT, UNREACHED, ErrorTerm
 from fire_is._trust.error_terms import outermost
 
 WIDEST_DETAIL = 10  # nats of gap, by which its detail has faded to nothing
@@ -33,7 +33,7 @@ LARGEST_CHANGE = 3.0  # nats; the linear model of the fit's uncertainty holds no
 
 
 @dataclass(frozen=True, eq=False)
-class Gaps:
+class FitResiduals:
     """log q/r at some points."""
 
     typical: float
@@ -43,7 +43,7 @@ class Gaps:
     roughness: float  # the same of the gaps, cut off at a width where the detail fades
 
     @classmethod
-    def of(cls, log_ratios: Array, weights: Array) -> "Gaps":
+    def of(cls, log_ratios: Array, weights: Array) -> "FitResiduals":
         """`weights` carry the points to q, at least roughly."""
         typical = float(weighted_quantiles(log_ratios, weights, np.array(0.5)))
         clipped = np.clip(log_ratios - typical, -WIDEST_DETAIL, WIDEST_DETAIL)
@@ -53,15 +53,19 @@ class Gaps:
         return cls(typical, log_ratios - typical, detail, misfit, roughness)
 
 
-def moved_mass(name: str, balanced: Balanced, points: Points, changes: Array) -> Term:
+def moved_mass(
+    name: str, balanced: BalancedWeights, points: Points, changes: Array
+) -> ErrorTerm:
     """A source for each row of (sources, len(points)) `changes` in the mass of r."""
     features = np.zeros((len(changes), balanced.basis.size))
     for part in row_blocks(len(points), BLOCK_ROWS):
         features += changes[:, part] @ balanced.features(points[part]).T
-    return Term(name, changes.sum(axis=1), features)
+    return ErrorTerm(name, changes.sum(axis=1), features)
 
 
-def overfitting(parameters: int, gaps: Gaps, held: Array, weights: Array) -> Term:
+def overfitting(
+    parameters: int, gaps: FitResiduals, held: Array, weights: Array
+) -> ErrorTerm:
     """For points that r, and their own proposals, were fitted to.
 
     q/r is then too even there, and the weight too low where r misses. Akaike's bias has
@@ -70,21 +74,21 @@ def overfitting(parameters: int, gaps: Gaps, held: Array, weights: Array) -> Ter
     """
     leverage = np.sqrt(min(parameters / kish_size(weights), 1))
     lacking = leverage * (weights + held) * np.minimum(gaps.about_typical**2, 1) / 2
-    return Term(FIT, rows=np.arange(len(weights)), changes=lacking)
+    return ErrorTerm(FIT, rows=np.arange(len(weights)), changes=lacking)
 
 
-def unknown_detail(balanced: Balanced, gaps: Gaps) -> Term:
+def unknown_detail(balanced: BalancedWeights, gaps: FitResiduals) -> ErrorTerm:
     """The draws' density may share all the detail of q/r or none; half was assumed."""
     changes = balanced.projection.effect_of(gaps.detail[balanced.sampled] / 2)
-    return Term(FIT, rows=balanced.sampled, changes=changes)
+    return ErrorTerm(FIT, rows=balanced.sampled, changes=changes)
 
 
-def stray_mass(balanced: Balanced, share: float) -> Term:
+def stray_mass(balanced: BalancedWeights, share: float) -> ErrorTerm:
     """No point shows what r has too much of, or lacks, far out in its tails.
 
     That `share` of it is of the order of the squared misfit.
     """
-    reference = balanced.equation.reference
+    reference = balanced.problem.reference
     heights = reference.points.log_target
     edge = weighted_quantiles(heights, reference.weights, np.array(TAIL_SHARE))
     tail = np.flatnonzero(heights <= edge)
@@ -92,12 +96,14 @@ def stray_mass(balanced: Balanced, share: float) -> Term:
     return moved_mass(FIT, balanced, reference.points[tail], mass[None])
 
 
-def guessed_tails(balanced: Balanced, gaps: Gaps, weights: Array) -> tuple[Term, Term]:
+def guessed_tails(
+    balanced: BalancedWeights, gaps: FitResiduals, weights: Array
+) -> tuple[ErrorTerm, ErrorTerm]:
     """Past the draws, r is no better than at the last of them.
 
     The first term is for mass that r has there, and the second for mass that it lacks.
     """
-    draws, reference = balanced.equation.points, balanced.equation.reference
+    draws, reference = balanced.problem.points, balanced.problem.reference
     is_known = np.isfinite(gaps.about_typical)
     last = outermost(np.where(is_known, -draws.log_target, -np.inf))
     doubt = min(np.abs(gaps.about_typical[last]).max() / TELLING_GAP, 1.0)
@@ -109,13 +115,13 @@ def guessed_tails(balanced: Balanced, gaps: Gaps, weights: Array) -> tuple[Term,
     lacking = -HEAVIER_BEYOND * np.expm1(-np.maximum(gaps.about_typical[outer], 0))
     return (
         moved_mass(UNREACHED, balanced, reference.points[is_past], mass),
-        Term(UNREACHED, rows=outer, changes=weights[outer] * lacking),
+        ErrorTerm(UNREACHED, rows=outer, changes=weights[outer] * lacking),
     )
 
 
-def unsure_walls(balanced: Balanced, values: Values) -> Term:
+def unsure_walls(balanced: BalancedWeights, values: Values) -> ErrorTerm:
     """Past the last of the `values` that is not zero, r may lie behind a wall."""
-    reference, inside = balanced.equation.reference, values.x[~values.is_zero]
+    reference, inside = balanced.problem.reference, values.x[~values.is_zero]
     hull = np.column_stack([inside.min(axis=0), inside.max(axis=0)])
     past = ~is_interior(reference.points.x, hull)
     mass = reference.weights[None, past] / 2  # the wall may be anywhere in that gap

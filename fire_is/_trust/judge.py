@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._balance.balancing import Balanced
+from fire_is._balance.balancing import BalancedWeights
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.pareto import smooth_tail
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import log_sum_exp, normalised
-from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, Term
+from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, ErrorTerm
 from fire_is._trust.error_terms import allowance
 from fire_is._trust.fit_errors import moved_mass
 from fire_is._trust.held_out import held_out_residual
@@ -22,7 +22,7 @@ USUAL_RESIDUAL_SCORE = 1.3  # right errors give 1, and 32 tests measure it to ab
 
 def judge(
     route: str,
-    balanced: Balanced,
+    balanced: BalancedWeights,
     log_ratio: Array | float,
     rng: np.random.Generator,
     rows: Rows | None = None,
@@ -32,7 +32,7 @@ def judge(
     `log_ratio` is that of the target to the reference's density, at the equation's
     points. If those are draws, give their `rows`.
     """
-    equation = balanced.equation
+    equation = balanced.problem
     points, reference = equation.points, equation.reference
     errors = _errors_of(balanced)
     residual = held_out_residual(points.x, balanced.weights, errors, reference, rng)
@@ -43,7 +43,7 @@ def judge(
         term = moved_mass(UNREACHED, balanced, outside, beyond[None])
         if route == "probes":
             features = EXTRAPOLATION_ERROR * np.asarray(term.features)
-            term = Term(UNREACHED, np.zeros(1), features)
+            term = ErrorTerm(UNREACHED, np.zeros(1), features)
         errors = errors.with_terms(term)
 
     log_weights = np.log(balanced.weights + TINY) + log_ratio
@@ -68,15 +68,15 @@ def judge(
     )
 
 
-def _errors_of(balanced: Balanced) -> ErrorModel:
-    equation = balanced.equation
-    of_mass = equation.reference.log_mass_errors
+def _errors_of(balanced: BalancedWeights) -> ErrorModel:
+    equation = balanced.problem
+    of_mass = equation.reference.log_mass_deviations
     dof = min(summand.sample.count for summand in equation.reference.summands) - 1
     return ErrorModel(
         equation.cell,
         equation.grid,
         balanced.weights,
-        (Term(REFERENCE, of_mass, balanced.centre_errors, dof=dof),),
+        (ErrorTerm(REFERENCE, of_mass, balanced.centre_deviations, dof=dof),),
         balanced.projection,
         members=balanced.sampled,
         slots=np.arange(len(balanced.sampled)),

@@ -10,7 +10,7 @@ from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import describe_point
-from fire_is._trust.error_model import UNREACHED, Term
+from fire_is._trust.error_model import UNREACHED, ErrorTerm
 from fire_is._trust.solution import HAMILTONIAN, Findings
 
 # Of the typical chain's acceptance. In fifty moves, chance gives no chain so little.
@@ -20,10 +20,12 @@ MASS_PER_FAILURE = 2.0
 RARELY_UNDEFINED = 0.005  # of the paths; an overflow can end a few
 
 
-def beyond_failed_paths(history: RecycledDraws) -> Term:
+def beyond_failed_paths(history: RecycledDraws) -> ErrorTerm:
     """Where paths fail, the target goes on into places too narrow for the chains."""
     rows = np.flatnonzero(history.failures)
-    return Term(UNREACHED, rows=rows, changes=MASS_PER_FAILURE * history.failures[rows])
+    return ErrorTerm(
+        UNREACHED, rows=rows, changes=MASS_PER_FAILURE * history.failures[rows]
+    )
 
 
 def findings_of_chains(

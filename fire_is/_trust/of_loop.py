@@ -7,7 +7,7 @@ from fire_is._adapt.flows.state import FlowState
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised
-from fire_is._trust.error_model import TARGET_NOISE, Term
+from fire_is._trust.error_model import TARGET_NOISE, ErrorTerm
 from fire_is._trust.error_terms import rounding_noise, target_noise
 from fire_is._trust.solution import Solution
 from fire_is._trust.undefined import undefined_beside_mass
@@ -38,7 +38,7 @@ def _with_noise(solution: Solution, state: FlowState, x: Array) -> Solution:
     rounding, shift = rounding_noise(values.log_target, values.x, weights)
     noise = float(np.fmax(state.noise, rounding))
     if shift:
-        solution = solution.with_terms(Term(TARGET_NOISE, np.array([shift])))
+        solution = solution.with_terms(ErrorTerm(TARGET_NOISE, np.array([shift])))
     if noise > FAINTEST_NOISE:
         log_density = state.density.log_density(x)
         solution = solution.with_terms(

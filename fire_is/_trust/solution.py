@@ -9,7 +9,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import kish_size
-from fire_is._trust.error_model import ErrorModel, Term
+from fire_is._trust.error_model import ErrorModel, ErrorTerm
 
 HAMILTONIAN = "hamiltonian"
 FLOW_ROUTES = ("proposal", "surrogate")
@@ -113,7 +113,7 @@ class Solution:
         }
         return replace(self, findings=replace(self.findings, where=places, **measures))
 
-    def with_terms(self, *terms: Term | None) -> "Solution":
+    def with_terms(self, *terms: ErrorTerm | None) -> "Solution":
         """Return a copy with more error terms. Any that is None is passed over."""
         return replace(self, errors=self.errors.with_terms(*terms))
 
