@@ -31,6 +31,11 @@ class Projection:
     folds: Array  # (s,) ascending
     cell_sums: Array  # (cells, f) over all rows, with their weights
 
+    @property
+    def imbalance(self) -> Array:
+        """The (f,) weighted means of the features, less their reference means."""
+        return self.cell_sums.sum(axis=0)
+
     def slopes(self, terms: Array) -> Array:
         """(folds, f, k) slopes of (s, k) weighted terms, each without one fold."""
         sampled = (terms / self.inclusion[:, None]).astype(np.float32)

@@ -16,7 +16,6 @@ FREE_SETS = 16  # their spread gives an error to within 18%
 # Of a set. The larger ones are for many evaluated points, which must not be the more
 # exact. All sets together hold at most MOST_FREE_NUMBERS coordinates, or 160 MB.
 FREE_SET_SIZES, MOST_FREE_NUMBERS = (2048, 2**17), 20_000_000
-FEWEST_SOBOL_POINTS = 1000  # a density that gives fewer lies outside its own support
 NEGLIGIBLE_WEIGHT = 1e-7  # of the mean weight; single precision would lose it in a sum
 SUMMED_AT_ONCE = 1024  # points, so that their features stay in the processor's cache
 

@@ -13,13 +13,13 @@ from fire_is._balance.tilt import LOWEST_LOG_WEIGHT
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._reweight.survey import Survey
 from fire_is._trust.checks import FEWEST_EFFECTIVE_PROBES, ROUGH_FIT
-from fire_is._trust.fit_errors import (
+from fire_is._trust.error_terms import (
     SHORTFALL,
-    guessed_tails,
-    stray_mass,
+    extrapolated_tails,
+    misplaced_tail_mass,
     unknown_detail,
 )
-from fire_is._trust.judge import judge
+from fire_is._trust.judge import judge_balanced
 from fire_is._trust.solution import Solution
 
 # The default budget is two probes a draw. It levels off where Sobol points are already
@@ -38,7 +38,7 @@ def estimate_weights(survey: Survey) -> Solution:
     probes = survey.state.pool.drawn.effective_size
     is_ample = survey.state.budget.limit >= default_probes(len(survey.rows.of_draw))
     are_enough = probes > FEWEST_EFFECTIVE_PROBES
-    is_rough = survey.residuals.roughness > ROUGH_FIT
+    is_rough = survey.residuals.clipped_sd > ROUGH_FIT
     is_outdone = probes > survey.rows.independent_draws(survey.truncated_weights)
     if probes and (is_ample or is_rough or (are_enough and is_outdone)):
         return _by_probes(survey)
@@ -51,28 +51,30 @@ def _by_probes(survey: Survey) -> Solution:
     log_inside = np.where(np.isinf(log_target), -np.inf, 0.0)
     offset = np.maximum(log_inside, LOWEST_LOG_WEIGHT)
     balanced = _balance(survey, log_target, survey.probe_reference, offset)
-    return judge("probes", balanced, log_inside, survey.rng, survey.rows).noting(
+    return judge_balanced(
+        "probes", balanced, log_inside, survey.rng, survey.rows
+    ).noting(
         sees_tail=True, effective_evaluations=survey.state.pool.drawn.effective_size
     )
 
 
 def _by_values(survey: Survey) -> Solution:
     """The draws are balanced to r, and the exact ratio q/r then carries them to q."""
-    gaps = survey.residuals
+    residuals = survey.residuals
     # Fine detail of q that r lacks may be in the draws' density too, as for a chain, or
     # not, as for a proposal. Nothing can tell which, so half is assumed.
     balanced = _balance(
-        survey, survey.log_density, survey.surrogate_reference, -gaps.detail / 2
+        survey, survey.log_density, survey.surrogate_reference, -residuals.damped / 2
     )
     # Where r falls well short of q, a draw is lifted to its rough weight at most.
     lifts = np.log(survey.truncated_weights + TINY) - np.log(balanced.weights + TINY)
-    log_ratio = gaps.typical + np.minimum(gaps.about_typical, lifts.clip(SHORTFALL))
-    solution = judge("values", balanced, log_ratio, survey.rng, survey.rows)
+    log_ratio = residuals.median + np.minimum(residuals.centred, lifts.clip(SHORTFALL))
+    solution = judge_balanced("values", balanced, log_ratio, survey.rng, survey.rows)
     return solution.with_terms(
-        stray_mass(balanced, survey.state.density.misfit**2),
-        unknown_detail(balanced, gaps),
-        *guessed_tails(balanced, gaps, solution.weights),
-    ).noting(misfit=gaps.roughness, sees_tail=gaps.misfit < CLOSE_FIT)
+        misplaced_tail_mass(balanced, survey.state.density.misfit**2),
+        unknown_detail(balanced, residuals),
+        *extrapolated_tails(balanced, residuals, solution.weights),
+    ).noting(misfit=residuals.clipped_sd, sees_tail=residuals.damped_sd < CLOSE_FIT)
 
 
 def _balance(

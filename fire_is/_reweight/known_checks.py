@@ -13,10 +13,10 @@ from fire_is._trust.checks import (
     ROUGH_FIT,
 )
 from fire_is._trust.density_test import density_mismatch
-from fire_is._trust.error_model import REFERENCE, UNREACHED, ErrorModel, ErrorTerm
+from fire_is._trust.error_model import ErrorModel
 from fire_is._trust.error_terms import nested_volumes
-from fire_is._trust.held_out import held_out_residual
-from fire_is._trust.reach import beyond_reach, nearest_draws
+from fire_is._trust.judge import Comparison, with_reference_tested
+from fire_is._trust.reach import beyond_reach, unreached_at_nearest
 from fire_is._trust.solution import Solution
 
 WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, a prior far less
@@ -59,24 +59,15 @@ def with_missed_mass(solution: Solution, survey: Survey, x: Array) -> Solution:
     """For the (n, d) draws `x`. It is as it was, if the survey cannot tell."""
     if survey.state.pool.drawn.effective_size > FEWEST_EFFECTIVE_PROBES:
         reference, log_density = survey.probe_reference, survey.draws.log_target
-        shared = ErrorTerm(REFERENCE, reference.log_mass_deviations)
-        errors = solution.errors.with_terms(shared)
-        residual = held_out_residual(x, solution.weights, errors, reference, survey.rng)
-        solution = solution.noting(
-            residual=residual.size, residual_score=residual.score
-        )
-    elif survey.residuals.misfit < ROUGH_FIT:
+        weights = solution.weights
+    elif survey.residuals.damped_sd < ROUGH_FIT:
         reference, log_density = survey.surrogate_reference, survey.log_density
+        weights = None  # the weights stand for q, and so need not match r
     else:
         return solution  # as when parameters are left out, which is no fault here
     points = survey.points(log_density)
-    outside, beyond = beyond_reach(points, reference, survey.rng)
-    # As much as one draw's share can always lie unseen.
-    rows = np.r_[
-        survey.rows.first[nearest_draws(points, outside)], solution.weights.argmax()
-    ]
-    missed = ErrorTerm(UNREACHED, rows=rows, changes=np.r_[beyond, 1 / len(points)])
-    return solution.with_terms(missed).noting(mass_beyond_reach=float(beyond.sum()))
+    comparison = Comparison(reference, points, survey.rows.first, weights, survey.rng)
+    return with_reference_tested(solution, x, comparison)
 
 
 def with_density_tested(
@@ -97,12 +88,11 @@ def with_density_tested(
     weights = normalised(log_weights)
     if (
         kish_size(weights) < FEWEST_EFFECTIVE_DRAWS
-        or survey.residuals.misfit > ROUGH_FIT
+        or survey.residuals.damped_sd > ROUGH_FIT
     ):
         return solution, np.nan
     points = survey.points(survey.log_density)
-    outside, beyond = beyond_reach(points, reference, survey.rng)
-    missed = ErrorTerm(UNREACHED, rows=nearest_draws(points, outside), changes=beyond)
+    missed = unreached_at_nearest(points, *beyond_reach(points, reference, survey.rng))
     errors = ErrorModel(rows.cell, rows.grid, rows.mass, (missed,))
     if rows.is_nested:
         errors = errors.with_terms(

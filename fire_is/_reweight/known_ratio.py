@@ -14,8 +14,9 @@ from fire_is._numerics.rows import Rows, collapse
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised
 from fire_is._target.problem import Problem
 from fire_is._trust.error_model import ErrorModel
-from fire_is._trust.error_terms import allowance, nested_volumes, unseen_tail
-from fire_is._trust.solution import Findings, Solution
+from fire_is._trust.error_terms import nested_volumes, unseen_tail
+from fire_is._trust.judge import judge
+from fire_is._trust.solution import Solution
 
 NEARLY_INDEPENDENT = 0.5  # a relative efficiency that independent draws show by chance
 WELL_SAMPLED_LEVEL = 10  # independent draws with the largest ratio, which is no rarity
@@ -53,13 +54,12 @@ def weigh_by_ratios(problem: Problem, rows: Rows, log_ratios: Array) -> Solution
 
     weights = normalised(log_weights)
     by_row = rows.from_draws(weights)
-    findings = Findings.of("known", rows, by_row, pareto_k)
     errors = ErrorModel(rows.cell, rows.grid, rows.mass)
     errors = errors.with_terms(unseen_tail(rows.mass, by_row, pareto_k))
     if rows.is_nested:
-        d = findings.dimension
+        d = rows.x.shape[1]
         errors = errors.with_terms(nested_volumes(rows.first, rows.mass, by_row, d))
-    errors = replace(
-        errors.for_draws(rows), inflation=allowance(findings.independent_draws)
-    )
-    return Solution(weights, float(log_sum_exp(log_weights)), errors, findings)
+    log_evidence = float(log_sum_exp(log_weights))
+    solution = judge("known", rows, by_row, log_evidence, errors, pareto_k)
+    # Repeats of a row may differ in their ratios, so each draw keeps its own weight.
+    return replace(solution.for_draws(rows), weights=weights)

@@ -32,7 +32,7 @@ from fire_is._reweight.survey import fit_draws, survey_target
 from fire_is._target.batches import TargetError
 from fire_is._target.names import with_derived
 from fire_is._target.problem import Problem, by_convention
-from fire_is._trust.of_loop import with_loop_findings
+from fire_is._trust.of_flows import with_flow_findings
 from fire_is._trust.solution import Solution
 
 MOST_PARAMETERS_TO_CHECK = 50  # beyond, the checks would cost far more than the answer
@@ -89,7 +89,7 @@ def by_estimated_ratio(
         )
         survey = survey_target(fitted, target.function, probes, rng)
         solution = estimate_weights(survey).for_draws(fitted.rows)
-        solution = with_loop_findings(solution, survey.state, draws.values, draws.names)
+        solution = with_flow_findings(solution, survey.state, draws.values, draws.names)
         is_claimed = target.stored and not target.stored.reasons
         # Draws that differ from what the user's own function returned have not mixed.
         is_verbatim = density_facts(draws).get("verbatim")

@@ -37,7 +37,7 @@ from fire_is._sampler.protocol import Run
 from fire_is._sampler.start import Start
 from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
-from fire_is._trust.fit_errors import FitResiduals
+from fire_is._trust.error_terms import FitResiduals
 
 FEWEST_PROBES = 16  # fewer give no error
 TELLING_PROBES = 1000  # with so many, a close fit to the values adds little

@@ -1,4 +1,8 @@
-"""The points of a correction: those that were evaluated, or a surrogate's."""
+"""The answer of adaptive importance sampling with flows.
+
+Its points are those at which the target was evaluated. On a small budget they may
+instead be drawn from the fitted density, which then stands in for the target.
+"""
 
 from dataclasses import replace
 
@@ -18,15 +22,15 @@ from fire_is._sampler.protocol import Answer
 from fire_is._sampler.weighting import weigh_sample
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
 from fire_is._trust.error_model import FIT
-from fire_is._trust.fit_errors import (
+from fire_is._trust.error_terms import (
     FitResiduals,
+    misplaced_tail_mass,
     moved_mass,
     overfitting,
-    plausible_changes,
-    stray_mass,
-    unsure_walls,
+    surrogate_uncertainty,
+    uncertain_support,
 )
-from fire_is._trust.of_loop import with_loop_findings
+from fire_is._trust.of_flows import with_flow_findings
 from fire_is._trust.reach import is_past_the_ends
 from fire_is._trust.solution import Solution
 
@@ -41,16 +45,17 @@ FEWEST_FOR_QUANTILES = 250  # effective points, which leave a dozen in a 5% tail
 @one_blas_thread()
 @np.errstate(all="ignore")  # far points overflow, and then have no weight
 def answer_of_flows(state: FlowState, names: tuple[str, ...]) -> Answer:
-    """By whichever of the two is the more accurate."""
+    """Answer by the evaluated points or by the surrogate, whichever is more exact."""
     rng = state.random_stream(Stream.ANSWERING)
     by_surrogate = _by_surrogate(state, rng) if _prefers_surrogate(state) else None
     answer = by_surrogate or _by_evaluated_points(state, rng)
     return replace(
-        answer, solution=with_loop_findings(answer.solution, state, answer.x, names)
+        answer, solution=with_flow_findings(answer.solution, state, answer.x, names)
     )
 
 
 def _prefers_surrogate(state: FlowState) -> bool:
+    """Return whether the fit's bias should be less than the evaluated points' noise."""
     size = state.pool.drawn.effective_size
     if state.budget.given is None and size:
         return False
@@ -65,6 +70,7 @@ def _prefers_surrogate(state: FlowState) -> bool:
 
 
 def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
+    """Weight the evaluated points, and count the error from having fitted to them."""
     pool, density = state.pool, state.density
     sample = ReplicatedSample(pool.drawn, pool.replicates, REPLICATES)
     if pool.drawn.is_zero.all():
@@ -75,13 +81,15 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
     weighted = weigh_sample("proposal", sample, density, rng)
     solution, kept = weighted.solution, sample.values[weighted.kept]
     log_fit = density.log_density(kept)
-    gaps = FitResiduals.of(kept.log_target - log_fit, solution.weights)
-    held = normalised(log_fit - kept.log_sampler)
+    residuals = FitResiduals.of(kept.log_target - log_fit, solution.weights)
+    fit_weights = normalised(log_fit - kept.log_sampler)
     solution = solution.with_terms(
-        overfitting(density.parameters, gaps, held, solution.weights)
+        overfitting(density.parameters, residuals, fit_weights, solution.weights)
     )
     if density.has_learned_support and weighted.balanced:
-        solution = solution.with_terms(unsure_walls(weighted.balanced, pool.values))
+        solution = solution.with_terms(
+            uncertain_support(weighted.balanced, pool.values)
+        )
     solution = solution.noting(
         unsettled_modes=density.has_candidate_mode + state.lacks_modes
     )
@@ -92,25 +100,23 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
 
 
 def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
-    """Points of the fitted density, with its uncertainty. None if it is too poor."""
+    """Weight new points of the fitted density, and count its uncertainty as error.
+
+    Return None if the density is too poor to be sampled or balanced.
+    """
     density, values = state.density, state.pool.values
     batch = Proposal.around(density, far=0.0).draw(SURROGATE_POINTS, rng)
     if len(batch.x) < FEWEST_FOR_QUANTILES:
         return None
-    free = Values(batch.x, density.log_density(batch.x), batch.log_sampler)
-    sets = (batch.sobol_positions * REPLICATES).astype(np.int16)
-    weighted = weigh_sample(
-        "surrogate", ReplicatedSample(free, sets, REPLICATES), density, rng
-    )
-    balanced, standardiser, solution = (
-        weighted.balanced,
-        weighted.standardiser,
-        weighted.solution,
-    )
+    drawn = Values(batch.x, density.log_density(batch.x), batch.log_sampler)
+    replicate = (batch.sobol_positions * REPLICATES).astype(np.int16)
+    sample = ReplicatedSample(drawn, replicate, REPLICATES)
+    weighted = weigh_sample("surrogate", sample, density, rng)
+    balanced, standardiser = weighted.balanced, weighted.standardiser
     if balanced is None or standardiser is None:
         return None
-    x = free.x[weighted.kept]
-    of_parameters, of_residuals = plausible_changes(density, values, x, rng)
+    x, solution = drawn.x[weighted.kept], weighted.solution
+    of_parameters, of_residuals = surrogate_uncertainty(density, values, x, rng)
     evaluated = standardiser(values.x, density.log_density(values))
     unexplored = float(solution.weights @ is_past_the_ends(x, values.x))
     solution = solution.with_terms(
@@ -118,8 +124,8 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
             FIT, balanced, balanced.problem.points, of_parameters * solution.weights
         ),
         moved_mass(FIT, balanced, evaluated, of_residuals),
-        stray_mass(balanced, density.misfit**2 / 2),
-        unsure_walls(balanced, values) if density.has_learned_support else None,
+        misplaced_tail_mass(balanced, density.misfit**2 / 2),
+        uncertain_support(balanced, values) if density.has_learned_support else None,
     ).noting(
         misfit=density.misfit,
         mass_beyond_reach=max(unexplored, solution.findings.mass_beyond_reach),
@@ -132,7 +138,10 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
 
 
 def _without_far_tails(solution: Solution, x: Array, values: Values) -> Solution:
-    """A tail that no evaluation bears out could alone set a variance."""
+    """Take the weight from points far beyond all the `values`.
+
+    A tail that no evaluation bears out could alone set a variance.
+    """
     reach = FARTHEST_GUESS * np.ptp(values.x, axis=0)
     box = np.column_stack([values.x.min(axis=0) - reach, values.x.max(axis=0) + reach])
     weights = solution.weights * is_interior(x, box)

@@ -1,8 +1,7 @@
-"""The error of a weighted mean, for any integrand, as a few named parts.
+"""The standard error of a weighted mean, for any integrand, as a few named parts.
 
-The weights make the mean of each feature right. So an integrand is regressed on the
-features: what is left is sampling error, and the rest is as wrong as the features'
-means are. docs/diagnostics.md describes each part.
+docs/errors.md derives it. `ErrorModel._errors` follows that page from top to bottom,
+and `error_terms.py` builds the terms that the page lists.
 """
 
 from collections.abc import Callable, Mapping
@@ -30,13 +29,13 @@ ESTIMATOR = "estimator"  # the gap from a given estimator to the default
 INTEGRAND_ROWS = 16384  # at a time, which bounds the memory
 MOST_DOF = 1e6  # stands for infinity: Student's t is normal by then
 
-# From some of the draws to (len, k) values, so that no integrand is held whole.
+# It maps some of the draws' indices to (len, k) values, so no integrand is held whole.
 Integrand = Callable[[slice | Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """Of k estimates. Each array has shape (k,)."""
+    """The named parts of k standard errors, and their degrees of freedom; all (k,)."""
 
     parts: Mapping[str, Array]
     dof: Array
@@ -46,50 +45,89 @@ class Errors:
         return reduce(np.hypot, self.parts.values())
 
     def plus(self, name: str, error: Array | float) -> "Errors":
+        """Return a copy with `error` added in quadrature to the part of this name."""
         own = np.hypot(self.parts.get(name, np.zeros(len(self.dof))), error)
         return replace(self, parts={**self.parts, name: own})
 
     def times(self, factor: Array | float) -> "Errors":
+        """Return a copy with every part multiplied by `factor`."""
         parts = {name: factor * part for name, part in self.parts.items()}
         return replace(self, parts=parts)
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorTerm:
-    """Ways in which the weights may be wrong. Their effects add in quadrature.
+    """Perturbations of the answer, each about one standard error in size.
 
-    Each source shifts the log evidence and the means of the features. Further ways are
-    changes to the weights of some rows.
+    There are two kinds. One shifts the reference: its log mass and its means of the
+    features. The other changes the weights of some points. The effects of them all on
+    an estimate add in quadrature.
+
+    Attributes
+    ----------
+    name
+        The part of the error that it counts toward.
+    log_mass, features
+        The (shifts,) and (shifts, features) perturbations of the reference.
+    rows, changes
+        The indices of some points, and (len(rows),) or (changes, len(rows))
+        perturbations of their weights.
+    dof
+        The degrees of freedom, if the perturbations come from a few replicates.
     """
 
     name: str
-    log_mass: Array = field(default_factory=partial(np.zeros, 0))  # (sources,)
-    features: Array | None = None  # (sources, features)
+    log_mass: Array = field(default_factory=partial(np.zeros, 0))
+    features: Array | None = None
     rows: Array = field(default_factory=partial(np.zeros, 0, int))
-    changes: Array = field(default_factory=partial(np.zeros, 0))  # ([ways,] len(rows))
-    dof: float = MOST_DOF  # of the sources' sum of squares
+    changes: Array = field(default_factory=partial(np.zeros, 0))
+    dof: float = MOST_DOF
+
+    def effect_of_changes(self, h: Integrand, k: int) -> Array:
+        """Return the (changes, k) effects of the weights' changes on the sums of h."""
+        changes = np.atleast_2d(self.changes)
+        blocks = row_blocks(len(self.rows), INTEGRAND_ROWS)
+        return sum((changes[:, b] @ h(self.rows[b]) for b in blocks), np.zeros((1, k)))
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """Saved results hold these fields, so they must keep their meaning."""
+    """All that is needed to give any integrand a standard error.
 
-    cell: Array  # (n,) each draw's cell of the (time, chain) grid
+    Saved results hold these fields, so they must keep their meaning.
+
+    Attributes
+    ----------
+    cell, grid
+        Each of the n points' batch, in a grid of (blocks of time, groups of chains).
+        Independent replicates form a grid of one row.
+    base_weights
+        The (n,) weights before an exactly known ratio was applied. They sum to 1.
+    projection
+        The regression on the features, if the weights were balanced.
+    members, slots
+        The points that the regression uses, and the row that each has in it.
+    inflation
+        A factor on every part, for being an estimate itself.
+    """
+
+    cell: Array
     grid: tuple[int, int]
-    base_weights: Array  # (n,) sum 1: those before an exactly known ratio was applied
+    base_weights: Array
     terms: tuple[ErrorTerm, ...] = ()
     projection: Projection | None = None
-    members: Array = field(default_factory=partial(np.zeros, 0, int))  # its draws
-    slots: Array = field(default_factory=partial(np.zeros, 0, int))  # their rows there
-    inflation: float = 1.0  # a factor on every part, for being estimates themselves
+    members: Array = field(default_factory=partial(np.zeros, 0, int))
+    slots: Array = field(default_factory=partial(np.zeros, 0, int))
+    inflation: float = 1.0
 
     def with_terms(self, *terms: ErrorTerm | None) -> "ErrorModel":
+        """Return a copy with more terms. Any that is None is passed over."""
         return replace(self, terms=(*self.terms, *filter(None, terms)))
 
     def for_draws(self, rows: Rows) -> "ErrorModel":
-        """From a model of the distinct rows to one of all the draws.
+        """Turn a model of the distinct `rows` into one of all the draws.
 
-        An integrand that was recorded may differ between repeats.
+        That is needed because a recorded integrand may differ between repeated draws.
         """
         slot = np.full(len(rows.mass) + 1, -1, np.int32)
         slot[self.members] = self.slots
@@ -103,99 +141,111 @@ class ErrorModel:
             slots=slot[rows.of_draw[members]],
         )
 
-    def of_means(
-        self, weights: Array, centred: Integrand, of_reference: Array | None = None
-    ) -> Errors:
-        """Of `weights @ h`, where `centred` gives h less that mean.
+    def of_means(self, weights: Array, centred: Integrand) -> Errors:
+        """Return the errors of `weights @ h`, where `centred` is h less that mean."""
+        return self._errors(_influence_on_mean(weights, centred), centred, lambda _: 0)
 
-        Given the (sources, k) errors `of_reference`'s own mean of h, they are those of
-        the difference from it.
+    def of_gaps(self, weights: Array, centred: Integrand, deviations: Array) -> Errors:
+        """Return the errors of `weights @ h` less a reference's own mean of h.
+
+        `deviations` are the reference's (replicates, k) errors in that mean. Weights
+        that were balanced to the same reference share most of them, which then cancels.
         """
-
-        def direct(term: ErrorTerm) -> Array | float:
-            is_shared = of_reference is not None and term.name == REFERENCE
-            return -np.asarray(of_reference) if is_shared else 0.0
-
-        return self._errors(lambda r: centred(r) * weights[r, None], centred, direct)
+        if self.projection is None:
+            own = np.linalg.norm(deviations, axis=0)
+            return self.of_means(weights, centred).plus(REFERENCE, own)
+        return self._errors(
+            _influence_on_mean(weights, centred),
+            centred,
+            lambda term: -deviations if term.name == REFERENCE else 0,
+        )
 
     def of_integrals(self, weights: Array, h: Array) -> Errors:
-        """The same for the integrals of (n, k) h, in units of the evidence."""
+        """Return the errors of the integrals of (n, k) h, in units of the evidence."""
         mean = weights @ h
 
-        def summands(rows: slice | Array) -> Array:
+        def influence(rows: slice | Array) -> Array:
             expected = np.outer(self.base_weights[rows], mean)
             return h[rows] * weights[rows, None] - expected
 
         return self._errors(
-            summands, lambda rows: h[rows], lambda term: np.outer(term.log_mass, mean)
+            influence, lambda rows: h[rows], lambda term: np.outer(term.log_mass, mean)
         )
 
     def of_log_evidence(self, weights: Array) -> Errors:
+        """Return the error of the log evidence, which is that of the integral of 1."""
         return self.of_integrals(weights, np.ones((len(weights), 1)))
 
     @one_blas_thread()
     def _errors(
         self,
-        summands: Integrand,
+        influence: Integrand,
         h: Integrand,
         direct: Callable[[ErrorTerm], Array | float],
     ) -> Errors:
-        """Of the sum of the `summands` of `h`.
+        """Return the errors of k estimates, given each point's `influence` on them.
 
-        `direct` gives the effects of a term's sources, beside those through features.
+        `direct` gives the effects of a term's shifts of the reference, beside those
+        that act through the features.
         """
-        cells = self.grid[0] * self.grid[1]
-        sums = np.asarray(
-            sum(
-                group_sums(summands(part), self.cell[part], None, cells)
-                for part in row_blocks(len(self.cell), INTEGRAND_ROWS)
-            )
-        )
+        sums = self._batch_sums(influence)
         k = sums.shape[1]
         shifts = [np.zeros((len(t.log_mass), k)) + direct(t) for t in self.terms]
-        biases = [_effect_of_changes(term, h, k) for term in self.terms]
-        # Scaled to 1, so that squares and single precision lose nothing.
-        scale = np.abs(np.vstack([sums, *shifts, *biases])).max(axis=0)
+        changes = [term.effect_of_changes(h, k) for term in self.terms]
+        # All are scaled to 1, so that squares and single precision lose nothing.
+        scale = np.abs(np.vstack([sums, *shifts, *changes])).max(axis=0)
         scale[scale == 0] = 1
-        sums, slopes = self._regressed(sums / scale, lambda r: summands(r) / scale)
+
+        sums, slopes = self._regressed(sums / scale, lambda r: influence(r) / scale)
         variance, dof = variance_of_sum(sums.reshape(*self.grid, -1))
         variances = {SAMPLING: variance}
         estimated: list[tuple[Array, Array | float]] = [(variance, dof)]
         if self.projection is not None:
-            variances[IMBALANCE] = (self.projection.cell_sums.sum(axis=0) @ slopes) ** 2
-        for term, shift, bias in zip(self.terms, shifts, biases, strict=True):
+            variances[IMBALANCE] = (self.projection.imbalance @ slopes) ** 2
+        for term, shift, change in zip(self.terms, shifts, changes, strict=True):
             through_features = 0 if term.features is None else term.features @ slopes
-            own = np.sum((shift / scale + through_features) ** 2, axis=0)
-            of_changes = np.sum((bias / scale) ** 2, axis=0)
-            estimated.append((own + of_changes * (len(bias) > 1), term.dof))
-            variances[term.name] = variances.get(term.name, 0) + own + of_changes
-        dof = combined_dof(
-            np.sum(list(variances.values()), axis=0), estimated, MOST_DOF
-        )
-        parts = {name: np.sqrt(variance) for name, variance in variances.items()}
-        return Errors(parts, dof).times(self.inflation * scale)
+            of_shifts = np.sum((shift / scale + through_features) ** 2, axis=0)
+            of_changes = np.sum((change / scale) ** 2, axis=0)
+            variances[term.name] = variances.get(term.name, 0) + of_shifts + of_changes
+            # A single change is a bound on a bias, and has no degrees of freedom.
+            estimated.append((of_shifts + of_changes * (len(change) > 1), term.dof))
 
-    def _regressed(self, sums: Array, summands: Integrand) -> tuple[Array, Array]:
-        """What the features leave of the (cells, k) `sums`; (features, k) slopes."""
+        total = np.sum(list(variances.values()), axis=0)
+        parts = {name: np.sqrt(variance) for name, variance in variances.items()}
+        errors = Errors(parts, combined_dof(total, estimated, MOST_DOF))
+        return errors.times(self.inflation * scale)
+
+    def _batch_sums(self, influence: Integrand) -> Array:
+        """Return the (cells, k) sums of the influence values over each batch."""
+        cells = self.grid[0] * self.grid[1]
+        return np.asarray(
+            sum(
+                group_sums(influence(part), self.cell[part], None, cells)
+                for part in row_blocks(len(self.cell), INTEGRAND_ROWS)
+            )
+        )
+
+    def _regressed(self, sums: Array, influence: Integrand) -> tuple[Array, Array]:
+        """Take what the features explain out of the (cells, k) batch `sums`.
+
+        Return the centred remainders, and the (features, k) slopes.
+        """
         slopes = np.zeros((1, 0, sums.shape[1]))
         if (projection := self.projection) is not None:
             size = len(projection.weights)
-            sampled = group_sums(summands(self.members), self.slots, None, size)
+            sampled = group_sums(influence(self.members), self.slots, None, size)
             slopes = projection.slopes(sampled)
             folds = fold_of(np.arange(len(sums)), self.grid)
             for fold, own_slopes in enumerate(slopes):
                 sums[folds == fold] -= projection.cell_sums[folds == fold] @ own_slopes
-        return sums - np.outer(self._cell_weights, sums.sum(axis=0)), slopes.mean(
-            axis=0
-        )
+        centred = sums - np.outer(self._cell_weights, sums.sum(axis=0))
+        return centred, slopes.mean(axis=0)
 
     @cached_property
     def _cell_weights(self) -> Array:
         return np.bincount(self.cell, self.base_weights, self.grid[0] * self.grid[1])
 
 
-def _effect_of_changes(term: ErrorTerm, h: Integrand, k: int) -> Array:
-    """(ways, k)"""
-    changes = np.atleast_2d(term.changes)
-    blocks = row_blocks(len(term.rows), INTEGRAND_ROWS)
-    return sum((changes[:, b] @ h(term.rows[b]) for b in blocks), np.zeros((1, k)))
+def _influence_on_mean(weights: Array, centred: Integrand) -> Integrand:
+    """Return each point's influence value: its weight times the centred integrand."""
+    return lambda rows: centred(rows) * weights[rows, None]

@@ -1,6 +1,7 @@
-"""A check on weights: their means of test functions that were never fitted."""
+"""The held-out residual: a test of weights on functions that they were not fitted to.
 
-from dataclasses import dataclass
+The Fredholm equation must hold for any test function, so it is tried on random ones.
+"""
 
 import numpy as np
 
@@ -14,14 +15,9 @@ from fire_is._trust.error_model import ErrorModel
 TEST_FUNCTIONS = 32  # their root mean square is then known to about 12%
 WIDEST_OFFSET = 1.5  # standard deviations; half-spaces farther out hold few draws
 WAVE_NUMBER = 2  # for each standard deviation: too fast for a quadratic to follow
-LEAST_VARIANCE = 1e-4  # of a test function, so that a constant one scores nothing
-LEAST_ERROR = 1e-4  # of its spread, the rounding of sums in single precision
-
-
-@dataclass(frozen=True)
-class Residual:
-    size: float  # root mean square, in the test functions' own standard deviations
-    score: float  # root mean square, in standard errors
+# Sums in single precision are rounded by about this much. It is a floor on each test
+# function's variance, and on its error as a share of its spread.
+ROUNDING = 1e-4
 
 
 def held_out_residual(
@@ -30,8 +26,12 @@ def held_out_residual(
     errors: ErrorModel,
     reference: Reference,
     rng: np.random.Generator,
-) -> Residual:
-    """Compare weighted (n, d) draws with the reference, on half-spaces and waves."""
+) -> tuple[float, float]:
+    """Compare weighted (n, d) points with the reference, on half-spaces and waves.
+
+    Return the root mean square gap between their means of those test functions: first
+    in the functions' own standard deviations, and then in standard errors.
+    """
     mean, covariance = weighted_moments(reference.points.x, reference.weights)
     sd = np.sqrt(np.diag(covariance))
     sd = sd + 1e-9 * np.abs(x[weights.argmax()] - mean) + 1e-150
@@ -46,7 +46,7 @@ def held_out_residual(
         for_steps, for_waves = np.split(along.astype(np.float32), 2)
         return np.vstack([for_steps > 0, np.cos(WAVE_NUMBER * for_waves)])
 
-    wanted, wanted_errors = reference.integrate(lambda points: tests(points.x))
+    expected, deviations = reference.integrate(lambda points: tests(points.x))
     found = np.zeros(TEST_FUNCTIONS)
     squares = np.zeros(TEST_FUNCTIONS)
     for part in row_blocks(len(x), BLOCK_ROWS):
@@ -54,17 +54,14 @@ def held_out_residual(
         shares = weights[part].astype(np.float32)
         found += values @ shares
         squares += (values * values) @ shares
-    gaps = found - wanted
-    spread = np.sqrt(squares - found**2 + gaps**2 + LEAST_VARIANCE)
-    stderr = errors.of_means(
-        weights, lambda rows: tests(x[rows]).T - found, wanted_errors
+    gaps = found - expected
+    spread = np.sqrt(squares - found**2 + gaps**2 + ROUNDING)
+    stderr = errors.of_gaps(
+        weights, lambda rows: tests(x[rows]).T - found, deviations
     ).stderr
     # A half-space may hold a little of the target, and not one draw.
-    stderr += LEAST_ERROR * spread + 1 / len(x)
-    return Residual(
-        size=_root_mean_square(gaps / spread),
-        score=_root_mean_square(gaps / stderr),
-    )
+    stderr += ROUNDING * spread + 1 / len(x)
+    return _root_mean_square(gaps / spread), _root_mean_square(gaps / stderr)
 
 
 def _root_mean_square(values: Array) -> float:

@@ -1,4 +1,4 @@
-"""Checks for target mass where no draw went, which no weights can stand for."""
+"""The target's mass where no draw went, which no weights can stand for."""
 
 import numpy as np
 
@@ -7,8 +7,9 @@ from fire_is._balance.reference import Reference
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.neighbours import gaps_in_spacings
-from fire_is._numerics.pareto import EDGE_RANK, tail_end
+from fire_is._numerics.pareto import tail_end
 from fire_is._numerics.weights import stratified_indices
+from fire_is._trust.error_model import UNREACHED, ErrorTerm
 
 REACH_SAMPLE = 2048  # points of the reference; enough to measure a share of 1%
 MOST_DIMENSIONS_FOR_HOLES = 4  # in more, every point is far from its neighbours
@@ -20,38 +21,44 @@ NEAREST_SAMPLE, NEAREST_BLOCK = 8192, 256  # draws by points, in 16 MB of distan
 def beyond_reach(
     draws: Points, reference: Reference, rng: np.random.Generator
 ) -> tuple[Points, Array]:
-    """The part of the reference that lies where no draw went: points, and weights."""
+    """Return points of the reference that lie where no draw went, and their weights.
+
+    Such a point is more extreme than any draw, in a coordinate, in its low density or
+    in its high importance ratio. In a few dimensions it may also lie in a hole.
+    """
     resampled = stratified_indices(reference.weights, REACH_SAMPLE, rng)
     picked, repeats = np.unique(resampled, return_counts=True)
-    probes = reference.points[picked]
-    pairs = zip(_extremities(draws), _extremities(probes), strict=True)
+    tried = reference.points[picked]
+    pairs = zip(_extremities(draws), _extremities(tried), strict=True)
     beyond = np.any([new > tail_end(old) for old, new in pairs], axis=0)
     d = draws.x.shape[1]
     if d <= MOST_DIMENSIONS_FOR_HOLES and len(draws) > FEWEST_DRAWS_FOR_HOLES:
         stride = -(-len(draws) // MOST_DRAWS_FOR_HOLES)
-        gaps = gaps_in_spacings(draws.z[::stride], probes.z, EDGE_RANK - 1)
-        beyond |= gaps > HOLE_WIDTH
-    return probes[beyond], repeats[beyond] / REACH_SAMPLE
+        beyond |= gaps_in_spacings(draws.z[::stride], tried.z) > HOLE_WIDTH
+    return tried[beyond], repeats[beyond] / REACH_SAMPLE
 
 
 def is_past_the_ends(x: Array, known: Array) -> Array:
-    """(n,) which of (n, d) points lie beyond the `known` ones, in some parameter."""
+    """Mark those of (n, d) points that lie beyond the `known` ones in any parameter."""
     low = [-tail_end(-column) for column in known.T]
     high = [tail_end(column) for column in known.T]
     return ~is_interior(x, np.column_stack([low, high]))
 
 
-def nearest_draws(draws: Points, points: Points) -> Array:
-    """The index of a draw close to each point: the closest, unless they are many."""
+def unreached_at_nearest(draws: Points, outside: Points, mass: Array) -> ErrorTerm:
+    """Return the error term that gives the `mass` of each outside point to a draw.
+
+    It is the nearest draw; or, if there are very many, the nearest in a subsample.
+    """
     stride = -(-len(draws) // NEAREST_SAMPLE)
     z = draws.z[::stride]
     norms = np.einsum("nd,nd->n", z, z)
-    nearest = np.empty(len(points), np.intp)
-    for part in row_blocks(len(points), NEAREST_BLOCK):
-        nearest[part] = (norms - 2 * points.z[part] @ z.T).argmin(axis=1)
-    return stride * nearest
+    nearest = np.empty(len(outside), np.intp)
+    for part in row_blocks(len(outside), NEAREST_BLOCK):
+        nearest[part] = (norms - 2 * outside.z[part] @ z.T).argmin(axis=1)
+    return ErrorTerm(UNREACHED, rows=stride * nearest, changes=mass)
 
 
 def _extremities(points: Points) -> list[Array]:
-    """For each way in which a point can be extreme, how far each point is so."""
+    """Return a score of the points for each way in which a point can be extreme."""
     return [*points.x.T, *-points.x.T, -points.log_fitted, points.log_ratio]
