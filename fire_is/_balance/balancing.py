@@ -1,7 +1,7 @@
-"""The Fredholm equation, solved: weights whose feature means equal the reference's.
+"""The solver of the Fredholm equation: weights that match a reference's feature means.
 
-They are an exponential tilt of the draws' mass. This is entropy balancing (Hainmueller,
-https://doi.org/10.1093/pan/mpr025), with a ridge.
+The weights are an exponential tilt of the draws' mass. This is entropy balancing
+(Hainmueller, https://doi.org/10.1093/pan/mpr025), with a ridge.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from fire_is._balance.tilt import Tilt, evaluate_tilt, solve_tilt
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import kish_size, subsample
 
-# Gram matrices rest on one row in SAMPLING_STRIDE, within these limits.
+# Gram matrices are estimated from one row in SAMPLING_STRIDE, within these limits.
 SAMPLING_STRIDE = 16
 FEWEST_SAMPLED, FEWEST_SAMPLED_PER_PARAMETER = 8192, 240
 # With millions of rows a truer Hessian saves a whole pass, so the upper limit grows.
@@ -30,7 +30,8 @@ OTHERS_PER_PARAMETER = 8  # features beside the products
 MOST_FEATURES = 1700  # the Gram matrices cost their square
 
 LEAST_RIDGE = 3e-5  # of a feature's variance; single precision resolves no less
-CORE_RIDGE, LEAST_CORE_RIDGE = 0.01, 1e-6  # of the others' ridge, and of the variance
+# The core features get this share of the usual ridge, plus this share of the variance.
+CORE_RIDGE, LEAST_CORE_RIDGE = 0.01, 1e-6
 
 # Each stage of the solve stops at a Newton decrement, or after so many passes.
 CORE_DECREMENT = 1e-4
@@ -42,82 +43,106 @@ SAMPLE_PASSES, STORED_PASSES, STREAMED_PASSES = 60, 80, 20
 
 @dataclass(frozen=True, eq=False)
 class BalancingProblem:
-    """Find weights on the `points` that integrate features as `reference` does."""
+    """The m points to be weighted, and the reference that they must match.
+
+    Attributes
+    ----------
+    mass
+        The (m,) weights before the tilt, with sum 1.
+    cell, grid
+        Each point's batch, in ascending order; and the shape of the grid of batches,
+        which is (blocks of time, groups of chains) or (1, replicates).
+    """
 
     points: Points
-    mass: Array  # (m,) their weights before the tilt, with sum 1
-    # Errors come from sums over the cells of a grid: stretches of time by chains, or
-    # one row of replicates.
-    cell: Array  # (m,) ascending
+    mass: Array
+    cell: Array
     grid: tuple[int, int]
     reference: Reference
 
 
 @dataclass(frozen=True, eq=False)
 class BalancedWeights:
+    """The (m,) weights that solve a problem, with all that their errors need.
+
+    Attributes
+    ----------
+    centre
+        The (features,) means of the features under the reference.
+    centre_deviations
+        The (replicates, features) errors, whose squares sum to the variances of those
+        means.
+    projection, sampled
+        The regression on the features, and the indices of the points that it uses.
+    """
+
     problem: BalancingProblem
-    weights: Array  # (m,)
+    weights: Array
     basis: Basis
-    centre: Array  # (features,) their means under the reference
-    centre_deviations: (
-        Array  # (sets, features) whose squares sum to the variances of those
-    )
+    centre: Array
+    centre_deviations: Array
     projection: Projection
-    sampled: Array  # the points that the projection holds
+    sampled: Array
 
     def features(self, points: Points) -> Array:
-        """(features, len(points)), centred."""
+        """Return the (features, len(points)) features, less their reference means."""
         return self.basis(points) - self.centre[:, None]
 
 
 def sample_rows(
-    log_fitted: Array, mass: Array, rough: Array, d: int, rng: np.random.Generator
+    log_fitted: Array, mass: Array, guess: Array, d: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Indices of rows enough for a regression, and the chance that each had.
+    """Return a subsample of rows for a regression, and their inclusion probabilities.
 
-    Those in the tails of their `log_fitted` density are favoured, as they have the most
-    leverage. So are those with large `rough` weights toward the target. All are (m,).
+    Rows in the tails of their `log_fitted` density are favoured, as they have the most
+    leverage. So are those that are heavy in `guess`, a rough estimate of the weights.
+    All three arrays are (m,).
     """
     fewest = max(FEWEST_SAMPLED, FEWEST_SAMPLED_PER_PARAMETER * d)
     most = np.clip(len(mass) / MOST_SAMPLED_STRIDE, *MOST_SAMPLED)
     size = int(np.clip(len(mass) / SAMPLING_STRIDE, fewest, most))
     depths = np.median(log_fitted[::SAMPLING_STRIDE]) - log_fitted
     rarity = mass * np.exp(np.minimum(depths / 2, HIGHEST_LOG_RARITY))
-    return subsample(mass + 2 * rough + rarity / rarity.sum(), size, rng)
+    return subsample(mass + 2 * guess + rarity / rarity.sum(), size, rng)
 
 
-def basis_size(rough: Array, sampled: int, d: int) -> int:
+def basis_size(guess: Array, sampled: int, d: int) -> int:
+    """Return how many features the `sampled` rows can support, given rough weights."""
     with_products = d * (d + 1) // 2 + OTHERS_PER_PARAMETER * d
     most = min(max(USUAL_FEATURES, with_products), MOST_FEATURES)
-    return int(min(min(kish_size(rough), sampled) / ROWS_PER_FEATURE, most))
+    return int(min(min(kish_size(guess), sampled) / ROWS_PER_FEATURE, most))
 
 
 def balance_weights(
-    equation: BalancingProblem,
+    problem: BalancingProblem,
     purpose: Purpose,
     rng: np.random.Generator,
     log_offset: Array | float = 0.0,
 ) -> BalancedWeights:
-    """Tilt the points' mass, times exp(`log_offset`), to match the reference."""
-    points, mass, cell = equation.points, equation.mass, equation.cell
+    """Tilt the points' mass until their means of the features match the reference's.
+
+    The tilt starts from the mass times exp(`log_offset`), which holds whatever is
+    already known of the log weights.
+    """
+    points, mass, cell = problem.points, problem.mass, problem.cell
     d = points.x.shape[1]
-    rough = truncated_weights(points.log_ratio, mass, d)
-    chosen, inclusion = sample_rows(points.log_fitted, mass, rough, d, rng)
-    layout_weights = rough[chosen] / inclusion
+    guess = truncated_weights(points.log_ratio, mass, d)
+    chosen, inclusion = sample_rows(points.log_fitted, mass, guess, d, rng)
+    layout_weights = guess[chosen] / inclusion
     layout_weights /= layout_weights.sum()
-    size = basis_size(rough, len(chosen), d)
+    size = basis_size(guess, len(chosen), d)
     basis = Basis(points[chosen], layout_weights, size, rng, purpose)
-    means, reference_errors = equation.reference.integrate(basis)
+    means, reference_errors = problem.reference.integrate(basis)
     centre = means.astype(np.float32)
     features = FeatureBlocks(basis, points, centre, cell)
     sample = features.at(chosen)
 
-    # A feature whose reference mean is noisy is held loosely; so are all, when the
-    # draws are few.
+    # A feature whose reference mean is noisy is matched loosely. So are all of them,
+    # when the draws are few.
     single = layout_weights.astype(np.float32)
     variances = np.einsum("ms,ms,s->m", sample, sample, single) + 1e-8
     noise = (reference_errors**2).sum(axis=0)
-    penalty = variances * max(1 / kish_size(rough), LEAST_RIDGE) + noise
+    penalty = variances * max(1 / kish_size(guess), LEAST_RIDGE) + noise
     core = slice(basis.core)
     penalty[core] = LEAST_CORE_RIDGE * variances[core] + CORE_RIDGE * penalty[core]
 
@@ -129,25 +154,29 @@ def balance_weights(
     tilt = _solve(features, log_mass, penalty, sampled, start, reference_noise)
 
     weights = np.exp(tilt.log_weights)
-    cell_sums = np.zeros((equation.grid[0] * equation.grid[1], basis.size))
+    cell_sums = np.zeros((problem.grid[0] * problem.grid[1], basis.size))
     np.add.at(cell_sums, cell[features.piece_starts], tilt.block_sums)
     projection = Projection(
         features=sample,
         penalty=penalty,
         weights=weights[chosen] / inclusion,
         inclusion=inclusion,
-        folds=fold_of(cell[chosen], equation.grid),
+        folds=fold_of(cell[chosen], problem.grid),
         cell_sums=cell_sums,
     )
     return BalancedWeights(
-        equation, weights, basis, centre, reference_errors, projection, chosen
+        problem, weights, basis, centre, reference_errors, projection, chosen
     )
 
 
 def solve_on_sample(
     sample: tuple[Array, Array], penalty: Array, start: Array, decrement: float
 ) -> Array:
-    """The tilt of the first len(`start`) features. `sample` is (features, log mass)."""
+    """Solve for the coefficients of the first len(`start`) features, on a subsample.
+
+    `sample` holds its features and its log masses. The solve stops at a Newton
+    `decrement`.
+    """
     features = sample[0][: len(start)]
     log_mass = sample[1]
     return solve_tilt(
@@ -169,7 +198,10 @@ def _solve(
     start: Array,
     reference_noise: float,
 ) -> Tilt:
-    """On every row. `reference_noise` is its error, as a Newton decrement."""
+    """Solve for the tilt on every row, with the Hessian taken from the `sample`.
+
+    `reference_noise` is the reference's own error, expressed as a Newton decrement.
+    """
     if features.stored:
         decrement = FINE_DECREMENT / len(log_mass)
         theta = solve_tilt(

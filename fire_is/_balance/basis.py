@@ -1,4 +1,4 @@
-"""The features φ of the Fredholm equation: global shapes, steps, Gaussian kernels."""
+"""The features φ of the Fredholm equation: polynomials, steps and Gaussian kernels."""
 
 from enum import Enum, auto
 
@@ -10,8 +10,8 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import gaussian_kernel
 from fire_is._numerics.weights import subsample, weighted_moments, weighted_quantiles
 
-REACH = 1.5  # times the range of the points, at which the squares are cut off
-PRODUCT_REACH = 1.1  # the same for products, which are many more
+REACH = 1.5  # times the range of the points, where x and its square are clipped
+PRODUCT_REACH = 1.1  # the same for the products, which are many more
 STEPS_PER_COORDINATE = 5
 ROOM_PER_STEP = 3  # features, so that most of the room is left for kernels
 MOST_STEPS_INTO_TAILS = 16
@@ -29,20 +29,21 @@ NARROWEST_KERNEL = 2e-5  # of its centre's squared norm, or rounding would hide 
 class Purpose(Enum):
     """What the features are for, which decides a few of them."""
 
-    REGRESSION = auto()  # a function of the place alone, so log q is no feature
-    DRAWS = auto()  # of an unknown density, which the features must be able to undo
-    QUANTILES = auto()  # of points whose density is known, and covers the tails well
+    REGRESSION = auto()  # for a function of x alone, so log q is no feature
+    DRAWS = auto()  # for draws of an unknown density, which the tilt must undo
+    QUANTILES = auto()  # for points of a known density that covers the tails well
 
 
 class Basis:
     """About `size` features, laid out over `points` with (len(points),) `weights`.
 
-    In order: each coordinate and its square, the log densities, and membership of each
-    mode, which are the `core` and are matched almost exactly. Then, as
-    far as there is room: products, slopes within modes, steps and kernels.
+    The first `core` features are matched almost exactly. They are each coordinate and
+    its square, the log densities, and each mode's responsibility. As far as there is
+    room, they are followed by products of coordinates, slopes within each mode, smooth
+    steps and kernels.
 
-    Features that could grow without limit are cut off near the edge of the points, so
-    that no lone probe or draw out there can steer the solution.
+    Every feature is clipped near the edge of the points, so that no lone point of the
+    reference out there can steer the solution.
     """
 
     def __init__(
@@ -83,12 +84,13 @@ class Basis:
         self.size = size - room + len(self._centres)
 
     def __call__(self, points: Points) -> Array:
-        """(size, len(points)), in single precision."""
+        """Return the (size, len(points)) features, in single precision."""
         d = points.x.shape[1]
         out = np.empty((self.size, len(points)), np.float32)
         used = 0
 
         def take(count: int) -> Array:
+            """Return the next `count` rows of the output."""
             nonlocal used
             used += count
             return out[used - count : used]
@@ -107,8 +109,8 @@ class Basis:
         if self._has_local_slopes:
             for share, mean in zip(responsibilities, self._mode_means, strict=True):
                 np.multiply(share, z - mean[:, None], out=take(d))
-        for places, widths in self._steps:
-            np.tanh((standard - places[:, None]) / widths[:, None], out=take(d))
+        for locations, widths in self._steps:
+            np.tanh((standard - locations[:, None]) / widths[:, None], out=take(d))
         if len(self._centres):
             kernels = take(len(self._centres)).T
             located = standard.T @ self._metric
@@ -116,7 +118,11 @@ class Basis:
         return out
 
     def _log_densities(self, points: Points) -> list[Array]:
-        """log q is the exact tilt for a tempered chain, log q/g a rough one for any."""
+        """Return the log densities that serve as features.
+
+        log q is the exact tilt for a tempered chain, and log q/g is a rough one for any
+        draws.
+        """
         if self._purpose is Purpose.REGRESSION:
             return [points.log_fitted]
         if self._purpose is Purpose.QUANTILES:
@@ -126,7 +132,7 @@ class Basis:
     def _ranges_of_densities(
         self, points: Points, weights: Array
     ) -> list[tuple[float, float, float]]:
-        """The lowest, mean and highest value of each log density."""
+        """Return the lowest, mean and highest value of each log density."""
         ranges = []
         for density in self._log_densities(points):
             finite = np.isfinite(density)
@@ -140,6 +146,7 @@ class Basis:
         return ranges
 
     def _place_steps(self, standard: Array, weights: Array, room: int) -> None:
+        """Set the locations and widths of the steps, given `room` for more features."""
         d = standard.shape[1]
         if self._purpose is Purpose.QUANTILES:
             count = np.clip(TAIL_STEPS_SHARE * room // d, 0, MOST_STEPS_INTO_TAILS)
@@ -157,8 +164,9 @@ class Basis:
         count: int,
         rng: np.random.Generator,
     ) -> None:
-        # Halfway to whitening: thin directions are resolved, yet the long ones, along
-        # which integrands vary, lead.
+        """Centre `count` kernels on points, each as wide as its neighbours are far."""
+        # The metric goes halfway to whitening. Thin directions are then resolved, yet
+        # the long ones, along which integrands vary, still count for more.
         variances, axes = np.linalg.eigh(correlation)
         self._metric = (axes / np.maximum(variances, 1e-8) ** 0.25).astype(np.float32)
         if count < FEWEST_KERNELS:
@@ -175,23 +183,23 @@ class Basis:
 
 
 def _column_ranges(x: Array) -> Array:
-    """(2, d, 1) from (n, d), to clip (d, n) points with."""
+    """Return the ranges of (n, d) points, shaped (2, d, 1) to clip (d, n) points."""
     return np.array([x.min(axis=0), x.max(axis=0)], np.float32)[:, :, None]
 
 
 def _steps_in_bulk(standard: Array, count: int) -> tuple[Array, Array]:
-    """Places and widths, both (count, d), of broad steps in (n, d) coordinates."""
-    places = np.quantile(standard, (np.arange(count) + 0.5) / max(count, 1), axis=0)
+    """Return the (count, d) locations and widths of broad steps at even quantiles."""
+    locations = np.quantile(standard, (np.arange(count) + 0.5) / max(count, 1), axis=0)
     two_sd = np.diff(np.quantile(standard, [0.16, 0.84], axis=0), axis=0)
-    return places, np.broadcast_to(two_sd / 4 + NARROWEST_STEP, places.shape)
+    return locations, np.broadcast_to(two_sd / 4 + NARROWEST_STEP, locations.shape)
 
 
 def _steps_into_tails(
     standard: Array, weights: Array, count: int
 ) -> tuple[Array, Array]:
-    """The same for sharper steps, evenly spaced in normal scores."""
+    """Return the (count, d) locations and widths of steps at even normal scores."""
     spacing = 2 * OUTERMOST_SCORE / max(count, 1)
     scores = spacing * (np.arange(count) - (count - 1) / 2)
     levels = ndtr(scores + min(spacing, 1) * np.array([[0], [-0.5], [0.5]]))
-    places, lower, upper = weighted_quantiles(standard, weights, levels)
-    return places, (upper - lower) / 2 + NARROWEST_STEP
+    locations, lower, upper = weighted_quantiles(standard, weights, levels)
+    return locations, (upper - lower) / 2 + NARROWEST_STEP

@@ -14,7 +14,11 @@ MOST_STORED_FEATURES = 40_000_000  # 160 MB; with more, each pass makes them aga
 
 
 class FeatureBlocks:
-    """Features less their (size,) `centre`, for `points` in (m,) ascending cells."""
+    """The centred features of many points, kept in memory or else made on each pass.
+
+    `centre` is subtracted from the features. `cell` gives each point's batch, in
+    ascending order.
+    """
 
     def __init__(
         self, basis: Basis, points: Points, centre: Array, cell: Array
@@ -28,7 +32,10 @@ class FeatureBlocks:
         self.stored = list(self._make()) if fits_in_memory else []
 
     def pieces(self) -> Iterator[tuple[slice, Array]]:
-        """The blocks, cut where a cell ends, so that a pass gives the cells' sums."""
+        """Yield slices of the rows with their features, cut wherever a batch ends.
+
+        So one pass gives the sums over each batch.
+        """
         for part, block in self.stored or self._make():
             inside = slice(*np.searchsorted(self.piece_starts, [part.start, part.stop]))
             starts = self.piece_starts[inside].tolist()
@@ -37,7 +44,7 @@ class FeatureBlocks:
                 yield slice(start, stop), piece
 
     def at(self, chosen: Array) -> Array:
-        """(size, len(chosen)) for ascending indices of rows."""
+        """Return the (size, len(chosen)) features at ascending indices of rows."""
         if self.stored and len(chosen) == len(self._points):
             return np.hstack([block for _, block in self.stored])
         features = np.empty((self._basis.size, len(chosen)), np.float32)
@@ -47,6 +54,7 @@ class FeatureBlocks:
         return features
 
     def _make(self) -> Iterator[tuple[slice, Array]]:
+        """Compute the features afresh, and yield each block after its slice of rows."""
         for part in row_blocks(len(self._points), BLOCK_ROWS):
             block = self._basis(self._points[part])
             block -= self._centre

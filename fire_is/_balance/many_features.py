@@ -12,16 +12,18 @@ from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import group_sums
 
 FEWEST_IN_VARIANCE = 10  # effective points; a normal's square has one in fifteen
-MOST_PASSES = 150
-# Of the first gap. The jackknife's misses count as error, so the tilt's are smaller.
+MOST_PASSES = 150  # over the features, which bounds the time
+# These are shares of the initial imbalance. What the tilt leaves counts as error, so
+# its tolerance is the smaller.
 TILT_TOLERANCE, JACKKNIFE_TOLERANCE = 0.003, 0.03
-ROWS_AT_ONCE = 256
+ROWS_AT_ONCE = 256  # so that their features stay in the processor's cache
 
 
 def standardise(features: Array, weights: Array) -> None:
     """Make the (n, kinds, d) features of each coordinate orthonormal, in place.
 
-    One whose variance lies in a few points becomes zero: its mean says nothing sure.
+    A feature whose variance comes from a few points is set to zero, since its mean
+    would be too uncertain to match.
     """
     kinds = features.shape[1]
     grams = np.zeros((features.shape[2], kinds, kinds))
@@ -32,15 +34,17 @@ def standardise(features: Array, weights: Array) -> None:
         fourths += np.tensordot(shares**2, np.square(block**2), 1)
         for one, other in np.transpose(np.tril_indices(kinds)).tolist():
             grams[:, one, other] += shares @ (block[:, one] * block[:, other])
-    is_sure = np.einsum("djj->jd", grams) ** 2 > FEWEST_IN_VARIANCE * fourths
-    grams = np.where(is_sure.T[:, None] & is_sure.T[:, :, None], grams, np.eye(kinds))
+    is_stable = np.einsum("djj->jd", grams) ** 2 > FEWEST_IN_VARIANCE * fourths
+    grams = np.where(
+        is_stable.T[:, None] & is_stable.T[:, :, None], grams, np.eye(kinds)
+    )
     grams[:, range(kinds), range(kinds)] *= 1 + 1e-3
     factors = np.linalg.inv(np.linalg.cholesky(grams + 1e-30 * np.eye(kinds))).astype(
         np.float32
     )
     for rows in blocks:
         block = features[rows]
-        block[:, ~is_sure] = 0
+        block[:, ~is_stable] = 0
         for one in reversed(range(kinds)):
             block[:, one] = sum(
                 block[:, other] * factors[:, one, other] for other in range(one + 1)
@@ -48,7 +52,7 @@ def standardise(features: Array, weights: Array) -> None:
 
 
 def tilted(features: Array, mass: Array, ridge: float) -> Array:
-    """(n,) weights, near the `mass`, under which the (n, m) features average zero."""
+    """Tilt the (n,) `mass` until the weighted means of the (n, m) features are 0."""
     log_mass, penalty = np.log(mass), np.full(features.shape[1], ridge)
     blocks = [(rows, features[rows].T) for rows in row_blocks(len(mass), ROWS_AT_ONCE)]
 
@@ -56,7 +60,7 @@ def tilted(features: Array, mass: Array, ridge: float) -> Array:
         tilt = evaluate_tilt(lambda: blocks, log_mass, penalty, theta * first)
         return tilt.objective / first**2, tilt.gradient / first
 
-    # In units of the first gap, since the optimiser's first step has length 1.
+    # The unit is the initial imbalance, since the optimiser's first step has length 1.
     first = float(np.linalg.norm(mass.astype(np.float32) @ features)) + TINY**0.25
     options = {
         "maxfun": MOST_PASSES,
@@ -75,14 +79,14 @@ def tilted(features: Array, mass: Array, ridge: float) -> Array:
 def jackknife(
     features: Array, weights: Array, chain: Array, ridge: float
 ) -> tuple[Array, Array]:
-    """Changes to the weights, each from one Newton step.
+    """Return the changes to the weights from which the chains' errors are found.
 
     Returns
     -------
     without_chain : ndarray, shape (chains, n)
-        From leaving out each chain, and balancing anew.
+        From leaving out each chain, and balancing again by one Newton step.
     without_gap : ndarray, shape (n,)
-        From closing the gap that the weights leave.
+        From one Newton step that closes the imbalance which the ridge leaves.
     """
     is_own = chain[:, None] == np.arange(chain.max() + 2)  # the last is no chain's
     others = weights[:, None] * ~is_own
@@ -94,28 +98,29 @@ def jackknife(
 
 
 def _tilts(features: Array, weights: Array, gaps: Array, ridge: float) -> Array:
-    """(n, k) relative changes to k sets of `weights`, that move means by `gaps`.
+    """Return the (n, k) relative changes of `weights` that move their means by `gaps`.
 
-    They come from conjugate gradients, which serve all the sets in each pass.
+    There are k columns of weights, and `gaps` is (k, m). The ridge systems are solved
+    by conjugate gradients, all k in each pass over the features.
     """
-    left, direction, squares = gaps.copy(), gaps, np.sum(gaps**2, axis=1)
+    residual, direction, squares = gaps.copy(), gaps, np.sum(gaps**2, axis=1)
     enough, tilts = JACKKNIFE_TOLERANCE**2 * squares.sum(), np.zeros(weights.shape)
     least = np.finfo(np.float32).tiny
     for _ in range(MOST_PASSES if features.size else 0):
         along = features @ direction.T
-        turned = (weights * along).T @ features + np.float32(ridge) * direction
-        lengths = squares / (np.sum(direction * turned, axis=1) + least)
+        product = (weights * along).T @ features + np.float32(ridge) * direction
+        lengths = squares / (np.sum(direction * product, axis=1) + least)
         tilts += along * lengths
-        left -= lengths[:, None] * turned
-        before, squares = squares, np.sum(left**2, axis=1)
+        residual -= lengths[:, None] * product
+        before, squares = squares, np.sum(residual**2, axis=1)
         if squares.sum() <= enough:
             break
-        direction = left + (squares / (before + least))[:, None] * direction
+        direction = residual + (squares / (before + least))[:, None] * direction
     return tilts
 
 
 def chain_scores(features: Array, mass: Array, chain: Array) -> Array:
-    """(m,) each feature's mean, in standard errors from the spread of the chains."""
+    """Return each feature's mean, in standard errors from the spread of the chains."""
     count = chain.max() + 1
     sums = group_sums(features, chain, mass.astype(np.float32), count)
     mean = sums.sum(axis=0)

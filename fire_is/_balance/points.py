@@ -22,23 +22,37 @@ from fire_is._numerics.whitening import Whitening
 FARTHEST = 1e6  # standard deviations, whose squares single precision can hold
 DEEPEST = 1e3  # nats below the target's peak; stands for any lower value
 LIGHTEST_MODE = 0.002  # of the mass; too few points lie in a lighter one to balance it
-LOWEST_LOG_SHARE = -30  # of a mode; subnormal numbers are slow
-# Features stay level beyond the last thousandth of the target, since in a heavy tail a
-# point or two could not stand for all of it. But they span this many sd of its core.
+LOWEST_LOG_SHARE = -30  # of a responsibility; subnormal numbers are slow
+# Features are constant beyond the last thousandth of the target, since in a heavy tail
+# a point or two could not stand for all of it. But they span this many sd of its core.
 LAST_SHARE, LIGHT_TAIL = 0.0005, 8.0
-CHARTED_POINTS = 8192  # enough to place the last thousandth
-LOCATED_AT_ONCE = 65_536  # points, which bounds the memory
+QUANTILE_POINTS = 8192  # enough to place the last thousandth
+POINTS_AT_ONCE = 65_536  # points, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    x: Array  # (n, d)
-    z: Array  # (n, d) coordinates in which the target is roughly a standard normal
-    responsibilities: (
-        Array  # (n, modes) inclusion of belonging to each; no columns for one
-    )
-    log_target: Array  # (n,) the density that the reference stands for
-    log_fitted: Array  # (n,) roughly, the density of the points that get the weights
+    """The inputs of the features at n points.
+
+    Attributes
+    ----------
+    x, z
+        The (n, d) points; and the same in coordinates where the target is roughly a
+        standard normal.
+    responsibilities
+        The (n, modes) probabilities of belonging to each mode. With one mode there are
+        no columns.
+    log_target
+        The (n,) log of the density that the reference stands for.
+    log_fitted
+        The (n,) log of g, a rough density of the points that get the weights.
+    """
+
+    x: Array
+    z: Array
+    responsibilities: Array
+    log_target: Array
+    log_fitted: Array
 
     def __getitem__(self, rows: Any) -> "Points":
         return Points(*(array[rows] for array in vars(self).values()))
@@ -55,28 +69,29 @@ class Points:
 
 
 def truncated_weights(log_ratios: Array, mass: Array, dimension: int) -> Array:
-    """From (n,) log q/g, the largest cut down: enough to say where the target lies.
+    """Return truncated importance weights, which show roughly where the target lies.
 
-    One in a hundred is levelled, and at least five for each parameter.
+    The largest of the (n,) `log_ratios` are made equal: one in a hundred of them, and
+    at least five for each parameter.
     """
     size = np.isfinite(log_ratios).sum()
-    levelled = int(min(max(size / 100, 5 * (dimension + 2)), size / 2)) + 1
-    weights = mass * truncated(log_ratios, levelled)
+    count = int(min(max(size / 100, 5 * (dimension + 2)), size / 2)) + 1
+    weights = mass * truncated(log_ratios, count)
     return weights / weights.sum()
 
 
 class Standardiser:
-    """Makes `Points`.
+    """The map from raw coordinates to `Points`.
 
     Parameters
     ----------
-    density : Density
-        Of the target. It gives the coordinates and the modes.
-    sample : Values
+    density
+        A fit to the target, which gives the coordinates and the modes.
+    sample
         Points whose weights show where the target lies.
-    fitted : Proposal, optional
-        The rough density of draws. Without it the points' density is known, and their
-        mass already stands for the target.
+    fitted
+        A rough density of the user's draws. It is None for points of a known density,
+        whose mass already stands for the target.
     """
 
     def __init__(
@@ -86,7 +101,7 @@ class Standardiser:
         self._density = FlowMixture(tuple(compress(density.modes, is_heavy)))
         self._fitted = fitted
         self._floor = sample.log_target.max() - DEEPEST
-        sample = sample[np.arange(0, len(sample), len(sample) // CHARTED_POINTS + 1)]
+        sample = sample[np.arange(0, len(sample), len(sample) // QUANTILE_POINTS + 1)]
         weights = normalised(sample.log_weights)
         levels = np.r_[LAST_SHARE, ONE_SD_LEVELS, 1 - LAST_SHARE]
         first, low, middle, high, last = weighted_quantiles(sample.x, weights, levels)
@@ -96,15 +111,15 @@ class Standardiser:
             np.maximum(last, middle + reach),
         )
         self._outer = density.modes[density.shares.argmax()].fit.flow.outer
-        self._whitened = Whitening.of(self._level(sample.x), weights, jitter=1e-12)
+        self._whitened = Whitening.of(self._clipped(sample.x), weights, jitter=1e-12)
 
     @np.errstate(all="ignore")
     def __call__(
         self, x: Array, log_target: Array, log_fitted: Array | None = None
     ) -> Points:
-        """For (n, d) points, with the (n,) density that the reference stands for.
+        """Standardise (n, d) points, given the log of the reference's density there.
 
-        `log_fitted` only saves work, where it is known.
+        `log_fitted` only saves work, where it is already known.
         """
         log_target = np.maximum(log_target, self._floor)
         modes = self._density.modes
@@ -113,7 +128,7 @@ class Standardiser:
         if log_fitted is None:
             fitted = self._fitted
             log_fitted = log_target if fitted is None else fitted.log_density(x)
-        for rows in row_blocks(len(x), LOCATED_AT_ONCE):
+        for rows in row_blocks(len(x), POINTS_AT_ONCE):
             if len(modes) > 1:
                 by_mode = self._density.log_by_mode(x[rows])
                 log_shares = np.maximum(
@@ -128,14 +143,15 @@ class Standardiser:
         return Points(x, z, responsibilities, log_target, log_fitted)
 
     def _coordinates(self, x: Array) -> Array:
+        """Return coordinates in which the target is roughly a standard normal."""
         # Draws are mostly shaped like the target, so their ratio is simple once one
         # flow has straightened both.
         if self._fitted is not None and len(self._density.modes) == 1:
             # A poor flow sends some draws a million standard deviations out.
             z = self._density.modes[0].fit.flow.base_points(x)
             return z.clip(-LIGHT_TAIL, LIGHT_TAIL)
-        return self._whitened(self._level(x))
+        return self._whitened(self._clipped(x))
 
-    def _level(self, x: Array) -> Array:
-        """Level in the far tails, and with no step where an angle has its mass."""
+    def _clipped(self, x: Array) -> Array:
+        """Clip the far tails, and cut each angle open where it has the least mass."""
         return self._outer.unwrapped(x.clip(*self._range).T).T

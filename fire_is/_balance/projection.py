@@ -16,50 +16,78 @@ FOLDS = 8  # each fit then has nearly all the draws, at eight times the cost of 
 
 
 def fold_of(cell: Array, grid: tuple[int, int]) -> Array:
-    """Folds are stretches of time, which is safe for an ensemble's walkers too."""
+    """Return the fold of each batch.
+
+    Folds are blocks of time, which keeps them apart even for an ensemble's walkers.
+    """
     return cell.astype(np.int64) * FOLDS // (grid[0] * grid[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """f features, centred on their reference means, at s of the rows in time order."""
+    """A weighted ridge regression on f features, at a subsample of s rows.
 
-    features: Array  # (f, s) single precision
-    penalty: Array  # (f,)
-    weights: Array  # (s,) of the sample in the regression
-    inclusion: Array  # (s,) that each had of being in the sample
-    folds: Array  # (s,) ascending
-    cell_sums: Array  # (cells, f) over all rows, with their weights
+    Attributes
+    ----------
+    features
+        The (f, s) features less their reference means, in single precision.
+    penalty
+        The (f,) ridge, which is that of the balancing.
+    weights, inclusion
+        The rows' (s,) weights in the regression, and their probabilities of being in
+        the subsample.
+    folds
+        The (s,) fold of each row, in ascending order.
+    cell_sums
+        The (cells, f) weighted sums of the features over each batch, of all the rows.
+    """
+
+    features: Array
+    penalty: Array
+    weights: Array
+    inclusion: Array
+    folds: Array
+    cell_sums: Array
 
     @property
     def imbalance(self) -> Array:
         """The (f,) weighted means of the features, less their reference means."""
         return self.cell_sums.sum(axis=0)
 
-    def slopes(self, terms: Array) -> Array:
-        """(folds, f, k) slopes of (s, k) weighted terms, each without one fold."""
-        sampled = (terms / self.inclusion[:, None]).astype(np.float32)
+    def slopes(self, influence: Array) -> Array:
+        """Regress k integrands on the features, once with each fold left out.
+
+        `influence` holds the (s, k) integrands times their weights. The slopes have
+        shape (folds, f, k).
+        """
+        sampled = (influence / self.inclusion[:, None]).astype(np.float32)
         sums = [self.features[:, fold] @ sampled[fold] for fold in self._parts]
         by_fold = np.array(sums, np.float64)
         others = zip(self._systems, by_fold.sum(axis=0) - by_fold, strict=True)
         return np.array([system.solve(right_side) for system, right_side in others])
 
     def effect_of(self, log_factors: Array) -> Array:
-        """The (s,) change of the weights from small factors, once balanced again."""
+        """Return how the (s,) weights change if they are perturbed and balanced again.
+
+        The perturbation multiplies them by exp(`log_factors`), which must be near 1.
+        Balancing undoes the part of it that the features span.
+        """
         centred = log_factors - np.average(log_factors, weights=self.weights)
-        terms = centred * self.weights * self.inclusion
-        slopes = self.slopes(terms[:, None]).mean(axis=0)[:, 0]
+        influence = centred * self.weights * self.inclusion
+        slopes = self.slopes(influence[:, None]).mean(axis=0)[:, 0]
         unexplained = centred - slopes @ self.features
         unexplained -= np.average(unexplained, weights=self.weights)
         return self.weights * unexplained
 
     @property
     def _parts(self) -> list[slice]:
+        """The rows of each fold."""
         starts = np.searchsorted(self.folds, np.arange(FOLDS + 1))
         return [slice(*ends) for ends in pairwise(starts)]
 
     @cached_property
     def _systems(self) -> list[RidgeSystem]:
+        """The factored normal equations with each fold left out."""
         grams = [
             weighted_gram(self.features[:, fold], self.weights[fold])
             for fold in self._parts
@@ -68,4 +96,5 @@ class Projection:
         return [RidgeSystem(total - gram, self.penalty) for gram in grams]
 
     def __getstate__(self) -> dict[str, object]:
+        """Leave the factored systems out of a pickle, as they are large."""
         return {name: value for name, value in vars(self).items() if name != "_systems"}

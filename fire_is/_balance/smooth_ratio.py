@@ -25,14 +25,16 @@ MOST_ROWS, MOST_FEATURES = 8192, 300  # for a fit of about a second
 ROWS_PER_FEATURE = 10  # effective ones; a function needs more than an integral
 ROWS_PER_PARAMETER = 10  # of positive weight, to fit a density to those alone
 RIDGES = (100.0, 3.0, 0.3, 0.03, 3e-3, 3e-4)  # of each feature's variance
-CORE_RIDGE = 1e-4
+CORE_RIDGE = 1e-4  # of the variance, so that location and scale are always fitted
 DECREMENT = 1e-7  # far below the differences between the ridges' losses
-STRETCHES, HELD_OUT_ONE_IN = 12, 4  # of time, so that correlated draws stay together
+TIME_BLOCKS, HELD_OUT_ONE_IN = 12, 4  # blocks keep correlated draws together
 CHANCE_GAIN = 8  # over the number of rows: the noise in comparing two losses
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothRatio:
+    """An estimate of log q/p that is linear in the features."""
+
     standardiser: Standardiser
     bounds: Array
     basis: Basis
@@ -40,14 +42,15 @@ class SmoothRatio:
     offset: float
 
     def __call__(self, x: Array) -> Array:
-        """The log ratio at (k, d) points. The ratio averages 1 over the draws."""
+        """Return the log ratio at (k, d) points. The ratio has mean 1 under p."""
         return in_blocks(self._tilt, x, BLOCK_ROWS) - self.offset
 
     def _tilt(self, x: Array) -> Array:
-        return self.theta @ self.basis(_locate(self.standardiser, x, self.bounds))
+        return self.theta @ self.basis(_standardised(self.standardiser, x, self.bounds))
 
 
-def _locate(standardiser: Standardiser, x: Array, bounds: Array) -> Points:
+def _standardised(standardiser: Standardiser, x: Array, bounds: Array) -> Points:
+    """Standardise (n, d) points, after moving any outside the bounds just inside."""
     return standardiser(
         np.clip(x, *np.nextafter(bounds, bounds[:, ::-1]).T), np.zeros(len(x))
     )
@@ -55,7 +58,7 @@ def _locate(standardiser: Standardiser, x: Array, bounds: Array) -> Points:
 
 @one_blas_thread()
 def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
-    """`weights` are those of the (m,) rows."""
+    """Fit a smooth log ratio to the (m,) `weights` of the distinct `rows`."""
     rng = np.random.default_rng(0)
     are_enough = np.count_nonzero(weights) > ROWS_PER_PARAMETER * rows.x.shape[1]
     density = fit_to_draws(
@@ -69,7 +72,7 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     weights /= weights.sum()
     sample = Values(x, np.zeros(len(x)), -np.log(mass))
     standardiser = Standardiser(density, sample, Proposal.around(density, FAR_SHARE))
-    points = _locate(standardiser, x, bounds)
+    points = _standardised(standardiser, x, bounds)
     size = int(min(kish_size(weights) / ROWS_PER_FEATURE, MOST_FEATURES))
     basis = Basis(points, weights, size, rng, Purpose.REGRESSION)
     features = basis(points)
@@ -77,13 +80,14 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     features -= (features @ weights)[:, None].astype(np.float32)
 
     def fit(used: Array, ridge: float, start: Array) -> Array:
+        """Return the coefficients that carry the `used` rows to the weighted means."""
         ridges = np.where(np.arange(basis.size) < basis.core, CORE_RIDGE, ridge)
         sample = features[:, used], np.log(mass[used])
         return solve_on_sample(sample, variances * ridges, start, DECREMENT)
 
     # Only as a whole do the weighted draws stand for q, so it is the unweighted ones
     # that are held out.
-    held_out = np.arange(len(mass)) * STRETCHES // len(mass) % HELD_OUT_ONE_IN == 1
+    held_out = np.arange(len(mass)) * TIME_BLOCKS // len(mass) % HELD_OUT_ONE_IN == 1
     path = [np.zeros(basis.size)]
     losses = np.zeros(len(RIDGES))
     for index, ridge in enumerate(RIDGES):

@@ -1,8 +1,9 @@
 """Features whose mean under the target is exactly zero, by Stein's identity.
 
-For a function f of one coordinate and a fixed direction a, that is so of
-a · ∇f + f a · ∇ log q. Were q normal, and a the coordinate's covariance with the rest,
-these would be the coordinate itself, its square, and the indicators of its tails.
+For a function f of one coordinate and a fixed direction a, the identity says that a ·
+∇f + f a · ∇ log q has mean zero. If q were normal, and a were the coordinate's
+covariance with the rest, these features would be the coordinate itself, its square, and
+the indicators of its tails.
 """
 
 from dataclasses import dataclass
@@ -17,35 +18,43 @@ from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import weighted_quantiles
 
 TAILS = np.array([0.05, 0.95])  # the quantiles that are made sharpest; others gain less
-KINDS = 2 + len(TAILS)  # of feature, for each coordinate
+KINDS = 2 + len(TAILS)  # the number of features for each coordinate
 NUMBERS_AT_ONCE = 2**17  # so that they stay in the processor's cache
 
 
 def stein_features(history: RecycledDraws, transport: Transport, kinds: int) -> Array:
-    """(n, kinds, d) in single precision. The likeliest to help come first."""
+    """Return the (n, kinds, d) features of each coordinate, in single precision.
+
+    In order, they sharpen its mean, its variance and the quantiles in `TAILS`.
+    """
     y, weights = history.points.y, history.weights
     mean = weights @ y
-    edges = weighted_quantiles(y, weights, TAILS)
-    # A width that heavy tails do not inflate.
-    width = np.ptp(edges, axis=0) / 3.29 + TINY
+    quantiles = weighted_quantiles(y, weights, TAILS)
+    # This is the standard deviation of a normal, and heavy tails do not inflate it.
+    width = np.ptp(quantiles, axis=0) / 3.29 + TINY
     directions = _Directions.of(transport, history.points[:: len(y) // 512 + 1])
     features = np.empty((len(y), kinds, y.shape[1]), np.float32)
     for rows in row_blocks(len(y), max(NUMBERS_AT_ONCE // y.shape[1], 128)):
-        of_base, rates, pushes = directions.at(history.points[rows])
-        rates = rates * (transport.scale / width).astype(np.float32)
+        base_gradient, v_slopes, log_q_slopes = directions.at(history.points[rows])
+        v_slopes = v_slopes * (transport.scale / width).astype(np.float32)
         t = ((y[rows] - mean) / width).astype(np.float32)
-        features[rows, 0] = of_base
+        features[rows, 0] = base_gradient
         if kinds > 1:
-            features[rows, 1] = rates + t * pushes
-        for kind, edge in enumerate(((edges - mean) / width)[: max(kinds - 2, 0)], 2):
-            f, slope = _tail_solution(t, edge)
-            features[rows, kind] = slope * rates + f * pushes
+            features[rows, 1] = v_slopes + t * log_q_slopes
+        for kind, quantile in enumerate(
+            ((quantiles - mean) / width)[: max(kinds - 2, 0)], 2
+        ):
+            f, slope = _tail_solution(t, quantile)
+            features[rows, kind] = slope * v_slopes + f * log_q_slopes
     return features
 
 
-def _tail_solution(t: Array, edge: Array) -> tuple[Array, Array]:
-    """f and its slope, where slope − t f is the centred indicator of t ≤ edge."""
-    is_below, share = t <= edge, ndtr(edge).astype(np.float32)
+def _tail_solution(t: Array, quantile: Array) -> tuple[Array, Array]:
+    """Solve Stein's equation for the indicator of t ≤ `quantile`, under a normal.
+
+    Return f and its slope, such that slope − t f is that indicator less its mean.
+    """
+    is_below, share = t <= quantile, ndtr(quantile).astype(np.float32)
     centred = is_below - share
     mills = erfcx(np.where(is_below, -t, t) * np.float32(0.5**0.5))
     f = np.float32((np.pi / 2) ** 0.5) * mills * np.abs(centred)
@@ -54,50 +63,71 @@ def _tail_solution(t: Array, edge: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class _Directions:
-    """For each coordinate j of v, its typical covariance with u.
+    """For each coordinate j, the direction a along which the identity is taken.
 
-    v_j depends on u_j and on the k hubs. So the direction is the metric's covariance
-    times the typical gradient of v_j, which has `own` at j and `by_hub` at the hubs.
+    The transport maps u to the standardised parameters v, and v_j depends on u_j and on
+    k hyperparameters. The direction is the typical covariance of v_j with u. That is
+    the metric's covariance matrix times the mean gradient of v_j.
+
+    Attributes
+    ----------
+    own, cross_slopes
+        The mean slopes of each v_j: (d,) in u_j, and (k, d) in the hyperparameters.
+    own_components, hyper_components
+        The same components of each direction, (d,) and (k, d).
     """
 
     transport: Transport
-    own: Array  # (d,)
-    by_hub: Array  # (k, d)
-    along_own: Array  # (d,) each direction's component j
-    along_hubs: Array  # (k, d) and its components at the hubs
+    own: Array
+    cross_slopes: Array
+    own_components: Array
+    hyper_components: Array
 
     @classmethod
     def of(cls, transport: Transport, some: EvaluatedPoints) -> "_Directions":
+        """Find the directions, with the gradients of v averaged over `some` points."""
         coupling, metric = transport.coupling, transport.metric
         v = (some.y - transport.centre) / transport.scale
         own = np.exp(coupling.shape_at(v)[1].mean(axis=0))
-        by_hub = (
+        cross_slopes = (
             coupling.term_slopes(v[:, coupling.hyperparameters]).mean(axis=0)
             @ coupling.locations
         )
-        with_hubs = metric.covariance_times(
+        hyper_covariance = metric.covariance_times(
             1.0 * (coupling.hyperparameters[:, None] == np.arange(len(own)))
         )
-        along_own = own * metric.variances + np.sum(by_hub * with_hubs, axis=0)
-        along_hubs = own * with_hubs + with_hubs[:, coupling.hyperparameters] @ by_hub
-        return cls(transport, own, by_hub, along_own, along_hubs)
+        own_components = own * metric.variances + np.sum(
+            cross_slopes * hyper_covariance, axis=0
+        )
+        hyper_components = (
+            own * hyper_covariance
+            + hyper_covariance[:, coupling.hyperparameters] @ cross_slopes
+        )
+        return cls(transport, own, cross_slopes, own_components, hyper_components)
 
     def at(self, points: EvaluatedPoints) -> tuple[Array, Array, Array]:
-        """(n, d) each: the gradient in z; the slopes of v and of log q along them."""
+        """Return three (n, d) derivatives at the points.
+
+        They are the gradient of log q in the base space, the slope of each v_j along
+        its direction, and the slope of log q along each direction.
+        """
         coupling, metric = self.transport.coupling, self.transport.metric
         u, gradient = self.transport.uncoupled(points.y, points.gradient)
         u = u.astype(np.float32)
-        of_base = metric.pull_back(gradient)
+        base_gradient = metric.pull_back(gradient)
         natural = metric.covariance_times(gradient)
-        pushes = self.own * natural + natural[:, coupling.hyperparameters] @ self.by_hub
+        log_q_slopes = (
+            self.own * natural
+            + natural[:, coupling.hyperparameters] @ self.cross_slopes
+        )
         widths = np.exp(coupling.shape_at(u)[1])
-        rates = widths * self.along_own.astype(np.float32)
-        for hub, slopes in enumerate(
+        v_slopes = widths * self.own_components.astype(np.float32)
+        for index, slopes in enumerate(
             coupling.term_slopes(u[:, coupling.hyperparameters]).swapaxes(0, 1)
         ):
-            places, log_scales = (
-                slopes @ (own * self.along_hubs[hub]).astype(np.float32)
-                for own in (coupling.locations, coupling.log_scales)
+            locations, log_scales = (
+                slopes @ (terms * self.hyper_components[index]).astype(np.float32)
+                for terms in (coupling.locations, coupling.log_scales)
             )
-            rates += places + widths * u * log_scales
-        return of_base, rates, pushes.astype(np.float32)
+            v_slopes += locations + widths * u * log_scales
+        return base_gradient, v_slopes, log_q_slopes.astype(np.float32)

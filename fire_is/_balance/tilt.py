@@ -15,10 +15,11 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 from fire_is._numerics.weights import normalised
 
-# Each call is one pass over pairs of rows and their (m, rows) features.
-FeatureBlocks = Callable[[], Iterable[tuple[slice, Array]]]
+# A call starts a pass, which yields slices of the rows with their (m, rows) features.
+BlockSource = Callable[[], Iterable[tuple[slice, Array]]]
 STEPS_PER_HESSIAN = 7  # a new one costs several passes
-# What a step counts for toward a new Hessian: it goes stale faster far from the optimum
+# The Hessian goes stale faster far from the optimum, and after a failed step. Those
+# count as so many steps.
 FAR_STEP_AGE = 3
 RETREAT_AGE = 2
 LONGEST_STEP = 1.5  # in the Hessian's own norm, within which it is a fair model
@@ -31,6 +32,8 @@ LOWEST_LOG_WEIGHT = -45  # keeps single-precision products clear of subnormal nu
 
 @dataclass(frozen=True)
 class Tilt:
+    """The objective, its gradient and the weights, at some coefficients θ."""
+
     theta: Array  # (m,)
     objective: float
     gradient: Array
@@ -39,7 +42,7 @@ class Tilt:
 
 
 def solve_tilt(
-    blocks: FeatureBlocks,
+    blocks: BlockSource,
     log_mass: Array,
     penalty: Array,
     start: Array,
@@ -47,10 +50,11 @@ def solve_tilt(
     tolerance: float,
     most_passes: int,
 ) -> Tilt:
-    """L-BFGS (https://doi.org/10.1007/BF01589116), to a Newton decrement `tolerance`.
+    """Minimise the objective from `start`, until the Newton decrement is `tolerance`.
 
-    It is preconditioned by the Hessian on a `sample` of (m, s) features and their (s,)
-    log masses. `log_mass` has shape (n,), and `penalty` and `start` (m,).
+    The method is L-BFGS (https://doi.org/10.1007/BF01589116). It is preconditioned by
+    the Hessian on a `sample` of (m, s) features and their (s,) log masses. `log_mass`
+    has shape (n,), and `penalty` and `start` have shape (m,).
     """
     state = evaluate_tilt(blocks, log_mass, penalty, start)
     history: list[tuple[Array, Array]] = []
@@ -77,18 +81,19 @@ def solve_tilt(
             age += RETREAT_AGE
             if length < SHORTEST_STEP:
                 return state
-        moved = trial.theta - state.theta
-        turned = trial.gradient - state.gradient
-        if moved @ turned > 0:
-            history.append((moved, turned))
+        step_taken = trial.theta - state.theta
+        gradient_change = trial.gradient - state.gradient
+        if step_taken @ gradient_change > 0:
+            history.append((step_taken, gradient_change))
         state = trial
         age += 1 if decrement < 1 else FAR_STEP_AGE
     return state
 
 
 def evaluate_tilt(
-    blocks: FeatureBlocks, log_mass: Array, penalty: Array, theta: Array
+    blocks: BlockSource, log_mass: Array, penalty: Array, theta: Array
 ) -> Tilt:
+    """Evaluate the objective and its gradient at `theta`, in one pass over the rows."""
     single = theta.astype(np.float32)
     log_weights = log_mass.copy()
     tops, totals, sums = [], [], []
@@ -110,6 +115,7 @@ def evaluate_tilt(
 def _hessian(
     features: Array, log_mass: Array, theta: Array, penalty: Array
 ) -> RidgeSystem:
+    """Factor the Hessian, which is the weighted covariance of the features plus Λ."""
     weights = normalised(log_mass + theta.astype(np.float32) @ features)
     mean = features @ weights.astype(np.float32)
     return RidgeSystem(weighted_gram(features - mean[:, None], weights), penalty)
@@ -118,13 +124,17 @@ def _hessian(
 def _precondition(
     gradient: Array, history: list[tuple[Array, Array]], system: RidgeSystem
 ) -> Array:
-    """The two-loop recursion."""
+    """Multiply the gradient by L-BFGS's inverse Hessian, by the two-loop recursion."""
     direction = gradient.copy()
     shares = []
-    for moved, turned in reversed(history):
-        shares.append(moved @ direction / (moved @ turned))
-        direction -= shares[-1] * turned
+    for step_taken, gradient_change in reversed(history):
+        shares.append(step_taken @ direction / (step_taken @ gradient_change))
+        direction -= shares[-1] * gradient_change
     direction = system.solve(direction)
-    for (moved, turned), share in zip(history, reversed(shares), strict=True):
-        direction += (share - turned @ direction / (moved @ turned)) * moved
+    for (step_taken, gradient_change), share in zip(
+        history, reversed(shares), strict=True
+    ):
+        direction += (
+            share - gradient_change @ direction / (step_taken @ gradient_change)
+        ) * step_taken
     return direction

@@ -1,8 +1,9 @@
-"""Whether draws follow a density p that is said to be theirs.
+"""A test of whether draws follow a density p that is said to be theirs.
 
-If so, the weights r/p carry them to any fitted density r, whose integrals are known.
-The tests are bounded functions for each parameter's place and width, and the height of
-r. A temperature shows in the last, and a Jacobian in the first.
+If they do, the weights r/p carry them to any fitted density r, whose integrals are
+known. The test functions are bounded, and measure the location and the width of each
+parameter and of log r. A wrong temperature shows in log r, and a missing Jacobian in a
+location.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ FALSE_ALARM_RATE = 2e-5  # nominal; the errors of short chains are themselves un
 SMALLEST_GAP = 0.02  # of a test function, whose standard deviation is about 0.5
 AGREEING_CHAINS = 0.8  # the share that must differ the same way
 LASTING_SHARE = 0.5  # of the gap, that a typical chain must still show late on
-LEVEL_BEYOND = 10  # standard deviations, where the test functions are level
+CLIPPED_AT = 10  # standard deviations, beyond which the test functions are constant
 
 
 def density_mismatch(
@@ -28,10 +29,10 @@ def density_mismatch(
     reference: Reference,
     chain: Array | None = None,
 ) -> tuple[float, int]:
-    """The most standard errors by which a test fails, or 0; and its column.
+    """Return the largest failing score in standard errors, or 0; and its column.
 
-    `weights` are r/p at the `points`, and the `reference` stands for r. Column d is the
-    height. Given each point's `chain`, only a gap that lasts counts.
+    `weights` are r/p at the `points`, and the `reference` stands for r. Column d is log
+    r. Given each point's `chain`, only a gap that lasts counts.
     """
 
     def table(some: Points) -> Array:
@@ -44,32 +45,33 @@ def density_mismatch(
 
     def tests(some: Points) -> Array:
         scores = (table(some) - centre) / ((high - low) / 2 + TINY)
-        scores = np.clip(scores, -LEVEL_BEYOND, LEVEL_BEYOND).astype(np.float32)
+        scores = np.clip(scores, -CLIPPED_AT, CLIPPED_AT).astype(np.float32)
         return np.hstack([np.tanh(scores), 2 * np.exp(-(scores**2) / 2)])
 
-    wanted, wanted_errors = reference.integrate(lambda some: tests(some).T)
+    expected, deviations = reference.integrate(lambda some: tests(some).T)
     blocks = list(row_blocks(len(weights), INTEGRAND_ROWS))
     found = np.sum([weights[part] @ tests(points[part]) for part in blocks], axis=0)
     own = errors.of_means(weights, lambda rows: tests(points[rows]) - found)
-    stderr = np.hypot(own.stderr, np.linalg.norm(wanted_errors, axis=0))
-    gaps = found - wanted
-    # Two-sided t tests, with Bonferroni's correction.
+    stderr = np.hypot(own.stderr, np.linalg.norm(deviations, axis=0))
+    gaps = found - expected
+    # These are two-sided t tests, with Bonferroni's correction.
     critical = -stdtrit(own.dof, FALSE_ALARM_RATE / (2 * len(gaps)))
     fails = np.abs(gaps) > np.maximum(critical * stderr, SMALLEST_GAP)
     scores = fails * np.abs(gaps) / (stderr + TINY)
     for test in np.argsort(-scores)[: fails.sum()]:
         values = np.concatenate([tests(points[part])[:, test] for part in blocks])
-        shares = (values - wanted[test]) / gaps[test]
+        shares = (values - expected[test]) / gaps[test]
         if chain is None or _is_lasting(shares, weights, chain):
             return float(scores[test]), int(test) % len(centre)
     return 0.0, 0
 
 
 def _is_lasting(shares: Array, weights: Array, chain: Array) -> bool:
-    """Whether most chains show a gap in their second half, from each row's share of it.
+    """Return whether most chains still show a gap in their second half.
 
-    Burn-in, stuck walkers and modes of the wrong mass are no fault of the density, and
-    estimated weights mend them. They show only early, or in some chains.
+    `shares` holds each row's value of the test function, less its expected mean, over
+    the gap. Burn-in, stuck walkers and modes of the wrong mass are no fault of the
+    density, and estimated weights mend them. They show only early, or in some chains.
     """
     late = weights * (np.arange(len(weights)) >= len(weights) // 2)
     totals = np.bincount(chain, late)

@@ -102,7 +102,7 @@ def balanced_errors(balanced: BalancedWeights) -> ErrorModel:
         REFERENCE,
         reference.log_mass_deviations,
         balanced.centre_deviations,
-        dof=min(summand.sample.count for summand in reference.summands) - 1,
+        dof=min(one.sample.count for one in reference.sums) - 1,
     )
     return ErrorModel(
         problem.cell,
