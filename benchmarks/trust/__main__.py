@@ -13,7 +13,15 @@ from pathlib import Path
 import pandas as pd
 import report
 from families import HELD_OUT, TUNING
-from runs import ROUTES, hierarchy_records, pose, records, solve
+from runs import (
+    ROUTES,
+    SHAPE_ROUTES,
+    hierarchy_records,
+    pose,
+    records,
+    shape_records,
+    solve,
+)
 
 sys.path.append(str(Path(__file__).parents[1]))
 from command_line import new_parser
@@ -27,6 +35,8 @@ def run(index, family_set, seed, routes):
     def of_route(route):
         if route == "hierarchies":
             return hierarchy_records(family_set, seed, index)
+        if route in SHAPE_ROUTES:
+            return shape_records(route, seed, index)
         return records(questions, route, solve(questions.problem, route, index))
 
     return [
@@ -53,6 +63,7 @@ def main():
     if args.save:
         answers.to_csv(args.save, index=False)
     print(report.as_markdown(report.verdicts(answers, args.by)))
+    print(report.as_markdown(report.worst_runs(answers, args.by)))
     print(report.as_markdown(report.error_bars(answers, args.by)))
 
 

@@ -24,6 +24,31 @@ def verdicts(answers, by="route"):
     return pd.DataFrame(rows).T
 
 
+def worst_runs(answers, by="route"):
+    """The worst run by each of three measures, since averages hide a collapse."""
+    rows = {}
+    for name, own in answers.groupby(by, sort=False):
+        log_z = own[own["fair"] & (own["kind"] == "log Z")]
+        log_z = log_z.assign(size=log_z["error"].abs())
+        rows[name] = {
+            "Fair: largest error of log Z": _worst(log_z, "size", "{:.2g}"),
+            "Fair: fewest effective draws": _worst(log_z, "ess", "{:.0f}", lowest=True),
+            "Reliable: most standard errors off": _worst(
+                own[own["reliable"]], "score", "{:.1f}"
+            ),
+        }
+    return pd.DataFrame(rows).T
+
+
+def _worst(answers, column, form, lowest=False):
+    if answers.empty:
+        return ""
+    worst = answers.sort_values(column, ascending=lowest).iloc[0]
+    verdict = "" if worst["reliable"] else ", flagged"
+    place = f"{worst['family']}, run {worst['run']}{verdict}"
+    return f"{form.format(worst[column])} ({place})"
+
+
 def error_bars(answers, by="route"):
     """The cover of 95% intervals, and stated over actual errors, if reliable."""
     groups = answers[answers["reliable"]].groupby([by, "kind"], sort=False)

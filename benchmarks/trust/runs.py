@@ -2,6 +2,7 @@
 
 import warnings
 
+import hard_shapes
 import hierarchies
 import numpy as np
 from questions import Questions
@@ -9,7 +10,8 @@ from random_problems import random_problem
 
 import fire_is
 
-ROUTES = ("correct", "probes", "values", "known", "hierarchies")
+SHAPE_ROUTES = ("shapes-probes", "shapes-values")
+ROUTES = ("correct", "probes", "values", "known", "hierarchies", *SHAPE_ROUTES)
 
 
 def pose(families, seed, index):
@@ -67,11 +69,27 @@ def hierarchy_records(family_set, seed, index):
     return _records(facts, result, target.answers(result, rng))
 
 
+def shape_records(route, seed, index):
+    """The same for `reweight` on a shape that flows fit poorly."""
+    rng = np.random.default_rng([seed, index])
+    name = list(hard_shapes.SHAPES)[index % len(hard_shapes.SHAPES)]
+    shape = hard_shapes.SHAPES[name](rng)
+    draws, sampler = hard_shapes.random_draws(shape, rng)
+    target = shape.log_pdf if route == "shapes-probes" else shape.log_pdf(draws.values)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = fire_is.reweight(
+            draws, target, bounds=shape.bounds, vectorize=True, rng=index
+        )
+    facts = {"route": route, "family": name, "sampler": sampler, "fair": True}
+    return _records(facts, result, hard_shapes.answers(shape, result, rng))
+
+
 def _records(facts, result, answers):
     for kind, error, stderr, is_covered in answers:
         yield facts | {
             "dimension": len(result.draws.names),
             "evaluations": result.diagnostics.evaluations,
+            "ess": result.diagnostics.ess,
             "reliable": result.diagnostics.reliable,
             "kind": kind,
             "error": error,

@@ -132,8 +132,9 @@ def balance_weights(
     layout_weights /= layout_weights.sum()
     size = basis_size(guess, len(chosen), d)
     basis = Basis(points[chosen], layout_weights, size, rng, purpose)
-    means, reference_errors = problem.reference.integrate(basis)
-    centre = means.astype(np.float32)
+    centre, deviations, beyond = _reference_means(
+        basis, problem.reference, points[chosen]
+    )
     features = FeatureBlocks(basis, points, centre, cell)
     sample = features.at(chosen)
 
@@ -141,10 +142,13 @@ def balance_weights(
     # when the draws are few.
     single = layout_weights.astype(np.float32)
     variances = np.einsum("ms,ms,s->m", sample, sample, single) + 1e-8
-    noise = (reference_errors**2).sum(axis=0)
+    noise = (deviations**2).sum(axis=0)
     penalty = variances * max(1 / kish_size(guess), LEAST_RIDGE) + noise
     core = slice(basis.core)
     penalty[core] = LEAST_CORE_RIDGE * variances[core] + CORE_RIDGE * penalty[core]
+    # No weights can stand for mass beyond the points. Where features are nearly
+    # collinear, even a trace of it would otherwise put all the weight on a few points.
+    penalty[core] += beyond**2
 
     log_mass = np.log(mass) + log_offset
     sampled = sample, log_mass[chosen] - np.log(inclusion)
@@ -165,8 +169,31 @@ def balance_weights(
         cell_sums=cell_sums,
     )
     return BalancedWeights(
-        problem, weights, basis, centre, reference_errors, projection, chosen
+        problem, weights, basis, centre, deviations, projection, chosen
     )
+
+
+def _reference_means(
+    basis: Basis, reference: Reference, points: Points
+) -> tuple[Array, Array, Array]:
+    """Return the features' means under the reference, and their deviations.
+
+    Also return the part of each core feature's centred mean that comes from beyond the
+    `points`, which is wherever a core feature leaves the range that it has there.
+    """
+    seen = basis(points)[: basis.core]
+    low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
+
+    def functions(some: Points) -> Array:
+        features = basis(some)
+        core = features[: basis.core]
+        is_beyond = ((core < low) | (core > high)).any(axis=0)
+        return np.vstack([features, core * is_beyond, is_beyond])
+
+    means, deviations = reference.integrate(functions)
+    centre, of_beyond, mass_beyond = np.split(means, [basis.size, -1])
+    beyond = of_beyond - mass_beyond * centre[: basis.core]
+    return centre.astype(np.float32), deviations[:, : basis.size], beyond
 
 
 def solve_on_sample(

@@ -108,19 +108,27 @@ def _deviations(by_part: list[Array]) -> Array:
 
 @np.errstate(all="ignore")
 def sobol_replicates(
-    density: FlowMixture, least: float, rng: np.random.Generator
+    density: FlowMixture,
+    least: float,
+    rng: np.random.Generator,
+    log_target: Callable[[Array], Array] | None = None,
 ) -> ReplicatedSample:
     """Draw independently scrambled Sobol replicates of a fitted density.
 
     They cost no evaluation of the target. They hold at `least` so many points in all,
-    as far as memory allows.
+    as far as memory allows. They are weighted for `log_target`, or else for the density
+    itself.
     """
     wanted = min(least, MOST_COORDINATES / len(density.bounds) / 2) / SOBOL_REPLICATES
     size = int(np.clip(2 ** np.ceil(np.log2(max(wanted, 1))), *REPLICATE_SIZES))
     batches = [Proposal.of(density).draw(size, rng) for _ in range(SOBOL_REPLICATES)]
     x = np.vstack([batch.x for batch in batches])
     log_sampler = np.concatenate([batch.log_sampler for batch in batches])
-    values = Values(x, density.log_density(x), log_sampler + np.log(SOBOL_REPLICATES))
+    values = Values(
+        x,
+        (log_target or density.log_density)(x),
+        log_sampler + np.log(SOBOL_REPLICATES),
+    )
     replicate = np.repeat(
         np.arange(SOBOL_REPLICATES), [len(batch.x) for batch in batches]
     )

@@ -11,6 +11,7 @@ from fire_is._density.restart import CLEARLY_BETTER, best_of_restarts, split
 from fire_is._density.values import Values
 from fire_is._numerics.weights import truncated
 
+RING_PIECES = 8  # flows that follow a thin ring; with four, one fit in five is poor
 MOST_REFITS = 6  # a fit that is still improving then has far to go
 NO_FOOT = 0.01  # nats of misfit; a flow that has bent toward a foot leaves more
 FOOT_ROUNDS = 4  # of fitting a foot and the other modes in turn
@@ -28,7 +29,7 @@ def fit_to_values(
     is_near = unbent.misfit < GOOD_FIT
     density = _settled(unbent if is_near else start, values, tolerance, rng)
     # This fit is made only once, so a restart repays its time sooner than in the loop.
-    restarted = best_of_restarts(density, values, tolerance / 2, rng)
+    restarted = best_of_restarts(density, values, tolerance / 2, rng, RING_PIECES)
     if restarted is not density:
         density = _settled(restarted, values, tolerance, rng)
     # A flow that bends may bend toward the foot of a mode, and so hide it.

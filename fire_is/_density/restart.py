@@ -1,6 +1,7 @@
 """Starting a fit again from Gaussians, in case it is stuck in a wrong shape."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,11 @@ MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to
 
 
 def best_of_restarts(
-    density: FlowMixture, values: Values, tolerance: float, rng: np.random.Generator
+    density: FlowMixture,
+    values: Values,
+    tolerance: float,
+    rng: np.random.Generator,
+    most_pieces: int = MOST_PIECES,
 ) -> FlowMixture:
     """`density`, unless a fit from new Gaussians is clearly better.
 
@@ -36,7 +41,8 @@ def best_of_restarts(
     if density.has_background:
         return density  # clusters of the points would lose the faint peaks
     best, least = density, WORTH_MORE_WORK * max(tolerance, CLOSEST_FIT)
-    for attempt, make_start in enumerate((_one_for_each_mode, split), start=1):
+    starts = partial(_one_for_each_mode), partial(split, most=most_pieces)
+    for attempt, make_start in enumerate(starts, start=1):
         # Each further mode adds to the time that a better proposal must repay.
         others = (len(best.modes) - 1) * (tolerance > CLOSEST_FIT)
         if best.misfit < least * min(attempt + others, MOST_PIECES):
@@ -100,14 +106,17 @@ def _turned(
 
 
 def split(
-    density: FlowMixture, values: Values, rng: np.random.Generator
+    density: FlowMixture,
+    values: Values,
+    rng: np.random.Generator,
+    most: int = MOST_PIECES,
 ) -> FlowMixture | None:
     """A Gaussian for each cluster of the points, if those outnumber the modes."""
     x, mass = _weighted_points(values, rng)
     if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
         return None
     modes, pieces = clusters(
-        x, mass, density.bounds, kish_size(mass), MOST_PIECES, density.angles
+        x, mass, density.bounds, kish_size(mass), most, density.angles
     )
     members = modes if len(modes) > len(density.modes) else pieces
     if len(members) <= len(density.modes):

@@ -1,4 +1,4 @@
-"""`reweight`, step by step."""
+"""The public function `reweight`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -18,12 +18,15 @@ from fire_is._target.problem import Problem
 
 
 class GivenDensity:
-    """A log density as given: a callable, values at the draws, or the stored ones."""
+    """A log density as the user gave it: a callable, values, or the stored ones.
+
+    `at_rows` and `at_draws` hold its values at the distinct draws and at all of them.
+    """
 
     def __init__(self, given: Any, name: str, problem: Problem, rows: Rows) -> None:
         self.function: Target | None = None
         self.stored = given if isinstance(given, Stored) else None
-        self.blobs: Array | None = None  # at every draw
+        self.blobs: Array | None = None  # one for every draw
         if callable(given):
             # A factor that takes names may be given derived columns too.
             box = np.tile([-np.inf, np.inf], (rows.x.shape[1], 1))
@@ -50,11 +53,15 @@ class GivenDensity:
         return self.function.evaluations if self.function else 0
 
     def at_new_points(self, points: Array) -> Array:
+        """Evaluate a callable density at (k, d) points, without the pool."""
         return self._serial(points).values
 
 
 def _at_draws(at_rows: Any, rows: Rows, filler: float) -> Any:
-    """`filler` goes to draws of no weight, which are not evaluated."""
+    """Spread values, or None, from the distinct rows to all the draws.
+
+    `filler` goes to draws of no weight, which are not evaluated.
+    """
     if at_rows is None:
         return None
     last_row = np.full((1, *at_rows.shape[1:]), filler)
@@ -67,6 +74,10 @@ def or_stored(
     draws: Draws,
     paired: bool = False,
 ) -> Any:
+    """Return the stored log density if `given` is "stored", and else `given` itself.
+
+    `paired` says that the target and the proposal are both taken from the sampler.
+    """
     if not isinstance(given, str):
         return given
     if given != "stored":
@@ -78,7 +89,7 @@ def or_stored(
 
 
 def known_log_ratios(target: GivenDensity, proposal: GivenDensity, rows: Rows) -> Array:
-    """At every draw."""
+    """Return log q/p at every draw, with −inf at those of no weight."""
     log_p = proposal.at_draws
     has_weight = rows.of_draw < len(rows.mass)
     if (impossible := np.isinf(log_p) & has_weight).any():
@@ -95,6 +106,7 @@ def known_log_ratios(target: GivenDensity, proposal: GivenDensity, rows: Rows) -
 def exact_log_ratio(
     target: GivenDensity, proposal: GivenDensity
 ) -> Callable[[Array], Array] | None:
+    """Return log q/p as a function, or None unless both densities are callables."""
     if target.function is None or proposal.function is None:
         return None
     log_q, log_p = target.at_new_points, proposal.at_new_points
@@ -109,6 +121,7 @@ def exact_log_ratio(
 def check_densities(
     log_target: Any, log_proposal: Any, log_factor: Any, calling: Calling
 ) -> None:
+    """Raise an error unless the densities given make up exactly one route."""
     if log_factor is None and log_target is None:
         raise TypeError(
             "reweight needs log_target, or else log_factor for a factor on the draws' "
@@ -139,6 +152,7 @@ def check_densities(
 
 
 def check_budget(extra_evaluations: Any, log_target: Any) -> None:
+    """Raise an error unless the budget is a count that the target can use."""
     if extra_evaluations is None:
         return
     check_count(extra_evaluations, "extra_evaluations")
@@ -150,6 +164,7 @@ def check_budget(extra_evaluations: Any, log_target: Any) -> None:
 
 
 def check_estimator(estimator: Any, ratio_known: bool, draws: Draws) -> None:
+    """Raise an error unless the estimator can be used on these draws."""
     if estimator is None:
         return
     if isinstance(estimator, type) or not all(

@@ -6,6 +6,7 @@ amount of mass out there. A Gaussian mixture that is fitted by maximum likelihoo
 do so. It is a far rougher fit, but a multiple of it is a safe bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ from fire_is._numerics.weights import (
     weighted_quantiles,
 )
 
+# This is in nats of misfit times the number of flows, as many flows can fit any shape.
+EXACT_FIT = 0.02
 FITTED_POINTS = 3000  # enough for sixteen components in a few dimensions
 LEAST_HEADROOM = 3.0  # nats, so that a target that outreaches the points still shows it
 
@@ -43,7 +46,21 @@ class Ceiling:
         return np.where(np.isnan(log_bound), np.inf, log_bound)
 
 
-def fit_ceiling(
+def under_ceiling(
+    density: FlowMixture, values: Values, rng: np.random.Generator
+) -> Callable[[Array], Array]:
+    """Return the log of a density that was fitted to the `values`, with an upper bound.
+
+    An exact fit gets no bound. It is believed beyond the values too, where it may show
+    a mode that the draws lack.
+    """
+    if density.misfit * len(density.modes) < EXACT_FIT:
+        return density.log_density
+    ceiling = _fit_ceiling(density, values, rng)
+    return lambda x: np.minimum(density.log_density(x), ceiling(x))
+
+
+def _fit_ceiling(
     density: FlowMixture, values: Values, rng: np.random.Generator
 ) -> Ceiling:
     """Fit a bound that the target stays under at all the `values`.

@@ -1,4 +1,4 @@
-"""A result that is used as draws brings its errors along."""
+"""The errors that a result brings along when it is used as the draws."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,10 +13,11 @@ from fire_is._trust.solution import Solution
 
 
 def with_earlier_errors(solution: Solution, given: Any, draws: Draws) -> Solution:
-    """For the `draws` times an exact factor, where the user's draws were `given`.
+    """Add the errors of what the user passed as draws, if `given` is itself a result.
 
-    An error model serves for any exact factor on its weights. The evidence is now a
-    ratio, in which the old one's errors cancel.
+    The `solution` weights the `draws` by an exact factor, and an error model holds
+    under any such factor. The evidence is now a ratio, in which the errors of the old
+    one cancel.
     """
     if not isinstance(given, WeightedSample):
         if draws.provenance.get("has_fit_error"):

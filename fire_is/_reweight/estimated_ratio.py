@@ -1,4 +1,4 @@
-"""Weights for draws of unknown density: by probes of the target, or by its values."""
+"""Weights for draws of unknown density, from probes of the target or its values."""
 
 import numpy as np
 
@@ -29,12 +29,13 @@ CLOSE_FIT = 0.05  # nats of misfit, at which r can be believed some way past the
 
 
 def default_probes(draw_count: int) -> int:
+    """Return the default number of probes for so many draws."""
     ample = max(AMPLE_PROBES, draw_count // DRAWS_PER_FURTHER_PROBE)
     return min(PROBES_PER_DRAW * draw_count, ample)
 
 
 def estimate_weights(survey: Survey) -> Solution:
-    """For the survey's rows, by its probes if they say more than its values."""
+    """Weight the survey's rows: by its probes if they say more, or else by values."""
     probes = survey.state.pool.drawn.effective_size
     is_ample = survey.state.budget.limit >= default_probes(len(survey.rows.of_draw))
     are_enough = probes > FEWEST_EFFECTIVE_PROBES
@@ -46,7 +47,7 @@ def estimate_weights(survey: Survey) -> Solution:
 
 
 def _by_probes(survey: Survey) -> Solution:
-    """The draws are balanced to the probes, which stand for q itself."""
+    """Balance the draws to the probes, which stand for q itself."""
     log_target = survey.draws.log_target
     log_inside = np.where(np.isinf(log_target), -np.inf, 0.0)
     offset = np.maximum(log_inside, LOWEST_LOG_WEIGHT)
@@ -59,14 +60,15 @@ def _by_probes(survey: Survey) -> Solution:
 
 
 def _by_values(survey: Survey) -> Solution:
-    """The draws are balanced to r, and the exact ratio q/r then carries them to q."""
+    """Balance the draws to r, and then carry them to q by the ratio q/r."""
     residuals = survey.residuals
     # Fine detail of q that r lacks may be in the draws' density too, as for a chain, or
     # not, as for a proposal. Nothing can tell which, so half is assumed.
     balanced = _balance(
         survey, survey.log_density, survey.surrogate_reference, -residuals.damped / 2
     )
-    # Where r falls well short of q, a draw is lifted to its rough weight at most.
+    # The ratio is capped where r falls well short of q. Such a draw is lifted by the
+    # shortfall, or to its truncated weight if that is more.
     lifts = np.log(survey.truncated_weights + TINY) - np.log(balanced.weights + TINY)
     log_ratio = residuals.median + np.minimum(residuals.centred, lifts.clip(SHORTFALL))
     solution = judge_balanced("values", balanced, log_ratio, survey.rng, survey.rows)
@@ -83,7 +85,10 @@ def _balance(
     reference: Reference,
     offset: Array | float = 0.0,
 ) -> BalancedWeights:
-    """To the `reference`, which stands for the density with these logs at the rows."""
+    """Balance the rows to a `reference`, whose `log_density` at them is given.
+
+    `offset` is added to their log mass before the tilt.
+    """
     rows = survey.rows
     points = survey.points(log_density)
     equation = BalancingProblem(points, rows.mass, rows.cell, rows.grid, reference)

@@ -23,7 +23,11 @@ def solve_closed_form(
     default: Solution,
     rng: np.random.Generator,
 ) -> Solution:
-    """An estimator says nothing of its bias, so that is measured from the `default`."""
+    """Weight the draws by the ratio that a clone of `estimator` fits to `log_q`.
+
+    An estimator says nothing of its own bias. So the errors and the checks are those of
+    the `default` solver's answer, and the gap between the two answers is added to them.
+    """
     from sklearn.base import clone
 
     x = draws.values

@@ -1,4 +1,4 @@
-"""What known ratios cannot show: mass that the draws missed, and a false density p."""
+"""Checks for what known ratios cannot show: missed mass, and a false density p."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from fire_is._trust.judge import Comparison, with_reference_tested
 from fire_is._trust.reach import beyond_reach, unreached_at_nearest
 from fire_is._trust.solution import Solution
 
-WHOLE_SLOPE = 0.7  # on the fitted log density; the draws' own has 1, a prior far less
+WHOLE_SLOPE = 0.7  # on the fitted log density; the true p has 1, and a prior far less
 FAR_FROM_FIT = 0.5  # nats for each root of d; a flat density is 0.7 away
 WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
 POWER_CORRELATION = 0.9  # with the fitted log density, above which p is a power of it
@@ -28,12 +28,12 @@ UNSURE_SHARE = 0.002  # of the draws, where the fitted density is lowest and lea
 
 @dataclass(frozen=True)
 class Resemblance:
-    """Of a log density to the one fitted to the draws.
+    """How a given log density compares with the one that was fitted to the draws.
 
     If p is far flatter, a likelihood that it shares with q has been left out of both.
     The ratios are then right, but q alone is not the target, and probing it would say
-    nothing. A prior is seldom a power of the posterior, though: that is a wrong width,
-    temperature or sign.
+    nothing. A prior is seldom a power of the posterior, though. If p is such a power,
+    it has a wrong width, temperature or sign.
     """
 
     is_steep: bool
@@ -42,6 +42,7 @@ class Resemblance:
 
     @classmethod
     def of(cls, log_density: Array, log_fitted: Array, d: int) -> "Resemblance":
+        """Regress `log_density` on `log_fitted`, both at draws of d parameters."""
         bulk = log_fitted >= np.quantile(log_fitted, UNSURE_SHARE)
         fitted = log_fitted[bulk] - log_fitted[bulk].mean()
         given = log_density[bulk] - log_density[bulk].mean()
@@ -56,7 +57,10 @@ class Resemblance:
 
 
 def with_missed_mass(solution: Solution, survey: Survey, x: Array) -> Solution:
-    """For the (n, d) draws `x`. It is as it was, if the survey cannot tell."""
+    """Test the weighted (n, d) draws `x` against the probes, or else against r.
+
+    The solution is returned as it is, if there are few probes and r fits poorly.
+    """
     if survey.state.pool.drawn.effective_size > FEWEST_EFFECTIVE_PROBES:
         reference, log_density = survey.probe_reference, survey.draws.log_target
         weights = solution.weights
@@ -77,9 +81,10 @@ def with_density_tested(
     names: tuple[str, ...],
     chain: Array | None = None,
 ) -> tuple[Solution, float]:
-    """Test that the survey's rows follow `log_p`; and estimate its log integral.
+    """Test that the survey's rows follow `log_p`, and estimate the log of its integral.
 
-    With each draw's `chain`, p is the stored target, and burn-in is forgiven.
+    Given each draw's `chain`, p is the stored target, and burn-in is forgiven. The
+    integral is NaN if the test cannot be made.
     """
     rows, reference = survey.rows, survey.surrogate_reference
     log_weights = (

@@ -23,7 +23,7 @@ WELL_SAMPLED_LEVEL = 10  # independent draws with the largest ratio, which is no
 
 
 def weigh_by_ratios(problem: Problem, rows: Rows, log_ratios: Array) -> Solution:
-    """`log_ratios` holds log q/p at all (n,) draws."""
+    """Weight all n draws by their smoothed `log_ratios` log q/p, and judge them."""
     draws = problem.source
     has_levels = all(map(is_discrete, rows.x.T))
     if has_levels or problem.draws is not draws:

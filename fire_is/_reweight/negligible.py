@@ -12,7 +12,7 @@ FEWEST_KEPT, FEWEST_KEPT_PER_PARAMETER = 40, 10  # rows, enough for a covariance
 
 
 def is_weightless(mass: Array, log_q: Array) -> Array:
-    """Marks the lightest rows, such as a nested run's first, unless q is high there."""
+    """Mark the lightest rows, such as a nested run's first, unless q is high there."""
     light = np.sort(mass[mass < min(WEIGHTLESS_MASS, LIGHT_ROW / len(mass))])
     count = np.searchsorted(np.cumsum(light), WEIGHTLESS_MASS)
     if count == 0:
@@ -22,7 +22,10 @@ def is_weightless(mass: Array, log_q: Array) -> Array:
 
 
 def is_negligible(log_ratios: Array, among: Array, dimension: int) -> Array:
-    """Marks rows `among` some, such as burn-in, whose rough q/p is far too low."""
+    """Mark the rows whose rough `log_ratios` are far too low, as those of burn-in are.
+
+    Only rows in the mask `among` are considered, and enough of them are always left.
+    """
     count = among.sum()
     fewest = min(FEWEST_KEPT + FEWEST_KEPT_PER_PARAMETER * dimension, count)
     ranks = [max(count - LEADING_RANK, 0), count - fewest]

@@ -1,4 +1,4 @@
-"""Whether a range that came with the draws cuts the target short."""
+"""A check of whether a range that came with the draws cuts the target short."""
 
 import numpy as np
 
@@ -21,10 +21,11 @@ def with_mass_past_range(
     budget: int | None,
     partial_proposal: GivenDensity | None = None,
 ) -> Solution:
-    """`budget` is the user's, for all evaluations away from the draws.
+    """Add the share of the target that lies past such a range, from a few probes.
 
-    `partial_proposal` is p where it may share an omitted factor with q. The range may
-    be part of that factor, unless p itself ends there.
+    `budget` is the user's limit on all evaluations away from the draws.
+    `partial_proposal` is p, where it may share an omitted factor with q. The range may
+    then be part of that factor, unless p itself ends there.
     """
     if target.stored or (partial_proposal and not partial_proposal.function):
         return solution

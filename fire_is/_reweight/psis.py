@@ -1,4 +1,4 @@
-"""The public face of Pareto smoothing."""
+"""The public function for Pareto smoothing."""
 
 from typing import Any
 

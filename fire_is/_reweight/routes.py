@@ -1,4 +1,4 @@
-"""Three ways to weights: q/p is estimated, follows from two densities, or is given."""
+"""The three routes: q/p is estimated, follows from two densities, or is given."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -42,6 +42,8 @@ CHECKING_PROBES = 2048  # enough to see a percent of missed mass
 
 @dataclass(frozen=True, eq=False)
 class RouteResult:
+    """A solution, with what else `reweight` needs to make a result of it."""
+
     solution: Solution
     evaluations: int
     blobs: Array | None
@@ -54,7 +56,7 @@ class RouteResult:
     def by(
         cls, solution: Solution, *densities: GivenDensity, **more: Any
     ) -> "RouteResult":
-        """The first of the `densities` is the target."""
+        """Collect what the `densities` report. The first of them is the target."""
         stored = [density.stored for density in densities if density.stored]
         return cls(
             solution,
@@ -76,7 +78,10 @@ def by_estimated_ratio(
     budget: int | None,
     rng: np.random.Generator,
 ) -> RouteResult:
-    """`estimator` and `budget` are the user's `estimator` and `extra_evaluations`."""
+    """Weight draws of unknown density by solving the Fredholm equation.
+
+    `estimator` and `budget` are the user's `estimator` and `extra_evaluations`.
+    """
     draws = problem.draws
     if flaw := degeneracy(rows.x, draws.names):
         raise ValueError(flaw)
@@ -115,6 +120,7 @@ def by_known_density(
     budget: int | None,
     rng: np.random.Generator,
 ) -> RouteResult:
+    """Weight draws by the ratio of the target to `log_proposal`, and check both."""
     draws = problem.draws
     paired = isinstance(problem.target, str) and isinstance(log_proposal, str)
     if callable(log_proposal):
@@ -126,7 +132,7 @@ def by_known_density(
     target = GivenDensity(given, "log_target", problem, rows)
     solution = weigh_by_ratios(problem, rows, known_log_ratios(target, proposal, rows))
     probes = min(default_probes(len(draws.values)), CHECKING_PROBES)
-    solution, is_whole, log_integral = _checked(
+    solution, is_whole, log_integral = _with_known_density_checked(
         solution,
         problem,
         rows,
@@ -150,7 +156,10 @@ def by_known_density(
 
 
 def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> RouteResult:
-    """`given` is what the user passed as the draws."""
+    """Weight draws by exp(`log_factor`), which needs neither density.
+
+    `given` is what the user passed as the draws.
+    """
     draws, calling, evaluated = problem.draws, problem.calling, rows
     if isinstance(log_factor, str):
         log_factor = named_column(draws, log_factor, "log_factor")
@@ -179,7 +188,7 @@ def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> Rout
 
 
 @np.errstate(all="ignore")
-def _checked(
+def _with_known_density_checked(
     solution: Solution,
     problem: Problem,
     rows: Rows,
@@ -187,7 +196,12 @@ def _checked(
     probes: int,
     rng: np.random.Generator,
 ) -> tuple[Solution, bool, float]:
-    """With the checks of a known p; whether p seems whole; and log Z_p, or NaN."""
+    """Look for missed mass, and test that the draws follow their claimed density p.
+
+    `densities` holds the target and p. Return the solution with those findings; whether
+    p seems to be the draws' whole density, with no factor left out; and the log of its
+    integral, or NaN.
+    """
     (target, proposal), draws, d = densities, problem.draws, rows.x.shape[1]
     fewest = FEWEST_TO_CHECK + FEWEST_TO_CHECK_PER_PARAMETER * d
     is_small = d <= MOST_PARAMETERS_TO_CHECK and len(rows.x) >= fewest

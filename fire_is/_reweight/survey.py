@@ -1,8 +1,11 @@
 """What `reweight` learns of the target, from its values at the draws and from probes.
 
-A density g is fitted to the draws, and moved to a density r that fits the target q.
+A density g is fitted to the draws, and then refitted to the values of the target q,
+which gives the surrogate r. Probes are evaluations of q at new points, drawn from
+around r.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -29,7 +32,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import subsample
-from fire_is._reweight.ceiling import Ceiling, fit_ceiling
+from fire_is._reweight.ceiling import under_ceiling
 from fire_is._reweight.negligible import is_negligible, is_weightless
 from fire_is._sampler.driver import finish
 from fire_is._sampler.flow_sampler import FLOWS
@@ -40,40 +43,54 @@ from fire_is._target.log_values import with_true_zeros
 from fire_is._trust.error_terms import FitResiduals
 
 FEWEST_PROBES = 16  # fewer give no error
-TELLING_PROBES = 1000  # with so many, a close fit to the values adds little
-EXACT_FIT = 0.01  # nats of misfit; flows that only interpolate a ring leave more
-MOST_REDRAWN = 8  # times the usual points of r, when its ceiling cuts most of them off
+MANY_PROBES = 1000  # with so many, a close fit to the values adds little
+LEAST_USEFUL_SHARE = 1 / 8  # of r's points that is made up for, which bounds the time
 CAUCHY_SHARE = 0.01  # of g; it changes log g in the bulk by about as many nats
 MOST_FITS = 3  # of g, each without the rows that the last showed to be negligible
 DISTORTING_MASS = 0.01  # of such rows; a fit to draws leaves out fewer strays by itself
-# r is fitted to the larger of these, and to enough for its matrix.
+# r is fitted to this many values, or to so many for each entry of its matrix.
 FITTED_VALUES, VALUES_PER_ENTRY = 4000, 2
-EDGE_VALUES = 200  # the outermost draws, where the foot of another mode would show
+EDGE_VALUES = 200  # the outermost draws, where another mode's tail would show
 SPILL = 15.0  # nats of g, past which r has no mass left
-MOST_CONTROLLED_PROBES = 8192  # more are as exact as the free points of a control
+MOST_CONTROLLED_PROBES = 8192  # more are as exact as a control's own reference
 
 
 @dataclass(frozen=True, eq=False)
 class FittedDraws:
-    """Its arrays belong to the (m,) `rows`: those that matter to the target."""
+    """The m distinct draws that matter to the target, and the density g fitted to them.
 
-    rows: Rows  # moved off any bound
-    kept: Array  # the mask of those among all the rows
-    is_light: Array  # too light to have shaped the fit
+    Attributes
+    ----------
+    rows, kept
+        Those draws, moved off any bound; and their mask among all the distinct draws.
+    is_light
+        The (m,) mask of rows that are too light to have shaped the fit.
+    log_target, log_fitted
+        The (m,) values of log q, and of log g `with_heavy_tails`.
+    """
+
+    rows: Rows
+    kept: Array
+    is_light: Array
     log_target: Array
-    density: FlowMixture  # g
-    log_fitted: Array  # of g, with defensive tails
+    density: FlowMixture
+    log_fitted: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """The fits to the draws and to the target, and the references that they give.
+
+    `state` is that of the flow sampler. It holds the fit to the target, and any probes.
+    """
+
     draws: FittedDraws
-    state: FlowState  # of the loop, whose density is r
+    state: FlowState
     rng: np.random.Generator
 
     @cached_property
     def rows(self) -> Rows:
-        """Labelled by their mode, if there are several."""
+        """The distinct draws, labelled by their mode if there are several."""
         rows, density = self.draws.rows, self.state.density
         if len(density.modes) == 1:
             return rows
@@ -81,64 +98,51 @@ class Survey:
 
     @cached_property
     def log_density(self) -> Array:
-        """Of r, at the rows."""
+        """The log of r at the rows."""
         return self.log_surrogate(self.rows.x)
 
     @cached_property
-    def ceiling(self) -> Ceiling | None:
-        """The bound on r. An exact fit needs none, and is believed beyond the draws."""
-        density = self.state.density
-        if density.misfit < EXACT_FIT:
-            return None
-        return fit_ceiling(density, self.state.pool.values, self.rng)
-
-    def log_surrogate(self, x: Array) -> Array:
-        """Return the log of the fitted density, under its ceiling, at (n, d) points."""
-        log_density = self.state.density.log_density(x)
-        if self.ceiling is None:
-            return log_density
-        return np.minimum(log_density, self.ceiling(x))
+    def log_surrogate(self) -> Callable[[Array], Array]:
+        """The log of r at (n, d) points: the fitted density, under its ceiling."""
+        return under_ceiling(self.state.density, self.state.pool.values, self.rng)
 
     @cached_property
     def truncated_weights(self) -> Array:
+        """Rough weights for the rows, from the ratio q/g."""
         log_ratios = self.draws.log_target - self.draws.log_fitted
         return truncated_weights(log_ratios, self.rows.mass, self.rows.x.shape[1])
 
     @cached_property
     def residuals(self) -> FitResiduals:
+        """The residuals log q − log r at the rows."""
         return FitResiduals.of(
             self.draws.log_target - self.log_density, self.truncated_weights
         )
 
     @cached_property
     def standardiser(self) -> Standardiser:
+        """The map to the inputs of the features."""
         fitted = with_heavy_tails(self.draws.density)
         return Standardiser(self.state.density, self.state.pool.values, fitted)
 
     def points(self, log_density: Array) -> Points:
-        """The rows, with the density that a reference stands for."""
+        """Standardise the rows, given the log of a reference's density at them."""
         return self.standardiser(self.rows.x, log_density, self.draws.log_fitted)
 
     @cached_property
     def surrogate_reference(self) -> Reference:
-        """It stands for r, and costs no evaluation."""
-        free = sobol_replicates(self.state.density, 0, self.rng)
-        if self.ceiling is not None:
-            free = self._capped(free)
-            if (kept := free.values.effective_size / len(free.values)) < 1 / 2:
-                more = min(1 / kept, MOST_REDRAWN) * len(free.values)
-                free = self._capped(
-                    sobol_replicates(self.state.density, more, self.rng)
-                )
-        return reference_of(free, self.standardiser)
-
-    def _capped(self, free: ReplicatedSample) -> ReplicatedSample:
-        x, log_sampler = free.values.x, free.values.log_sampler
-        return replace(free, values=Values(x, self.log_surrogate(x), log_sampler))
+        """The reference for r, which costs no evaluation of the target."""
+        density = self.state.density
+        sobol = sobol_replicates(density, 0, self.rng, self.log_surrogate)
+        # The ceiling may have taken the weight from most of the points.
+        if (share := sobol.values.effective_size / max(len(sobol.values), 1)) < 1 / 2:
+            more = len(sobol.values) / max(share, LEAST_USEFUL_SHARE)
+            sobol = sobol_replicates(density, more, self.rng, self.log_surrogate)
+        return reference_of(sobol, self.standardiser)
 
     @cached_property
     def probe_reference(self) -> Reference:
-        """It stands for q, with r as a control."""
+        """The reference for q, from the probes, with r as a control variate."""
         pool = self.state.pool
         probes = reference_of(
             ReplicatedSample(pool.drawn, pool.replicates, REPLICATES), self.standardiser
@@ -159,8 +163,8 @@ def fit_draws(
 ) -> FittedDraws:
     """Fit g to those of the `rows` that matter to a target with the values `log_q`.
 
-    Estimated weights cannot use rows of next to no mass. Known ratios can, and then
-    `keeps_light_rows`.
+    Estimated weights cannot use rows of next to no mass, so those are dropped. Known
+    ratios can use them, and ask for them with `keeps_light_rows`.
     """
     d = len(bounds)
     rows = replace(rows, x=off_the_bounds(rows.x, bounds))
@@ -198,19 +202,19 @@ def with_heavy_tails(density: FlowMixture) -> Proposal:
 def survey_target(
     draws: FittedDraws, target: Target | None, probes: int, rng: np.random.Generator
 ) -> Survey:
-    """From the values at the `draws`, and at most so many `probes` of the `target`."""
+    """Fit r to the values at the `draws`, and refine it with up to so many `probes`."""
     x, mass = draws.rows.x, draws.rows.mass
     values = Values(x, draws.log_target, draws.log_fitted - np.log(mass))
-    values = _some_values(values[~draws.is_light], mass[~draws.is_light], rng)
+    values = _subsampled(values[~draws.is_light], mass[~draws.is_light], rng)
     probes = probes if target and probes >= FEWEST_PROBES else 0
-    budget = Budget(probes, x.shape[1], is_for_probes=probes >= TELLING_PROBES)
+    budget = Budget(probes, x.shape[1], is_for_probes=probes >= MANY_PROBES)
     tunings, g = {FLOWS.name: draws.density}, draws.density
     start = Start(draws.rows, g.bounds, g.angles, tunings=tunings, known=values)
     state = FLOWS.init(start, target, budget, int(rng.integers(2**63)))
     if target is not None and state.batch is not None:
         with target.watched(probes, target.name):
             state = finish(Run(FLOWS, state), start, target).state
-        # The mass of a mode that is still climbing is a guess. The probes measure it.
+        # The mass of a mode that is still moving is a guess. The probes measure it.
         settled = tuple(filter(_is_settled, state.density.modes))
         state = replace(
             state, density=replace(state.density, modes=settled or state.density.modes)
@@ -221,14 +225,19 @@ def survey_target(
 
 
 def _is_settled(mode: Mode) -> bool:
+    """Return whether a mode has been fitted well enough to give its mass."""
     return not (
         mode.is_candidate
         or (mode.age < PROTECTED_REFITS and mode.fit.misfit > USABLE_FIT)
     )
 
 
-def _some_values(values: Values, mass: Array, rng: np.random.Generator) -> Values:
-    """Enough for a fit, most of them where the target or the draws have their mass."""
+def _subsampled(values: Values, mass: Array, rng: np.random.Generator) -> Values:
+    """Return enough of the `values` for a fit.
+
+    Most are taken where the target or the draws have their mass, and some from the
+    edge.
+    """
     d = values.dimension
     log_fitted = values.log_sampler + np.log(mass)
     priority = mass + truncated_weights(values.log_target - log_fitted, mass, d)

@@ -129,3 +129,17 @@ def test_a_support_classifies_new_points(is_inside):
         )
         > 0.97
     )
+
+
+def test_a_flow_samples_no_point_that_it_cannot_map_back():
+    """Funnels within funnels lose a far point's digits, and so its density."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((500, 4))
+    flow = gaussian_of(x)
+    for layer in flow.layers:
+        layer.coefficients[0] = 0.3 * layer.mask
+        layer.coefficients[-1] = -0.3 * layer.mask
+    points = flow.sample(rng.random((20_000, 5)), scale=2.0)
+    kept = points[np.isfinite(points).all(axis=1)]
+    assert len(kept) > 10_000
+    assert np.abs(flow.base_points(kept)).max() < 15

@@ -1,0 +1,43 @@
+"""The equation needs only test functions, so a poor fit may cost accuracy alone."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fire_is
+
+
+def assert_solved(result, log_z, tolerance):
+    """The weights are even, and the evidence is close, with a fitting error bar."""
+    assert result.diagnostics.reliable
+    assert result.diagnostics.ess > len(result.weights) / 3
+    error = abs(result.log_evidence.value - log_z)
+    assert result.log_evidence.stderr < tolerance
+    assert error < min(tolerance, 4 * result.log_evidence.stderr + 0.002)
+
+
+@pytest.mark.parametrize("route", ["values", "probes"])
+@pytest.mark.parametrize(("seed", "width"), [(0, 0.03), (1, 0.06), (2, 0.12)])
+def test_a_ring(route, seed, width):
+    rng, axes = np.random.default_rng(seed), np.array([1.0, 3.0])
+    angle, radius = rng.vonmises(2, 0.4, 2500), rng.normal(1, 1.3 * width, 2500)
+    x = axes * radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]
+
+    def log_target(x):
+        return stats.norm.logpdf(np.linalg.norm(x / axes, axis=1), 1, width)
+
+    target = log_target if route == "probes" else log_target(x)
+    result = fire_is.reweight(x, target, vectorize=True, rng=seed)
+    assert_solved(result, np.log(2 * np.pi * axes.prod()), 0.02)
+    assert np.abs(result.mean().value / axes).max() < 0.02
+
+
+@pytest.mark.parametrize("route", ["values", "probes"])
+@pytest.mark.parametrize(("seed", "d", "dof"), [(0, 3, 1.5), (1, 6, 2), (2, 8, 3)])
+def test_draws_with_far_heavier_tails_than_the_target(route, seed, d, dof):
+    x = stats.multivariate_t(np.full(d, 0.1), df=dof).rvs(3000, random_state=seed)
+    log_target = stats.multivariate_t(np.zeros(d), df=2 * dof).logpdf
+    target = log_target if route == "probes" else log_target(x)
+    result = fire_is.reweight(x, target, vectorize=True, rng=seed)
+    assert_solved(result, 0, 0.01)
+    assert result.expect(x[:, 0] > 0).value == pytest.approx(0.5, abs=0.02)
