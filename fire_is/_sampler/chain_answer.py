@@ -12,8 +12,9 @@ from fire_is._numerics.threads import one_blas_thread
 from fire_is._sampler.protocol import Answer
 from fire_is._trust.error_model import IMBALANCE, SAMPLING, ErrorModel, ErrorTerm
 from fire_is._trust.error_terms import allowance
-from fire_is._trust.of_chains import beyond_failed_paths, findings_of_chains
-from fire_is._trust.solution import Solution
+from fire_is._trust.judge import judge
+from fire_is._trust.of_chains import beyond_failed_trajectories, with_chain_findings
+from fire_is._trust.solution import HAMILTONIAN
 
 ROWS_PER_STEIN_FEATURE = 2.5  # with fewer, the weights follow noise
 RIDGE_PER_FEATURE = 0.2  # over the rows; it spares them the features that cost the most
@@ -31,18 +32,15 @@ def answer_of_chains(chains: ChainState, names: tuple[str, ...]) -> Answer:
     terms = (
         ErrorTerm(SAMPLING, np.array([error]), None, rows, without_chain, CHAINS - 1),
         ErrorTerm(IMBALANCE, rows=rows, changes=without_gap),
-        beyond_failed_paths(history),
+        beyond_failed_trajectories(history),
     )
     inflation = allowance(chains.mixing.least_size)
     errors = ErrorModel(0 * rows, (1, 1), weights, terms, inflation=inflation)
     x, blobs = chains.unconstraining.constrain(history.points.y), history.points.blobs
-    findings = findings_of_chains(chains, x, weights, scores, paths, names)
-    return Answer(
-        x,
-        Solution(weights, log_evidence, errors, findings),
-        blobs if blobs.size else None,
-        history.chain,
-    )
+    solution = judge(HAMILTONIAN, x, weights, log_evidence, errors)
+    solution = with_chain_findings(solution, chains, scores, names)
+    solution = solution.noting(bridged_paths=paths)
+    return Answer(x, solution, blobs if blobs.size else None, history.chain)
 
 
 def _balanced(

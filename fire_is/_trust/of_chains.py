@@ -1,6 +1,4 @@
-"""What Hamiltonian chains found out, for the table of checks."""
-
-from dataclasses import replace
+"""What only Hamiltonian chains can measure, for the table of checks."""
 
 import numpy as np
 
@@ -11,65 +9,49 @@ from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import describe_point
 from fire_is._trust.error_model import UNREACHED, ErrorTerm
-from fire_is._trust.solution import HAMILTONIAN, Findings
+from fire_is._trust.solution import Solution
 
-# Of the typical chain's acceptance. In fifty moves, chance gives no chain so little.
+# A chain is stuck if it accepts under this share of what the typical chain does. In
+# fifty moves, chance gives no chain so little.
 STUCK_SHARE = 0.2
 # The mass that is missed lies about twice as far out as the last sound points.
 MASS_PER_FAILURE = 2.0
-RARELY_UNDEFINED = 0.005  # of the paths; an overflow can end a few
+RARELY_UNDEFINED = 0.005  # of the trajectories; an overflow can end a few
 
 
-def beyond_failed_paths(history: RecycledDraws) -> ErrorTerm:
-    """Where paths fail, the target goes on into places too narrow for the chains."""
-    rows = np.flatnonzero(history.failures)
-    return ErrorTerm(
-        UNREACHED, rows=rows, changes=MASS_PER_FAILURE * history.failures[rows]
-    )
+def beyond_failed_trajectories(draws: RecycledDraws) -> ErrorTerm:
+    """Return the error from mass in places that are too narrow for the step size."""
+    rows = np.flatnonzero(draws.failures)
+    changes = MASS_PER_FAILURE * draws.failures[rows]
+    return ErrorTerm(UNREACHED, rows=rows, changes=changes)
 
 
-def findings_of_chains(
-    chains: ChainState,
-    x: Array,
-    weights: Array,
-    scores: Array,
-    paths: float,
-    names: tuple[str, ...],
-) -> Findings:
-    """For (n, d) weighted points.
+def with_chain_findings(
+    solution: Solution, chains: ChainState, scores: Array, names: tuple[str, ...]
+) -> Solution:
+    """Add the chains' convergence diagnostics, and what their search found.
 
-    `scores` are the (kinds, d) means of Stein's features in standard errors, and
-    `paths` is the effective number across the bridge.
+    `scores` holds the (kinds, d) means of Stein's test functions before balancing, in
+    standard errors. `names` are the parameters', for messages.
     """
-    mixing = chains.mixing
-    moves = chains.kept_moves
+    mixing, moves, switching = chains.mixing, chains.kept_moves, chains.label_switching
     acceptance = np.mean([move.is_accepted for move in moves], axis=0)
-    undefined = [move.starts.y[move.met_nan] for move in moves if move.met_nan.any()]
-    where = {"r_hat": repr(names[mixing.slowest])}
-    where["label_orders"] = name_list(
-        names[at] for at in chains.label_switching.columns
-    )
-    if undefined:
-        where["undefined_points"] = "a path from " + describe_point(
-            chains.unconstraining.constrain(undefined[0])[0], None
-        )
-    if scores.size:
-        where["stein_score"] = repr(names[np.abs(scores).max(axis=0).argmax()])
-    count = sum(map(len, undefined))
-    return replace(
-        Findings.of(HAMILTONIAN, x, weights, np.nan),
-        independent_draws=min(mixing.typical_size, 1 / (weights @ weights))
-        if mixing.typical_size
-        else CHAINS,
+    size = min(mixing.typical_size or CHAINS, solution.findings.effective_draws)
+    solution = solution.noting(
+        independent_draws=size,
         divergent_share=chains.divergent_share,
         stuck_chains=int(np.sum(acceptance <= STUCK_SHARE * np.median(acceptance))),
-        r_hat=mixing.r_hat,
         highest_r_hat=mixing.highest_r_hat,
         is_drifting=mixing.is_drifting,
-        stein_score=float(np.abs(scores).max()) if scores.size else np.nan,
-        undefined_points=count * (count > RARELY_UNDEFINED * CHAINS * len(moves)),
-        bridged_paths=paths,
         unsettled_modes=chains.lacks_modes,
-        label_orders=chains.label_switching.orders,
-        where=where,
-    )
+    ).noting(repr(names[mixing.slowest]), r_hat=mixing.r_hat)
+    swapped = name_list(names[at] for at in switching.columns)
+    solution = solution.noting(swapped, label_orders=switching.orders)
+    if scores.size:
+        worst = np.abs(scores).max(axis=0)
+        solution = solution.noting(repr(names[worst.argmax()]), stein_score=worst.max())
+    undefined = np.vstack([move.starts.y[move.met_nan] for move in moves])
+    if len(undefined) <= RARELY_UNDEFINED * CHAINS * len(moves):
+        return solution.noting(undefined_points=0)
+    origin = describe_point(chains.unconstraining.constrain(undefined)[0], None)
+    return solution.noting(f"a path from {origin}", undefined_points=len(undefined))
