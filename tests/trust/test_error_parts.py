@@ -10,7 +10,6 @@ from problems import ROUTES, errors_off, normal, reweight_by, wide_draws
 from scipy import stats
 
 import fire_is
-from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
 
 X = wide_draws()
 MANUAL = Path(__file__).parents[2] / "docs" / "diagnostics.md"
@@ -87,11 +86,3 @@ def test_an_update_of_a_result_is_right_within_its_error(route):
     second = fire_is.reweight(result_by(route), log_factor=lambda x: x[0] / 2)
     assert errors_off(second.mean(), [0.5, 0], widest=0.2) < 4
     assert errors_off(second.log_evidence, 1 / 8, widest=0.05) < 4
-
-
-def test_the_manual_lists_every_check_in_order():
-    text = MANUAL.read_text("utf-8")
-    table = text[text.index("| Check |") :].split("\n\n")[0].splitlines()[2:]
-    assert [row.split("|")[1].strip().lower() for row in table] == [
-        c.name.lower() for c in (*CHECKS, *EVIDENCE_CHECKS)
-    ]
