@@ -45,12 +45,6 @@ def fit_mixture(
     return best, best_score
 
 
-def refit_mixture(start: Mixture, z: Array) -> Mixture:
-    """To more rows, of equal weight, from a start that is already close."""
-    mass = np.full(len(z), 1 / len(z))
-    return _run_em(z, mass, start.memberships(z) * mass, tolerance=np.inf)[0]
-
-
 def _smallest_share(mass: Array, d: int) -> float:
     """That holds about twice the points which a covariance needs."""
     return (2 * d + 4) / kish_size(mass)

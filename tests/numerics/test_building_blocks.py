@@ -9,9 +9,8 @@ from scipy import optimize, signal, special, stats
 
 from fire_is._balance.tilt import solve_tilt
 from fire_is._numerics.autocorrelation import variance_of_sum
-from fire_is._numerics.mixture import Mixture, sobol_sets
+from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.repeats import distinct_rows
-from fire_is._numerics.transform import candidate_transforms
 
 quick = settings(derandomize=True, max_examples=50, deadline=None, database=None)
 
@@ -40,32 +39,6 @@ def test_the_tilt_equals_a_direct_minimisation():
     assert found.theta == pytest.approx(direct.x, abs=1e-4)
 
 
-def test_every_transform_inverts_and_knows_its_jacobian():
-    z = np.random.default_rng(0).standard_normal((3000, 3))
-    x = np.column_stack([z[:, 0], z[:, 1] + z[:, 0] ** 2, np.exp(z[:, 2])])
-    transforms = candidate_transforms(
-        x,
-        np.full(3000, 1 / 3000),
-        np.array([[-np.inf, np.inf]] * 2 + [[0, np.inf]]),
-        3000,
-    )
-    assert len(transforms) == 3
-    for transform in transforms:
-        image, log_jacobian = transform.forward(x[:20])
-        assert transform.inverse(image) == pytest.approx(x[:20])
-        slopes = (
-            np.stack(
-                [
-                    transform.forward(x[:20] + step)[0] - image
-                    for step in 1e-7 * np.eye(3)
-                ],
-                axis=1,
-            )
-            / 1e-7
-        )
-        assert np.linalg.slogdet(slopes)[1] == pytest.approx(log_jacobian, abs=1e-4)
-
-
 def test_the_mixtures_density_is_scipys():
     mixture = Mixture(
         np.array([0.3, 0.7]),
@@ -78,26 +51,6 @@ def test_the_mixtures_density_is_scipys():
         for pair in zip(mixture.means, mixture.covariances, strict=True)
     ]
     assert np.exp(mixture.log_density(z)) == pytest.approx(mixture.shares @ parts)
-
-
-@quick
-@given(
-    st.integers(1, 16),
-    st.integers(0, 9),
-    st.sampled_from([(0.7, 0.3, 0, 0), (0.2, 0.35, 0.35, 0.1)]),
-)
-def test_sobol_sets_share_out_every_point(components, power, scale_shares):
-    mixture = Mixture(
-        np.full(components, 1 / components),
-        np.zeros((components, 1)),
-        np.ones((components, 1, 1)),
-    )
-    z, shares = sobol_sets(
-        mixture, 2, 2**power, np.random.default_rng(0), np.array(scale_shares)
-    )
-    assert len(z) == 2 * 2**power
-    assert shares.min() >= 0
-    assert shares.sum() == pytest.approx(1)
 
 
 @quick

@@ -128,3 +128,16 @@ def test_units_change_only_the_jacobian(log_scales, shift, log_height):
     moved = FIRE().fit(moved_x, target_values=height * case.q(x)).predict(moved_x)
     plain = FIRE().fit(x, target_values=case.q).predict(x)
     assert error(moved / height / scales.prod(), plain) < 0.01
+
+
+def test_values_on_a_curved_ridge_and_in_skewed_columns():
+    def errors(seed):
+        rng = np.random.default_rng(seed)
+        z = rng.normal(size=(2000, 3))
+        log_p, log_q = (stats.norm(*law).logpdf(z).sum(1) for law in [(), (0.2, 0.9)])
+        ridge = z + np.outer(z[:, 0] ** 2, [0, 2, 0])
+        for x, log_slope in [(ridge, 0), (np.exp(z / 2), (z / 2 - np.log(2)).sum(1))]:
+            fitted = FIRE().fit(x, target_values=np.exp(log_q - log_slope))
+            yield error(fitted.predict(x), np.exp(log_q - log_p))
+
+    assert max(errors(SEED)) < 0.5

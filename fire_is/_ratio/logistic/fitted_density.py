@@ -1,85 +1,128 @@
-"""A transform and mixture close to a sample's density, and points where it lies."""
+"""A mixture of flows close to a sample's density, and points where the sample lies.
 
-from dataclasses import dataclass
+The ratio is divided by this density, so each parameter that it does not need adds
+noise. Each mode therefore gets the simplest flow that the BIC allows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import skew
 
+from fire_is._density.clustering import clusters
+from fire_is._density.fit_to_draws import gaussian_fit
+from fire_is._density.flow.fit import fit_flow
+from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.losses import LikelihoodLoss
+from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import open_box
-from fire_is._numerics.mixture import Mixture, sobol_sets
-from fire_is._numerics.mixture_fit import fit_mixture, refit_mixture
 from fire_is._numerics.neighbours import gaps_in_spacings
-from fire_is._numerics.transform import Transform, candidate_transforms
 from fire_is._numerics.weights import random_rows
 
-_ROWS_FOR_SEARCH = 4000  # enough to count the components
-# Of the defensive scales, so that no row lies beyond the points.
-_SCALE_SHARES = np.array([0.88, 0.1, 0.02, 0.0])
-_POINTS_PER_ROW = 4  # quasi-random points then add little to the rows' own noise
-_POINTS = (8000, 16_000)  # the fewest; and the most, until there is one for two rows
-_SETS = (1, 4, 64)  # tried in turn, until enough points fall in the rows' box
-_CARVED_DIMS = range(2, 5)  # in more, all points are far from their neighbours
-_CARVED_SHARE = 0.003  # of p, that may be cut away with the holes
-_CALIBRATING_ROWS = 20_000  # 60 of them lie beyond that share's quantile
-_SMALLEST_HOLE = 0.03  # of the reference; less than this is only its tails
+_ROWS_FOR_SEARCH = 4000  # These are enough to count the modes and choose their terms.
+_MOST_FITTED_NUMBERS = 500_000  # This bounds the memory of the last fit.
+# While terms are chosen, the rows count for this share of themselves. A term must then
+# gain about as much as the BIC asks.
+_TEMPERING = 0.35
+# One fit stops short on a curved ridge, and leaves a few rows with far too little
+# density. So it is repeated, up to so many times, while the BIC gains a nat.
+_MOST_PASSES = 12
+# An unbounded flow starts from a Student-t of 10 degrees of freedom. From a normal, a
+# few rows in a thin tail would stall the fit.
+_FIRST_KURTOSIS = 0.1
+# A column that is so skewed may get a bound, and with it a Box-Cox power. The bound is
+# so many standard deviations beyond its last row.
+_LEAST_SKEW, _BOUND_GAP = 0.3, 0.05
+
+_POINTS_PER_ROW = 4  # Quasi-random points then add little to the rows' own noise.
+_POINTS = (8000, 16_000)  # These are the fewest, and the most for under 32,000 rows.
+_SETS = (1, 4, 64)  # These are tried in turn, until enough points fall among the rows.
+_CARVED_DIMS = range(2, 5)  # In more, all points are far from their neighbours.
+_CARVED_SHARE = 0.003  # This share of p may be cut away with the holes.
+_CALIBRATING_ROWS = 20_000  # Sixty of them lie beyond that share's quantile.
+_SMALLEST_HOLE = 0.03  # A smaller share of the reference is only its tails.
 
 
-@dataclass(frozen=True)
-class FittedDensity:
-    transform: Transform
-    mixture: Mixture
-
-    def log_density(self, x: Array) -> Array:
-        z, log_jacobian = self.transform.forward(x)
-        return self.mixture.log_density(z) + log_jacobian
-
-    def log_reference(self, x: Array) -> Array:
-        """Of the wider copy that the points are drawn from."""
-        z, log_jacobian = self.transform.forward(x)
-        shares = np.outer(_SCALE_SHARES, self.mixture.shares)
-        return self.mixture.defensive_log_density(z, shares) + log_jacobian
-
-
-def fit_density(
-    x: Array, effective_size: float, rng: np.random.Generator
-) -> FittedDensity:
-    """The transform and Gaussian mixture with the best BIC."""
+@np.errstate(all="ignore")  # Far points overflow, and then have no density.
+def fit_rows(x: Array, effective_size: float, rng: np.random.Generator) -> FlowMixture:
+    """Fit a flow to each mode of the (n, d) rows."""
+    n, d = x.shape
     part = random_rows(x, _ROWS_FOR_SEARCH, rng)
-    size = min(effective_size, len(part))
-    d = x.shape[1]
-    cost = np.log(size) / (2 * size)  # of a parameter
-    mass = np.full(len(part), 1 / len(part))
+    even = np.full(len(part), 1 / len(part))
+    members = clusters(part, even, open_box(d), min(effective_size, len(part)))[0]
+    modes = np.zeros(n, int)
+    if len(members) > 1:
+        modes = members.argmax(axis=0)[KDTree(part).query(x)[1]]
     fits = []
-    # Akaike's penalty for a sample of size 1 / cost is Schwarz's for this one.
-    for transform in candidate_transforms(part, mass, open_box(d), 1 / cost):
-        z, log_jacobian = transform.forward(part)
-        gain = log_jacobian.mean() - transform.parameters * cost
-        diagonal = _uncorrelated(transform)
-        score = diagonal.log_density(z).mean() - (2 * d + 1) * cost
-        fits.append((gain + score, transform, diagonal))
-        mixture, score = fit_mixture(z, mass, 1 / cost)
-        fits.append((gain + score, transform, mixture))
-    score, transform, mixture = max(fits, key=lambda fit: fit[0])
-    # Where the rows fill a box evenly, a mixture's ripples would only have to be undone
-    if -np.log(np.ptp(x, axis=0)).sum() - 2 * d * cost > score:
-        _, transform, mixture = fits[0]
-    if len(part) < len(x):
+    for mode, count in enumerate(np.bincount(modes)):
+        fit = _best_flow(x[modes == mode], effective_size * count / n, rng)
+        fits.append(replace(fit, log_mass=float(np.log(count / n))))
+    return FlowMixture.of(fits)
+
+
+def _best_flow(x: Array, size: float, rng: np.random.Generator) -> Fit:
+    """Return the flow with the best BIC, for rows worth `size` independent ones."""
+
+    def loss(rows: Array, tempering: float = 1.0) -> LikelihoodLoss:
+        counts = np.full(len(rows), min(size / len(rows), 1))
+        return LikelihoodLoss(rows, tempering * counts)
+
+    search = loss(random_rows(x, _ROWS_FOR_SEARCH, rng))
+
+    def score(fit: Fit, is_correlated: bool) -> float:
+        # A large matrix is set from the moments, and is not among the active terms.
+        parameters = fit.with_matrix_active(is_correlated).active.sum()
+        log_likelihood = search.counts @ fit.flow.log_density(search.x)
+        return float(log_likelihood - parameters * np.log(search.counts.sum()) / 2)
+
+    scored = []
+    for start, is_correlated in _gaussian_starts(x):
+        fit = start
+        if np.isinf(start.flow.outer.bounds).all():
+            fit = replace(fit, flow=replace(fit.flow, kurtosis=_FIRST_KURTOSIS))
+        scored.append((score(start, is_correlated), False, start))
+        last = -np.inf
+        for _ in range(_MOST_PASSES):
+            fit = fit_flow(fit, loss(search.x, _TEMPERING), cycles=1)
+            scored.append((score(fit, is_correlated), True, fit))
+            if not scored[-1][0] > last + 1:
+                break
+            last = scored[-1][0]
+    _, is_from_subsample, best = max(scored, key=lambda entry: entry[0])
+    if is_from_subsample:
         # The subsample's noise would stay in the density, however many rows there are.
-        mixture = refit_mixture(mixture, transform.forward(x)[0])
-    return FittedDensity(transform, mixture)
+        rows = random_rows(x, _MOST_FITTED_NUMBERS // x.shape[1], rng)
+        best = fit_flow(best, loss(rows), cycles=0)
+    return best
 
 
-def _uncorrelated(transform: Transform) -> Mixture:
-    """Uncorrelated columns save most of the parameters, and so most of the noise."""
-    variances = (transform.factor**2).sum(axis=1)
-    covariance = transform.whitener.T * variances @ transform.whitener
-    return Mixture(np.ones(1), np.zeros((1, len(variances))), covariance[None])
+def _gaussian_starts(x: Array) -> Iterator[tuple[Fit, bool]]:
+    """Yield Gaussians with the rows' moments, and whether each has correlations.
+
+    If any column is skewed, they come again for its logarithm beyond a bound.
+    """
+    boxes = [open_box(x.shape[1])]
+    skews, gaps = skew(x), _BOUND_GAP * x.std(axis=0)
+    if (np.abs(skews) > _LEAST_SKEW).any():
+        lows = np.where(skews > _LEAST_SKEW, x.min(axis=0) - gaps, -np.inf)
+        highs = np.where(skews < -_LEAST_SKEW, x.max(axis=0) + gaps, np.inf)
+        boxes.append(np.column_stack([lows, highs]))
+    for box in boxes:
+        fit = gaussian_fit(x, np.full(len(x), 1 / len(x)), box)
+        spreads = np.linalg.norm(np.linalg.inv(fit.flow.matrix), axis=1)
+        diagonal = replace(fit, flow=replace(fit.flow, matrix=np.diag(1 / spreads)))
+        yield diagonal.with_matrix_active(False), False
+        yield fit, True
 
 
 def draw_in_support(
-    density: FittedDensity, x: Array, rng: np.random.Generator
+    reference: Proposal, x: Array, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """Points of the reference; and the log of p's share of their region, over its own.
+    """Return points of the reference, and the log of their region's share of p over it.
 
     `x` holds (n, d) distinct rows. A smooth model would spill over any sharp edge that
     p has, so the edges are cut here.
@@ -88,8 +131,7 @@ def draw_in_support(
     wanted = np.clip(_POINTS_PER_ROW * n, _POINTS[0], max(_POINTS[1], n // 2))
     size = 1 << int(np.ceil(np.log2(wanted)))
     for sets in _SETS:
-        z = sobol_sets(density.mixture, sets, size, rng, _SCALE_SHARES)[0]
-        drawn = density.transform.inverse(z)
+        drawn = reference.draw(sets * size, rng).x
         in_box = (drawn >= x.min(axis=0)) & (drawn <= x.max(axis=0))
         points = drawn[in_box.all(axis=1)]
         if len(points) >= size / 2:
@@ -108,4 +150,4 @@ def draw_in_support(
         if in_hole.mean() > _SMALLEST_HOLE:
             points = points[~in_hole]
             log_share_of_p += np.log1p(-_CARVED_SHARE)
-    return points, float(log_share_of_p - np.log(len(points) / len(drawn)))
+    return points, float(log_share_of_p - np.log(len(points) / (sets * size)))

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.lattice import rounding_step
 from fire_is._numerics.repeats import distinct_rows
 from fire_is._ratio.dependence import effective_size
 from fire_is._ratio.logistic.features import FeatureGroup
-from fire_is._ratio.logistic.fitted_density import draw_in_support, fit_density
+from fire_is._ratio.logistic.fitted_density import draw_in_support, fit_rows
 from fire_is._ratio.logistic.interpolation import interpolate, smooth_logarithm
 from fire_is._ratio.logistic.two_samples import SamplePair, fit_log_ratio, term_table
 from fire_is._ratio.ratio_fit import RatioFindings, RatioFit
@@ -45,16 +46,18 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> RatioF
     # Rounded rows are spread over their cells, or the density would spike on each value
     steps = np.array([rounding_step(_some(column)) for column in x.T])
     spread = x + steps * rng.uniform(-0.5, 0.5, x.shape) if steps.any() else x
-    density = fit_density(spread, size, rng)
-    points, log_shares = draw_in_support(density, spread[distinct_rows(spread)[0]], rng)
-    shapes = {"reference": density.log_reference, "mixture": density.log_density}
+    density = fit_rows(spread, size, rng)
+    reference = Proposal.around(density, far=0)
+    distinct = spread[distinct_rows(spread)[0]]
+    points, log_shares = draw_in_support(reference, distinct, rng)
+    shapes = {"reference": reference.log_density, "mixture": density.log_density}
     if values.min() >= 0:
         shapes["log q"] = smooth_logarithm(x[first], values[first], rng)
     hints = tuple(_hint(name, shape, x[_some(first)]) for name, shape in shapes.items())
 
     def narrowing(z: Array) -> Array:
         """Start from the mixture, as the penalties would leave some widening in p."""
-        log_ratio = density.log_density(z) - density.log_reference(z)
+        log_ratio = density.log_density(z) - reference.log_density(z)
         return np.maximum(log_ratio, _DEEPEST_NARROWING)
 
     pair = SamplePair(points, spread, (len(points), size))
@@ -63,7 +66,7 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> RatioF
     at_points = model.log_ratio(points) + narrowing(points)
     log_normaliser = logsumexp(at_points) - np.log(len(points))
     at_rows = model.log_ratio(x) + narrowing(x)
-    log_p = density.log_reference(x) + at_rows - log_normaliser + log_shares
+    log_p = reference.log_density(x) + at_rows - log_normaliser + log_shares
     ratios = values * np.exp(-log_p)
     overlap = float(np.minimum(np.exp(at_points - log_normaliser), 1).mean())
     # Where the outermost rows carry much of q, as much again lies beyond them.
