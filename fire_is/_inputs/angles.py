@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import name_index
+from fire_is._inputs.columns import named_columns
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array, read_only
@@ -41,19 +40,7 @@ def named_angles(periodic: Any, names: tuple[str, ...]) -> list[str]:
     if periodic is None:
         return []
     is_lone = isinstance(periodic, str) or not np.iterable(periodic)
-    index, found = name_index(names), []
-    for entry in [periodic] if is_lone else periodic:
-        is_position = isinstance(entry, Integral) and not isinstance(entry, bool)
-        if isinstance(entry, str) and entry in index:
-            found += index[entry]
-        elif is_position and -len(names) <= entry < len(names):
-            found.append(names[entry])
-        else:
-            raise ValueError(
-                f"periodic holds {entry!r}, which is neither the name nor the position "
-                f"of a parameter. Choose from: {name_list(names)}."
-            )
-    return found
+    return named_columns([periodic] if is_lone else periodic, "periodic", names, names)
 
 
 def with_angles(draws: Draws, periodic: Any, bounds: Array) -> Draws:

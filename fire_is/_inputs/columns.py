@@ -154,10 +154,11 @@ def rename(draws: Draws, names: Any) -> Draws:
 def pick_parameters(draws: Draws, params: Any) -> Draws:
     """Make `params` the parameters, in their order, and every other column derived."""
     available = flat_names(draws)
-    index = name_index(available)
-    picked = []
-    for entry in as_list(params, "params"):
-        picked += _resolve(entry, draws.names, available, index)
+    entries = as_list(params, "params")
+    for entry in entries:
+        if isinstance(entry, bool) or not isinstance(entry, str | Integral):
+            raise TypeError(f"params must hold names or positions, not {entry!r}.")
+    picked = named_columns(entries, "params", draws.names, available)
     is_picked = set(picked)
     if not picked:
         raise ValueError(
@@ -189,25 +190,27 @@ def pick_parameters(draws: Draws, params: Any) -> Draws:
     )
 
 
-def _resolve(
-    entry: Any,
-    names: tuple[str, ...],
-    available: list[str],
-    index: dict[str, list[str]],
+def named_columns(
+    entries: Iterable[Any],
+    argument: str,
+    names: Sequence[str],
+    available: Sequence[str],
 ) -> list[str]:
-    """The columns that one entry of `params` means. `index` is that of `available`."""
-    if isinstance(entry, str):
-        if entry in index:
-            return index[entry]
-        raise ValueError(
-            f"params names {entry!r}, which is not a numeric column. Choose from: "
-            f"{name_list(available)}."
-        )
-    if isinstance(entry, bool) or not isinstance(entry, Integral):
-        raise TypeError(f"params must hold column names or positions, not {entry!r}.")
-    if not -len(names) <= int(entry) < len(names):
-        raise ValueError(
-            f"params asks for column {entry}, but the columns are numbered 0 to "
-            f"{len(names) - 1}."
-        )
-    return [names[int(entry)]]
+    """Return the columns that the user's `argument` lists, by name or by position.
+
+    A position counts among the parameters' `names`. A name is that of a column or a
+    whole variable, among those `available`.
+    """
+    index, found = name_index(available), []
+    for entry in entries:
+        is_position = isinstance(entry, Integral) and not isinstance(entry, bool)
+        if isinstance(entry, str) and entry in index:
+            found += index[entry]
+        elif is_position and -len(names) <= entry < len(names):
+            found.append(names[entry])
+        else:
+            raise ValueError(
+                f"{argument} holds {entry!r}, which is neither the name nor the "
+                f"position of a numeric column. Choose from: {name_list(available)}."
+            )
+    return found

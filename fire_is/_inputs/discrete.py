@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fire_is._inputs.numbers import whole_numbers
+from fire_is._inputs.numbers import PRINTED_PRECISION, whole_numbers
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.lattice import grid_step
 
@@ -10,7 +10,6 @@ TRIAL_ROWS = 100  # enough to tell a continuous column, and the fewest to judge 
 FEWEST_LEVELS = 10  # of a parameter that can pass for continuous
 MOST_LEVELS = 50  # of a discrete one that is not a count; more are a rounded real one
 LARGEST_COUNT = 1e5  # larger numbers are whole for lack of digits
-ROUNDING = 1e-6  # as from single precision
 
 
 def fewest_levels(x: Array, names: tuple[str, ...]) -> tuple[float, str]:
@@ -65,6 +64,6 @@ def _are_counts(column: Array) -> bool:
 def _is_round(levels: Array) -> bool:
     """Whether the ascending levels have two digits, or lie on an even grid."""
     scaled = levels / 10 ** (np.floor(np.log10(np.abs(levels).max())) - 1)
-    if np.abs(scaled - scaled.round()).max() < ROUNDING:
+    if np.abs(scaled - scaled.round()).max() < PRINTED_PRECISION:
         return True
-    return len(levels) > 2 and grid_step(levels, ROUNDING) > 0
+    return len(levels) > 2 and grid_step(levels, PRINTED_PRECISION) > 0

@@ -8,6 +8,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 
 MAX_NUMBERS = 10**9  # 8 GB in double precision, before any working copy
+SINGLE_ROUNDING = 1e-5  # Arithmetic in single precision can be off by this share.
 PRINTED_PRECISION = 1e-6  # relative; samplers write about seven digits
 
 

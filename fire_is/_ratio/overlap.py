@@ -23,7 +23,7 @@ from fire_is._ratio.ratio_checks import (
     OVERLAP,
 )
 from fire_is._ratio.ratio_fit import RatioFindings
-from fire_is._ratio.samples import Samples
+from fire_is._ratio.samples import BLOCK_ROWS, Samples
 from fire_is._trust.verdict import failed_checks
 
 _PROBE_ROWS = 300  # from q; they measure a share of 1/25 to about a quarter of itself
@@ -31,7 +31,6 @@ _QUICK_ROWS = 10_000  # from p; more can only raise the effective size
 _ROWS_PER_COLUMN = 10  # with fewer, a discriminant parts any two samples
 _MOST_ROWS_FOR_VOLUMES = 200_000  # for the time that finding neighbours takes
 _CHANCE_PAIRS = 2  # one close pair, counted from both ends, cannot condemn a sample
-_BLOCK_ROWS = 4096  # bounds the memory for distances
 
 
 def with_overlap(
@@ -104,7 +103,7 @@ def size_of_samples(x_p: Array, x_q: Array, rng: np.random.Generator) -> float:
 
 def _size_by_neighbours(z_p: Array, z_q: Array) -> float:
     """The ball from a row of q to p's nearest holds 1/n of p, and so (q/p)/n of q."""
-    blocks = row_blocks(len(z_p), _BLOCK_ROWS)
+    blocks = row_blocks(len(z_p), BLOCK_ROWS)
     nearest = [cdist(z_q, z_p[rows]).min(axis=1) for rows in blocks]
     between = cdist(z_q, z_q)
     distinct = between > 0  # a chain's repeats are not neighbours

@@ -8,6 +8,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import random_rows
 from fire_is._numerics.whitening import Whitening
 
+BLOCK_ROWS = 4096  # Features and distances are held for this many rows at a time.
 MIN_ROWS = 2
 MIN_ROWS_TO_TUNE = 20  # four in each fold
 _FIRST_ROWS = 1000  # sorting a million rows is slow, and these nearly always settle it

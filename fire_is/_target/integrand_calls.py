@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.notices import warn
-from fire_is._inputs.numbers import real_array
+from fire_is._inputs.numbers import SINGLE_ROUNDING, real_array
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._target.batches import (
     MAX_BATCH_ROWS,
@@ -28,9 +28,9 @@ from fire_is._target.batches import (
 # survive a mistaken reshape into pairs.
 TRIAL_SIZES = (3, 5, 7)
 SPOT_CHECKS = 16  # at the least; each costs a call
-# Two readings agree within the sum of these.
-DOUBLE_ROUNDING = 1e-9  # of the value
-SINGLE_ROUNDING = 1e-5  # of the values' range
+# Two readings agree within this share of the value, plus single precision's rounding of
+# the values' range.
+DOUBLE_ROUNDING = 1e-9
 Integrand = Callable[..., Any]
 
 

@@ -14,7 +14,7 @@ from fire_is._inputs.column_names import HAMILTONIAN_STATISTICS, is_weight_name
 from fire_is._inputs.columns import labelled_record, whole_types
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.notices import warn
-from fire_is._inputs.numbers import check_size, real_array
+from fire_is._inputs.numbers import SINGLE_ROUNDING, check_size, real_array
 from fire_is._inputs.provenance import (
     Flaw,
     describe_density,
@@ -39,7 +39,6 @@ _UNCONSTRAINED = {
     "nutpie": "nutpie",
     "turing": "Turing",
 }
-ENERGY_PRECISION = 1e-5  # of single precision, in which NumPyro works by default
 
 
 def from_labelled(source: Any, request: Request) -> Draws:
@@ -195,7 +194,7 @@ def _is_potential(lp: Array, energy: Array) -> bool:
 
     The kinetic energy tells: it is never negative, and varies less.
     """
-    slack = ENERGY_PRECISION * (1 + np.abs(energy))
+    slack = SINGLE_ROUNDING * (1 + np.abs(energy))
     kinetic = energy - lp
     return bool((kinetic >= -slack).all() and np.var(kinetic) < np.var(energy + lp))
 

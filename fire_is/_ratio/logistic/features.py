@@ -11,6 +11,7 @@ from fire_is._numerics.kernels import Kernel, median_squared_distance
 from fire_is._numerics.linear import descending_eigh
 from fire_is._numerics.low_rank import principal_basis
 from fire_is._numerics.weights import random_rows
+from fire_is._ratio.samples import BLOCK_ROWS
 
 # The sizes keep a dictionary to a few hundred features, as a fit's time is their square
 _MAX_CROSSED = 20  # columns, for all their products
@@ -35,7 +36,6 @@ _OUTERMOST_KNOT = 0.001  # as a quantile, so that an outlier does not stretch a 
 _LEAST_VARIANCE = 1e-3  # of a component, so that a flat one is not blown up
 _ELONGATED = 20.0  # a ratio of variances at which the columns hide narrow directions
 _LINEAR_RANGE = 5.0  # standard deviations; few rows lie beyond to steer a polynomial
-_BLOCK_ROWS = 4096  # bounds the memory for features
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,13 @@ class Dictionary:
     def __call__(self, x: Array, dtype: type = np.float64) -> Array:
         ends = np.cumsum([1, *map(len, self.members)])
         matrix: Array = np.ones((len(x), ends[-1]), dtype)
-        for rows in row_blocks(len(x), _BLOCK_ROWS):
+        for rows in row_blocks(len(x), BLOCK_ROWS):
             for term, (start, stop) in zip(self.terms, pairwise(ends), strict=True):
                 matrix[rows, start:stop] = term.features(x[rows] @ term.axes)
         return matrix
 
     def apply(self, x: Array, coefficients: Array) -> Array:
-        return in_blocks(lambda rows: self(rows) @ coefficients, x, _BLOCK_ROWS)
+        return in_blocks(lambda rows: self(rows) @ coefficients, x, BLOCK_ROWS)
 
 
 @dataclass(frozen=True)

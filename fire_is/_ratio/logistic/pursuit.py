@@ -4,11 +4,12 @@ This is projection pursuit, https://doi.org/10.1080/01621459.1981.10477729.
 """
 
 import numpy as np
+from scipy.optimize import minimize
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import random_rows
 
-_MAX_ROWS = 20_000  # what so many cannot show is too slight to need a kernel
+PURSUIT_ROWS = 20_000  # what so many cannot show is too slight to need a kernel
 _SCREENING_ROWS = 5000  # enough to rank the starts
 _SCREENING_PARTS = 8  # of the starts, to bound the memory
 _MAX_PAIRED_COLUMNS = 24  # their pairs grow as the square
@@ -18,8 +19,7 @@ _RANDOM_WAVENUMBERS = (1, 4)
 _AXIS_WAVENUMBERS = (1.5, 3)
 _PAIR_WAVENUMBER = 1.6
 _N_CLIMBS = 24  # from the best starts; most end on the same few peaks
-_N_STEPS = 12
-_DAMPING = 0.6  # of a step, as a peak is only roughly Gaussian
+_MOST_STEPS = 20  # A direction need only be rough.
 # Noise has power 1 at a frequency, and its highest peak measured about 5 + 1.3 d.
 _LEAST_POWER = 10
 _LEAST_POWER_PER_COLUMN = 1.8
@@ -34,7 +34,7 @@ def residual_directions(
 
     Often there are none. `weights` says how many independent rows each row is worth.
     """
-    rows = random_rows(np.arange(len(x)), _MAX_ROWS, rng)
+    rows = random_rows(np.arange(len(x)), PURSUIT_ROWS, rng)
     noise = max(np.sqrt(weights[rows] @ residuals[rows] ** 2), 1e-100)
     x = x[rows].astype(np.float32)
     residuals = ((weights * residuals)[rows] / noise).astype(np.float32)
@@ -43,13 +43,7 @@ def residual_directions(
     few = slice(None, None, 1 + len(x) // _SCREENING_ROWS)
     parts = np.array_split(starts, _SCREENING_PARTS, axis=1)
     power = np.concatenate([_power(x[few], residuals[few], part)[0] for part in parts])
-    frequencies = starts[:, np.argsort(-power)[:_N_CLIMBS]]
-    for _ in range(_N_STEPS):
-        power, slope = _power(x, residuals, frequencies)
-        # A peak is about as wide as the rows' own characteristic function, so the slope
-        # of its log is a Newton step.
-        step = slope / (2 * power + 1e-12)
-        frequencies += _DAMPING * step / np.maximum(np.linalg.norm(step, axis=0), 1)
+    frequencies = _peaks(x, residuals, starts[:, np.argsort(-power)[:_N_CLIMBS]])
     power = _power(x, residuals, frequencies)[0]
     found: list[Array] = []
     for index in np.argsort(-power):
@@ -58,6 +52,23 @@ def residual_directions(
         if is_new and power[index] > _LEAST_POWER + _LEAST_POWER_PER_COLUMN * d:
             found.append(unit.astype(float))
     return np.reshape(found[:_MAX_DIRECTIONS], (-1, d)).T
+
+
+def _peaks(x: Array, residuals: Array, starts: Array) -> Array:
+    """Return the frequencies of the peaks of power above the (d, k) `starts`."""
+
+    def objective(flat: Array) -> tuple[float, Array]:
+        frequencies = flat.reshape(starts.shape).astype(np.float32)
+        power, slope = _power(x, residuals, frequencies)
+        power = power.astype(float) + TINY
+        return -np.log(power).sum(), -(slope / power).ravel()
+
+    # The climbs are independent, so one minimisation of their sum makes them all.
+    options = {"maxiter": _MOST_STEPS}
+    found = minimize(
+        objective, starts.ravel(), method="L-BFGS-B", jac=True, options=options
+    )
+    return found.x.reshape(starts.shape).astype(np.float32)
 
 
 def _power(x: Array, residuals: Array, frequencies: Array) -> tuple[Array, Array]:

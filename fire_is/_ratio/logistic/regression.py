@@ -13,10 +13,10 @@ from fire_is._numerics.arrays import Array, in_blocks, row_blocks
 from fire_is._numerics.linear import RidgeSystem
 from fire_is._numerics.ridge import Penalties
 from fire_is._ratio.logistic.features import Dictionary
+from fire_is._ratio.samples import BLOCK_ROWS
 
 _MAX_STEPS = 40  # a bound for the bounded model, which is not convex
 _MAX_ROWS = 40_000  # enough to choose the penalties; the rest only refine the fit
-_BLOCK_ROWS = 4096  # bounds the memory for features
 # Prior variances: of the coefficients that have no term, and of each term at the start.
 _FREE_PRIOR = ([1e4], 0.1)  # the level is all but free
 _BOUNDED_PRIOR = ([1.0, 9.0], 1.0)  # the data can hardly tell level from intercept
@@ -92,7 +92,7 @@ class Posterior:
     log_evidence: float
 
     def log_ratio(self, x: Array) -> Array:
-        linear = in_blocks(lambda z: self.model.features(z) @ self.mean, x, _BLOCK_ROWS)
+        linear = in_blocks(lambda z: self.model.features(z) @ self.mean, x, BLOCK_ROWS)
         return self.model.log_ratio(linear, self.mean[0])
 
     def log_ratio_and_variance(self, x: Array) -> tuple[Array, Array]:
@@ -158,7 +158,7 @@ class _Descent:
         return np.concatenate(parts, dtype=np.float64)
 
     def _blocks(self, dtype: type) -> Iterator[tuple[slice, Array]]:
-        for rows in row_blocks(len(self.data.x), _BLOCK_ROWS):
+        for rows in row_blocks(len(self.data.x), BLOCK_ROWS):
             if self._stored is None:
                 yield rows, self.model.features(self.data.x[rows], dtype)
             else:

@@ -25,7 +25,7 @@ from fire_is._ratio.logistic.features import (
     direction_terms,
     quadratic_dictionary,
 )
-from fire_is._ratio.logistic.pursuit import residual_directions
+from fire_is._ratio.logistic.pursuit import PURSUIT_ROWS, residual_directions
 from fire_is._ratio.logistic.regression import (
     Labelled,
     LogisticModel,
@@ -36,6 +36,7 @@ from fire_is._ratio.logistic.regression import (
 )
 from fire_is._ratio.logistic.screening import contrast_directions, telling_columns
 from fire_is._ratio.ratio_fit import RatioFit
+from fire_is._ratio.samples import BLOCK_ROWS
 
 _IDLE_FREEDOM = 0.02  # a term that spends less took no part in a fit
 _NEGLIGIBLE_SHARE = 0.02  # a model with less is not worth its time in predicting
@@ -47,8 +48,6 @@ _FITTED_DIRECTIONS = ("contrasts", "residual directions")
 _LARGEST_VARIANCE = 4.0  # of a log ratio; the correction for it is of first order
 _CEILING_ROWS = 5000  # of each sample, on which the highest ratio is sought
 _BALANCED_ROWS = (500, 10_000)  # of each sample, to lay out features: fewest and most
-_PURSUIT_ROWS = 20_000  # as many as that search uses
-_BLOCK_ROWS = 4096  # bounds the memory for features
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ class LogisticRatio:
     log_ceiling: float
 
     def __call__(self, x: Array) -> Array:
-        return in_blocks(self._average, x, _BLOCK_ROWS)
+        return in_blocks(self._average, x, BLOCK_ROWS)
 
     def _average(self, x: Array) -> Array:
         z = self.scaling(x)
@@ -169,7 +168,7 @@ def _fit_free(
         terms += direction_terms("telling columns", z, columns, rng)
     posterior = fit_posterior(LogisticModel(Dictionary(terms)), data)
     if z.shape[1] > 2:
-        rows = random_rows(np.arange(len(data.x)), _PURSUIT_ROWS, rng)
+        rows = random_rows(np.arange(len(data.x)), PURSUIT_ROWS, rng)
         logits = posterior.log_ratio(data.x[rows]) + data.offset + data.base[rows]
         residuals = data.labels[rows] - expit(logits)
         missed = residual_directions(data.x[rows], residuals, data.weights[rows], rng)

@@ -16,10 +16,9 @@ from fire_is._numerics.low_rank import principal_basis
 from fire_is._ratio.paper.absolute_loss import AbsoluteLossPath, absolute_loss_path
 from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.filters import filter_factors, split_filter
-from fire_is._ratio.samples import Samples
+from fire_is._ratio.samples import BLOCK_ROWS, Samples
 
 _SMALLEST_EIGENVALUE = 1e-14  # of the largest of K_H's; below is rounding error
-_BLOCK_ROWS = 4096  # of K_qp at a time, as m has no limit
 
 
 def solve_exact(
@@ -104,7 +103,7 @@ def _quadratic_loss(
     slope = np.zeros(n)
     for x, share in equation.loss_shares(samples):
         b = right_side(equation, samples, x)
-        for rows in row_blocks(len(x), _BLOCK_ROWS):
+        for rows in row_blocks(len(x), BLOCK_ROWS):
             operator = equation.kernel(x[rows], samples.p) / n
             curvature += share / len(x) * (operator.T @ operator)
             slope += share / len(x) * (b[rows] @ operator)

@@ -23,9 +23,8 @@ from fire_is._numerics.low_rank import nystrom_basis
 from fire_is._ratio.paper.absolute_loss import AbsoluteLossPath, absolute_loss_path
 from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.filters import filter_factors
-from fire_is._ratio.samples import Samples
+from fire_is._ratio.samples import BLOCK_ROWS, Samples
 
-_BLOCK_ROWS = 2048  # whose features are held at a time
 Sums = dict[str, Array]
 
 
@@ -69,7 +68,7 @@ class ReducedProblem:
         for side, x in (("p", samples.p), ("q", samples.q)):
             if x is None:
                 continue
-            for rows in row_blocks(len(x), _BLOCK_ROWS):
+            for rows in row_blocks(len(x), BLOCK_ROWS):
                 values = None if samples.values is None else samples.values[rows]
                 for name, term in self._block_sums(side, x[rows], values).items():
                     total[name] = total.get(name, 0.0) + term

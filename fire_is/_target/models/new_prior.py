@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit
 
+from fire_is._inputs.numbers import SINGLE_ROUNDING
 from fire_is._numerics.arrays import Array
 
 # At ±FAR in the coordinate, a bounded variable is at its bound to within 1e-13.
 FAR = 30.0
-SAME_VALUE = 1e-5  # Relative differences below this may be single precision's rounding.
 # A central difference steps by this share of the prior's interquartile range, which
 # balances its truncation error against rounding.
 STEP = 1e-5
@@ -65,7 +65,7 @@ def interval_of(
     high = np.where(is_open, np.where(end < start, start, np.inf), end)
     interval = Interval(low.round(11), np.where(is_identity, np.inf, high).round(11))
     expected = interval.constrain(u[2:, columns])[0]
-    is_same = np.allclose(expected - middle, found[2:] - middle, atol=SAME_VALUE)
+    is_same = np.allclose(expected - middle, found[2:] - middle, atol=SINGLE_ROUNDING)
     return interval if is_same else None
 
 
@@ -97,7 +97,7 @@ class NewPrior:
                 "its prior in the model."
             )
         low, high = distribution.support()
-        slack = SAME_VALUE * spread
+        slack = SINGLE_ROUNDING * spread
         if np.any((low < interval.low - slack) | (high > interval.high + slack)):
             raise ValueError(
                 f"The new prior of {name!r} reaches from {np.min(low):g} to "

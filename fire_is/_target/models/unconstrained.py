@@ -14,8 +14,9 @@ from fire_is._inputs.columns import column, whole_types
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.limits import MOST_PARAMETERS, check_dimension
 from fire_is._inputs.notices import warn
+from fire_is._inputs.numbers import SINGLE_ROUNDING
 from fire_is._inputs.provenance import noting
-from fire_is._numerics.arrays import Array, in_blocks, read_only, row_blocks
+from fire_is._numerics.arrays import LARGEST, Array, in_blocks, read_only, row_blocks
 from fire_is._numerics.boxes import open_box
 from fire_is._numerics.circle import wrapped
 from fire_is._target.calling import Calling
@@ -26,11 +27,8 @@ from fire_is._target.problem import Problem, new_draws
 from fire_is._target.returns import Returns
 
 BATCH_ROWS = 256  # A likelihood may allocate an array of rows by data.
-# Single precision and rounded text can change a value in a round trip by the sum of
-# these shares, of its variable's spread and of itself.
+# Rounded text can move a value in a round trip by this share of its variable's spread.
 ROUND_TRIP = 1e-3
-ROUND_TRIP_OF_VALUE = 1e-5
-OVERFLOW = 1e150  # This stands for infinity, and its square is still a number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +132,7 @@ class ModelProblem(Problem):
         names = dict.fromkeys([*shown, *self.matched.free_names])
         values = np.column_stack([table[name] for name in names])
         # A value overflows only at a point that is too far out to have any weight.
-        values = np.nan_to_num(values, copy=False).clip(-OVERFLOW, OVERFLOW, values)
+        values = np.nan_to_num(values, copy=False).clip(-LARGEST, LARGEST, values)
         derived = {name: array for name, array in table.items() if name not in names}
         return tuple(names), values, derived
 
@@ -258,7 +256,7 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
         for name, part in split(u, model.unconstrained_shapes).items()
     }
     tolerances = {
-        name: ROUND_TRIP * array.std(axis=0).max() + ROUND_TRIP_OF_VALUE * np.abs(array)
+        name: ROUND_TRIP * array.std(axis=0).max() + SINGLE_ROUNDING * np.abs(array)
         for name, array in values.items()
     }
     for block in blocks:
