@@ -12,7 +12,8 @@ from fire_is._numerics.arrays import Array
 
 
 def align_rows(recorded: Any, draws: Draws, what: str, *, scalar: bool) -> Array:
-    """A new float64 array with a row for each draw: (n,) if `scalar`, else (n, ...).
+    """Return a new float64 array with a row for each draw: (n,) if `scalar`, else (n,
+    ...).
 
     `recorded` is matched by its labels, if it has any. Otherwise it is flat or shaped
     like the source's leading axes, from before or after `discard` and `thin`. `what`
@@ -45,7 +46,9 @@ def align_rows(recorded: Any, draws: Draws, what: str, *, scalar: bool) -> Array
 
 
 def _by_position(array: Array, draws: Draws, scalar: bool) -> Array | None:
-    """The rows, by the first reading of the leading axes that fits; else None."""
+    """Return the rows by the first reading of the leading axes that fits, or
+    else None.
+    """
     grid = tuple(draws.grid_shape or ())
     source = tuple(draws.source_shape or ())
     is_transposed = array.ndim > 1 and array.shape[:2] in (grid[::-1], source[::-1])
@@ -70,7 +73,7 @@ def _leads_with(array: Array, shape: tuple[int, ...], scalar: bool) -> bool:
 
 
 def _flattened(array: Array, n_axes: int, scalar: bool) -> Array:
-    """A copy with the first `n_axes` axes made one."""
+    """Return a copy with the first `n_axes` axes made one."""
     rest = () if scalar else array.shape[n_axes:]
     n = math.prod(array.shape[:n_axes])
     return np.array(array, dtype=np.float64, order="C").reshape(n, *rest)

@@ -14,19 +14,19 @@ from fire_is._numerics.circle import Angles, into_turns
 
 
 def turns_of(draws: Draws) -> dict[str, Array]:
-    """The (low, high) of each column that is an angle, by name."""
+    """Return the (low, high) of each column that is an angle, by name."""
     turns = draws.provenance.get("periodic", {})
     return {name: np.array(turn, np.float64) for name, turn in turns.items()}
 
 
 def angles_of(draws: Draws) -> Angles:
-    """Among the parameters."""
+    """Return the positions of the angles among the parameters."""
     turns = turns_of(draws)
     return tuple(at for at, name in enumerate(draws.names) if name in turns)
 
 
 def with_turns(draws: Draws, turns: Mapping[str, Any]) -> Draws:
-    """With more columns marked as angles. One whose range is open cannot be."""
+    """Mark more columns as angles. One whose range is open cannot be."""
     finite = {
         name: [float(end) for end in turn]
         for name, turn in (turns_of(draws) | dict(turns)).items()
@@ -36,7 +36,7 @@ def with_turns(draws: Draws, turns: Mapping[str, Any]) -> Draws:
 
 
 def named_angles(periodic: Any, names: tuple[str, ...]) -> list[str]:
-    """The parameters that the user's `periodic` means."""
+    """Return the parameters that the user's `periodic` means."""
     if periodic is None:
         return []
     is_lone = isinstance(periodic, str) or not np.iterable(periodic)
@@ -44,7 +44,7 @@ def named_angles(periodic: Any, names: tuple[str, ...]) -> list[str]:
 
 
 def with_angles(draws: Draws, periodic: Any, bounds: Array) -> Draws:
-    """Marked with the user's angles too, and with every angle within its bounds.
+    """Mark the user's angles too, and bring every angle within its bounds.
 
     A source's angle whose (d, 2) `bounds` are not its turn is an angle no more.
     """

@@ -26,7 +26,7 @@ _UNREADABLE = (ValueError, TypeError, SyntaxError, OverflowError)
 
 
 def kept_labels(labels: Array, typed: Iterable[Any]) -> tuple[list[Any], str | None]:
-    """The labels and their kind; positions, if they repeat.
+    """Return the labels and their kind, or positions if the labels repeat.
 
     `typed` has the same labels with what an array loses, such as a time zone.
     """
@@ -45,7 +45,7 @@ def kept_labels(labels: Array, typed: Iterable[Any]) -> tuple[list[Any], str | N
 
 
 def restored(labels: Sequence[Any], kind: str | None) -> Any:
-    """Kept labels in their own type, for xarray."""
+    """Return kept labels in their own type, for xarray."""
     import pandas
 
     if kind is None or kind == POSITIONS:
@@ -65,7 +65,7 @@ def restored(labels: Sequence[Any], kind: str | None) -> Any:
 def label_order(
     labels: Sequence[Any], wanted: Sequence[Any], kinds: Iterable[str | None]
 ) -> list[int] | None:
-    """Where each `wanted` label is among `labels`. None if they are other labels.
+    """Return where each `wanted` label is among `labels`, or None if they differ.
 
     `kinds` are those of the two. One value has many spellings, as 1 and 1.0.
     """

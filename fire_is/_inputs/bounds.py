@@ -14,7 +14,9 @@ from fire_is._numerics.boxes import open_box
 
 
 def as_bounds(bounds: Any, draws: Draws) -> Array:
-    """The limits of `read_bounds`, checked to hold every draw that has weight."""
+    """Return the limits of `read_bounds`, checked to hold every draw that
+    has weight.
+    """
     box = read_bounds(bounds, draws)
     for index in np.flatnonzero(np.isfinite(box).any(axis=1)):
         _check_inside(draws, int(index), *box[index])
@@ -22,7 +24,7 @@ def as_bounds(bounds: Any, draws: Draws) -> Array:
 
 
 def cut_to(box: Array, draws: Draws) -> Draws:
-    """The draws, with no weight outside the (d, 2) box."""
+    """Return the draws, with no weight outside the (d, 2) box."""
     is_outside = (draws.values < box[:, 0]) | (draws.values > box[:, 1])
     if not is_outside.any():
         return draws
@@ -40,7 +42,7 @@ def cut_to(box: Array, draws: Draws) -> Draws:
 
 
 def read_bounds(bounds: Any, draws: Draws) -> Array:
-    """A new (d, 2) array of limits, infinite where open.
+    """Return a new (d, 2) array of limits, infinite where open.
 
     `bounds` is a (low, high) pair for each parameter, a lone pair in one dimension, or
     a mapping from names to pairs. Parameters that a mapping leaves out, or all if
@@ -65,7 +67,8 @@ def pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
         bounds = _by_label(bounds, names)
     if isinstance(bounds, Mapping):
         return _for_each_element(bounds, names)
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+    # This is scipy.optimize.Bounds.
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.column_stack([bounds.lb, bounds.ub])
     if isinstance(bounds, str) or not np.iterable(bounds):
         raise TypeError(
@@ -86,7 +89,7 @@ def pairs_by_name(bounds: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _for_each_element(bounds: Mapping, names: tuple[str, ...]) -> dict[str, Any]:
-    """A vector's pair goes to each of its elements that has none of its own."""
+    """Give a vector's pair to each of its elements that has none of its own."""
     index = name_index(names)
     columns = {key: index.get(str(key), []) for key in bounds}
     if unknown := [key for key in columns if not columns[key]]:
@@ -99,7 +102,9 @@ def _for_each_element(bounds: Mapping, names: tuple[str, ...]) -> dict[str, Any]
 
 
 def _by_label(table: Any, names: tuple[str, ...]) -> Any:
-    """As a dict, if the table's rows or its columns bear the names of parameters."""
+    """Return the table as a dict, if its rows or columns bear the names
+    of parameters.
+    """
     index = name_index(names)
     for arranged in (table, table.T):
         if any(label in index for label in arranged.index):

@@ -61,7 +61,7 @@ def _split_xarray(recorded: Any) -> tuple[Any, Levels, set[str]]:
 def matching_rows(
     offered: Levels, unlabelled: set[str], draws: Draws, what: str
 ) -> Array | None:
-    """For each draw, the row of the values that bears its labels; shape (n,).
+    """Return for each of the n draws the row of the values that bears its labels.
 
     `offered` and `unlabelled` come from `split_labels`. None if the two have no labels
     to compare, and the values' own show that they were not reordered.
@@ -93,7 +93,7 @@ def matching_rows(
 
 
 def _is_rearranged(offered: Levels, own: Levels) -> bool:
-    """Whether the two hold the same labels, level by level, in another order."""
+    """Return whether the two hold the same labels, level by level, in another order."""
     if len(offered) != len(own):
         return False
     pairs = list(zip(offered.values(), own.values(), strict=True))
@@ -122,7 +122,7 @@ def check_in_order(levels: Levels, what: str) -> None:
 
 
 def check_second_axis(recorded: Any, what: str) -> None:
-    """For a table of chains by steps whose axes do not say so."""
+    """Check the second axis of a table of chains by steps whose axes do not say so."""
     if is_instance(recorded, "pandas", "DataFrame"):
         check_in_order(index_levels(recorded.columns), what)
     elif is_instance(recorded, "xarray", "DataArray") and recorded.ndim > 1:
@@ -146,7 +146,7 @@ def _as_positions(
     """
     distinct, first, ranks = np.unique(labels, return_index=True, return_inverse=True)
     if draws.provenance.get("bare_array") and (np.diff(first) < 0).any():
-        # the array may have been cut from data in that same order
+        # The array may have been cut from data in that same order.
         raise _no_labels_to_match(what)
     now = _numbers(level, draws)
     before, length_before = _before_thinning(level, draws)
@@ -171,7 +171,7 @@ def _as_positions(
 
 
 def _numbers(level: str, draws: Draws) -> Array:
-    """Each draw's chain or step.
+    """Return each draw's chain or step.
 
     The steps of nested samples are shuffled, so their rows are counted.
     """
@@ -181,7 +181,9 @@ def _numbers(level: str, draws: Draws) -> Array:
 
 
 def _before_thinning(level: str, draws: Draws) -> tuple[Array, int]:
-    """Each draw's chain or step in the source, and how many of those the source had."""
+    """Return each draw's chain or step in the source, and how many of those the source
+    had.
+    """
     shape = draws.source_shape
     if shape is not None and draws.source_rows is not None:
         if len(shape) == 2:
@@ -194,7 +196,7 @@ def _before_thinning(level: str, draws: Draws) -> tuple[Array, int]:
 
 
 def _look_up(wanted: Levels, present: Levels, draws: Draws, what: str) -> Array:
-    """(n,) the row of `present` at which each draw's `wanted` labels stand."""
+    """Return the (n,) rows of `present` at which the draws' `wanted` labels stand."""
     size = len(next(iter(present.values())))
 
     def agree(rows: Array) -> bool:

@@ -23,7 +23,7 @@ def default_names(dimension: int) -> tuple[str, ...]:
 
 
 def as_list(entries: Any, what: str) -> list[Any]:
-    """A lone name or position counts as a list of one."""
+    """Return the entries as a list. A lone name or position counts as a list of one."""
     if isinstance(entries, str | Integral):
         return [entries]
     if isinstance(entries, set | frozenset) or not isinstance(entries, Iterable):
@@ -43,7 +43,9 @@ def check_distinct(names: Iterable[str]) -> None:
 
 
 def name_index(available: Iterable[str]) -> dict[str, list[str]]:
-    """The columns that each name stands for: the one so called, or a vector's."""
+    """Return the columns that each name stands for: the one so called, or
+    a vector's.
+    """
     available = list(available)
     vectors: dict[str, list[str]] = {}
     for name in available:
@@ -57,19 +59,23 @@ def matching_names(name: str, available: Iterable[str]) -> list[str]:
 
 
 def column(draws: Draws, name: str) -> Array:
-    """The parameter or derived column of this name, uncopied: (n,) or (n, ...)."""
+    """Return the parameter or derived column of this name, uncopied: (n,) or
+    (n, ...).
+    """
     position = draws._positions.get(name)
     return draws.derived[name] if position is None else draws.values[:, position]
 
 
 def flat_names(draws: Draws) -> list[str]:
-    """Of the parameters, and of the derived columns with one number for each draw."""
+    """Return the names of the parameters, and of derived columns of one number
+    a draw.
+    """
     derived = [name for name, array in draws.derived.items() if array.ndim == 1]
     return [*draws.names, *derived]
 
 
 def named_column(draws: Draws, name: str, option: str) -> Array:
-    """The column that the user names in `option`."""
+    """Return the column that the user names in `option`."""
     if name not in draws.derived and name not in draws.names:
         available = name_list([*draws.names, *draws.derived])
         raise ValueError(
@@ -79,7 +85,9 @@ def named_column(draws: Draws, name: str, option: str) -> Array:
 
 
 def array_record(name: str, shape: tuple[int, ...]) -> dict[str, Any]:
-    """The entry of `Draws.variables` for an unlabelled array, named as ArviZ would."""
+    """Return the entry of `Draws.variables` for an unlabelled array, named as ArviZ
+    would.
+    """
     return labelled_record(name, array_axes(name, shape))
 
 
@@ -91,7 +99,7 @@ def array_axes(name: str, shape: tuple[int, ...]) -> list[Axis]:
 
 
 def labelled_record(name: str, axes: Sequence[Axis]) -> dict[str, Any]:
-    """The entry of `Draws.variables` for an array with these axes."""
+    """Return the entry of `Draws.variables` for an array with these axes."""
     coords = [labels for _, labels, _ in axes]
     record = {
         "dims": [dim for dim, _, _ in axes],
@@ -103,7 +111,7 @@ def labelled_record(name: str, axes: Sequence[Axis]) -> dict[str, Any]:
 
 
 def axes_of(record: Mapping[str, Any]) -> list[Axis]:
-    """It undoes `labelled_record`."""
+    """Return the axes of an entry of `Draws.variables`, undoing `labelled_record`."""
     return [
         (dim, list(labels), record.get("kinds", {}).get(dim))
         for dim, labels in zip(record["dims"], record["coords"], strict=True)
@@ -111,7 +119,9 @@ def axes_of(record: Mapping[str, Any]) -> list[Axis]:
 
 
 def whole_types(variables: Mapping[Any, Any]) -> dict[str, Any]:
-    """The provenance that tells which of these arrays hold integers or booleans."""
+    """Return the provenance that tells which of these arrays hold integers
+    or booleans.
+    """
     types = {
         str(name): array.dtype.name
         for name, array in variables.items()
@@ -126,7 +136,7 @@ def element_name(name: str, index: Iterable[Any]) -> str:
 
 
 def rename(draws: Draws, names: Any) -> Draws:
-    """With new names for the parameters, wherever the draws mention them."""
+    """Give the parameters new names, wherever the draws mention them."""
     names = tuple(str(name) for name in as_list(names, "names"))
     if len(names) != len(draws.names):
         raise ValueError(

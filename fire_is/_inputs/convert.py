@@ -110,7 +110,8 @@ def as_draws(
 
 
 def read_sparing_nested(read: Callable[[Request], Draws], request: Request) -> Draws:
-    """`read(request)`, with nothing discarded if the rows prove to be nested samples.
+    """Return `read(request)`, with nothing discarded if the rows prove to be nested
+    samples.
 
     Only the weights of all the rows can show that, so the source may be read twice.
     """
@@ -127,7 +128,7 @@ def read_sparing_nested(read: Callable[[Request], Draws], request: Request) -> D
         return draws
     if not whole.provenance.get("nested") or len(whole.values) == len(draws.values):
         return draws
-    for_nested_samples(request.thinning)  # for its warnings
+    for_nested_samples(request.thinning)  # This is called for its warnings.
     return whole
 
 
@@ -160,7 +161,7 @@ def finish(draws: Draws, request: Request, *, is_new: bool) -> Draws:
 
 
 def _with_log_prob(draws: Draws, given: Any) -> Draws:
-    """The caller is believed, so what the source said of its density is forgotten."""
+    """Attach the caller's log density, and forget what the source said of its own."""
     stored_as = density_facts(draws).get("column")
     draws = noting(draws, density={})
     if isinstance(given, str):

@@ -5,11 +5,14 @@ import numpy as np
 from fire_is._inputs.limits import transpose_hint
 from fire_is._numerics.arrays import Array
 
-TRIAL_ROWS, TRIAL_ROWS_PER_PARAMETER = 2000, 20  # if these fill the space, all do
-LAST_DIGIT = 4e-16  # of a constant, that arithmetic may have changed
-FARTHEST = 10  # typical spreads, to which outliers are drawn in
-LEAST_OWN_PART = 1e-6  # of a column; single precision leaves a derived one a tenth
-LEAST_LOADING = 1e-4  # of a column that is named as a source
+# If so many rows fill the space, all do.
+TRIAL_ROWS, TRIAL_ROWS_PER_PARAMETER = 2000, 20
+LAST_DIGIT = 4e-16  # Arithmetic may have changed a constant by this share.
+FARTHEST = 10  # Outliers are drawn in to so many typical spreads.
+# This share of a column must be its own. Single precision leaves a derived one a tenth
+# of that.
+LEAST_OWN_PART = 1e-6
+LEAST_LOADING = 1e-4  # A column with at least this loading is named as a source.
 LEAVE_OUT = (
     "Leave it out with as_draws(draws, params=[...]); expect() still takes it as a "
     "function of the others."
@@ -17,7 +20,7 @@ LEAVE_OUT = (
 
 
 def degeneracy(x: Array, names: tuple[str, ...]) -> str | None:
-    """Why the (m, d) distinct rows have no density, if so."""
+    """Return why the (m, d) distinct rows have no density, or None if they have one."""
     m, d = x.shape
     if m < d + 2:
         return (

@@ -6,14 +6,18 @@ from fire_is._inputs.numbers import PRINTED_PRECISION, whole_numbers
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.lattice import grid_step
 
-TRIAL_ROWS = 100  # enough to tell a continuous column, and the fewest to judge by
-FEWEST_LEVELS = 10  # of a parameter that can pass for continuous
-MOST_LEVELS = 50  # of a discrete one that is not a count; more are a rounded real one
-LARGEST_COUNT = 1e5  # larger numbers are whole for lack of digits
+# These are enough to tell a continuous column, and the fewest to judge by.
+TRIAL_ROWS = 100
+FEWEST_LEVELS = 10  # A parameter with so many levels can pass for continuous.
+# With more levels, a parameter that is not a count is a rounded real one.
+MOST_LEVELS = 50
+LARGEST_COUNT = 1e5  # Larger numbers are whole for lack of digits.
 
 
 def fewest_levels(x: Array, names: tuple[str, ...]) -> tuple[float, str]:
-    """The number of values of a column that takes very few, and words that name it."""
+    """Return the number of values of a column that takes very few, and words that name
+    it.
+    """
     for column, name in enumerate(names):
         values = x[:, column]
         trial = values[:: max(len(x) // TRIAL_ROWS, 1)]
@@ -24,7 +28,7 @@ def fewest_levels(x: Array, names: tuple[str, ...]) -> tuple[float, str]:
 
 
 def discrete_column(x: Array, names: tuple[str, ...]) -> str:
-    """Words that name a column of whole numbers, or of a few round ones; or none."""
+    """Return words that name a column of whole numbers or a few round ones, if any."""
     for column, name in enumerate(names):
         count, _ = fewest_levels(x[:, [column]], (name,))
         if count < FEWEST_LEVELS and is_discrete(x[:, column]):
@@ -35,7 +39,7 @@ def discrete_column(x: Array, names: tuple[str, ...]) -> str:
 
 
 def is_discrete(column: Array) -> bool:
-    """Whether it holds counts or levels.
+    """Return whether it holds counts or levels.
 
     A stuck chain has few values too, but they are not round numbers. Those of a rounded
     parameter are, but they lie far closer together than their size.
@@ -48,7 +52,7 @@ def is_discrete(column: Array) -> bool:
 
 
 def few_levels(column: Array) -> Array:
-    """Its ascending values if they are few, and else none."""
+    """Return the column's ascending values if they are few, and else none."""
     if len(np.unique(column[: 2 * MOST_LEVELS])) > MOST_LEVELS:
         return column[:0]
     levels = np.unique(column)
@@ -62,7 +66,7 @@ def _are_counts(column: Array) -> bool:
 
 
 def _is_round(levels: Array) -> bool:
-    """Whether the ascending levels have two digits, or lie on an even grid."""
+    """Return whether the ascending levels have two digits, or lie on an even grid."""
     scaled = levels / 10 ** (np.floor(np.log10(np.abs(levels).max())) - 1)
     if np.abs(scaled - scaled.round()).max() < PRINTED_PRECISION:
         return True

@@ -96,7 +96,7 @@ class Draws:
 
 
 def name_list(names: Any, most: int = 12) -> str:
-    """Names for a message, cut short if there are many."""
+    """Return names for a message, cut short if there are many."""
     names = list(names)
     shown = ", ".join(map(str, names[:most]))
     return f"{shown} and {len(names) - most} more" if len(names) > most else shown

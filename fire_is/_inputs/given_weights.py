@@ -22,7 +22,10 @@ from fire_is._numerics.weights import normalised
 
 
 def with_weights(draws: Draws, request: Request, *, is_new: bool) -> Draws:
-    """`is_new` says that the source was not `Draws`, so nothing has checked it yet."""
+    """Return the draws with the weights that the request gives or names.
+
+    `is_new` says that the source was not `Draws`, so nothing has checked it yet.
+    """
     if not request.gives_weights:
         if is_new and draws.weights is None and RESERVED_LOG_WEIGHT in draws.derived:
             log_weights = draws.derived[RESERVED_LOG_WEIGHT]
@@ -47,7 +50,7 @@ def with_weights(draws: Draws, request: Request, *, is_new: bool) -> Draws:
 
 
 def from_log_weights(log_weights: Array, draws: Draws) -> Array:
-    """Weights that sum to 1, however many nats the logarithms span."""
+    """Return weights that sum to 1, however many nats the logarithms span."""
     bad = ~(log_weights < np.inf)
     if bad.any():
         row = int(bad.argmax())
@@ -57,12 +60,14 @@ def from_log_weights(log_weights: Array, draws: Draws) -> Array:
         )
         raise bad_row(draws, row, message)
     if not np.isfinite(log_weights).any():
-        return np.zeros(len(log_weights))  # which `check_weights` refuses
+        return np.zeros(len(log_weights))  # `check_weights` refuses these.
     return normalised(log_weights)
 
 
 def _loses_nothing(carried: Array, given: Array) -> bool:
-    """Whether the (n,) `carried` weights are all equal, or a multiple of `given`."""
+    """Return whether the (n,) `carried` weights are all equal, or a multiple of
+    `given`.
+    """
     if np.ptp(carried) == 0:
         return True
     return np.allclose(
@@ -85,7 +90,7 @@ def _warn_of_unused_weights(draws: Draws, request: Request) -> None:
 
 
 def _would_change_weights(draws: Draws, name: str) -> bool:
-    """Whether the column could be weights, and says more than the draws' own."""
+    """Return whether the column could be weights, and says more than the draws' own."""
     entries = column(draws, name)
     if entries.ndim > 1 or entries.dtype.kind not in "iuf":
         return False

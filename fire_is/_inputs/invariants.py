@@ -26,7 +26,9 @@ class BadRowError(ValueError):
 
 
 def owned(draws: Draws) -> Draws:
-    """A checked copy: hand-made or unpickled draws may share or mismatch arrays."""
+    """Return a checked copy, as hand-made or unpickled draws may share or mismatch
+    arrays.
+    """
     if _is_frozen(draws):
         return draws
     fields: dict[str, Any] = {}
@@ -57,7 +59,7 @@ def bad_row(draws: Draws, row: int, message: str) -> BadRowError:
 
 def check_finite(draws: Draws) -> None:
     values = draws.values
-    # NaN spreads to both, and no mask is allocated
+    # NaN spreads to both, and no mask is allocated.
     if np.isfinite(values.min()) and np.isfinite(values.max()):
         return
     bad = ~np.isfinite(values)
@@ -108,7 +110,7 @@ def _is_frozen(draws: Draws) -> bool:
 
 
 def frozen(draws: Draws) -> Draws:
-    """With every array read-only."""
+    """Return the draws with every array read-only."""
     if _is_frozen(draws):
         return draws
     arrays: dict[str, Any] = {

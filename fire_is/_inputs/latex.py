@@ -11,7 +11,8 @@ _ESCAPES = str.maketrans(
 
 
 def latex_labels(labelled: Iterable[tuple[str, Any]]) -> dict[str, str]:
-    """From pairs of a name and a label that may mix text with $...$.
+    """Return LaTeX by name, from pairs of a name and a label that may mix text with
+    $...$.
 
     A label that only repeats its name is left out.
     """
@@ -26,10 +27,11 @@ def _latex(label: str) -> str:
     if "$" not in label and re.search(r"[\\_^]", label):
         return label
     pieces = label.split("$")
-    pieces[::2] = [text and upright(text) for text in pieces[::2]]  # between the math
+    # These pieces lie between the math.
+    pieces[::2] = [text and upright(text) for text in pieces[::2]]
     return "".join(pieces)
 
 
 def upright(text: str) -> str:
-    """LaTeX that shows the text as it is."""
+    """Return LaTeX that shows the text as it is."""
     return rf"\mathrm{{{text.translate(_ESCAPES)}}}"

@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
-MOST_DRAWS = 100_000_000  # with a few parameters, tens of gigabytes of working arrays
-MOST_PARAMETERS = 200  # where p is unknown; beyond, the features hold too few moments
-MOST_WITH_GRADIENT = 5000  # for `correct`, whose points then take about a gigabyte
-MOST_EXTRA_EVALUATIONS = 20_000_000  # all are held in memory
+# With a few parameters, so many take tens of gigabytes of working arrays.
+MOST_DRAWS = 100_000_000
+# This holds where p is unknown. Beyond it, the features hold too few moments.
+MOST_PARAMETERS = 200
+# This is for `correct`, whose points then take about a gigabyte.
+MOST_WITH_GRADIENT = 5000
+MOST_EXTRA_EVALUATIONS = 20_000_000  # All are held in memory.
 
 
 def check_size(n: int, d: int, density_known: bool) -> None:
@@ -25,7 +28,7 @@ def check_size(n: int, d: int, density_known: bool) -> None:
 
 
 def check_dimension(d: int, has_gradient: bool, hint: str = "") -> None:
-    """For `correct`."""
+    """Raise if `correct` cannot take so many parameters."""
     if d > (MOST_WITH_GRADIENT if has_gradient else MOST_PARAMETERS):
         raise ValueError(
             f"There are {d:,} parameters, and correct takes at most {MOST_PARAMETERS}, "

@@ -14,7 +14,7 @@ from fire_is._inputs.row_labels import labels_of, with_labels
 
 
 def merge(parts: Mapping[Any, Draws]) -> Draws:
-    """The keys name the parts in messages."""
+    """Join several runs into one set of draws. The keys name the parts in messages."""
     first, *others = parts.values()
     if not others:
         return first
@@ -48,7 +48,9 @@ def _check_alike(parts: Mapping[Any, Draws]) -> None:
 
 
 def _columns(every: list[Draws]) -> dict[str, Any]:
-    """The fields of `Draws` that hold numbers for each row, if every part has them."""
+    """Return the fields of `Draws` that hold numbers for each row, if every part has
+    them.
+    """
     fields = {
         name: _joined([getattr(draws, name) for draws in every])
         for name in ("values", *OPTIONAL_ROW_FIELDS)
@@ -68,7 +70,7 @@ def _columns(every: list[Draws]) -> dict[str, Any]:
 
 
 def _places(every: list[Draws]) -> dict[str, Any]:
-    """The fields that say which chain and step each row is."""
+    """Return the fields that say which chain and step each row is."""
     chains = []
     n_chains = 0
     for draws in every:
@@ -85,7 +87,9 @@ def _places(every: list[Draws]) -> dict[str, Any]:
 
 
 def _descriptions(every: list[Draws]) -> dict[str, Any]:
-    """Each column's first label, and the array variables on which all parts agree."""
+    """Return each column's first label, and the array variables on which all parts
+    agree.
+    """
     labels: dict[str, str] = {}
     for draws in reversed(every):
         labels.update(draws.labels)
@@ -98,12 +102,14 @@ def _descriptions(every: list[Draws]) -> dict[str, Any]:
 
 
 def _weighted_by(draws: Draws) -> tuple[bool, bool]:
-    """Whether the draws have weights, and whether a derived column may hold some."""
+    """Return whether the draws have weights, and whether a derived column may hold
+    some.
+    """
     return draws.weights is not None, any(map(is_weight_name, draws.derived))
 
 
 def _provenance(every: list[Draws]) -> dict[str, Any]:
-    """What holds of any part holds of the whole."""
+    """Return the provenance of the whole, of which holds whatever holds of any part."""
     provenance: dict[str, Any] = {}
     for draws in reversed(every):
         provenance.update(draws.provenance)
@@ -122,12 +128,12 @@ def _provenance(every: list[Draws]) -> dict[str, Any]:
             levels[level] = joined
     n_chains = sum(draws.chain.max() + 1 for draws in every)
     if "chain" in levels and len(np.unique(levels["chain"])) < n_chains:
-        del levels["chain"]  # each part numbers its own chains
+        del levels["chain"]  # Each part numbers its own chains.
     return with_labels(provenance, levels)
 
 
 def _joined(arrays: list[Any]) -> Any:
-    """None unless every part has the column."""
+    """Concatenate a column, or return None unless every part has it."""
     if any(array is None for array in arrays):
         return None
     if len({array.shape[1:] for array in arrays}) > 1:
@@ -136,7 +142,7 @@ def _joined(arrays: list[Any]) -> Any:
 
 
 def _widest(boxes: list[Any]) -> Any:
-    """The (d, 2) box that holds all the boxes; None if a part has none."""
+    """Return the (d, 2) box that holds all the boxes, or None if a part has none."""
     if any(box is None for box in boxes):
         return None
     return np.column_stack([np.min(boxes, axis=0)[:, 0], np.max(boxes, axis=0)[:, 1]])

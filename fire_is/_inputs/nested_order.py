@@ -11,13 +11,15 @@ from fire_is._inputs.provenance import noting
 from fire_is._inputs.row_places import steps_within
 from fire_is._numerics.arrays import Array
 
-STRETCH = 20  # rows, over which the likelihood of a nested run hardly changes
-FEWEST_STRETCHES = 10  # fewer could show a trend by chance
-MOST_STRETCHES = 200  # more would only take longer
+STRETCH = 20  # Over so many rows, the likelihood of a nested run hardly changes.
+FEWEST_STRETCHES = 10  # Fewer could show a trend by chance.
+MOST_STRETCHES = 200  # More would only take longer.
 # The share of the variance of the weights' ranks that lies between stretches.
 # Independent weights give 1 / STRETCH.
 LEAST_TREND = 0.6
-LIGHT_END = 0.05  # of the mean weight: a run starts far out in the prior
+# The first weights are under this share of the mean, as a run starts far out in the
+# prior.
+LIGHT_END = 0.05
 # The distance between neighbouring rows, over that between rows half a stretch apart.
 # Independent points give 1, and a random walk about 0.3.
 SHORTEST_JUMP = 0.7
@@ -28,7 +30,8 @@ def has_importance_weights(draws: Draws) -> bool:
 
 
 def looks_nested(draws: Draws) -> bool:
-    """Whether the weights rise slowly from almost nothing, while the points jump about.
+    """Return whether the weights rise slowly from almost nothing, while the points jump
+    about.
 
     The weights of a reweighted chain can drift too, but only if its points do.
     """
@@ -53,7 +56,9 @@ def looks_nested(draws: Draws) -> bool:
 
 
 def _jumps(places: Array, lag: int) -> Array:
-    """(d,) mean distances between rows `lag` apart, in (stretches, rows, d) places."""
+    """Return the (d,) mean distances between rows `lag` apart, in (stretches, rows, d)
+    places.
+    """
     return np.abs(places[:, lag:] - places[:, :-lag]).mean(axis=(0, 1))
 
 

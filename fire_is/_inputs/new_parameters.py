@@ -16,7 +16,10 @@ from fire_is._numerics.boxes import open_box
 
 
 def with_new_parameters(draws: Draws, new_params: Any) -> Draws:
-    """Each is drawn from its range or distribution, whose support becomes its range."""
+    """Add a column for each new parameter.
+
+    Each is drawn from its range or distribution, whose support becomes its range.
+    """
     if new_params is None:
         return draws
     if not isinstance(new_params, Mapping):
@@ -57,7 +60,9 @@ def with_new_parameters(draws: Draws, new_params: Any) -> Draws:
 
 
 def with_new_bounds(bounds: Any, names: tuple[str, ...], new_params: Any) -> Any:
-    """The user's `bounds` for all these parameters, with the new ones' pairs too."""
+    """Return the user's `bounds` for all these parameters, with the new ones' pairs
+    too.
+    """
     if not new_params:
         return bounds
     old = names[: -len(new_params)]
@@ -71,7 +76,7 @@ def with_new_bounds(bounds: Any, names: tuple[str, ...], new_params: Any) -> Any
 
 
 def _column(name: str, given: Any, levels: Array) -> tuple[Array, Any]:
-    """Its values at these (n,) quantiles, and its (low, high)."""
+    """Return a new parameter's values at these (n,) quantiles, and its (low, high)."""
     if not hasattr(given, "ppf"):
         try:
             low, high = limits_of(given, name)

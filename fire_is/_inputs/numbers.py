@@ -7,13 +7,14 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
-MAX_NUMBERS = 10**9  # 8 GB in double precision, before any working copy
+MAX_NUMBERS = 10**9  # So many take 8 GB in double precision, before any working copy.
 SINGLE_ROUNDING = 1e-5  # Arithmetic in single precision can be off by this share.
-PRINTED_PRECISION = 1e-6  # relative; samplers write about seven digits
+PRINTED_PRECISION = 1e-6  # This is relative, as samplers write about seven digits.
 
 
 def real_array(data: Any, what: str) -> Array:
-    """`data` as an array of booleans, integers or floats, uncopied where it is one.
+    """Return `data` as an array of booleans, integers or floats, uncopied where it is
+    one.
 
     Missing entries become NaN. `what` names the data in messages.
     """
@@ -30,7 +31,7 @@ def real_array(data: Any, what: str) -> Array:
         return array
     if array.dtype.kind == "O" and data is not None:
         try:
-            # pandas' own missing value does not convert by itself
+            # The missing value of pandas does not convert by itself.
             if hasattr(data, "isna"):
                 array = np.where(np.asarray(data.isna()), np.nan, array)
             if not any(isinstance(entry, str | bytes) for entry in array.flat):

@@ -36,7 +36,10 @@ def require(module: str, purpose: str) -> ModuleType:
 
 
 def is_instance(candidate: Any, module: str, *classes: str) -> bool:
-    """Imports nothing: no object can come from a library that is not loaded."""
+    """Return whether `candidate` is of one of the module's classes, importing nothing.
+
+    No object can come from a library that is not loaded.
+    """
     namespace = getattr(sys.modules.get(module), "__dict__", {})
     loaded = tuple(namespace[name] for name in classes if name in namespace)
     return isinstance(candidate, loaded)

@@ -38,15 +38,15 @@ from fire_is._inputs.draws import Draws
 class Flaw(StrEnum):
     """A way in which a stored value falls short of the parameters' log posterior."""
 
-    JACOBIAN = "jacobian"  # it is the density of the unconstrained parameters
-    CONSTANTS = "constants"  # normalising constants are dropped
-    # the rows were resampled from an approximation, and follow no stored density
+    JACOBIAN = "jacobian"  # It is the density of the unconstrained parameters.
+    CONSTANTS = "constants"  # Normalising constants are dropped.
+    # The rows were resampled from an approximation, and follow no stored density.
     RESAMPLED = "resampled"
-    TWICE = "twice"  # it may be twice a log likelihood
+    TWICE = "twice"  # It may be twice a log likelihood.
 
 
 def noting(draws: Draws, **facts: Any) -> Draws:
-    """With these keys of the provenance set."""
+    """Return the draws with these keys of the provenance set."""
     return replace(draws, provenance={**draws.provenance, **facts})
 
 

@@ -16,7 +16,7 @@ EXACT_FIT = 1e-4
 
 
 def log_jacobian(draws: Draws) -> Array | None:
-    """(n,) log |dx/du|, summed over the parameters x that were sampled as u.
+    """Return the (n,) log |dx/du|, summed over the parameters x that were sampled as u.
 
     None unless the draws settle it.
     """
@@ -35,7 +35,7 @@ def log_jacobian(draws: Draws) -> Array | None:
         xs = variables.get(constrained, [])
         us = variables[free]
         if parameters.issuperset(us) and parameters.isdisjoint(xs):
-            continue  # the parameters are the sampled ones already
+            continue  # The parameters are the sampled ones already.
         are_constrained = parameters.issuperset(xs) and parameters.isdisjoint(us)
         if len(xs) != len(us) or not are_constrained:
             return None
@@ -48,7 +48,9 @@ def log_jacobian(draws: Draws) -> Array | None:
 
 
 def _log_slope(x: Array, u: Array) -> Array | None:
-    """(n,) log |dx/du|, if x is a + b exp(u) or a + b expit(u): one bound, or two."""
+    """Return the (n,) log |dx/du|, if x is a + b exp(u) or a + b expit(u): one bound,
+    or two.
+    """
     with np.errstate(over="ignore"):
         maps = [(np.exp(u), u), (expit(u), log_expit(u) + log_expit(-u))]
     fits = []

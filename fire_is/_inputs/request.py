@@ -24,12 +24,14 @@ class Request:
 
     @cached_property
     def chosen(self) -> frozenset[str]:
-        """The names that `params` lists."""
+        """Return the names that `params` lists."""
         return frozenset(entry for entry in self.params or () if isinstance(entry, str))
 
     @cached_property
     def set_aside(self) -> frozenset[str]:
-        """The columns named as weights or log density, which are not parameters."""
+        """Return the columns named as weights or log density, which are
+        not parameters.
+        """
         given = (self.weights, self.log_weights, self.log_prob)
         return frozenset(entry for entry in given if isinstance(entry, str))
 
@@ -41,7 +43,10 @@ class Request:
 def make_request(
     thinning: Thinning, *, names: Any, params: Any, chain_axis: Any, **recorded: Any
 ) -> Request:
-    """`recorded` holds weights, log_weights and log_prob."""
+    """Check the caller's options.
+
+    `recorded` holds weights, log_weights and log_prob.
+    """
     is_axis = isinstance(chain_axis, int | np.integer) and chain_axis in (0, 1)
     if chain_axis is not None and not is_axis:
         raise ValueError(

@@ -17,7 +17,9 @@ Levels = dict[str, Array]
 
 
 def sample_level(name: Any) -> str | None:
-    """The level that a dimension or column so named counts: "chain", "draw" or None."""
+    """Return the level that a dimension or column so named counts: "chain", "draw" or
+    None.
+    """
     lowered = str(name).lower()
     if lowered in CHAIN_COLUMNS:
         return "chain"
@@ -25,20 +27,22 @@ def sample_level(name: Any) -> str | None:
 
 
 def plain_labels(labels: Any) -> Array:
-    """As finite numbers, or else as text."""
+    """Return the labels as finite numbers, or else as text."""
     array = np.asarray(labels)
     if array.dtype == object and all(isinstance(label, int | float) for label in array):
         array = np.array(array.tolist())
     is_finite_float = array.dtype.kind == "f" and np.isfinite(array).all()
     if array.dtype.kind in "iuU" or is_finite_float:
         return array
-    if array.dtype.kind in "mM":  # the same time must read the same in every unit
+    if array.dtype.kind in "mM":  # The same time must read the same in every unit.
         return array.astype(f"{array.dtype.kind}8[ns]").astype(np.int64)
     return np.array([str(label) for label in array])
 
 
 def index_levels(index: Any) -> Levels:
-    """The levels of a pandas index, except the weights that anesthetic keeps there."""
+    """Return the levels of a pandas index, except the weights that anesthetic keeps
+    there.
+    """
     names = {
         position: name
         for position, name in enumerate(index.names)
@@ -56,7 +60,9 @@ def index_levels(index: Any) -> Levels:
 
 
 def coordinate_levels(data: Any, dim: Any) -> Levels:
-    """The labels along the one dimension of an xarray object that counts its rows."""
+    """Return the labels along the one dimension of an xarray object that counts its
+    rows.
+    """
     levels = index_levels(data.indexes[dim]) if dim in data.indexes else {}
     for name, coordinate in data.coords.items():
         if (level := sample_level(name)) and coordinate.dims in ((), (dim,)):
@@ -66,7 +72,10 @@ def coordinate_levels(data: Any, dim: Any) -> Levels:
 
 
 def labels_of(draws: Draws) -> Levels:
-    """Empty if the source had none, or if the rows have been replaced by hand."""
+    """Return the rows' labels.
+
+    They are empty if the source had none, or if the rows have been replaced by hand.
+    """
     packed = draws.provenance.get("row_labels", {})
     return {
         level: _unpacked(entry)
@@ -76,14 +85,14 @@ def labels_of(draws: Draws) -> Levels:
 
 
 def with_labels(provenance: Mapping[str, Any], levels: Levels) -> dict[str, Any]:
-    """`provenance` with these labels in place of its own."""
+    """Return `provenance` with these labels in place of its own."""
     rest = {key: value for key, value in provenance.items() if key != "row_labels"}
     packed = {level: _packed(labels) for level, labels in levels.items()}
     return rest | ({"row_labels": packed} if packed else {})
 
 
 def _packed(labels: Array) -> dict[str, Any]:
-    """The (n,) labels as a cycle of entries, each of which comes `repeat` times.
+    """Return the (n,) labels as a cycle of entries, each of which comes `repeat` times.
 
     Most cycles are a ramp, which is kept as a range and so takes no room.
     """

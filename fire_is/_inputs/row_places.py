@@ -8,7 +8,8 @@ from fire_is._numerics.arrays import Array
 
 
 def grid_fields(n_chains: int, steps: range, chain_axis: int) -> dict[str, Any]:
-    """For rows that are a flattened grid of chains by steps.
+    """Return the fields of `Draws` for rows that are a flattened grid of chains by
+    steps.
 
     The source had `steps.stop` steps, of which `steps` are kept. `chain_axis` is 0 if
     the rows go chain after chain, and 1 if step after step.
@@ -34,7 +35,9 @@ def grid_fields(n_chains: int, steps: range, chain_axis: int) -> dict[str, Any]:
 
 
 def stacked_fields(lengths: list[int]) -> dict[str, Any]:
-    """For chains of these lengths that follow one another."""
+    """Return the fields of `Draws` for chains of these lengths that follow
+    one another.
+    """
     if len(set(lengths)) == 1:
         return grid_fields(len(lengths), range(lengths[0]), chain_axis=0)
     chain = np.repeat(np.arange(len(lengths)), lengths)
@@ -43,7 +46,9 @@ def stacked_fields(lengths: list[int]) -> dict[str, Any]:
 
 
 def steps_within(chain: Array, time: Array | None = None) -> Array:
-    """Each row's position in its chain, in the order of `time`, or else of the rows."""
+    """Return each row's position in its chain, in the order of `time`, or else of the
+    rows.
+    """
     if time is None:
         order = np.argsort(chain, kind="stable")
     else:

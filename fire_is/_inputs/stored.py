@@ -15,15 +15,17 @@ from fire_is._numerics.arrays import Array
 @dataclass(frozen=True, eq=False)
 class Stored:
     values: Array  # (n,)
-    reasons: tuple[str, ...] = ()  # why nothing computed from the values can be trusted
-    # why the evidence cannot, though expectations can
+    # These say why nothing computed from the values can be trusted.
+    reasons: tuple[str, ...] = ()
+    # These say why the evidence cannot, though expectations can.
     evidence_reasons: tuple[str, ...] = ()
 
 
 def stored_log_density(
     draws: Draws, role: Literal["log_target", "log_proposal"], *, paired: bool = False
 ) -> Stored:
-    """The posterior that the sampler aimed at, or the density that its draws follow.
+    """Return the posterior that the sampler aimed at, or the density that its draws
+    follow.
 
     `paired` says that both roles are "stored", so that whatever the two densities share
     cancels.
@@ -101,7 +103,10 @@ def _jacobian_reason(draws: Draws, maker: str) -> str:
 
 
 def _other_columns_reason(draws: Draws) -> str | None:
-    """A density of some columns is not that of others, unless the extras are fixed."""
+    """Return why the stored density may be that of other columns, if it may.
+
+    A density of some columns is not that of others, unless the extras are fixed.
+    """
     sampled = density_facts(draws).get("sampled")
     if sampled is None:
         return None

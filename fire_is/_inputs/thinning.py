@@ -53,7 +53,7 @@ class Thinning:
         return range(start, n_steps, self.thin)
 
     def some_steps(self, n_steps: int) -> range:
-        """As `steps`, but an error if none is left."""
+        """Return the `steps`, or raise if none is left."""
         if steps := self.steps(n_steps):
             return steps
         raise ValueError(
@@ -79,7 +79,7 @@ def thin_rows(draws: Draws, thinning: Thinning) -> Draws:
     step, remainder = np.divmod(draws.step - first[draws.chain], thinning.thin)
     rows = np.flatnonzero((step >= 0) & (remainder == 0))
     check_size(len(rows), len(draws.names))
-    renumbered = np.cumsum(first < lengths) - 1  # a short chain may be gone altogether
+    renumbered = np.cumsum(first < lengths) - 1  # A short chain may be gone altogether.
     grid_shape = None
     if draws.grid_shape is not None:
         grid_shape = (len(lengths), len(longest))[:: -1 if draws.chain_axis else 1]
@@ -94,7 +94,7 @@ def thin_rows(draws: Draws, thinning: Thinning) -> Draws:
 
 
 def _at_rows(draws: Draws, rows: Array) -> Draws:
-    """With the numbers and labels of these rows; the caller renumbers the chains."""
+    """Take the numbers and labels of these rows. The caller renumbers the chains."""
     arrays = {
         name: array[rows]
         for name in ("values", *OPTIONAL_ROW_FIELDS)
@@ -107,7 +107,9 @@ def _at_rows(draws: Draws, rows: Array) -> Draws:
 
 
 def for_nested_samples(thinning: Thinning) -> Thinning:
-    """Without burn-in: the first rows of a nested run are the posterior's tails."""
+    """Drop the burn-in option, as the first rows of a nested run are the posterior's
+    tails.
+    """
     if thinning.discard:
         warn(
             f"discard={thinning.discard} is ignored: nested samples have no burn-in. "

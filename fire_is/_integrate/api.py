@@ -19,11 +19,11 @@ from fire_is._results.estimate import Estimate
 from fire_is._target import integrand_values
 from fire_is._trust.verdict import failed_checks
 
-MOST_DIMENSIONS = 10  # in more, no affordable number of points covers a box
-MOST_POINTS = 10_000_000  # for memory and time
-UNSEEN_CELLS = 1.5  # two standard errors make the rule of three
-ROUNDING = 1e-14  # of an average of values no larger than 1
-MOST_DOF = 1e9  # as good as infinite
+MOST_DIMENSIONS = 10  # In more dimensions, no affordable number of points covers a box.
+MOST_POINTS = 10_000_000  # This bounds the memory and the time.
+UNSEEN_CELLS = 1.5  # Two standard errors then make the rule of three.
+ROUNDING = 1e-14  # This is the rounding of an average of values no larger than 1.
+MOST_DOF = 1e9  # This is as good as infinite.
 
 
 def integrate(
@@ -35,7 +35,7 @@ def integrate(
     average: bool = False,
     rng: Any = None,
 ) -> Estimate:
-    """The integral of `h` over a box or region, from its values at uneven points.
+    """Integrate `h` over a box or region, from its values at uneven points.
 
     Parameters
     ----------
@@ -125,7 +125,9 @@ def integrate(
 
 
 def _middle_and_size(values: Array) -> tuple[Array, Array]:
-    """Of each column, so that it can be scaled to where no square overflows."""
+    """Return each column's middle and size, to scale it to where no
+    square overflows.
+    """
     middle = values.max(axis=0) / 2 + values.min(axis=0) / 2
     size = np.abs(values).max(axis=0)
     return middle, np.where(size > 0, size, 1.0)
@@ -152,7 +154,7 @@ def _check_size(draws: Draws) -> None:
 
 
 def _values(h: Any, draws: Draws, needed: Array) -> tuple[Array, bool]:
-    """The integrand at every draw, and whether it came as booleans."""
+    """Return the integrand at every draw, and whether it came as booleans."""
     types = set()
 
     def watched(x: Array) -> Any:

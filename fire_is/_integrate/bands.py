@@ -10,38 +10,43 @@ from fire_is._integrate.cells import NEIGHBOURS, Cells
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import subsample
 
-NODES = 4096  # measure a share of 3% to under a tenth of itself
-MOST_POINTS = 8000  # so many leave no such gap by chance
-ANGLES = 60  # in the plane; a band that is 3% wide is then met along its length
+NODES = 4096  # These measure a share of 3% to under a tenth of itself.
+MOST_POINTS = 8000  # So many points leave no such gap by chance.
+# With so many angles in the plane, a band that is 3% wide is met along its length.
+ANGLES = 60
 # That so many all miss the middle third has a chance of 1e-8, for each band tried.
 FLANKING_POINTS = 45
 # More of one width are the spaces between lanes, and the error bars allow for those.
 MOST_BANDS = 4
-WIDER_THAN_USUAL = 3.0  # so one skipped lane passes
+WIDER_THAN_USUAL = 3.0  # This factor lets one skipped lane pass.
 # A winding band is a connected void: nodes farther from a point than this many local
 # spacings. Chance puts a fifth of the nodes there, in small pieces.
 VOID_REACH = 0.4
-LINK_SPACINGS = 1.5  # of the nodes; those this close are connected
-CHANCE_VOID_CELLS = 9.0  # the most that a chance void would hold, filled as its shores
+LINK_SPACINGS = 1.5  # Nodes within so many of their own spacings are connected.
+# This is the most that a chance void would hold, if it were filled as its shores are.
+CHANCE_VOID_CELLS = 9.0
 # In squares of its widest gap: twice a disc's, as round voids have their own check.
 LEAST_VOID_AREA = 6.0
 
 
 def empty_band(x: Array, cells: Cells, nodes: Array, rng: np.random.Generator) -> Array:
-    """Which of the leading nodes lie in the largest band not empty by chance."""
+    """Return which of the leading nodes lie in the largest band not empty by chance."""
     # Lone points have large weights and are all kept, so thinning opens no band.
     x = x[subsample(cells.point_volumes, MOST_POINTS, rng)[0]]
     bands = [
         _widest_gap(x @ normal, nodes[:NODES] @ normal)
         for normal in _normals(x.shape[1])
     ]
-    if x.shape[1] == 2:  # in more dimensions chance voids join up
+    if x.shape[1] == 2:  # In more dimensions chance voids join up.
         bands.append(_largest_void(nodes, cells))
     return max(bands, key=np.mean)
 
 
 def _normals(d: int) -> list[Array]:
-    """Of straight bands: all round in the plane, or else the axes and diagonals."""
+    """Return the normals of straight bands to try.
+
+    They go all round in the plane, and otherwise follow the axes and diagonals.
+    """
     if d == 2:
         angles = np.pi * np.arange(ANGLES) / ANGLES
         return list(np.column_stack([np.cos(angles), np.sin(angles)]))
@@ -51,7 +56,7 @@ def _normals(d: int) -> list[Array]:
 
 
 def _largest_void(nodes: Array, cells: Cells) -> Array:
-    """Which nodes in the plane lie in the largest void not due to chance."""
+    """Return which nodes in the plane lie in the largest void not due to chance."""
     spacing = cells.local_spacing()
     inside = cells.gaps > VOID_REACH * spacing
     if not inside.any():
@@ -73,7 +78,9 @@ def _largest_void(nodes: Array, cells: Cells) -> Array:
 
 
 def _widest_gap(at_points: Array, at_nodes: Array) -> Array:
-    """Which nodes lie in the widest gap in height, if not from chance or lanes."""
+    """Return which nodes lie in the widest gap in height, if not from chance
+    or lanes.
+    """
     heights = np.sort(at_points)
     ranks = np.searchsorted(np.sort(at_nodes), heights)
     gaps = np.diff(ranks)

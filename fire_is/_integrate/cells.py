@@ -15,27 +15,34 @@ from fire_is._integrate.pooling import Pooling
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.neighbours import spacings
 
-MOST_CELLS = 4096  # the fit's time is proportional to their number
-GAP_NODES = 16_384  # four to a cell, so that nearly every cell is found
-GAP_QUANTILE = 0.7  # of the gaps, for a cell's radius: the wide gaps hold the error
+MOST_CELLS = 4096  # The fit's time is proportional to their number.
+GAP_NODES = 16_384  # There are four to a cell, so that nearly every cell is found.
+# This quantile of the gaps sets a cell's radius, as the wide gaps hold the error.
+GAP_QUANTILE = 0.7
 # Where most of the domain is empty its gaps are huge, and would leave a single cell.
 # So no cell is wider than those of a grid with this many points.
 COARSEST_GRID = 200
-NEIGHBOURS = 6  # a cell in the plane touches about this many
-LEAST_NODES = 0.25  # credited to a cell that no node fell in, to keep it in the fit
-MOST_DIMENSIONS_FOR_EXACT = 4  # in more, the exact neighbour is slow to find
-SLACK = 0.5  # the share by which a neighbour may then be farther than the nearest
+NEIGHBOURS = 6  # A cell in the plane touches about this many.
+# This is credited to a cell that no node fell in, to keep it in the fit.
+LEAST_NODES = 0.25
+# In more dimensions, the exact neighbour is slow to find.
+MOST_DIMENSIONS_FOR_EXACT = 4
+# This is the share by which a neighbour may then be farther than the nearest.
+SLACK = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    centres: Array  # (c, d) some of the points; any leading part is spread over all
+    # These (c, d) centres are some of the points. Any leading part is spread over all.
+    centres: Array
     of_point: Array  # (n,)
-    within: Array  # (n,) each point's part of its cell's mass
-    shares: Array  # (SETS, c) each cell's share of the domain, by each set of nodes
-    volume: Array  # (c,) their mean, kept positive
-    gaps: Array  # the distance from each of the leading nodes to the nearest point
-    nearest: Array  # the cell of that point
+    within: Array  # This is each point's part of its cell's mass, in shape (n,).
+    # This is each cell's share of the domain, by each set of nodes, in shape (SETS, c).
+    shares: Array
+    volume: Array  # This is their (c,) mean, kept positive.
+    # This is the distance from each of the leading nodes to the nearest point.
+    gaps: Array
+    nearest: Array  # This is the cell of that point.
 
     @property
     def pooling(self) -> Pooling:
@@ -46,13 +53,15 @@ class Cells:
         return self.volume[self.of_point] * self.within
 
     def local_spacing(self) -> Array:
-        """For each leading node, how far its cell lies from its last neighbour."""
+        """Return how far each leading node's cell lies from its last neighbour."""
         rank = min(NEIGHBOURS, len(self.centres) - 1)
         return spacings(self.centres, rank)[self.nearest]
 
 
 def make_cells(x: Array, mass: Array, domain: Domain) -> Cells:
-    """For (n, d) distinct points in unit coordinates, each with its mass."""
+    """Divide the domain among (n, d) distinct points in unit coordinates, with their
+    mass.
+    """
     n, d = x.shape
     slack = neighbour_slack(x)
     points = KDTree(x, balanced_tree=False)

@@ -16,19 +16,25 @@ from fire_is._integrate.pooling import CellSummary, Columns, Pooling, pooled_mea
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import random_rows
 
-MOST_ANCHORS = 2000  # points that are paired; more would add only to the time
-MOST_BLOCKS = 512  # of time; drift that is shorter than one passes for noise
-VISITS = 16  # stretches of time; odd ones are paired with even ones
-DISTANCE_QUANTILES = np.array([0.1, 0.3, 0.6])  # finest where the pairs are closest
+MOST_ANCHORS = 2000  # So many points are paired. More would add only to the time.
+# Drift that is shorter than one of these blocks of time passes for noise.
+MOST_BLOCKS = 512
+# Time is cut into so many stretches, and odd ones are paired with even ones.
+VISITS = 16
+# The classes are finest where the pairs are closest.
+DISTANCE_QUANTILES = np.array([0.1, 0.3, 0.6])
 
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    pairs: list[Array]  # each (m, 2): pairs of points of one kind and about one length
-    blocks: Pooling  # of time; their number is a power of 2
+    # Each is an (m, 2) array of pairs of points, of one kind and about one length.
+    pairs: list[Array]
+    blocks: Pooling  # These are blocks of time, and their number is a power of 2.
 
     def summarise(self, function: Columns, cells: Cells) -> CellSummary:
-        """The function's mean in each cell, and its contrasts, class after class."""
+        """Return the function's mean in each cell, and its contrasts, class after
+        class.
+        """
         ends = np.concatenate(self.pairs).ravel()
         rows, position = np.unique(ends, return_inverse=True)
         values = function(rows)
@@ -47,7 +53,10 @@ class Contrasts:
 
 
 def make_contrasts(x: Array, time: Array, rng: np.random.Generator) -> Contrasts:
-    """`x` holds (n, d) distinct points, and `time` the rank of each in time."""
+    """Choose the pairs of points and the blocks of time that are compared.
+
+    `x` holds (n, d) distinct points, and `time` the rank of each in time.
+    """
     n = len(x)
     block = time * min(2 ** int(np.log2(n)), MOST_BLOCKS) // n
     pairs = _close_pairs(x, time, rng) if n >= VISITS else [np.zeros((1, 2), int)]
@@ -55,7 +64,10 @@ def make_contrasts(x: Array, time: Array, rng: np.random.Generator) -> Contrasts
 
 
 def _close_pairs(x: Array, time: Array, rng: np.random.Generator) -> list[Array]:
-    """On a path the nearest point is the next reading, so another visit is used too."""
+    """Return classes of close pairs of points.
+
+    On a path the nearest point is the next reading, so another visit is used too.
+    """
     n = len(x)
     is_odd = time * VISITS // n % 2 == 1
     anchors = random_rows(np.arange(n), MOST_ANCHORS, rng)

@@ -20,15 +20,17 @@ MOST_UNCOVERED = 0.03
 # Points that thin out toward a side leave a rim, and the error bars allow for it.
 MOST_BEYOND_A_PLANE = 0.065
 LARGEST_EMPTY_BALL = 0.04
-CHANCE_POINTS = 15  # a part that should hold fewer points may be empty by chance
-FARTHEST_REACH = 1.3  # in local spacings
-MOST_DIMENSIONS_FOR_EDGES = 6  # in more, any cluster looks like an edge
-FEWEST_CELLS_UNDER_PEAK = 3.0  # fewer cannot show where its top is
-LARGEST_ERROR_AT_PEAK = 0.2  # the standard error, over what the highest cell adds
-FLAT = 1e-24  # a squared deviation that is only rounding
-BALLS = 512  # tried; twenty would have their centres in the largest that is allowed
-NODES = 2048  # that measure a share of 3% to about a tenth of itself
-PLANES_A_DIMENSION = 16  # at random, beside the axes
+CHANCE_POINTS = 15  # A part that should hold fewer points may be empty by chance.
+FARTHEST_REACH = 1.3  # A node so many local spacings from any point is past an edge.
+MOST_DIMENSIONS_FOR_EDGES = 6  # In more, any cluster looks like an edge.
+FEWEST_CELLS_UNDER_PEAK = 3.0  # Fewer cells cannot show where a peak's top is.
+# This limits the standard error, over what the highest cell adds.
+LARGEST_ERROR_AT_PEAK = 0.2
+FLAT = 1e-24  # A squared deviation this small is only rounding.
+# Twenty of these balls would have their centres in the largest gap that is allowed.
+BALLS = 512
+NODES = 2048  # So many nodes measure a share of 3% to about a tenth of itself.
+PLANES_A_DIMENSION = 16  # These are tried at random, beside the axes.
 
 
 @dataclass(frozen=True)
@@ -140,12 +142,16 @@ def measure_coverage(
 
 
 def _past_an_edge(cells: Cells) -> float:
-    """The share of nodes much farther from a point than cells there are apart."""
+    """Return the share of nodes much farther from a point than cells there
+    are apart.
+    """
     return float(np.mean(cells.gaps > FARTHEST_REACH * cells.local_spacing()))
 
 
 def _in_empty_balls(nodes: Array, gaps: Array, least_share: float) -> float:
-    """The share of nodes in empty balls that each hold over `least_share` of them."""
+    """Return the share of nodes in empty balls that each hold over `least_share` of
+    them.
+    """
     within = cdist(nodes[:BALLS], nodes[:NODES]) < gaps[:BALLS, None]
     return float(within[within.mean(axis=1) > least_share].any(axis=0).mean())
 
@@ -153,7 +159,7 @@ def _in_empty_balls(nodes: Array, gaps: Array, least_share: float) -> float:
 def _beyond_a_plane(
     nodes: Array, x: Array, least_share: float, rng: np.random.Generator
 ) -> float:
-    """The largest share of nodes that a plane parts from every point.
+    """Return the largest share of nodes that a plane parts from every point.
 
     Distances show little in many dimensions.
     """

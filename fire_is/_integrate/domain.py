@@ -13,16 +13,19 @@ from fire_is._numerics.arrays import Array
 from fire_is._target.batches import TargetError
 from fire_is._target.integrand_calls import call_integrand
 
-SETS = 8  # scrambled apart, so that their spread gives the nodes' error
-BOX_NODES_A_SET = 2**13  # that error is then under 1e-6 for a smooth fit in the plane
-REGION_NODES_A_SET = 2**14  # some miss, and a boundary slows their convergence
-MOST_NODES_A_SET = 2**18  # each is a call of the user's region
-ENOUGH_HITS = 30_000  # several to a cell
-FEWEST_HITS = 2000  # with fewer, the volume is uncertain by over a percent
-SEARCH_NODES_A_SET = 2**11  # for a region's extent, which need only be rough
-MOST_WIDENINGS = 5  # a region that reaches farther is mostly without points
-DEEPEST_INTRUSION = 0.3  # of the margin; a region that goes deeper may go beyond it
-MOST_SLACK = 1e-3  # of the box's width, for a narrow box far from the origin
+SETS = 8  # The sets are scrambled apart, so that their spread gives the nodes' error.
+BOX_NODES_A_SET = 2**13  # That error is then under 1e-6 for a smooth fit in the plane.
+# Some nodes miss a region, and its boundary slows their convergence.
+REGION_NODES_A_SET = 2**14
+MOST_NODES_A_SET = 2**18  # Each node is a call of the user's region.
+ENOUGH_HITS = 30_000  # This gives several to a cell.
+FEWEST_HITS = 2000  # With fewer, the volume is uncertain by over a percent.
+SEARCH_NODES_A_SET = 2**11  # These find a region's extent, which need only be rough.
+MOST_WIDENINGS = 5  # A region that reaches farther is mostly without points.
+# A region that goes deeper than this share of the margin may go beyond it.
+DEEPEST_INTRUSION = 0.3
+# This share of the width limits the slack of a narrow box far from the origin.
+MOST_SLACK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +35,14 @@ class Domain:
     They are scrambled Sobol points, https://doi.org/10.1007/978-1-4612-2552-2_19.
     """
 
-    nodes: Array  # (N, d); the sets are interleaved, so any leading part is even too
+    # The sets are interleaved in these (N, d) nodes, so any leading part is even too.
+    nodes: Array
     set_of: Array  # (N,)
     origin: Array  # (d,)
     width: Array  # (d,)
-    volumes: Array  # (SETS,) each set's estimate of the volume
-    resolution: float  # the share of the volume that may hide between nodes; 0 in a box
+    volumes: Array  # This is each set's estimate of the volume, in shape (SETS,).
+    # This share of the volume may hide between nodes. It is 0 in a box.
+    resolution: float
 
     def to_unit(self, x: Array) -> Array:
         return (x - self.origin) / self.width
@@ -50,7 +55,7 @@ class Domain:
 def make_domain(
     bounds: Any, region: Any, draws: Draws, rng: np.random.Generator
 ) -> tuple[Domain, Array]:
-    """The domain, and which draws lie in it."""
+    """Return the domain, and which draws lie in it."""
     box = read_bounds(bounds, draws)
     x = draws.values
     slack = _rounding_slack(box)
@@ -82,7 +87,7 @@ def make_domain(
 
 
 def _rounding_slack(box: Array) -> Array:
-    """A point on a wall can land just outside it in single precision."""
+    """Return how far outside each wall a point on it can land in single precision."""
     largest = np.where(np.isfinite(box), np.abs(box), 0).max(axis=1)
     most = MOST_SLACK * (box[:, 1] - box[:, 0])
     return np.minimum(np.finfo(np.float32).eps * largest, most)

@@ -14,13 +14,13 @@ from fire_is._integrate.waves import JITTER_ORDER, make_waves
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.autocorrelation import FEWEST_DOF, MEDIAN_CHI_SQUARE
 
-FEWEST_POINTS_TO_MODEL = 16  # fewer are flagged, and keep the jackknife's variance
+FEWEST_POINTS_TO_MODEL = 16  # Fewer are flagged, and keep the jackknife's variance.
 # Of the jackknife's largest terms: twice what a lone edge needs, as its gap varies.
 LONE_FEATURE_SHARE = 0.5
-SELECTION_ALLOWANCE = 1.25  # the fit was chosen for its small residuals
-LANE_ALLOWANCE = 2.0  # neighbouring lanes share some of their drift
-LANE_DOF = 4.0  # under that ceiling, the doubt is no longer about orders of magnitude
-JITTER_DOF = 100.0  # a median over the whole record is well known
+SELECTION_ALLOWANCE = 1.25  # The fit was chosen for its small residuals.
+LANE_ALLOWANCE = 2.0  # Neighbouring lanes share some of their drift.
+LANE_DOF = 4.0  # Under that ceiling, the doubt is no longer about orders of magnitude.
+JITTER_DOF = 100.0  # A median over the whole record is well known.
 
 
 class PointError:
@@ -34,7 +34,7 @@ class PointError:
         nodes: Array,
         rng: np.random.Generator,
     ) -> None:
-        """`x` holds (n, d) distinct points, and `time` the rank of each in time."""
+        """Prepare for (n, d) distinct points `x`, given the rank of each in `time`."""
         self.cells = cells
         self.contrasts = make_contrasts(x, time, rng)
         self.waves = make_waves(x, time, cells, nodes, rng)
@@ -44,7 +44,8 @@ class PointError:
         self.lanes = find_lanes(self.slabs, cells, time)
 
     def jitter(self, values: Array) -> Array:
-        """(k,) mean squares of high differences in time, less any lone features.
+        """Return the (k,) mean squares of high differences in time, less any lone
+        features.
 
         Drift is rough at every time. Smooth parts and a few kinks add next to nothing.
         """
@@ -56,7 +57,9 @@ class PointError:
     def of(
         self, rule: Rule, readings: CellSummary, jitter: Array
     ) -> tuple[Array, Array]:
-        """The variance for each column of the readings, and its degrees of freedom."""
+        """Return the variance for each column of the readings, and its degrees of
+        freedom.
+        """
         cells = self.cells
         changes, contrasts = rule.residuals(readings)
         residuals = Squares.of([changes, *self.contrasts.classes(contrasts)])
@@ -77,7 +80,9 @@ class PointError:
     def _modelled(
         self, rule: Rule, readings: CellSummary, residuals: Squares, jitter: Array
     ) -> tuple[Array, Array]:
-        """The jackknife's variance rescaled for roughness and drift, and its dof."""
+        """Return the jackknife's variance rescaled for roughness and drift, and its
+        dof.
+        """
         jackknife = residuals.sums[0] - TINY
         weights = rule.weights[self.cells.of_point] * self.cells.within
         results = rule.weights @ self.of_waves.means

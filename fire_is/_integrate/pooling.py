@@ -9,16 +9,16 @@ import numpy as np
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import group_sums
 
-BLOCK_ROWS = 512  # with 400 columns, a block stays in the processor's cache
+BLOCK_ROWS = 512  # With 400 columns, a block stays in the processor's cache.
 
-Columns = Callable[[Array], Array]  # from row numbers to (rows, k) values
+Columns = Callable[[Array], Array]  # It maps row numbers to (rows, k) values.
 
 
 class Pooling(NamedTuple):
     """Points in groups, such as cells of space or blocks of time."""
 
-    group: Array  # (n,) from 0, with none left out
-    within: Array  # (n,) each point's part of its group
+    group: Array  # These (n,) labels count from 0, with none left out.
+    within: Array  # This is each point's part of its group, in shape (n,).
 
     @property
     def size(self) -> int:
@@ -29,7 +29,7 @@ class Pooling(NamedTuple):
 class CellSummary:
     """All that a rule needs to know of k columns of readings."""
 
-    means: Array  # (c, k) in each cell
+    means: Array  # These are the (c, k) means in the cells.
     contrasts: Array  # (m, k)
 
     def columns(self, which: Array) -> "CellSummary":
@@ -37,7 +37,7 @@ class CellSummary:
 
 
 def pooled_means(function: Columns, *poolings: Pooling) -> list[Array]:
-    """For each pooling the (groups, k) means, from one pass over the points."""
+    """Return the (groups, k) means for each pooling, from one pass over the points."""
     order = np.argsort(poolings[0].group, kind="stable")
     width = function(order[:1]).shape[1]
     totals = [np.zeros((pooling.size, width)) for pooling in poolings]

@@ -17,19 +17,21 @@ from fire_is._integrate.surface import (
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.kernels import KernelExpansion
 
-BLOCK_NODES = 256  # the kernel's matrix then stays in the processor's cache
+BLOCK_NODES = 256  # The kernel's matrix then stays in the processor's cache.
 
 
 class Readings(NamedTuple):
-    x: Array  # (n, d) distinct points, in unit coordinates
-    time: Array  # (n,) each one's rank in the order of recording
-    values: Array  # (n, k) no larger than 1
+    x: Array  # These are the (n, d) distinct points, in unit coordinates.
+    time: Array  # This is each one's rank in the order of recording, in shape (n,).
+    values: Array  # These (n, k) values are no larger than 1.
 
 
 def averages(
     readings: Readings, cells: Cells, domain: Domain, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """(SETS, k) averages by each set of nodes; the points' variance, and its dof."""
+    """Return (SETS, k) averages by each set of nodes, and the points' variance
+    and dof.
+    """
     x, time, values = readings
     by_set = np.empty((SETS, values.shape[1]))
     variance, dof = np.empty((2, values.shape[1]))
@@ -53,7 +55,9 @@ def averages(
 
 
 def _node_averages(basis: KernelExpansion, domain: Domain) -> Array:
-    """(SETS, m): the kernel at each centre, averaged over each set of nodes."""
+    """Return the (SETS, m) averages of the kernel at each centre over each set of
+    nodes.
+    """
     averages = np.zeros((SETS, len(basis.centres)))
     for index, average in enumerate(averages):
         nodes = domain.nodes[domain.set_of == index]

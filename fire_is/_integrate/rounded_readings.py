@@ -5,15 +5,20 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.lattice import grid_step
 
-FEWEST_LEVELS = 5  # fewer are taken for a step function
-MOST_LEVELS = 1000  # the bias falls as their square
-LEAST_FILLED = 0.8  # of the levels between the extremes; a smooth function skips none
-# In steps: the root mean square of a sawtooth's integral, (u − u²) / 2, is 0.04 to 0.09
+FEWEST_LEVELS = 5  # Fewer levels are taken for a step function.
+MOST_LEVELS = 1000  # The bias falls as the square of their number.
+# This share of the levels between the extremes is met, as a smooth function skips none.
+LEAST_FILLED = 0.8
+# This is in steps. The root mean square of a sawtooth's integral, (u − u²) / 2, is 0.04
+# to 0.09.
 BIAS_PER_SHARE = 0.06
 
 
 def rounding_error(readings: Array, weights: Array) -> float:
-    """For one column, with each point's share of the domain; 0 unless it is on a grid.
+    """Return the error that rounding gives one column, which is 0 unless it is on a
+    grid.
+
+    `weights` holds each point's share of the domain.
 
     Rounding errors cancel within a level that the integrand crosses. They do not in the
     outermost levels, however many points there are.

@@ -11,7 +11,7 @@ from fire_is._integrate.pooling import CellSummary
 from fire_is._integrate.surface import LEAST_FREEDOM, Surface
 from fire_is._numerics.arrays import Array
 
-JITTER = 1e-10  # keeps a group's system solvable where the fit interpolates it
+JITTER = 1e-10  # This keeps a group's system solvable where the fit interpolates it.
 
 
 class Rule:
@@ -20,7 +20,11 @@ class Rule:
     def __init__(
         self, surface: Surface, ridge: float, missed: Array, bump_contrasts: Array
     ) -> None:
-        """`missed`, (SETS, m), is each bump's average by nodes less that by cells."""
+        """Make the rule for a surface and a ridge.
+
+        `missed`, of shape (SETS, m), is each bump's average by nodes less that by
+        cells.
+        """
         self.surface = surface
         self.missed = missed
         self.bump_contrasts = bump_contrasts
@@ -33,19 +37,25 @@ class Rule:
         self.freedom = np.maximum(1 - (self.smoother**2).sum(axis=1), LEAST_FREEDOM)
 
     def averages(self, means: Array, cells: Cells) -> Array:
-        """(SETS, k) by each set of nodes, from the (c, k) means in the cells."""
+        """Return (SETS, k) averages by each set of nodes, from the cells' (c,
+        k) means.
+        """
         coefficients, residuals = self._fit(means)
         of_residuals = cells.shares @ (residuals / self.surface.root[:, None])
         return cells.volume @ means + self.missed @ coefficients + of_residuals
 
     def residuals(self, readings: CellSummary) -> tuple[Array, Array]:
-        """What leaving out each cell does to the result; the residuals' contrasts."""
+        """Return the change from leaving out each cell, and the
+        residuals' contrasts.
+        """
         coefficients, residuals = self._fit(readings.means)
         changes = (self.influence / self.freedom)[:, None] * residuals
         return changes, readings.contrasts - self.bump_contrasts @ coefficients
 
     def changes_without(self, groups: Array, means: Array) -> Array:
-        """(groups, k): what leaving out each group of cells does to the result."""
+        """Return the (groups, k) changes to the result from leaving out each group of
+        cells.
+        """
         residuals = self._fit(means)[1]
         changes = []
         for label in range(groups.max() + 1):
@@ -57,7 +67,7 @@ class Rule:
         return np.array(changes)
 
     def _fit(self, means: Array) -> tuple[Array, Array]:
-        """The bumps' coefficients, and the scaled residuals."""
+        """Return the bumps' coefficients, and the scaled residuals."""
         surface = self.surface
         scaled = surface.scaled(means)
         components = self.gain[:, None] * (surface.left.T @ scaled)

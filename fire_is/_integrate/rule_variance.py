@@ -16,14 +16,17 @@ from fire_is._numerics.arrays import Array
 # Shares are of the jackknife's variance, relative to the rest of a mixture.
 NOISE_SHARES = np.logspace(-3, 2, 11)
 DRIFT_SHARES = np.logspace(-1.5, 2.5, 9)
-CHANCE_OF_DRIFT = 0.2  # before the readings are seen
-EVIDENT_CHANCE = 0.4  # and after; to miss drift is worse than to overstate an error
-MOST_DOF = 30.0  # of a class of contrasts: no mixture is right to better than a quarter
+CHANCE_OF_DRIFT = 0.2  # This is the chance before the readings are seen.
+# Drift is evident at this chance, as to miss it is worse than to overstate an error.
+EVIDENT_CHANCE = 0.4
+# This caps a class of contrasts, as no mixture is right to better than a quarter.
+MOST_DOF = 30.0
 # The classes share their readings, so the posterior's variance is this much too small.
 OVERCOUNT = 2.5
 # Of slow drift's square, left in the residuals; a fit that leaves less hides it.
 LEAST_VISIBLE = 0.05
-SLOW_CLASSES = 3  # the last compare the eighths, quarters and halves of the record
+# The last classes compare the eighths, quarters and halves of the record.
+SLOW_CLASSES = 3
 TINY = 1e-100
 
 
@@ -65,11 +68,12 @@ class Sources:
     roughness: Array
     noise: Array
     drift: Array
-    drift_limits: Array  # the drift's own squares, which the readings' cannot be under
+    # These are the drift's own squares, which the readings' cannot be under.
+    drift_limits: Array
 
     @property
     def hides_drift(self) -> bool:
-        """Whether the fit takes slow drift for a change from lane to lane."""
+        """Return whether the fit takes slow drift for a change from lane to lane."""
         slowest = np.s_[-SLOW_CLASSES:, -1:]
         visible = self.drift[slowest].sum()
         return bool(visible < LEAST_VISIBLE * self.drift_limits[slowest].sum())
@@ -78,7 +82,8 @@ class Sources:
 def error_ratio(
     sources: Sources, residuals: Squares, readings: Squares
 ) -> tuple[Array, Array, Array]:
-    """The rule's variance over the jackknife's, its dof, and whether drift is evident.
+    """Return the rule's variance over the jackknife's, its dof, and whether drift is
+    evident.
 
     Each has shape (k,). The classes of `readings` are those of the drift's limits.
     """
@@ -109,7 +114,9 @@ def error_ratio(
 
 
 def _mixtures(sources: Sources) -> tuple[Array, Array, Array]:
-    """The mixtures as columns; a row of limits for each; and their log priors."""
+    """Return the mixtures as columns, a row of limits for each, and their
+    log priors.
+    """
     roughness = _per_jackknife(sources.roughness)
     noise = _per_jackknife(sources.noise)
     drift = _per_jackknife(sources.drift)
@@ -118,7 +125,7 @@ def _mixtures(sources: Sources) -> tuple[Array, Array, Array]:
     steady = np.hstack(kinds)
     prior = np.concatenate([np.full(k.shape[1], 1 / k.shape[1]) for k in kinds])
     limits = sources.drift_limits / (sources.drift[1] + TINY)
-    none_first = [(0, 0), (1, 0)]  # a column for no drift at all
+    none_first = [(0, 0), (1, 0)]  # This adds a column for no drift at all.
     drifts = np.pad(np.kron(drift, DRIFT_SHARES), none_first)
     limits = np.pad(np.kron(limits, DRIFT_SHARES), none_first)
     chances = np.full(drifts.shape[1], CHANCE_OF_DRIFT / max(drifts.shape[1] - 1, 1))
@@ -132,5 +139,5 @@ def _per_jackknife(source: Array) -> Array:
 
 
 def _sums(first: Array, second: Array) -> Array:
-    """Every column of the one plus every column of the other."""
+    """Return every column of the one plus every column of the other."""
     return (first[:, :, None] + second[:, None, :]).reshape(len(first), -1)

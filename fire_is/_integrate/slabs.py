@@ -15,21 +15,26 @@ from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.autocorrelation import MEDIAN_CHI_SQUARE
 from fire_is._numerics.weights import group_sums
 
-FEWEST_SLABS = 24  # wider ones would take a bend for a jump
-MOST_SLABS = 128  # each costs a solve
-SLABS_PER_GAP = 0.4  # a grid's typical gap is 0.4 of its step, so each row gets a slab
-BINS = 2**16  # along a direction, for the discrepancy: one for each node
-PIXELS = 192  # a side; they resolve 96 rows
-PADDED_PIXELS = 768  # fixes the rows' direction to a quarter of a row across the domain
-BRAGG_PEAK = 0.1  # of the power of perfect rows; weaker ones are too ragged to matter
-CHANCE_PEAK = 20.0  # times the power of scattered points, which reach it once in e²⁰
-MOST_SLANTS = 4  # a grid's diagonals, and two more
-DISTINCT_COSINE = 0.99  # of directions that count as two
+FEWEST_SLABS = 24  # Wider ones would take a bend for a jump.
+MOST_SLABS = 128  # Each costs a solve.
+SLABS_PER_GAP = 0.4  # A grid's typical gap is 0.4 of its step, so each row gets a slab.
+# These bins along a direction measure the discrepancy, with one for each node.
+BINS = 2**16
+PIXELS = 192  # So many pixels a side resolve 96 rows.
+# This fixes the rows' direction to a quarter of a row across the domain.
+PADDED_PIXELS = 768
+# Peaks under this share of the power of perfect rows are too ragged to matter.
+BRAGG_PEAK = 0.1
+CHANCE_PEAK = 20.0  # Scattered points reach this multiple of their power once in e²⁰.
+MOST_SLANTS = 4  # This allows for a grid's diagonals, and two more.
+DISTINCT_COSINE = 0.99  # Directions with a smaller cosine count as two.
 # An edge's jackknife is twice its jump's square; more, so that the cap seldom binds.
 JACKKNIFE_ALLOWANCE = 3.0
-WIGGLE_ORDER = 3  # of differences between lanes; they leave little of a smooth trend
-FEWEST_LANES = 6  # for three such differences
-LANE_TIME_SHARE = 0.1  # of time's variance, left within slabs that are each one lane
+# Differences of this order between lanes leave little of a smooth trend.
+WIGGLE_ORDER = 3
+FEWEST_LANES = 6  # So many lanes give three such differences.
+# At most this share of time's variance is left within slabs that are each one lane.
+LANE_TIME_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +44,17 @@ class Slabs:
     cells: Cells
     of_cell: Array  # (c,)
     volume: Array  # (s,)
-    position: Array  # (s,) ascending
+    position: Array  # These (s,) positions ascend.
     point_bins: Array  # (n,)
     node_shares: Array  # (BINS,)
 
     def at_least_edges(
         self, variance: Array, rule: Rule, weights: Array, means: Array
     ) -> Array:
-        """(k,) `variance`, raised to that from edges. `weights` are the points'."""
+        """Return the (k,) `variance`, raised to that from edges.
+
+        `weights` are those of the points.
+        """
         squares = self._discrepancy(weights)
         by_jumps = squares[1:-1] @ self._jumps(self._levels(means)) ** 2
         if (by_jumps <= variance).all():
@@ -60,7 +68,7 @@ class Slabs:
         return np.maximum(variance, np.minimum(by_jumps, shrink @ changes**2))
 
     def noise_variance(self, rule: Rule, means: Array, robust: bool = False) -> Array:
-        """The jackknife over slabs, which is right if each has noise of its own.
+        """Return the jackknife over slabs, which is right if each has noise of its own.
 
         With `robust` a median is used, which ignores the few slabs beside a kink.
         """
@@ -81,7 +89,9 @@ class Slabs:
         return sums / self.volume[:, None]
 
     def _discrepancy(self, weights: Array) -> Array:
-        """The mean squared error for a unit step before, between and after slabs."""
+        """Return the mean squared error for a unit step before, between and after
+        slabs.
+        """
         by_bin = np.bincount(self.point_bins, weights, BINS)
         errors = np.cumsum(by_bin - self.node_shares)
         interval = np.searchsorted(self.position, np.arange(BINS) + 0.5)
@@ -91,7 +101,9 @@ class Slabs:
         return squares / np.maximum(shares, TINY)
 
     def _jumps(self, levels: Array) -> Array:
-        """The part of each step between slabs that neither side's slope explains."""
+        """Return the part of each step between slabs that neither side's slope
+        explains.
+        """
         widths = np.diff(self.position)[:, None]
         slopes = np.diff(levels, axis=0) / widths
         padded = np.pad(slopes, [(1, 1), (0, 0)], "reflect")
@@ -99,7 +111,7 @@ class Slabs:
 
 
 def make_slabs(x: Array, cells: Cells, nodes: Array) -> list[Slabs]:
-    """Across each axis, and in the plane across any slanted rows."""
+    """Return slabs across each axis, and in the plane across any slanted rows."""
     d = x.shape[1]
     rows = np.clip(SLABS_PER_GAP / np.median(cells.gaps), FEWEST_SLABS, MOST_SLABS)
     vectors = list((BINS if d == 1 else rows) * np.eye(d))
@@ -110,7 +122,7 @@ def make_slabs(x: Array, cells: Cells, nodes: Array) -> list[Slabs]:
 
 
 def find_lanes(every: list[Slabs], cells: Cells, time: Array) -> Slabs | None:
-    """The slabs that were recorded one after another, as a sweep's are."""
+    """Return the slabs that were recorded one after another, as a sweep's are."""
     for slabs in every:
         slab = slabs.of_cell[cells.of_point]
         middles = np.bincount(slab, time) / np.bincount(slab)
@@ -121,7 +133,9 @@ def find_lanes(every: list[Slabs], cells: Cells, time: Array) -> Slabs | None:
 
 
 def _across(vector: Array, x: Array, cells: Cells, nodes: Array) -> Slabs:
-    """`vector` takes a point to its position, counted in slabs."""
+    """Return the slabs along `vector`, which gives a point's position counted
+    in slabs.
+    """
     low = np.minimum(vector, 0).sum()
     span = np.abs(vector).sum()
 
@@ -138,7 +152,10 @@ def _across(vector: Array, x: Array, cells: Cells, nodes: Array) -> Slabs:
 
 
 def _slanted_rows(x: Array, cells: Cells, nodes: Array) -> list[Array]:
-    """Rows show as peaks in the weights' Fourier transform. Each gets two slabs."""
+    """Return a vector across each set of slanted rows, with two slabs to a row.
+
+    Rows show as peaks in the weights' Fourier transform.
+    """
     weights = cells.point_volumes
     square = [(0, 1), (0, 1)]
     image = np.histogramdd(x, PIXELS, square, weights=weights)[0]

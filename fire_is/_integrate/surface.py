@@ -18,20 +18,25 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import Kernel, KernelExpansion
 from fire_is._numerics.low_rank import principal_basis
 
-MOST_FEATURES = 400  # the time grows as their square
-POINTS_FOR_CHOOSING = 12_000  # about three to a cell
-NODES_FOR_CHOOSING = 1024  # enough to show a fit that swings between the points
+MOST_FEATURES = 400  # The time grows as the square of their number.
+POINTS_FOR_CHOOSING = 12_000  # This is about three to a cell.
+# These are enough to show a fit that swings between the points.
+NODES_FOR_CHOOSING = 1024
 # Relative to the top of the spectrum; inf fits a constant.
 RIDGES = np.append(10.0 ** np.arange(-16, 1), np.inf)
-SMALLEST_EIGENVALUE = 1e-14  # of the largest; smaller ones are rounding error
-LEAST_FREEDOM = 1e-9  # one less a cell's leverage; under this the fit interpolates it
-FLAT_SPECTRUM = 1e-12  # stands in for the top of a spectrum that is zero
-WIDTHS = 8  # of Gaussians, halving from the diagonal; 400 centres resolve no finer
+# Eigenvalues under this share of the largest are rounding error.
+SMALLEST_EIGENVALUE = 1e-14
+# If one less a cell's leverage is under this, the fit interpolates the cell.
+LEAST_FREEDOM = 1e-9
+FLAT_SPECTRUM = 1e-12  # This stands in for the top of a spectrum that is zero.
+# The Gaussians' widths halve from the diagonal, and 400 centres resolve no finer.
+WIDTHS = 8
 # A bump narrower than the gaps could match every point, and still sag between them.
 WIDE_GAP_QUANTILE = 0.99
 LEAST_WIDTH_IN_GAPS = 1.5
-ALWAYS_TRIED = 2  # widths, however wide the gaps
-HOPELESS = 2.0  # times the score of a wider Gaussian; narrower ones do worse still
+ALWAYS_TRIED = 2  # So many widths are tried, however wide the gaps.
+# Once a Gaussian scores this many times a wider one, narrower ones do worse still.
+HOPELESS = 2.0
 
 
 class Surface:
@@ -41,7 +46,9 @@ class Surface:
     """
 
     def __init__(self, basis: KernelExpansion, bumps: Array, volume: Array) -> None:
-        """`bumps` holds the (c, m) means in each cell of the kernel at each centre."""
+        """Factor the design, given the (c, m) `bumps`: each kernel's mean in
+        each cell.
+        """
         self.basis = basis
         self.root = np.sqrt(volume)
         self.mean_bumps = volume @ bumps
@@ -49,25 +56,28 @@ class Surface:
         left, self.singular, right = svd(
             features, full_matrices=False, check_finite=False
         )
-        self.left = np.ascontiguousarray(left)  # rows are picked from it often
+        self.left = np.ascontiguousarray(left)  # Rows are picked from it often.
         self.directions = basis.coefficients @ right.T
 
     def scaled(self, means: Array) -> Array:
-        """(c, k) means, centred and scaled as the rows are."""
+        """Return the (c, k) means, centred and scaled as the rows are."""
         return self.root[:, None] * (means - self.root**2 @ means)
 
     def gain(self, ridge: float) -> Array:
-        """From components along `left` to coefficients of `directions`."""
+        """Return the factors from components along `left` to coefficients of
+        `directions`.
+        """
         top = max(self.singular[0] ** 2, FLAT_SPECTRUM)
         return self.singular / (self.singular**2 + ridge * top)
 
     def smoother(self, ridge: float) -> Array:
-        """S such that S Sᵀ takes scaled values to their fit."""
+        """Return S such that S Sᵀ takes scaled values to their fit."""
         shrunk = self.left * np.sqrt(self.gain(ridge) * self.singular)
         return np.column_stack([self.root, shrunk])
 
     def scores(self, means: Array, nodes: Array) -> Array:
-        """(ridges, k) left-out errors, times how far the fit magnifies errors.
+        """Return the (ridges, k) left-out errors, times how far the fit magnifies
+        errors.
 
         A fit can pass through every point and swing widely beyond them, where no
         left-out cell would show it.
@@ -89,15 +99,15 @@ class Surface:
 
 
 class ChosenSurface(NamedTuple):
-    surface: Surface  # of at most about `POINTS_FOR_CHOOSING` points
-    columns: Array  # of the values, for which it is best
-    ridges: Array  # one for each of those
+    surface: Surface  # It is fitted to at most about `POINTS_FOR_CHOOSING` points.
+    columns: Array  # It is the best surface for these columns of the values.
+    ridges: Array  # Each of those columns has a ridge.
 
 
 def choose_surfaces(
     x: Array, values: Array, cells: Cells, nodes: Array, rng: np.random.Generator
 ) -> Iterator[ChosenSurface]:
-    """For (n, k) values at (n, d) points."""
+    """Yield the best surfaces for the columns of (n, k) values at (n, d) points."""
     rows = _for_choosing(cells, rng)
     of_point = cells.of_point[rows]
     within = cells.within[rows]
@@ -124,7 +134,7 @@ def bumps_at(basis: KernelExpansion, x: Array) -> Columns:
 
 
 def _for_choosing(cells: Cells, rng: np.random.Generator) -> Array:
-    """All the points, or if they are many, some from every cell."""
+    """Return all the points, or if they are many, some from every cell."""
     n = len(cells.of_point)
     if n <= POINTS_FOR_CHOOSING:
         return np.arange(n)
@@ -134,7 +144,9 @@ def _for_choosing(cells: Cells, rng: np.random.Generator) -> Array:
 
 
 def _kernels(centres: Array, gaps: Array) -> Iterator[Kernel]:
-    """Matérn's, which bridges gaps as a spline does; then ever narrower Gaussians."""
+    """Yield Matérn's kernel, which bridges gaps as a spline does, then ever narrower
+    Gaussians.
+    """
     diagonal = np.sqrt(centres.shape[1])
     yield Kernel("matern", diagonal**2 / 4)
     spacing = cdist(centres[-1:], centres[:-1]).min(initial=diagonal)

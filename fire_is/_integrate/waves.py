@@ -19,35 +19,38 @@ PLANE_WAVES = 192
 WAVES_AN_AXIS = 64
 TIME_WAVES = 96
 NOISES = 16
-MOST_DIMENSIONS_FOR_AXES = 3  # in more, points are seldom laid in rows
-LOWEST_WAVENUMBER = 2.0  # longer waves are a trend, which any fit follows
-HIGHEST_WAVENUMBER = 40.0  # over the typical gap; shorter waves pass for noise
+MOST_DIMENSIONS_FOR_AXES = 3  # In more, points are seldom laid in rows.
+LOWEST_WAVENUMBER = 2.0  # Longer waves are a trend, which any fit follows.
+# This is divided by the typical gap. Shorter waves pass for noise.
+HIGHEST_WAVENUMBER = 40.0
 # Of a cell's volume. However dense the points, its mean hides what is much shorter.
 SMALLEST_GAP = 0.1
 # Of the variogram; an edge has 1. With 3 among them, short edges passed for kinks.
 ORDERS = np.array([1.0, 2.0])
-AXIS_SHARES = (0.1, 3.0)  # a little and much more roughness along one axis
-ADDITIVE_SHARE = 10.0  # along every axis, as in a sum of functions of single columns
-SLOWEST_WAVE = 0.3  # in radians over the whole record; slower ones are an offset
-MOST_DURATIONS = 12  # about one to an octave, for thousands of readings
-JITTER_ORDER = 4  # of differences in time; they leave nothing of a cubic
+AXIS_SHARES = (0.1, 3.0)  # These give a little and much more roughness along one axis.
+# This adds roughness along every axis, as in a sum of functions of single columns.
+ADDITIVE_SHARE = 10.0
+SLOWEST_WAVE = 0.3  # Waves of fewer radians over the whole record are an offset.
+MOST_DURATIONS = 12  # This is about one to an octave, for thousands of readings.
+JITTER_ORDER = 4  # Differences of this order in time leave nothing of a cubic.
 
 
 @dataclass(frozen=True, eq=False)
 class Waves:
     x: Array  # (n, d)
-    time: Array  # (n,) each point's rank in time
-    vectors: Array  # (s, d) of the waves in space
-    family: Array  # (s,) 0 for any direction, or 1 + the axis
+    time: Array  # This is each point's rank in time, in shape (n,).
+    vectors: Array  # These are the (s, d) vectors of the waves in space.
+    family: Array  # Each of these (s,) is 0 for any direction, or 1 + the axis.
     phases: Array  # (s,)
-    averages: Array  # (s,) over the nodes
-    frequencies: Array  # (t,) of the waves in time, in radians a reading
-    delays: Array  # (t,) their phases
+    averages: Array  # These are the (s,) averages over the nodes.
+    # These are the (t,) frequencies of the waves in time, in radians a reading.
+    frequencies: Array
+    delays: Array  # These are their phases, in shape (t,).
     signs: Array  # (n, NOISES)
-    durations: Array  # of the drifts to consider, in readings
+    durations: Array  # These are the durations of the drifts to consider, in readings.
 
     def __call__(self, rows: Array) -> Array:
-        """The s + t + NOISES columns at some of the points."""
+        """Return the s + t + NOISES columns at some of the points."""
         turns = np.outer(self.time[rows], self.frequencies / (2 * np.pi))
         angles = 2 * np.pi * (turns - np.floor(turns)) + self.delays
         in_time = np.cos(angles, dtype=np.float32)
@@ -57,7 +60,9 @@ class Waves:
     def sources(
         self, weights: Array, results: Array, fitted: Array, unfitted: Array
     ) -> Sources:
-        """For a rule with these weights for the points, and results for the columns.
+        """Return the sources of error of a rule.
+
+        It has these weights for the points, and these results for the columns.
 
         `fitted` holds the (classes, columns) sums of squares of the residuals, and
         `unfitted` those of the columns themselves.
@@ -76,12 +81,12 @@ class Waves:
         )
 
     def drift_jitter(self) -> Array:
-        """For each duration, the mean square of the drift's high differences."""
+        """Return the mean square of the drift's high differences, for each duration."""
         gains = (2 * np.sin(self.frequencies / 2)) ** (2 * JITTER_ORDER)
         return gains / 2 @ self._drift_spectra()
 
     def _roughness(self, by_wave: Array) -> Array:
-        """Power laws, alike in all directions or stronger along the axes."""
+        """Return power laws, alike in all directions or stronger along the axes."""
         powers = np.linalg.norm(self.vectors, axis=1)[:, None] ** -ORDERS
         isotropic, *along_axes = (
             by_wave[:, members] @ powers[members] / members.sum()
@@ -93,14 +98,17 @@ class Waves:
         return np.hstack([isotropic, *(isotropic + extra for extra in extras)])
 
     def _drift_spectra(self) -> Array:
-        """Of autoregressions with variance 1, a column each. A wave's own is a half."""
+        """Return the spectra of autoregressions with variance 1, a column each.
+
+        A wave's own variance is a half.
+        """
         memory = np.exp(-1 / self.durations)
         frequencies = self.frequencies[:, None]
         density = (1 - memory**2) / (1 + memory**2 - 2 * memory * np.cos(frequencies))
         return 2 * density * np.gradient(frequencies, axis=0) / np.pi
 
     def _drift_variances(self, weights: Array) -> Array:
-        from scipy.signal import lfilter  # slow to import
+        from scipy.signal import lfilter  # It is slow to import.
 
         ordered = np.bincount(self.time, weights)
         memories = np.exp(-1 / self.durations)
@@ -144,7 +152,10 @@ def _plane_waves(x: Array, vectors: Array, phases: Array) -> Array:
 
 
 def _durations(x: Array, time: Array) -> Array:
-    """From one reading to all; none for one pass along a line, where time is place."""
+    """Return drifts' durations, from one reading to all.
+
+    There are none for one pass along a line, where time is place.
+    """
     if x.shape[1] == 1:
         steps = np.diff(np.bincount(time, x[:, 0]))
         if (steps > 0).all() or (steps < 0).all():

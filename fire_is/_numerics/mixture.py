@@ -9,7 +9,7 @@ from scipy.special import softmax
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import log_sum_exp
 
-BLOCK_ROWS = 2048  # so that the work stays in the processor's cache
+BLOCK_ROWS = 2048  # The work on so many rows stays in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +28,12 @@ class Mixture:
 
     @cached_property
     def log_peaks(self) -> Array:
-        """Each component's log density at its own mean."""
+        """Return each component's log density at its own mean."""
         log_volumes = np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
         return -log_volumes - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
 
     def squared_distances(self, z: Array) -> Array:
-        """(k, n) Mahalanobis distances."""
+        """Return the (k, n) Mahalanobis distances."""
         k, d = self.means.shape
         stacked = self.inverse_factors.reshape(k * d, d)
         offsets = np.einsum("kij,kj->ki", self.inverse_factors, self.means)
@@ -44,7 +44,7 @@ class Mixture:
         return distances
 
     def log_joint(self, z: Array) -> Array:
-        """(k, n) log of share times component density."""
+        """Return the (k, n) log of share times component density."""
         log_peaks = np.log(self.shares) + self.log_peaks
         return log_peaks[:, None] - 0.5 * self.squared_distances(z)
 
@@ -52,5 +52,5 @@ class Mixture:
         return log_sum_exp(self.log_joint(z))
 
     def memberships(self, z: Array) -> Array:
-        """(k, n) chances that each point came from each component."""
+        """Return the (k, n) chances that each point came from each component."""
         return softmax(self.log_joint(z), axis=0)

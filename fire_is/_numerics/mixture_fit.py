@@ -9,14 +9,17 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.weights import kish_size, log_sum_exp
 
-MOST_COMPONENTS = 16  # four rounds of splitting; every later pass pays for each
-VARIANCE_FLOOR = 1e-12  # keeps a covariance positive through rounding
-LEAST_GAIN = 0.004  # nats a point; a smaller one would not show in the weights
-FEWEST_STEPS = 5  # of EM, which is slow to leave a fresh split
-MOST_STEPS = 40  # a fit need only be close
-TOLERANCE_PER_COST = 1 / 30  # of a component's; smaller gains cannot add up to pay it
-FINEST_TOLERANCE = 3e-4  # nats a point; a dozen such steps make the least gain
-BORROWED_SHARE = 0.2  # of the smallest component's points, lent by the common shape
+# This allows four rounds of splitting. Every later pass pays for each component.
+MOST_COMPONENTS = 16
+VARIANCE_FLOOR = 1e-12  # This keeps a covariance positive through rounding.
+LEAST_GAIN = 0.004  # A gain of fewer nats a point would not show in the weights.
+FEWEST_STEPS = 5  # EM is slow to leave a fresh split.
+MOST_STEPS = 40  # A fit need only be close.
+# Gains under this share of a component's cost cannot add up to pay it.
+TOLERANCE_PER_COST = 1 / 30
+FINEST_TOLERANCE = 3e-4  # A dozen steps of so many nats a point make the least gain.
+# The common shape lends this share of the smallest component's points.
+BORROWED_SHARE = 0.2
 # A flat or two-humped direction gains more from a cut than a heavy-tailed one.
 FLAT_WORTH = 2.0
 HEAVY_WORTH = 0.02
@@ -46,14 +49,18 @@ def fit_mixture(
 
 
 def _smallest_share(mass: Array, d: int) -> float:
-    """That holds about twice the points which a covariance needs."""
+    """Return the share of the mass that holds twice the points which a covariance
+    needs.
+    """
     return (2 * d + 4) / kish_size(mass)
 
 
 def _run_em(
     z: Array, mass: Array, members: Array, tolerance: float
 ) -> tuple[Mixture, float]:
-    """From (k, n) weights, to a mixture and its mean log likelihood."""
+    """Run EM from (k, n) weights, and return the mixture and its mean
+    log likelihood.
+    """
     smallest_share = _smallest_share(mass, z.shape[1])
     likelihood = -np.inf
     for step in range(1, MOST_STEPS + 1):
@@ -68,7 +75,9 @@ def _run_em(
 
 
 def _maximise(z: Array, members: Array, smallest_share: float) -> Mixture:
-    """The M step from (k, n) weights; it drops components too small for a shape."""
+    """Take the M step from (k, n) weights, dropping components too small for
+    a shape.
+    """
     d = z.shape[1]
     shares = members.sum(axis=1)
     kept = shares >= min(smallest_share, shares.max())
@@ -90,7 +99,9 @@ def _maximise(z: Array, members: Array, smallest_share: float) -> Mixture:
 
 
 def _split(mixture: Mixture, z: Array, mass: Array) -> Array:
-    """(2k, n) weights that cut each component across its least Gaussian direction."""
+    """Return the (2k, n) weights that cut each component across its least Gaussian
+    direction.
+    """
     halves = []
     for k, members in enumerate(mixture.memberships(z) * mass):
         weights = members / members.sum()

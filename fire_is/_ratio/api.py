@@ -181,7 +181,7 @@ class FIRE(Parameters, RatioEstimator):
         return self
 
     def predict(self, x: ArrayLike) -> Array:
-        """The estimate of q/p.
+        """Return the estimate of q/p.
 
         Parameters
         ----------

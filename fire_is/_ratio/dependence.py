@@ -8,16 +8,18 @@ from fire_is._numerics.repeats import distinct_rows
 from fire_is._numerics.whitening import Whitening
 from fire_is._ratio.samples import MIN_ROWS_TO_TUNE
 
-N_FOLDS = 5  # as in the paper
-_N_PROBES = 24  # random waves, whose median time stands for any smooth function's
-_WAVENUMBERS = np.geomspace(0.5, 4, _N_PROBES)  # from a trend to fine detail
-_PHASE_RANGE = 7  # radians; a whole turn
-_ROWS_TO_INSPECT = 2000  # enough to show a lattice
-_GAP_DIGITS = 9  # to which two gaps of a lattice agree
+N_FOLDS = 5  # The paper uses so many.
+# The median time of so many random waves stands for any smooth function's.
+_N_PROBES = 24
+# They range from a trend to fine detail.
+_WAVENUMBERS = np.geomspace(0.5, 4, _N_PROBES)
+_PHASE_RANGE = 7  # So many radians cover a whole turn.
+_ROWS_TO_INSPECT = 2000  # These are enough to show a lattice.
+_GAP_DIGITS = 9  # Two gaps of a lattice agree to so many digits.
 
 
 def effective_size(x: Array, rng: np.random.Generator) -> float:
-    """The number of independent rows that `x` is worth."""
+    """Return the number of independent rows that `x` is worth."""
     size = len(x) / autocorrelation_time(x, rng)
     counts = np.bincount(distinct_rows(x)[1])
     if not _is_discrete(x, counts):
@@ -26,7 +28,9 @@ def effective_size(x: Array, rng: np.random.Generator) -> float:
 
 
 def autocorrelation_time(x: Array, rng: np.random.Generator) -> float:
-    """That of typical smooth functions of the (n, d) rows; 1 if none is seen."""
+    """Return the time of typical smooth functions of the (n, d) rows, or 1 if none
+    is seen.
+    """
     n, d = x.shape
     if n < 2 * BATCHES or is_sorted(x):
         return 1.0
@@ -36,7 +40,10 @@ def autocorrelation_time(x: Array, rng: np.random.Generator) -> float:
 
 
 def fold_labels(x: Array, rng: np.random.Generator) -> Array:
-    """A fold for each row. Copies of a row share one, as do neighbours in a chain."""
+    """Return a fold for each row.
+
+    Copies of a row share one, as do neighbours in a chain.
+    """
     labels = distinct_rows(x)[1]
     if _is_discrete(x, np.bincount(labels)):
         labels = np.arange(len(x))
@@ -47,7 +54,10 @@ def fold_labels(x: Array, rng: np.random.Generator) -> Array:
 
 
 def _is_discrete(x: Array, counts: Array) -> bool:
-    """Whether rows repeat as few values are possible, each repeat fresh evidence."""
+    """Return whether rows repeat because few values are possible.
+
+    Each repeat is then fresh evidence.
+    """
     if len(counts) < MIN_ROWS_TO_TUNE:
         return True
     if counts.max() == 1:

@@ -14,16 +14,19 @@ from fire_is._inputs.sources.results import is_result
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import stratified_indices
 
-_MOST_REPEATS = 20  # of a row, on average; larger counts are resampled to save time
+# With more repeats of a row on average, the rows are resampled to save time.
+_MOST_REPEATS = 20
 
 
 def unwrapped(x: Any) -> Any:
-    """A result as the weighted draws that it holds, and anything else as it is."""
+    """Return a result as the weighted draws that it holds, and anything else as
+    it is.
+    """
     return as_draws(x) if is_result(x) else x
 
 
 def rows_to_fit(x: Any, name: str) -> Array | slice:
-    """The rows that make an unweighted sample of `x`, chain after chain.
+    """Return the rows that make an unweighted sample of `x`, chain after chain.
 
     Rows may repeat, which every method discounts.
     """
@@ -36,7 +39,9 @@ def rows_to_fit(x: Any, name: str) -> Array | slice:
 
 
 def weights_of(x: Any) -> Array | None:
-    """Those of `Draws`, or those in a frame's index, where anesthetic keeps them."""
+    """Return the weights of `Draws`, or those that anesthetic keeps in a
+    frame's index.
+    """
     if isinstance(x, Draws):
         return x.weights
     index: Any = getattr(x, "index", None)
@@ -50,7 +55,7 @@ def weights_of(x: Any) -> Array | None:
 
 
 def in_order_of(x: Any, values: Any) -> Any:
-    """`values` matched to the rows of `x` by their labels, if both have any."""
+    """Return `values` matched to the rows of `x` by their labels, if both have any."""
     if isinstance(x, Draws):
         return align_rows(values, x, "target_values", scalar=True)
     levels = split_labels(x)[1]

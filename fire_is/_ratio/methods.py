@@ -12,7 +12,9 @@ from fire_is._ratio.samples import Samples, require_rows_to_tune
 
 
 def solve(options: Options, samples: Samples, rng: np.random.Generator) -> RatioFit:
-    """By the paper's estimator, in `paper/`, or by ours, in `logistic/`."""
+    """Fit the ratio by the paper's estimator, in `paper/`, or by ours,
+    in `logistic/`.
+    """
     if options.needs_tuning:
         strength = LEVEL_OPTION[options.regularization]
         require_rows_to_tune(samples, f"set t and {strength}")
@@ -25,7 +27,7 @@ def solve(options: Options, samples: Samples, rng: np.random.Generator) -> Ratio
 
 
 def ratio_at_rows(solution: RatioFit, samples: Samples) -> Array:
-    """The fit at the rows from p, unclipped."""
+    """Return the fit at the rows from p, unclipped."""
     fitted = solution.ratio(samples.p)
     if not np.isfinite(fitted).all():
         raise ValueError(

@@ -12,8 +12,9 @@ from fire_is._ratio.paper.criteria import CRITERIA, TEST_FAMILIES
 LEVEL_OPTION = {"tikhonov": "lam", "cutoff": "n_components", "early-stopping": "n_iter"}
 ABSOLUTE_LOSSES = ("l1", "epsilon-insensitive")
 TUNINGS = ("adaptive", "paper")
-_SHARED_OPTIONS = ("method", "clip", "rng")  # every other belongs to the closed form
-_MAX_LOGISTIC_COLUMNS = 1000  # its time is cubic in them
+# Every other option belongs to the closed form.
+_SHARED_OPTIONS = ("method", "clip", "rng")
+_MAX_LOGISTIC_COLUMNS = 1000  # The logistic method's time is cubic in the columns.
 _COUNTS = ("degree", "intrinsic_dim", "n_components", "n_iter", "n_test_functions")
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "method": ("auto", "closed-form", "logistic"),
@@ -64,7 +65,7 @@ class Options(Parameters):
 
     @property
     def given(self) -> list[str]:
-        """The options of the closed form that differ from their defaults."""
+        """Return the options of the closed form that differ from their defaults."""
         own = [f for f in fields(self) if f.name not in _SHARED_OPTIONS]
         return [f.name for f in own if getattr(self, f.name) != f.default]
 
@@ -74,7 +75,7 @@ class Options(Parameters):
 
     @property
     def level(self) -> float | None:
-        """The strength of regularisation, whichever option holds it."""
+        """Return the strength of regularisation, whichever option holds it."""
         return getattr(self, LEVEL_OPTION[self.regularization])
 
     @property

@@ -26,11 +26,12 @@ from fire_is._ratio.ratio_fit import RatioFindings
 from fire_is._ratio.samples import BLOCK_ROWS, Samples
 from fire_is._trust.verdict import failed_checks
 
-_PROBE_ROWS = 300  # from q; they measure a share of 1/25 to about a quarter of itself
-_QUICK_ROWS = 10_000  # from p; more can only raise the effective size
-_ROWS_PER_COLUMN = 10  # with fewer, a discriminant parts any two samples
-_MOST_ROWS_FOR_VOLUMES = 200_000  # for the time that finding neighbours takes
-_CHANCE_PAIRS = 2  # one close pair, counted from both ends, cannot condemn a sample
+# So many rows from q measure a share of 1/25 to about a quarter of itself.
+_PROBE_ROWS = 300
+_QUICK_ROWS = 10_000  # More rows from p can only raise the effective size.
+_ROWS_PER_COLUMN = 10  # With fewer, a discriminant parts any two samples.
+_MOST_ROWS_FOR_VOLUMES = 200_000  # This bounds the time that finding neighbours takes.
+_CHANCE_PAIRS = 2  # One close pair, counted from both ends, cannot condemn a sample.
 
 
 def with_overlap(
@@ -47,7 +48,7 @@ def with_overlap(
 def warn_of_poor_overlap(
     samples: Samples, weights: Array, rng: np.random.Generator
 ) -> None:
-    """For the baselines, which have no other checks."""
+    """Run the check of overlap for a baseline, which has no other checks."""
     assert samples.q is not None
     size = min(size_of_weights(weights), size_of_samples(samples.p, samples.q, rng))
     found = with_overlap(RatioFindings(), samples.p, size, rng)
@@ -56,13 +57,18 @@ def warn_of_poor_overlap(
 
 
 def size_of_weights(weights: Array) -> float:
-    """Infinite for weights that are all zero, which tell nothing of the overlap."""
+    """Return Kish's effective size.
+
+    It is infinite for weights that are all zero, which tell nothing of the overlap.
+    """
     sizes = np.abs(weights)
     return kish_size(sizes / sizes.max()) if sizes.any() else np.inf
 
 
 def size_of_values(samples: Samples, dim: int) -> float:
-    """From neighbours' volumes, as a kernel smooths a few heavy rows into many."""
+    """Return the size by neighbours' volumes, as a kernel smooths heavy rows
+    into many.
+    """
     if dim > MOST_CLOSED_FORM_DIMENSIONS or len(samples.p) > _MOST_ROWS_FOR_VOLUMES:
         return np.inf
     return size_of_weights(samples.values * cell_volumes(samples.p, dim))
@@ -71,7 +77,10 @@ def size_of_values(samples: Samples, dim: int) -> float:
 def size_of_ratio(
     ratio: Callable[[Array], Array], samples: Samples, rng: np.random.Generator
 ) -> float:
-    """The rows from q show the large ratios that those from p happened to miss."""
+    """Return n over the ratio's mean under q.
+
+    The rows from q show the large ratios that those from p happened to miss.
+    """
     assert samples.q is not None
     n = len(samples.p)
     mean = np.clip(ratio(random_rows(samples.q, _QUICK_ROWS, rng)), 0, n).mean()
@@ -79,7 +88,9 @@ def size_of_ratio(
 
 
 def size_of_samples(x_p: Array, x_q: Array, rng: np.random.Generator) -> float:
-    """The lesser of the sizes in all the columns, and along Fisher's direction."""
+    """Return the lesser of the sizes in all the columns, and along
+    Fisher's direction.
+    """
     part_p, part_q = (random_rows(x, _QUICK_ROWS, rng) for x in (x_p, x_q))
     scaling = Whitening.by_column(part_p)
     part_p, part_q = scaling(part_p), scaling(part_q)
@@ -102,12 +113,15 @@ def size_of_samples(x_p: Array, x_q: Array, rng: np.random.Generator) -> float:
 
 
 def _size_by_neighbours(z_p: Array, z_q: Array) -> float:
-    """The ball from a row of q to p's nearest holds 1/n of p, and so (q/p)/n of q."""
+    """Return the size by distances to nearest neighbours.
+
+    The ball from a row of q to p's nearest holds 1/n of p, and so (q/p)/n of q.
+    """
     blocks = row_blocks(len(z_p), BLOCK_ROWS)
     nearest = [cdist(z_q, z_p[rows]).min(axis=1) for rows in blocks]
     between = cdist(z_q, z_q)
-    distinct = between > 0  # a chain's repeats are not neighbours
+    distinct = between > 0  # A chain's repeats are not neighbours.
     closer = distinct & (between < np.min(nearest, axis=0)[:, None])
-    if not distinct.any():  # q is a single point, which p has or lacks
+    if not distinct.any():  # Then q is a single point, which p has or lacks.
         return np.inf if np.min(nearest) == 0 else 1.0
     return float(distinct.sum() / max(closer.sum() - _CHANCE_PAIRS, 1e-9))

@@ -50,14 +50,14 @@ def check_pipelines(
 
 
 def _calling_pipelines(estimator: Any) -> Iterator[tuple[Pipeline, Any]]:
-    """Each pipeline whose `fit` is running and ends in `estimator`, and its X."""
+    """Yield each pipeline whose `fit` is running and ends in `estimator`, and its X."""
     frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_qualname == Pipeline.fit.__qualname__:
             pipeline = frame.f_locals.get("self")
             if isinstance(pipeline, Pipeline) and pipeline.steps[-1][1] is estimator:
                 yield pipeline, frame.f_locals.get("X")
-                estimator = pipeline  # which may be the last step of another
+                estimator = pipeline  # It may be the last step of another.
         frame = frame.f_back
 
 

@@ -39,7 +39,7 @@ def read_samples(x: Any, target_sample: Any, target_values: Any) -> Samples:
 
 
 def as_rows(x: ArrayLike, name: str, min_rows: int = MIN_ROWS) -> Array:
-    """Of shape (n, d). `name` is the argument's, for messages."""
+    """Return checked rows of shape (n, d). `name` is the argument's, for messages."""
     table = _table(x)
     rows = _as_finite_floats(table.values if isinstance(table, Draws) else x, name)
     if rows.ndim == 1:
@@ -63,7 +63,7 @@ def as_matching_rows(
     names: Array | None,
     min_rows: int = MIN_ROWS,
 ) -> Array:
-    """Rows with the same columns as the sample from p."""
+    """Return rows with the same columns as the sample from p."""
     rows = as_rows(x, name, min_rows)
     if rows.shape[1] != n_columns:
         raise ValueError(
@@ -96,7 +96,10 @@ def _table(x: Any) -> Any:
 def _as_values(
     target: ArrayLike | Callable[[Array], ArrayLike], x: Any, rows: Array
 ) -> Array:
-    """q at the `rows` of `x`. A callable gets them all, as a vector if `x` is one."""
+    """Return q at the `rows` of `x`.
+
+    A callable gets them all, as a vector if `x` is one.
+    """
     points = read_only(rows[:, 0] if np.ndim(x) == 1 else rows)
     given = target(points) if callable(target) else in_order_of(x, target)
     values = _as_finite_floats(given, "target_values")

@@ -10,9 +10,9 @@ from fire_is._numerics.whitening import Whitening
 
 BLOCK_ROWS = 4096  # Features and distances are held for this many rows at a time.
 MIN_ROWS = 2
-MIN_ROWS_TO_TUNE = 20  # four in each fold
-_FIRST_ROWS = 1000  # sorting a million rows is slow, and these nearly always settle it
-_LARGEST_EXPONENT = 700  # exp overflows at 709
+MIN_ROWS_TO_TUNE = 20  # This gives four in each fold.
+_FIRST_ROWS = 1000  # Sorting a million rows is slow, and these nearly always settle it.
+_LARGEST_EXPONENT = 700  # The exponential overflows at 709.
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,10 @@ class Samples:
     """Rows from p, and one description of q."""
 
     p: Array  # (n, d)
-    q: Array | None = None  # (m, d): rows from q, in Types I and 1.5
-    values: Array | None = None  # (n,): q at the rows from p, in Type II
-    unit: float = 1.0  # the caller's ratio over that which these values give
+    q: Array | None = None  # These are the (m, d) rows from q, in Types I and 1.5.
+    # These are the (n,) values of q at the rows from p, in Type II.
+    values: Array | None = None
+    unit: float = 1.0  # This is the caller's ratio over that which these values give.
 
     @property
     def pooled(self) -> Array:
@@ -36,7 +37,7 @@ class Samples:
         )
 
     def thinned(self, size: int, rng: np.random.Generator) -> "Samples":
-        """At most `size` rows of each sample."""
+        """Return at most `size` rows of each sample."""
         p_rows = random_rows(np.arange(len(self.p)), size, rng)
         if self.q is None:
             return self.take(p_rows, None)
@@ -46,7 +47,7 @@ class Samples:
 def standardized(
     samples: Samples, rescale: bool, intrinsic_dim: int | None
 ) -> tuple[Samples, Whitening]:
-    """The samples as the methods take them, and the map for new rows."""
+    """Return the samples as the methods take them, and the map for new rows."""
     d = samples.p.shape[1]
     scaling = Whitening(np.zeros(d), np.ones(d))
     if rescale:

@@ -20,7 +20,7 @@ def read_fit_arguments(
     target_sample: Any,
     target_values: Any = None,
 ) -> Samples:
-    """The samples that `estimator.fit` was given, checked."""
+    """Return the samples that `estimator.fit` was given, checked."""
     if y is not None and target_sample is None and target_values is None:
         raise TypeError(
             "fit ignores its second argument, y, which is there for scikit-learn. "

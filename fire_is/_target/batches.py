@@ -16,12 +16,14 @@ from fire_is._numerics.arrays import Array
 from fire_is._target.gradients import BadGradientError
 from fire_is._target.returns import BadReturnError, Returns, gather, read_many, read_one
 
-MOST_SHOWN = 12  # coordinates of a point, so that a message stays a few lines long
-MAX_BATCH_ROWS = 2048  # a likelihood may allocate rows x data
+# A message shows so many of a point's coordinates, and stays a few lines long.
+MOST_SHOWN = 12
+MAX_BATCH_ROWS = 2048  # A likelihood may allocate an array of rows by data.
 # Batches to aim for: enough to keep a pool busy, and to move a progress bar.
-VECTORISED_BATCHES = 32  # each costs a call, with or without a pool
-POINTWISE_BATCHES = 256  # each costs only a message to a worker
-MOST_POINTWISE_ROWS = 256  # in a batch; with more, a failure would be reported late
+VECTORISED_BATCHES = 32  # Each costs a call, with or without a pool.
+POINTWISE_BATCHES = 256  # Each costs only a message to a worker.
+# With more rows in a batch, a failure would be reported late.
+MOST_POINTWISE_ROWS = 256
 # How `math` and LAPACK say what NumPy says with NaN. Python 3.14 words its domain
 # errors anew.
 NUMERICAL_ERRORS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)
@@ -37,7 +39,10 @@ class TargetError(ValueError):
 
 
 def describe_point(point: Array, row: int | None) -> str:
-    """For messages. `row` is its place among the draws, or None for a new point."""
+    """Return words for a point in a message.
+
+    `row` is its place among the draws, or None for a new point.
+    """
     text = np.array2string(
         point, separator=", ", threshold=MOST_SHOWN, max_line_width=sys.maxsize
     )
@@ -56,7 +61,7 @@ def call_at_point(function: Callable[..., Any], point: Array) -> Any:
     except TypeError:
         if len(point) > 1:
             raise
-    # a function of one variable, written with `math`, needs a scalar
+    # A function of one variable, written with `math`, needs a scalar.
     return function(point[0])
 
 
@@ -76,7 +81,8 @@ class _OneVariable(np.ndarray):
 @dataclass(frozen=True)
 class Batch:
     points: Array  # (k, d)
-    rows: Array | None  # where the points are among the draws; None for new points
+    # These are the points' places among the draws, or None for new points.
+    rows: Array | None
 
     def __getitem__(self, part: Array) -> "Batch":
         return Batch(self.points[part], None if self.rows is None else self.rows[part])
@@ -96,7 +102,7 @@ class Failure:
 
     def error(self) -> BaseException:
         if self.cause is not None and not isinstance(self.cause, Exception):
-            return self.cause  # Ctrl-C and sys.exit keep their meaning
+            return self.cause  # Ctrl-C and sys.exit keep their meaning.
         error = TargetError(self.message)
         error.__cause__ = self.cause
         if self.remote_traceback:
@@ -125,7 +131,8 @@ class BatchCall:
     name: str
     vectorize: bool
     trusted: Array
-    is_whole: bool = False  # whether small batches would only waste a vectorised call
+    # This says whether small batches would only waste a vectorised call.
+    is_whole: bool = False
 
     def __call__(self, batch: Batch) -> tuple[Returns, Failure | None]:
         # New points may fall where the density is zero; NumPy's warnings about log(0)
@@ -136,7 +143,10 @@ class BatchCall:
             return self._one_by_one(batch)
 
     def split(self, whole: Batch, singly: bool) -> list[Array]:
-        """Places in `whole`, in batches. With `singly`, none waits for another."""
+        """Return the places in `whole` of each batch.
+
+        With `singly`, none waits for another.
+        """
         outside = self._is_outside(whole.points)
         return [
             part
@@ -170,7 +180,8 @@ class BatchCall:
     def _one_by_one(self, batch: Batch) -> tuple[Returns, Failure | None]:
         values = np.full(len(batch.points), np.nan)
         failure = None
-        others = []  # the returns that are not plain floats, with their places
+        # These are the returns that are not plain floats, with their places.
+        others = []
         for index, point in enumerate(batch.points.copy()):
             try:
                 returned = self._at_point(point, batch, index)
@@ -237,7 +248,10 @@ class BatchCall:
     def _failure(
         self, error: BaseException, batch: Batch, index: int, nearby: str = ""
     ) -> Failure:
-        """Of the point at `index`. `nearby` is added to the words for its place."""
+        """Describe the failure at the point at `index`.
+
+        `nearby` is added to the words for its place.
+        """
         place = batch.describe(index) + nearby
         if isinstance(error, BadReturnError):
             returned, remedy = error.args
@@ -261,7 +275,7 @@ class BatchCall:
         )
 
     def _convention(self, dimension: int) -> str:
-        """How the function is called, in case it expects something else."""
+        """Say how the function is called, in case it expects something else."""
         code = getattr(self.function, "__code__", None)
         if {"numpyro", "sample"} <= set(getattr(code, "co_names", ())):
             return (

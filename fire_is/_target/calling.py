@@ -22,7 +22,8 @@ class Calling:
     args: Any = ()
     kwargs: Any = None
     by_name: bool = False
-    is_compiled: bool = False  # whether it is a model's, which needs no safeguards
+    # A model's function is compiled, and needs no safeguards.
+    is_compiled: bool = False
 
     def __post_init__(self) -> None:
         for name in ("vectorize", "by_name"):
@@ -48,13 +49,13 @@ class Calling:
 
     @property
     def binds(self) -> bool:
-        """Whether the function takes more, or other, than an array of points."""
+        """Return whether the function takes more, or other, than an array of points."""
         return bool(self.args or self.kwargs or self.by_name)
 
     def bind(
         self, function: Callable[..., Any], names: Sequence[str], layout: Layout
     ) -> Callable[..., Any]:
-        """`function` as one of an array alone, whose columns are `names`."""
+        """Return `function` as one of an array alone, whose columns are `names`."""
         if not self.binds:
             return function
         args = tuple(self.args or ())
@@ -80,7 +81,7 @@ class _Bound:
 
     @property
     def convention(self) -> str | None:
-        """For error messages."""
+        """Return words for how the function is called, for an error message."""
         if self.layout is None:
             return None
         return (

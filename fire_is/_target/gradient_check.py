@@ -11,12 +11,13 @@ from fire_is._target.batches import describe_point
 from fire_is._target.returns import Returns
 from fire_is._target.target import Target
 
-TRIED_POINTS = 2  # one alone may lie where the wrong term vanishes
-# In units over which the log density changes by about a nat. The first suits double
-# precision. A target that is rounded or noisy agrees on the longer ones.
+TRIED_POINTS = 2  # One point alone may lie where the wrong term vanishes.
+# The steps are in units over which the log density changes by about a nat. The first
+# suits double precision. A target that is rounded or noisy agrees on the longer ones.
 STEPS = (1e-5, 1e-3, 3e-2)
-TOLERANCE = 0.01  # of a typical slope; the chains would hardly feel less
-DOUBLE_ROUNDING = 1e-14  # of a sum of many terms
+# The chains would hardly feel an error under this share of a typical slope.
+TOLERANCE = 0.01
+DOUBLE_ROUNDING = 1e-14  # A sum of many terms can be off by this share.
 
 
 @np.errstate(all="ignore")
@@ -69,7 +70,9 @@ def check_gradient(target: Target, draws: Array, names: tuple[str, ...]) -> None
 def _misses(
     here: Returns, there: Returns, shift: Array, step: float
 ) -> tuple[Array, Array]:
-    """At which points the rule misses, and the changes in value."""
+    """Return a mask of the points at which the rule misses, and the changes
+    in value.
+    """
     assert here.gradients is not None
     assert there.gradients is not None
     changes = there.values - here.values

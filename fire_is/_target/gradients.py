@@ -25,7 +25,7 @@ class WithGradient:
 
     function: Callable[[Array], Any]
     gradient: Callable[[Array], Any]
-    layout: Layout  # for a gradient that is returned by name
+    layout: Layout  # This places a gradient that is returned by name.
 
     def __call__(self, points: Array) -> Returns:
         returned = self.function(points.copy())
@@ -62,7 +62,10 @@ class WithGradient:
 
     @staticmethod
     def _squeezed(table: Array, points: Array) -> Array:
-        """An axis of length 1 may be lost, but the others must not be swapped."""
+        """Return the gradient in the points' shape.
+
+        An axis of length 1 may be lost, but the others must not be swapped.
+        """
         if table.squeeze().shape != points.squeeze().shape:
             raise ValueError("The shapes differ.")
         return table.reshape(points.shape)

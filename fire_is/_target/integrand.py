@@ -18,7 +18,7 @@ from fire_is._target.names import indices_in, with_derived
 def integrand_values(
     h: Any, draws: Draws, *, vectorize: bool, needed: Array | None = None
 ) -> Array:
-    """A new float64 array of shape (n,) or (n, ...).
+    """Return h at the draws, as a new float64 array of shape (n,) or (n, ...).
 
     `h` is recorded values, a constant, the name of a column or vector, a list of names,
     or a callable of one point or of many. Values that are not finite are an error in
@@ -32,11 +32,11 @@ def integrand_values(
     elif is_sequence and h and all(isinstance(entry, str) for entry in h):
         values = np.column_stack([_named(name, draws).reshape(n, -1) for name in h])
     elif callable(h):
-        # what matters of NaN and overflow is reported below
+        # What matters of NaN and overflow is reported below.
         with np.errstate(all="ignore"):
             values = _called(h, draws, needed, vectorize)
         if values.shape[1:] == draws.values.shape[1:] == (1,):
-            values = values[:, 0]  # in one dimension, x**2 is meant as a scalar
+            values = values[:, 0]  # In one dimension, x**2 is meant as a scalar.
     elif not is_sequence and np.ndim(h) == 0:
         values = np.full(n, real_array(h, "The integrand's values"), dtype=np.float64)
     else:
@@ -50,7 +50,8 @@ def _called(h: Any, draws: Draws, needed: Array, vectorize: bool) -> Array:
     try:
         return call_integrand(h, draws.values, needed, vectorize)
     except TargetError as error:
-        if "only integers, slices" not in str(error):  # NumPy's answer to a name
+        # This is NumPy's answer to a name.
+        if "only integers, slices" not in str(error):
             raise
     table, names, layout = with_derived(draws)
     by_name = Calling(by_name=True).bind(h, names, layout)
@@ -58,7 +59,7 @@ def _called(h: Any, draws: Draws, needed: Array, vectorize: bool) -> Array:
 
 
 def _named(name: str, draws: Draws) -> Array:
-    """(n, ...) a column, or the elements of an array variable in its own shape."""
+    """Return a column, or an array variable's elements, in shape (n, ...)."""
     available = [*draws.names, *draws.derived]
     record = None if name in available else draws.variables.get(name)
     if record:

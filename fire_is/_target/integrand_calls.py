@@ -27,7 +27,7 @@ from fire_is._target.batches import (
 # Numbers of rows to try; the first two that differ from d are used. Odd numbers do not
 # survive a mistaken reshape into pairs.
 TRIAL_SIZES = (3, 5, 7)
-SPOT_CHECKS = 16  # at the least; each costs a call
+SPOT_CHECKS = 16  # At least so many points are checked, and each costs a call.
 # Two readings agree within this share of the value, plus single precision's rounding of
 # the values' range.
 DOUBLE_ROUNDING = 1e-9
@@ -37,7 +37,7 @@ Integrand = Callable[..., Any]
 def call_integrand(
     h: Integrand, points: Array, needed: Array, vectorize: bool
 ) -> Array:
-    """h at each of the (n, d) points, in shape (n, ...).
+    """Return h at each of the (n, d) points, in shape (n, ...).
 
     It is NaN where h fails at a row that the (n,) mask `needed` leaves out.
     `vectorize` settles the matter if both readings work and they disagree.
@@ -45,7 +45,7 @@ def call_integrand(
     candidates = np.flatnonzero(needed) if needed.any() else np.arange(len(points))
     few, more = [size for size in TRIAL_SIZES if size != points.shape[1]][:2]
     trials = candidates[np.linspace(0, len(candidates) - 1, more).astype(int)]
-    # reversed, so that no row keeps its place or its neighbours
+    # The rows are reversed, so that no row keeps its place or its neighbours.
     part = slice(None, -few - 1, -1)
 
     singly = _attempt(lambda: _one_by_one(h, points, trials, needed))
@@ -60,7 +60,7 @@ def call_integrand(
     if isinstance(singly, Exception):
         if row_by_row:
             return _in_batches(h, points, needed)
-        # it may use all rows, or arrays of its own with n entries
+        # It may use all rows, or arrays of its own with n entries.
         whole = _attempt(lambda: _as_rows(h, points))
         is_ambiguous = not takes_rows and len(points) == points.shape[1]
         if not isinstance(whole, Exception) and not is_ambiguous:
@@ -69,7 +69,7 @@ def call_integrand(
         if not (takes_rows or isinstance(failure, TargetError)) and any(
             _takes_copies(h, x, few) for x in points[trials]
         ):
-            # it takes rows, and fails at some: this names the first
+            # It takes rows, and fails at some: this names the first.
             return _in_batches(h, points, needed)
         raise TargetError(
             f"The integrand works neither on one point nor on rows of points. {singly} "
@@ -94,7 +94,9 @@ def call_integrand(
 
 
 def _takes_copies(h: Integrand, point: Array, count: int) -> bool:
-    """Whether h works on `count` rows, and on one more, that are all this point."""
+    """Return whether h works on `count` rows, and on one more, that are all
+    this point.
+    """
     for size in (count, count + 1):
         copies = np.tile(point, (size, 1))
         if isinstance(_attempt(partial(_as_rows, h, copies)), Exception):
@@ -105,7 +107,7 @@ def _takes_copies(h: Integrand, point: Array, count: int) -> bool:
 def _attempt(call: Callable[[], Array]) -> Array | Exception:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a wrong reading may provoke them
+            warnings.simplefilter("ignore")  # A wrong reading may provoke them.
             return call()
     except Exception as error:
         return error
@@ -116,7 +118,10 @@ def _failure(*attempts: Array | Exception) -> Exception:
 
 
 def _agree(a: Any, b: Any) -> bool:
-    """Equal but for rounding, which in single precision varies with batch size."""
+    """Return whether the two are equal but for rounding.
+
+    In single precision, rounding varies with the size of the batch.
+    """
     if a.size != b.size:
         return False
     a = a.reshape(len(a), -1)
@@ -129,7 +134,8 @@ def _agree(a: Any, b: Any) -> bool:
 def _spot_check(
     h: Integrand, points: Array, values: Array, candidates: Array, needed: Array
 ) -> bool:
-    """Whether single points bear out `values`: in every batch, and at the extremes.
+    """Return whether single points bear out `values`: in every batch, and at the
+    extremes.
 
     `candidates` are the rows that may be tried.
     """
@@ -173,9 +179,9 @@ def _in_batches(h: Integrand, points: Array, needed: Array) -> Array:
 
 
 def _one_by_one(h: Integrand, points: Array, rows: Array, needed: Array) -> Array:
-    """h at these `rows` of the points, in shape (len(rows), ...)."""
+    """Return h at these `rows` of the points, in shape (len(rows), ...)."""
     values = None
-    # indexing by rows makes a copy
+    # Indexing by rows makes a copy.
     for index, (row, point) in enumerate(zip(rows, points[rows], strict=True)):
         try:
             value = call_at_point(h, point)

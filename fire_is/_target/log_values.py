@@ -11,13 +11,16 @@ from fire_is._target.batches import Batch
 from fire_is._target.returns import LOG_ZERO
 
 # A finite stand-in for log 0 shows as a cliff in the sorted values, with a flat foot.
-SHALLOWEST_CLIFF = 30.0  # nats; what lies below has no weight in any case
-CLIFF_TO_RANGE = 3.0  # its height, over the range above it; a tail thins more slowly
-FLAT_FOOT = 0.05  # the range below it, over its height
+SHALLOWEST_CLIFF = 30.0  # What lies so many nats below has no weight in any case.
+# A cliff is so many times as high as the range above it. A tail thins more slowly.
+CLIFF_TO_RANGE = 3.0
+FLAT_FOOT = 0.05  # The range below a cliff is under this share of its height.
 
 
 def log_values(values: Any, draws: Draws, name: str) -> Array:
-    """Log densities recorded at the draws, as a new (n,) array in the rows' order."""
+    """Return log densities recorded at the draws, as a new (n,) array in the rows'
+    order.
+    """
     if hasattr(values, "logpdf"):
         raise TypeError(f"{name} is a distribution. Pass its logpdf method.")
     aligned = align_rows(values, draws, name, scalar=True)
@@ -48,7 +51,9 @@ def clean_log_values(values: Array, name: str, batch: Batch) -> None:
 
 
 def with_true_zeros(values: Array) -> Array:
-    """With −inf for NaN, and for a number such as −1e10 that stands for log 0."""
+    """Return the values with −inf for NaN, and for a stand-in for log 0 such
+    as −1e10.
+    """
     values = np.where(np.isnan(values), -np.inf, values)
     finite = values[np.isfinite(values)]
     if len(finite) == 0 or np.ptp(finite) < SHALLOWEST_CLIFF:

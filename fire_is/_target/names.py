@@ -14,11 +14,12 @@ from fire_is._numerics.arrays import Array
 class Layout(dict[str, Array]):
     """For each variable, the columns of its elements, in its own shape."""
 
-    fixed: Mapping[str, float] = {}  # the values of variables that need no column
+    # These are the values of variables that need no column.
+    fixed: Mapping[str, float] = {}
 
 
 def layout_of(names: Sequence[str], variables: Mapping[str, Any]) -> Layout:
-    """`variables` is the field of `Draws`.
+    """Return the columns of each variable. `variables` is the field of `Draws`.
 
     A vector that lacks elements stays as separate columns.
     """
@@ -46,7 +47,7 @@ def layout_of(names: Sequence[str], variables: Mapping[str, Any]) -> Layout:
 
 
 def with_fixed(draws: Draws) -> Layout:
-    """The layout of the parameters, and the values of what does not vary."""
+    """Return the layout of the parameters, and the values of what does not vary."""
     layout = layout_of(draws.names, draws.variables)
     layout.fixed = draws.provenance.get("fixed", {}) | {
         name: array[0]
@@ -57,7 +58,9 @@ def with_fixed(draws: Draws) -> Layout:
 
 
 def with_derived(draws: Draws) -> tuple[Array, list[str], Layout]:
-    """One table of the parameters and numeric derived columns, its names and layout."""
+    """Return one table of the parameters and numeric derived columns, its names and
+    layout.
+    """
     numeric = {
         name: array
         for name, array in draws.derived.items()
@@ -78,13 +81,18 @@ def with_derived(draws: Draws) -> tuple[Array, list[str], Layout]:
 
 
 def indices_in(element: str) -> list[int]:
-    """For putting v[2] before v[10]; elements with other labels keep their order."""
+    """Return a sort key that puts v[2] before v[10], and keeps other labels
+    in order.
+    """
     match = re.search(r"\[([0-9, ]+)\]$", element)
     return [int(index) for index in re.findall("[0-9]+", match[1])] if match else []
 
 
 def _arranged(elements: list[str]) -> Array | None:
-    """The names in the shape that their indices give, from 0 or 1; None with gaps."""
+    """Return the names in the shape that their indices give, or None if there are gaps.
+
+    The indices may count from 0 or from 1.
+    """
     ordered = sorted(elements, key=indices_in)
     indices = [indices_in(element) for element in ordered]
     if not all(indices) or len({len(index) for index in indices}) > 1:

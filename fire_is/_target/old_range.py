@@ -10,30 +10,32 @@ from fire_is._target.batches import TargetError
 from fire_is._target.problem import Problem
 from fire_is._target.target import Target
 
-NEAR = 0.25  # standard deviations, over which a density changes little
+NEAR = 0.25  # A density changes little over so many standard deviations.
 # Cutting off this much of a normal tail moves its mean by 0.006 standard deviations.
 NEGLIGIBLE_MASS = 0.002
-MIRRORED_MASS = 0.9  # the rest is so far from the limit that its images say nothing
-LEAST_STEP = 1e-3  # standard deviations, so that a row on the limit moves past it
+# Beyond this share of the mass, rows are so far from the limit that their images say
+# nothing.
+MIRRORED_MASS = 0.9
+LEAST_STEP = 1e-3  # A row on the limit moves so many standard deviations past it.
 KEEP_THE_RANGE = "If the target is meant to end there, say so with bounds=draws.bounds."
 
 
 @dataclass(frozen=True)
 class Limit:
     column: int
-    side: int  # 0 for the lower limit, 1 for the upper
+    side: int  # This is 0 for the lower limit, and 1 for the upper.
     value: float
 
     def describe(self, names: tuple[str, ...]) -> str:
         return f"{names[self.column]} {'≤' if self.side else '≥'} {self.value:g}"
 
     def distances(self, x: Array) -> Array:
-        """Negative beyond the limit."""
+        """Return each point's distance from the limit, which is negative beyond it."""
         return (x[:, self.column] - self.value) * (-1 if self.side else 1)
 
 
 def inherited_limits(problem: Problem) -> list[Limit]:
-    """Those of its bounds that the user did not give."""
+    """Return those of the problem's bounds that the user did not give."""
     is_inherited = np.isfinite(problem.bounds) & ~np.isfinite(problem.own_bounds)
     return [
         Limit(column, side, float(problem.bounds[column, side]))
@@ -42,7 +44,7 @@ def inherited_limits(problem: Problem) -> list[Limit]:
 
 
 def pressed_limits(problem: Problem, x: Array, weights: Array) -> list[Limit]:
-    """The inherited limits at which weighted (n, d) points are still dense."""
+    """Return the inherited limits at which weighted (n, d) points are still dense."""
 
     def is_pressed(limit: Limit) -> bool:
         distances = limit.distances(x)
@@ -55,8 +57,10 @@ def pressed_limits(problem: Problem, x: Array, weights: Array) -> list[Limit]:
 def look_past(
     limit: Limit, target: Target, x: Array, weights: Array, bounds: Array, count: int
 ) -> tuple[Array, Array, Array]:
-    """`count` rows of `x`, the weight that each stands for, and the target at their
-    mirror images. A target that fails out there has no mass there.
+    """Return `count` rows of `x`, the weight that each stands for, and the target at
+    their mirror images.
+
+    A target that fails out there has no mass there.
     """
     rows, shares, images = _mirror(limit, x, weights, bounds, count)
     try:
@@ -69,7 +73,8 @@ def look_past(
 def _mirror(
     limit: Limit, x: Array, weights: Array, bounds: Array, count: int
 ) -> tuple[Array, Array, Array]:
-    """`count` rows of (n, d) `x`, the weight that each stands for, and their images.
+    """Return `count` rows of (n, d) `x`, the weight that each stands for, and their
+    images.
 
     Most are near the limit. The other parameters follow their regression, so that an
     image stays on a tilted ridge.

@@ -15,10 +15,10 @@ from fire_is._numerics.arrays import Array
 def in_own_order(
     function: Callable[..., Any], names: tuple[str, ...]
 ) -> Callable[..., Any]:
-    """`function` as one of points whose columns are `names`."""
+    """Return `function` as one of points whose columns are `names`."""
     own = _declared_names(function)
     if all(names.index(name) == at for at, name in enumerate(own) if name in names):
-        return function  # any other names are only other spellings
+        return function  # Any other names are only other spellings.
     if missing := [name for name in own if name not in names]:
         raise ValueError(
             f"The Cobaya model takes {name_list(own)}, but the draws have their "
@@ -35,7 +35,9 @@ def in_own_order(
 
 
 def _declared_names(function: Any) -> list[str]:
-    """Empty unless it is a method of a Cobaya model, or of its prior."""
+    """Return the parameters' names for a method of a Cobaya model or prior, or else
+    none.
+    """
     while isinstance(function, partial):
         function = function.func
     owner: Any = getattr(function, "__self__", None)

@@ -14,12 +14,14 @@ from fire_is._target.batches import Batch, BatchCall, Failure
 from fire_is._target.returns import Returns
 from fire_is._target.workers import WatchedPool
 
-# one running and one waiting, so that little is lost when a run stops
+# One batch runs while one waits, so that little is lost when a run stops.
 BATCHES_PER_WORKER = 2
-ASSUMED_WORKERS = 64  # of a pool that does not say
-FEWEST_DASK_WORKERS = 16  # to plan for: an adaptive cluster grows only if work waits
-SECONDS_BETWEEN_CHECKS = 0.25  # for dead workers; a check costs next to nothing
-SIGNS_OF_PICKLING = ("pickl", "serializ", "local object")  # in an error's text
+ASSUMED_WORKERS = 64  # A pool that does not say is taken to have so many workers.
+# Work is planned for at least so many, as an adaptive cluster grows only if work waits.
+FEWEST_DASK_WORKERS = 16
+SECONDS_BETWEEN_CHECKS = 0.25  # A check for dead workers costs next to nothing.
+# These are sought in an error's text.
+SIGNS_OF_PICKLING = ("pickl", "serializ", "local object")
 
 Job = tuple[int, Batch]
 
@@ -119,7 +121,7 @@ def _submit(job: "_Opaque", pool: Any) -> Any:
 
 
 def _window(pool: Any) -> int:
-    """How many batches may be out at once."""
+    """Return how many batches may be out at once."""
     if _is_dask(pool):
         threads = sum(pool.nthreads().values())
         return BATCHES_PER_WORKER * max(threads, FEWEST_DASK_WORKERS)
@@ -135,7 +137,10 @@ def _is_dask(pool: Any) -> bool:
 
 
 def _is_multiprocessing(pool: Any) -> bool:
-    """`multiprocess` is the copy of the standard package that schwimmbad builds on."""
+    """Return whether it is a pool of `multiprocessing` or of `multiprocess`.
+
+    The latter is the copy of the standard package that schwimmbad builds on.
+    """
     packages = ("multiprocessing", "multiprocess")
     return any(is_instance(pool, f"{name}.pool", "Pool") for name in packages)
 

@@ -25,10 +25,11 @@ class Problem:
     source: Draws
     # The same, but with no weight outside the bounds, and in a model's own coordinates.
     draws: Draws
-    target: Any  # a function of arrays alone, values at the draws, or "stored"
+    target: Any  # This is a function of arrays alone, values at the draws, or "stored".
     calling: Calling
     bounds: Array  # (d, 2)
-    own_bounds: Array  # the same without the limits that came with the draws
+    # These are the bounds without the limits that came with the draws.
+    own_bounds: Array
     # The target again, as a function to `Returns` with gradients.
     with_gradient: Callable[[Array], Any] | None = field(default=None, kw_only=True)
     # The parameters that the user's draws lacked, among those of `draws`.
@@ -39,16 +40,16 @@ class Problem:
         return angles_of(self.draws)
 
     def with_new(self, names: Collection[str]) -> "Problem":
-        """Told which of the source's columns are new."""
+        """Return the problem with these of the source's columns marked as new."""
         columns = (at for at, name in enumerate(self.draws.names) if name in names)
         return replace(self, new_columns=tuple(columns))
 
     def declared_draws(self) -> tuple[Draws, Array]:
-        """The draws and the bounds as a result shows them."""
+        """Return the draws and the bounds as a result shows them."""
         return self.source, read_only(self.bounds)
 
     def declared_points(self, x: Array, bounds: Array) -> tuple[Draws, Array]:
-        """The same for new points."""
+        """Return new points and their bounds as a result shows them."""
         return new_draws(x, self.source.names, {}, self.source), read_only(bounds)
 
 
@@ -73,7 +74,7 @@ def plain_problem(
 
 
 def given_gradient(problem: Problem, gradient: Any) -> Problem:
-    """`gradient` is the user's argument of that name."""
+    """Return the problem with the user's `gradient` argument applied."""
     if gradient is False:
         return replace(problem, with_gradient=None)
     if gradient is None or (gradient is True and problem.with_gradient):
@@ -96,14 +97,16 @@ def given_gradient(problem: Problem, gradient: Any) -> Problem:
 def by_convention(
     function: Callable[..., Any], draws: Draws, calling: Calling
 ) -> Callable[..., Any]:
-    """`function` as one of an array alone, whose columns are the draws' parameters."""
+    """Return `function` as one of an array alone, whose columns are the draws'
+    parameters.
+    """
     if calling.by_name:
         return calling.bind(function, draws.names, with_fixed(draws))
     return calling.bind(in_own_order(function, draws.names), draws.names, Layout())
 
 
 def in_chains(draws: Draws, chain: Array | None) -> Draws:
-    """For rows that hold one `chain` after another, each in order of time."""
+    """Label draws whose rows hold one `chain` after another, each in order of time."""
     if chain is None:
         return draws
     return replace(
@@ -116,7 +119,7 @@ def in_chains(draws: Draws, chain: Array | None) -> Draws:
 def new_draws(
     x: Array, names: tuple[str, ...], derived: Mapping[str, Array], like: Draws
 ) -> Draws:
-    """(n, d) points as one chain, with what `like` says of its variables."""
+    """Return the (n, d) points as one chain, with what `like` says of its variables."""
     columns = {*names, *derived}
     variables = {
         name: record
@@ -136,7 +139,9 @@ def new_draws(
 
 
 def _are_the_same(old: Array, new: Array) -> bool:
-    """As far as a chain file keeps them, and wherever there are new blobs."""
+    """Return whether the blobs agree as far as a chain file keeps them, ignoring new
+    NaN.
+    """
     if old.shape != new.shape:
         return False
     are_close = np.isclose(old, new, rtol=PRINTED_PRECISION, atol=0)
@@ -144,7 +149,9 @@ def _are_the_same(old: Array, new: Array) -> bool:
 
 
 def with_blobs(draws: Draws, blobs: Array | None) -> Draws:
-    """Under emcee's name for them, unless the draws have other numbers by that name."""
+    """Add the blobs under emcee's name, unless the draws have other numbers by that
+    name.
+    """
     if blobs is None:
         return draws
     name = "blobs"

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from time import monotonic
 from typing import Any
 
-LONG_WORK_SECONDS = 2.0  # about when a person starts to wonder
+LONG_WORK_SECONDS = 2.0  # This is about when a person starts to wonder.
 
 
 class Progress:

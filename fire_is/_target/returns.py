@@ -14,9 +14,9 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
 
-LOG_ZERO = -1e29  # samplers write -1e30 or -1e300 where they mean -inf
-FEWEST_POINTS_TO_JUDGE = 10  # fewer could line up by chance
-MOST_TURNS = 9  # of a log density along one parameter: five modes
+LOG_ZERO = -1e29  # Samplers write -1e30 or -1e300 where they mean -inf.
+FEWEST_POINTS_TO_JUDGE = 10  # Fewer points could line up by chance.
+MOST_TURNS = 9  # A log density with five modes turns so often along one parameter.
 
 
 class BadReturnError(Exception):
@@ -26,13 +26,16 @@ class BadReturnError(Exception):
 @dataclass(frozen=True, eq=False)
 class Returns:
     values: Array  # (k,)
-    blobs: Array | None = None  # (k, ...), NaN where a point had none
-    container: str = "tuple"  # or "list" or "array", which may be terms left unsummed
-    gradients: Array | None = None  # (k, d), NaN where the density is zero
+    # This has shape (k, ...), with NaN where a point had none.
+    blobs: Array | None = None
+    # A "list" or an "array" may hold terms that were left unsummed.
+    container: str = "tuple"
+    # This has shape (k, d), with NaN where the density is zero.
+    gradients: Array | None = None
 
 
 def read_one(returned: Any) -> Returns:
-    """From a call at one point."""
+    """Read what a call at one point returned."""
     if isinstance(returned, Returns):
         return returned
     entries = list(returned) if _length(returned) else [returned]
@@ -49,7 +52,7 @@ def read_one(returned: Any) -> Returns:
 
 
 def read_many(returned: Any, k: int) -> Returns:
-    """From a call at k points: k numbers, k sequences, or (log_probs, *blobs)."""
+    """Read a call at k points: k numbers, k sequences, or (log_probs, *blobs)."""
     if isinstance(returned, Returns):
         return returned
     if _is_tuple_of_columns(returned, k):
@@ -103,7 +106,7 @@ def gather(parts: Sequence[tuple[Array, Returns]], count: int) -> Returns:
 
 
 def check_summed(points: Array, returns: Returns, name: str) -> None:
-    """A list or array may be a value with blobs, or the terms of a forgotten sum."""
+    """Check that a list or array is a value with blobs, and not the terms of a sum."""
     if returns.blobs is None or returns.container == "tuple":
         return
     terms = np.column_stack([returns.values, returns.blobs.reshape(len(points), -1)])
@@ -122,7 +125,7 @@ def check_summed(points: Array, returns: Returns, name: str) -> None:
 
 
 def _is_curve(x: Array, y: Array) -> bool:
-    """Whether y is a function of x alone.
+    """Return whether y is a function of x alone.
 
     Any other variable makes it turn at most points.
     """
@@ -172,12 +175,12 @@ def _numeric(blobs: Sequence[Any]) -> list[Array]:
         try:
             numeric.append(real_array(np.nan if blob is None else blob, "A blob"))
         except (TypeError, ValueError, RuntimeError):
-            continue  # text and arbitrary objects cannot be averaged
+            continue  # Text and arbitrary objects cannot be averaged.
     return numeric
 
 
 def _joined(blobs: list[Array]) -> Array | None:
-    """One array from several of shape (k, ...).
+    """Return one array from several of shape (k, ...).
 
     They are stacked and squeezed as emcee does, or else put end to end.
     """

@@ -8,9 +8,11 @@ from fire_is._target.checkpoint import START_AFRESH, Checkpoint
 from fire_is._target.target import Target
 
 # How far the target may differ from the file, and still be the same one.
-SAME_VALUE = 1e-5  # nats; far below the error of any answer
-SINGLE_SUM, DOUBLE_SUM = 1e-6, 1e-10  # the relative rounding of a sum, by its precision
-NOISE_ALLOWANCE = 10.0  # times the scatter between two calls, which few points estimate
+SAME_VALUE = 1e-5  # So many nats are far below the error of any answer.
+# These are the relative rounding of a sum, by its precision.
+SINGLE_SUM, DOUBLE_SUM = 1e-6, 1e-10
+# This multiplies the scatter between two calls, which few points estimate.
+NOISE_ALLOWANCE = 10.0
 
 
 def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
@@ -40,7 +42,9 @@ def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
 
 
 def _telling_points(values: Array) -> list[int]:
-    """The peak, the farthest tail, one of zero density if any, and the latest."""
+    """Return the peak, the farthest tail, one of zero density if any, and
+    the latest.
+    """
     finite = np.isfinite(values)
     peak = np.where(finite, values, -np.inf).argmax()
     tail = np.where(finite, values, np.inf).argmin()
@@ -48,7 +52,7 @@ def _telling_points(values: Array) -> list[int]:
 
 
 def _gaps(old: Array, new: Array) -> Array:
-    """Their differences, with 0 where rounding explains them.
+    """Return the differences, with 0 where rounding explains them.
 
     NaN and -inf both mean zero density.
     """

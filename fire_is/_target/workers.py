@@ -27,7 +27,7 @@ class WatchedPool:
 
     def submit(self, function: Callable[[Any], Any], job: Any) -> Future[Any]:
         future: Future[Any] = Future()
-        future.set_running_or_notify_cancel()  # the pool takes nothing back
+        future.set_running_or_notify_cancel()  # The pool takes nothing back.
         task = self._pool.apply_async(
             _signed_in,
             (self._folder.name, function, job),
@@ -53,7 +53,8 @@ class WatchedPool:
 
     def _give_up(self, code: int | None) -> None:
         for task in self._tasks:
-            with suppress(KeyError):  # or the pool's `join` would wait for it too
+            # Otherwise the pool's `join` would wait for it too.
+            with suppress(KeyError):
                 del self._pool._cache[task._job]
         raise BrokenProcessPool(
             f"A worker of the pool died{f' with exit code {code}' if code else ''}, "
@@ -64,7 +65,7 @@ class WatchedPool:
 
 
 def _signed_in(folder: str, function: Callable[[Any], Any], job: Any) -> Any:
-    sign = Path(folder, str(os.getpid()))  # the threads of a ThreadPool share one
+    sign = Path(folder, str(os.getpid()))  # The threads of a ThreadPool share one.
     sign.touch()
     try:
         return function(job)

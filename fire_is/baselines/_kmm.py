@@ -20,12 +20,12 @@ from fire_is._ratio.overlap import warn_of_poor_overlap
 from fire_is._ratio.paper.closed_form import EXACT_LIMIT
 from fire_is._ratio.sklearn_base import read_fit_arguments
 
-_ROWS_FOR_WIDTH = 1000  # enough for a median
+_ROWS_FOR_WIDTH = 1000  # These are enough for a median.
 # The Gram matrix over n has no eigenvalue above 1, so with this penalty each round cuts
 # the mean's error about tenfold.
 _MEAN_PENALTY = 10.0
-_MEAN_TOLERANCE = 1e-5  # far below the weights' noise
-_MAX_ROUNDS = 10  # twice what that tolerance should take
+_MEAN_TOLERANCE = 1e-5  # This is far below the weights' noise.
+_MAX_ROUNDS = 10  # This is twice what that tolerance should take.
 # The objective is very flat, and SciPy's own tolerances would stop early.
 _SOLVER_OPTIONS = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-8}
 

@@ -13,10 +13,11 @@ from fire_is._numerics.weights import random_rows
 from fire_is._ratio.samples import Samples
 from fire_is.baselines._tuned import TunedBaseline
 
-_N_CENTRES = 100  # as Kanamori, Hido and Sugiyama take
-_JITTER = 1e-10  # of the trace, as wide kernels make the quadratic term singular
-_SMALLEST_JITTER = 1e-30  # for kernels so narrow that the trace is zero
-_STEPS_PER_CENTRE = 100  # SciPy's own limit is too low for so singular a problem
+_N_CENTRES = 100  # Kanamori, Hido and Sugiyama take so many.
+# This share of the trace is added, as wide kernels make the quadratic term singular.
+_JITTER = 1e-10
+_SMALLEST_JITTER = 1e-30  # This is for kernels so narrow that the trace is zero.
+_STEPS_PER_CENTRE = 100  # SciPy's own limit is too low for so singular a problem.
 
 
 @dataclass(eq=False, repr=False)

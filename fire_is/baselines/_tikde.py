@@ -71,5 +71,5 @@ class TIKDE(TunedBaseline):
 
 
 def _density(x: Array, t: float) -> KernelExpansion:
-    """The kernel density estimate but for its normaliser, which cancels."""
+    """Return the kernel density estimate but for its normaliser, which cancels."""
     return KernelExpansion(Kernel("gaussian", t), x, np.full(len(x), 1 / len(x)))

@@ -23,13 +23,14 @@ from fire_is._ratio.sklearn_base import RatioEstimator, read_fit_arguments
 @dataclass(eq=False, repr=False)
 class TunedBaseline(RatioEstimator, ABC):
     t: float | None = None
-    _: KW_ONLY  # a subclass's own setting comes before these, after `t`
+    _: KW_ONLY  # A subclass's own setting comes before these, after `t`.
     criterion: str = "l2"
     tuning: str = "adaptive"
     rng: int | np.random.Generator | None = None
 
-    _setting: ClassVar[str]  # the name of the other option, whose values are "levels"
-    _grid: ClassVar[Array]  # the levels to try
+    # This is the name of the other option, whose values are "levels".
+    _setting: ClassVar[str]
+    _grid: ClassVar[Array]  # These are the levels to try.
     __metadata_request__fit: ClassVar[dict] = {"x": UNUSED, "target_sample": True}
 
     def fit(self, x: ArrayLike, y: Any = None, *, target_sample: ArrayLike) -> Self:
@@ -49,7 +50,7 @@ class TunedBaseline(RatioEstimator, ABC):
         return self
 
     def predict(self, x: ArrayLike) -> Array:
-        """The estimate of q/p at each row of `x`."""
+        """Return the estimate of q/p at each row of `x`."""
         rows = self._rows_to_predict_at(x)
         return self._ratios(rows)[:, 0] if len(rows) else np.empty(0)
 
@@ -57,7 +58,7 @@ class TunedBaseline(RatioEstimator, ABC):
     def _solve(
         self, samples: Samples, t: float, levels: Array, rng: np.random.Generator
     ) -> Callable[[Array], Array]:
-        """A function from rows to the ratio, a column for each level."""
+        """Return a function from rows to the ratio, a column for each level."""
 
     def _check_options(self, t: float | None, level: float | None) -> None:
         check_positive("t", t)

@@ -27,7 +27,9 @@ def is_binary(path: Path) -> bool:
 
 @contextmanager
 def open_binary(path: Path, group: str | None) -> Iterator[Any]:
-    """The file as a source for `as_draws`, which then reads only the rows it keeps."""
+    """Open the file as a source for `as_draws`, which then reads only the rows it
+    keeps.
+    """
     if _signature(path).startswith(_NPY):
         yield np.load(path, mmap_mode="r", allow_pickle=False)
         return

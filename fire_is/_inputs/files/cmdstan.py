@@ -15,7 +15,7 @@ from fire_is._inputs.provenance import noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.sources.tables import from_columns
 
-OPENING_COMMENTS = 10  # the version comes first, but a user may add remarks above it
+OPENING_COMMENTS = 10  # The version comes first, but a user may add remarks above it.
 _SETTING = re.compile(r"(\w+)\s*=\s*([\w.]+)")
 _ELEMENT = re.compile(r"(\w+)((?:\.\d+)+)")
 
@@ -30,7 +30,7 @@ def is_cmdstan(lines: Lines) -> bool:
 
 
 def after_warmup(path: Path, layout: TableLayout, lines: Lines) -> TableLayout:
-    """The layout without the rows that are not posterior draws."""
+    """Return the layout without the rows that are not posterior draws."""
     settings = _settings(lines)
     method = settings.get("method", "sample")
     if method not in ("sample", "variational", "laplace", "pathfinder"):
@@ -49,7 +49,7 @@ def after_warmup(path: Path, layout: TableLayout, lines: Lines) -> TableLayout:
             "own file, in a list."
         )
     if method == "variational":
-        skipped = 1  # the first row is the approximation's mean
+        skipped = 1  # The first row is the approximation's mean.
     elif ends:
         skipped = int((layout.rows.numbers < ends[0]).sum())
     else:
@@ -73,7 +73,7 @@ def cmdstan_draws(table: Table, lines: Lines, request: Request) -> Draws:
 
 
 def _declared_warmup(path: Path, settings: dict[str, str]) -> int:
-    """The rows of warm-up, by the header alone."""
+    """Return the rows of warm-up, by the header alone."""
     is_saved = settings.get("save_warmup") in ("1", "true")
     if not is_saved or settings.get("algorithm") == "fixed_param":
         return 0
@@ -93,13 +93,13 @@ def _settings(lines: Lines) -> dict[str, str]:
 
 
 def _bracketed(name: str) -> str:
-    """Stan's file says eta.2.1 for what its language calls eta[2,1]."""
+    """Return eta[2,1], as Stan's language has it, for the file's eta.2.1."""
     match = _ELEMENT.fullmatch(name)
     return f"{match[1]}[{match[2][1:].replace('.', ',')}]" if match else name
 
 
 def _variables(names: list[str]) -> dict[str, Any]:
-    """`Draws.variables`, for the arrays of which the file has every element."""
+    """Return `Draws.variables`, for the arrays of which the file has every element."""
     indices: dict[str, list[tuple[int, ...]]] = {}
     for match in filter(None, map(_ELEMENT.fullmatch, names)):
         index = tuple(map(int, match[2][1:].split(".")))

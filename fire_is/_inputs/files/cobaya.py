@@ -15,7 +15,7 @@ _NULL = (None, "", "null", "~")
 
 
 class Settings(NamedTuple):
-    # of each parameter that has a prior; the others are derived or fixed
+    # Each parameter that has a prior has a range. The others are derived or fixed.
     ranges: dict[str, tuple[float, float]]
     fixed: dict[str, float]
     labels: dict[str, str]
@@ -74,7 +74,7 @@ def _fixed(parameters: dict[str, Any]) -> dict[str, float]:
     fixed = {}
     for name, entry in parameters.items():
         value: Any = entry.get("value") if isinstance(entry, dict) else entry
-        with suppress(TypeError, ValueError):  # it has none, or it is a function
+        with suppress(TypeError, ValueError):  # It has none, or it is a function.
             fixed[name] = float(value)
     return fixed
 
@@ -104,7 +104,7 @@ def _support(prior: Any) -> tuple[float, float]:
     family = prior.get("dist", "uniform")
     arguments = {key: _number(value) for key, value in prior.items() if key != "dist"}
     if "min" in arguments or "max" in arguments:
-        low = arguments.pop("min", 0.0)  # Cobaya's defaults
+        low = arguments.pop("min", 0.0)  # These are Cobaya's defaults.
         high = arguments.pop("max", 1.0)
         if family in ("uniform", "truncnorm"):
             return low, high

@@ -31,27 +31,31 @@ _NESTED_SAMPLERS = {
 
 
 class Columns(NamedTuple):
-    names: list[str]  # after the first two
+    names: list[str]  # These name the columns after the first two.
     sampled: list[str]
     labels: dict[str, str]
-    is_guess: bool = False  # whether `sampled` may hold derived columns
+    is_guess: bool = False  # This says whether `sampled` may hold derived columns.
 
 
 def companion(path: Path, suffix: str) -> Path | None:
-    """The file root + `suffix` beside the chain root.txt, root_1.txt or root.1.txt."""
+    """Return the file root + `suffix` beside the chain root.txt, root_1.txt or
+    root.1.txt.
+    """
     named = re.fullmatch(r"(.*)\.txt(?:\.gz)?", path.name, flags=re.IGNORECASE)
     if not named:
         return None
     root = re.sub(r"([._]\d+|_equal_weights)$", "", named[1])
     names = [named[1] + suffix, root + suffix]
-    # given a folder as its output, Cobaya writes 1.txt and updated.yaml
+    # Given a folder as its output, Cobaya writes 1.txt and updated.yaml.
     if named[1].isdigit():
         names.append(suffix.lstrip("."))
     return next(filter(Path.is_file, map(path.with_name, names)), None)
 
 
 def nested_sampler(path: Path) -> str | None:
-    """The file's maker, if it is one that writes -2 log L in the second column."""
+    """Return the file's maker, if it is one that writes -2 log L in the
+    second column.
+    """
     root = re.sub(r"(_equal_weights)?\.txt(\.gz)?$", "", path.name)
     if root == path.name:
         return None
@@ -62,7 +66,10 @@ def nested_sampler(path: Path) -> str | None:
 
 
 def read_paramnames(path: Path) -> Columns:
-    """Each line is a name, with * if derived, and a label with ! for a backslash."""
+    """Read a .paramnames file.
+
+    Each line is a name, with * if derived, and a label with ! for a backslash.
+    """
     described = Columns([], [], {})
     for line in read_lines(path).content:
         marked, *rest = line.text.split(maxsplit=1)
@@ -85,7 +92,7 @@ def read_properties(path: Path) -> dict[str, str]:
 
 
 def read_ranges(path: Path) -> tuple[dict[str, tuple[float, float]], list[str]]:
-    """By name; and the names of those that are periodic."""
+    """Return the ranges by name, and the names of those that are periodic."""
     ranges, periodic = {}, []
     for line in read_lines(path).content:
         name, *cells = line.text.split()

@@ -31,7 +31,7 @@ from fire_is._inputs.row_places import stacked_fields
 from fire_is._inputs.sources.sampled_columns import with_parameters
 from fire_is._inputs.sources.second_column import COBAYA_TERMS, with_chain_meaning
 
-LEADING_COLUMNS = 2  # the weight, and minus the log posterior
+LEADING_COLUMNS = 2  # These are the weight, and minus the log posterior.
 _COBAYA_HEADER = re.compile(r"\W*weight\W+minuslogpost\b")
 
 
@@ -42,7 +42,10 @@ def is_getdist(path: Path, lines: Lines) -> bool:
 
 
 def is_nested_output(path: Path, table: Table, request: Request) -> bool:
-    """MultiNest writes no .paramnames, but its weights and other files give it away."""
+    """Return whether the file is a nested sampler's.
+
+    MultiNest writes no .paramnames, but its weights and other files give it away.
+    """
     if not _may_lack_paramnames(table) or len(request.names or ()) == len(
         table.columns
     ):
@@ -57,7 +60,7 @@ def warn_if_like_getdist(path: Path, table: Table) -> None:
         return
     first = table.columns[0]
     are_counts = ((first >= 1) & (first == np.floor(first))).all()
-    # as nested samplers write
+    # Nested samplers write their weights so.
     are_shares = first.min() >= 0 and (np.isclose(first.sum(), 1) or first.max() == 1)
     if companion(path, ".ranges") or are_counts or are_shares:
         warn(
@@ -111,7 +114,7 @@ def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
 
 
 def _may_lack_paramnames(table: Table) -> bool:
-    """Whether it could be a chain in this layout whose columns nothing names."""
+    """Return whether it could be a chain in this layout whose columns nothing names."""
     if table.header or len(table.columns) <= LEADING_COLUMNS:
         return False
     return table.columns[0].dtype.kind == "f"
@@ -130,7 +133,11 @@ def _with_properties(draws: Draws, path: Path) -> Draws:
 
 
 def _describe(path: Path, table: Table, settings: Settings | None) -> Columns:
-    """From Cobaya's settings, else the .paramnames, else the header, else by number."""
+    """Describe the columns by Cobaya's settings, the .paramnames, the header or
+    numbers.
+
+    The first of those that exists is used.
+    """
     count = len(table.columns) - LEADING_COLUMNS
     header = table.header[LEADING_COLUMNS:] if table.header else None
     if header and settings:

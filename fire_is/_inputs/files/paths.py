@@ -39,12 +39,14 @@ def find_files(paths: Any) -> list[Path]:
 
 
 def _expand(path: Path) -> list[Path]:
-    """The chain files that one path stands for, in the order of their numbers."""
+    """Return the chain files that one path stands for, in the order of
+    their numbers.
+    """
     if path.is_file() and not _COMPANION.search(path.name):
         return [path]
     files = _files_of_root(path.parent, _COMPANION.sub("", path.name))
     folder = path.parent if path.name in ("updated.yaml", "input.yaml") else path
-    # given a folder as its output, Cobaya writes 1.txt, 2.txt and so on
+    # Given a folder as its output, Cobaya writes 1.txt, 2.txt and so on.
     if not files and folder.is_dir():
         files = [file for file in folder.iterdir() if _NUMBERED.fullmatch(file.name)]
     if not files and not path.exists():
@@ -79,7 +81,7 @@ def _files_of_root(folder: Path, root: str) -> list[Path]:
 
 
 def _natural_order(path: Path) -> list[Any]:
-    """So that chain 10 follows chain 9."""
+    """Return a sort key by which chain 10 follows chain 9."""
     return [
         int(part) if index % 2 else part
         for index, part in enumerate(re.split(r"([0-9]+)", str(path)))

@@ -16,13 +16,14 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
-# at each end of a file: enough to find its layout without reading it again
+# So many lines at each end of a file show its layout without reading it again.
 LINES_HELD = 32
-_FIRST_BYTES = 1 << 16  # from which the encoding and the line ends are told
+_FIRST_BYTES = 1 << 16  # The encoding and the line ends are told from so many bytes.
 
-_BYTES_FOR_UTF_16 = 256  # a few lines' worth
-_LEAST_ASCII_SHARE = 0.8  # of a table's characters; a header may have other letters
-_CHARACTERS_FOR_BINARY = 1024  # a binary header has a zero by then
+_BYTES_FOR_UTF_16 = 256  # This is a few lines' worth.
+# This share of a table's characters is ASCII, though a header may have other letters.
+_LEAST_ASCII_SHARE = 0.8
+_CHARACTERS_FOR_BINARY = 1024  # A binary header has a zero by then.
 _GZIP = b"\x1f\x8b"
 _PICKLE = b"\x80"
 _ZIP = b"PK\x03\x04"
@@ -52,8 +53,8 @@ class Content:
 
     path: Path
     numbers: Array
-    # by line number; the last line must stay as it was, though a sampler goes on
-    # writing
+    # These are held by line number. The last line must stay as it was, though a sampler
+    # goes on writing.
     held: dict[int, str]
 
     def __len__(self) -> int:
@@ -76,19 +77,19 @@ class Content:
         return next(iter(self.select([position])))
 
     def select(self, positions: Any) -> "Content":
-        """`positions` is a slice, or ascending indices."""
+        """Return the lines at `positions`, which is a slice or ascending indices."""
         return replace(self, numbers=self.numbers[positions])
 
 
 class Lines(NamedTuple):
     content: Content
     comments: list[Line]
-    # the file stops in the last line of `content`, before its line end
+    # This says that the file stops in the last line of `content`, before its line end.
     unterminated: bool
 
 
 def read_lines(path: Path) -> Lines:
-    numbers = array("q")  # a list would take several times the memory
+    numbers = array("q")  # A list would take several times the memory.
     comments = []
     head: dict[int, str] = {}
     tail: deque[tuple[int, str]] = deque(maxlen=LINES_HELD)
@@ -110,7 +111,7 @@ def read_text(path: Path) -> str:
 
 
 def _numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """With their line ends.
+    """Yield the numbered lines, with their line ends.
 
     Bytes of an unknown code page become U+FFFD, which no number contains.
     """
@@ -145,7 +146,7 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # unmarked UTF-16 shows as a zero byte beside each ASCII character
+    # Unmarked UTF-16 shows as a zero byte beside each ASCII character.
     even = data[0:_BYTES_FOR_UTF_16:2]
     odd = data[1:_BYTES_FOR_UTF_16:2]
     if odd.count(0) > _LEAST_ASCII_SHARE * len(odd) and 0 not in even:

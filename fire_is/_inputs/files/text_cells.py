@@ -6,19 +6,20 @@ import re
 from collections.abc import Sequence
 
 MISSING = frozenset({"", "na", "n/a", "null", "none"})
-# 1.5D+03, and 1.5-100 with no room for E
+# This matches 1.5D+03, and 1.5-100 with no room for E.
 _FORTRAN = re.compile(r"([-+]?\d*\.\d+)(?:[dD]([-+]?\d+)|([-+]\d{3}))")
-LEDGER_NEGATIVE = re.compile(r"\([\d.,]*\d\)|[\d.,]*\d-")  # (0.5) and 0.5-
+# This matches (0.5) and 0.5-.
+LEDGER_NEGATIVE = re.compile(r"\([\d.,]*\d\)|[\d.,]*\d-")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def find_separator(texts: Sequence[str]) -> str | None:
-    """The separator that most of these rows use; None for white space."""
+    """Return the separator that most of these rows use, or None for white space."""
     unquoted = [re.sub(r'"[^"]*"', "q", text).strip(" ") for text in texts]
     for separator in ";\t|,":
         if 2 * sum(separator in text for text in unquoted) > len(unquoted):
             if separator == "\t" and re.search(r",\t|\t,", unquoted[0]):
-                continue  # the tabs only pad
+                continue  # The tabs only pad.
             is_mixed_with_spaces = re.search(r"\d +[-+]?\d*\.\d", unquoted[0])
             return None if separator == "\t" and is_mixed_with_spaces else separator
     return None
@@ -36,7 +37,7 @@ def split_cells(text: str, separator: str | None) -> list[str]:
 
 
 def to_number(cell: str, decimal_comma: bool) -> float | None:
-    """The cell's value: NaN if it is missing, and None if it is not a number."""
+    """Return the cell's value: NaN if it is missing, and None if it is not a number."""
     if "_" in cell or (decimal_comma and "." in cell):
         return None
     try:
@@ -53,7 +54,9 @@ def to_number(cell: str, decimal_comma: bool) -> float | None:
 
 
 def looks_numeric(cell: str) -> bool:
-    """Whether the cell is meant as a number, in any style: data, and not a header."""
+    """Return whether the cell is meant as a number, in any style: data, and not a
+    header.
+    """
     if cell.lower() in MISSING:
         return False
     if LEDGER_NEGATIVE.fullmatch(cell):
@@ -65,7 +68,9 @@ def looks_numeric(cell: str) -> bool:
 
 
 def has_decimal_comma(cell: str) -> bool:
-    """Whether the cell is a number whose comma cannot be a thousands separator."""
+    """Return whether the cell is a number whose comma cannot be a
+    thousands separator.
+    """
     return (
         "," in cell
         and to_number(cell, decimal_comma=True) is not None

@@ -29,9 +29,9 @@ from fire_is._numerics.arrays import Array
 class TextChain(NamedTuple):
     path: Path
     kind: str  # "cmdstan", "getdist" or "table"
-    is_guessed: bool  # whether the kind was told from the content
+    is_guessed: bool  # This says whether the kind was told from the content.
     lines: Lines
-    layout: TableLayout  # whose rows start after any warm-up
+    layout: TableLayout  # Its rows start after any warm-up.
 
 
 def find_chain(path: Path, format: str | None) -> TextChain:
@@ -75,7 +75,7 @@ def _kept(thinning: Thinning, n: int) -> Array:
 
 
 def _place_counted_rows(chain: TextChain, request: Request) -> Draws | None:
-    """Draws without values, which say which rows are kept and what each is.
+    """Return draws without values, which say which rows are kept and what each is.
 
     None unless the table has columns that count its chains or steps.
     """

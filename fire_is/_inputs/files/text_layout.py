@@ -16,7 +16,8 @@ from fire_is._inputs.files.text_cells import (
 )
 from fire_is._inputs.notices import warn
 
-SAMPLE_ROWS = 25  # enough to outvote a few damaged ones, and all held in memory
+# These are enough to outvote a few damaged ones, and are all held in memory.
+SAMPLE_ROWS = 25
 # Words that a remark has and a list of names has not.
 _LITTLE_WORDS = frozenset(
     {
@@ -42,15 +43,15 @@ _AROUND_NAMES = re.compile(
     r"|\s(\(.*?\)|\[.*?\])(?=[\s,;]|$)|\s(#|--? ).*",
     flags=re.IGNORECASE,
 )
-MOST_EXTRA_WORDS = 6  # in a comment that may be a header; with more, it is prose
+MOST_EXTRA_WORDS = 6  # With more extra words, a comment is prose and not a header.
 
 
 class TableLayout(NamedTuple):
     separator: str | None
-    numeric: list[bool]  # for each column, whether it holds numbers
+    numeric: list[bool]  # This says whether each column holds numbers.
     header: list[str] | None
     rows: Content
-    unused_header: Line | None = None  # a comment with more words than columns
+    unused_header: Line | None = None  # This is a comment with more words than columns.
 
 
 def find_layout(path: Path, lines: Lines) -> TableLayout:
@@ -79,7 +80,7 @@ def find_layout(path: Path, lines: Lines) -> TableLayout:
 
 
 def _shape_of_last_rows(path: Path, lines: Lines) -> tuple[str | None, list[bool]]:
-    """The separator, and which columns hold numbers.
+    """Return the separator, and which columns hold numbers.
 
     The last rows are asked, since titles and headers may precede the first.
     """
@@ -102,7 +103,9 @@ def _shape_of_last_rows(path: Path, lines: Lines) -> tuple[str | None, list[bool
 def _first_sound_row(
     content: Content, separator: str | None, numeric: list[bool]
 ) -> int:
-    """The position of the first line that has numbers wherever the last rows do."""
+    """Return the position of the first line that has numbers wherever the last
+    rows do.
+    """
     for position, line in enumerate(content):
         cells = split_cells(line.text, separator)
         wanted = compress(cells, numeric)
@@ -113,14 +116,15 @@ def _first_sound_row(
 
 
 def _without_last(rows: list, lines: Lines) -> list:
-    """The last row may have been cut short, so it has a say only if it is alone."""
+    """Drop the last row unless it is alone, as it may have been cut short."""
     return rows[:-1] if lines.unterminated and len(rows) > 1 else rows
 
 
 def _header(
     path: Path, lines: list[Line], separator: str | None, numeric: list[bool]
 ) -> tuple[int, list[str]]:
-    """The header's position and names, among `lines` that end with the first sound row.
+    """Return the header's position and names, among `lines` that end with the first
+    sound row.
 
     Any line between the two is damaged data.
     """
@@ -163,7 +167,9 @@ def _header(
 def _commented_header(
     path: Path, lines: Lines, separator: str | None, width: int
 ) -> list[str] | None:
-    """Names in a comment above the rows, as NumPy's savetxt and Cobaya write them."""
+    """Return names in a comment above the rows, as NumPy's savetxt and Cobaya write
+    them.
+    """
     candidates = {}
     for comment in _comments_above(lines):
         bare = _AROUND_NAMES.sub("", comment.text).strip()
@@ -196,7 +202,7 @@ def _comments_above(lines: Lines) -> list[Line]:
 
 
 def _overlong_header(lines: Lines, separator: str | None, width: int) -> Line | None:
-    """The last comment that starts or ends with what could be the names."""
+    """Return the last comment that starts or ends with what could be the names."""
     for comment in reversed(_comments_above(lines)):
         words = comment.text.replace(separator or ",", " ").replace(",", " ").split()
         if width < len(words) <= width + MOST_EXTRA_WORDS and any(
@@ -224,7 +230,11 @@ def _is_remark(cells: Sequence[str]) -> bool:
 def _is_numbered_header(
     path: Path, first_two: list[Line], separator: str | None
 ) -> bool:
-    """pandas heads unnamed columns 0, 1, 2 and so on, which would pass for a draw."""
+    """Return whether the first line is the 0, 1, 2, ... that pandas gives unnamed
+    columns.
+
+    It would pass for a draw.
+    """
     cells = split_cells(first_two[0].text, separator)
     labels = cells[1:] if cells[0] == "" else cells
     if labels != [str(index) for index in range(len(labels))] or len(first_two) < 2:

@@ -21,13 +21,13 @@ from fire_is._inputs.numbers import check_size
 from fire_is._numerics.arrays import Array
 
 # A last number is taken to be cut short by comparing its length with those above it.
-ROWS_TO_COMPARE = 1000  # bounds the time
-FEWEST_TO_COMPARE = 20  # with fewer, it could be the shortest by chance
+ROWS_TO_COMPARE = 1000  # This bounds the time.
+FEWEST_TO_COMPARE = 20  # With fewer rows, the last could be the shortest by chance.
 
 
 class Table(NamedTuple):
     header: list[str] | None
-    columns: list[Array]  # float64, or text
+    columns: list[Array]  # Each is float64, or text.
     line_numbers: Array
 
     @property
@@ -36,7 +36,7 @@ class Table(NamedTuple):
 
 
 def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> TableLayout:
-    """The layout, without a last line that is cut short.
+    """Return the layout, without a last line that is cut short.
 
     `from_sampler` says that the writer ends every line, so that an open one is suspect.
     """
@@ -57,7 +57,7 @@ def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> TableLayout:
 
 
 def read_table(layout: TableLayout, rows: Array) -> Table:
-    """Only the rows at these positions are parsed and held."""
+    """Read a table, parsing and holding only the rows at these positions."""
     layout = layout._replace(rows=layout.rows.select(rows))
     check_size(len(rows), len(layout.numeric))
     columns = read_columns(layout, None)
@@ -73,7 +73,7 @@ def read_table(layout: TableLayout, rows: Array) -> Table:
 
 
 def read_columns(layout: TableLayout, positions: list[int] | None) -> list[Array]:
-    """The columns at these positions; by default all."""
+    """Return the columns at these positions; by default all."""
     columns = _clean_columns(layout, positions)
     if columns is None:
         return _careful_columns(layout, positions or range(len(layout.numeric)))
@@ -85,7 +85,9 @@ def _is_empty(column: Array) -> bool:
 
 
 def _is_cut_short(layout: TableLayout, from_sampler: bool) -> bool:
-    """Whether a last line with no line end has lost cells, or digits of a number."""
+    """Return whether a last line with no line end has lost cells, or digits of a
+    number.
+    """
     last = split_cells(layout.rows[-1].text, layout.separator)
     if len(last) != len(layout.numeric):
         return len(last) < len(layout.numeric)
@@ -105,7 +107,7 @@ def _is_cut_short(layout: TableLayout, from_sampler: bool) -> bool:
 def _clean_columns(
     layout: TableLayout, positions: list[int] | None
 ) -> list[Array] | None:
-    """The quick way, for a table of nothing but plain numbers."""
+    """Read a table of nothing but plain numbers quickly, or else return None."""
     texts = (row.text for row in layout.rows)
     try:
         values = np.loadtxt(
@@ -118,7 +120,9 @@ def _clean_columns(
 
 
 def _careful_columns(layout: TableLayout, positions: Sequence[int]) -> list[Array]:
-    """Cell by cell, for text, missing values and numbers in other styles."""
+    """Read the columns cell by cell, for text, missing values and numbers in other
+    styles.
+    """
     rows = layout.rows
     path = rows.path
     width = len(layout.numeric)

@@ -65,7 +65,9 @@ def from_bilby(result: Any, request: Request) -> Draws:
 
 
 def _range(prior: Any, columns: dict[str, Any]) -> tuple[float, float]:
-    """A conditional prior's `minimum` and `maximum` are those of its latest use.
+    """Return a prior's range over the draws.
+
+    A conditional prior's `minimum` and `maximum` are those of its latest use.
 
     A limit that moves with other parameters is left open.
     """
@@ -78,12 +80,12 @@ def _range(prior: Any, columns: dict[str, Any]) -> tuple[float, float]:
             changed = prior.condition_func(dict(prior.reference_params), **given)
             low = changed.get("minimum", changed.get("peak", low))
             high = changed.get("maximum", changed.get("peak", high))
-        except Exception:  # it is the user's function, and may not take arrays
+        except Exception:  # It is the user's function, and may not take arrays.
             return -np.inf, np.inf
     low = np.min(low) if np.min(low) == np.max(low) else -np.inf
     high = np.max(high) if np.min(high) == np.max(high) else np.inf
     if is_instance(prior, "bilby.core.prior", "SymmetricLogUniform"):
-        return -high, high  # its limits are those of the magnitude
+        return -high, high  # Its limits are those of the magnitude.
     return low, high
 
 
@@ -94,7 +96,7 @@ def _is_periodic(prior: Any) -> bool:
 def _if_set(result: Any, name: str) -> Any:
     try:
         return getattr(result, name)
-    except ValueError:  # how bilby says that it has none
+    except ValueError:  # This is how bilby says that it has none.
         return None
 
 
@@ -114,7 +116,7 @@ def _with_density(draws: Draws, result: Any) -> Draws:
 
 
 def _with_walkers(draws: Draws, result: Any) -> Draws:
-    """With a chain for each walker, if the posterior is an ensemble's.
+    """Return the draws with a chain for each walker, if the posterior is an ensemble's.
 
     It is then `walkers`, of shape (walker, step, d), flattened without the burn-in.
     """
@@ -136,7 +138,7 @@ def _with_walkers(draws: Draws, result: Any) -> Draws:
 
 
 def _is_by_step(entries: Array, stayed: Array) -> bool:
-    """Whether the (n,) densities go step after step, unlike the draws.
+    """Return whether the (n,) densities go step after step, unlike the draws.
 
     bilby lists emcee's that way. Where a walker stayed put, its density must too.
     `stayed` has shape (walker, step - 1).

@@ -8,7 +8,9 @@ from fire_is._inputs.request import Request
 
 
 def without_density_terms(draws: Draws, request: Request) -> Draws:
-    """With those columns as derived ones, unless the caller has accounted for them."""
+    """Make the columns of density terms derived, unless the caller has accounted for
+    them.
+    """
     is_each_named = len(request.names or ()) == len(draws.names)
     if request.params is not None or is_each_named:
         return draws
@@ -30,7 +32,10 @@ def without_density_terms(draws: Draws, request: Request) -> Draws:
 
 
 def _doubtful(names: tuple[str, ...]) -> list[str]:
-    """One of a numbered series, as `chi2` beside `chi1`, is a parameter."""
+    """Return the names that may be terms of a density.
+
+    One of a numbered series, as `chi2` beside `chi1`, is a parameter.
+    """
     return [
         name
         for name in names

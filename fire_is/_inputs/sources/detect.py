@@ -85,7 +85,7 @@ def read_source(source: Any, request: Request) -> Draws:
 
 
 def _reader_of_chains(source: Any) -> Reader | None:
-    """The reader for an object that knows its own chains."""
+    """Return the reader for an object that knows its own chains."""
     if isinstance(source, Draws):
         return _from_draws
     for module, classes, reader in _READERS:
@@ -97,7 +97,9 @@ def _reader_of_chains(source: Any) -> Reader | None:
 
 
 def _is_table(entry: Any) -> bool:
-    """As part of a plain array, such a chain would lose its weights and names."""
+    """Return whether a chain is a table, which would lose weights and names in an
+    array.
+    """
     return (
         is_instance(entry, "pandas", "DataFrame")
         or is_instance(entry, "getdist.mcsamples", "MCSamples")
@@ -107,7 +109,7 @@ def _is_table(entry: Any) -> bool:
 
 def _is_array_like(source: Any) -> bool:
     if isinstance(source, Sequence) or hasattr(source, "__array__"):
-        return True  # whatever is wrong with it is best said of an array
+        return True  # Whatever is wrong with it is best said of an array.
     try:
         real_array(source, "The draws")
     except (TypeError, ValueError, LookupError):

@@ -28,9 +28,9 @@ def from_emcee(source: Any, request: Request) -> Draws:
     check_size(len(steps), n_walkers, dimension)
 
     def read(name: str) -> Any:
-        discard = steps.start - steps.step + 1  # emcee keeps the last of each `thin`
+        discard = steps.start - steps.step + 1  # emcee keeps the last of each `thin`.
         stored = backend.get_value(name, discard=discard, thin=steps.step)
-        # a running sampler may have gone further
+        # A running sampler may have gone further.
         return None if stored is None else stored[: len(steps)]
 
     names = _parameter_names(getattr(source, "parameter_names", None), dimension)
@@ -66,7 +66,9 @@ def ensemble_draws(
     steps: range,
     chain_axis: int,
 ) -> Draws:
-    """The arrays lead with (walker, step), or with (step, walker) if `chain_axis` is 1.
+    """Return the draws of an ensemble.
+
+    The arrays lead with (walker, step), or with (step, walker) if `chain_axis` is 1.
 
     They hold only the source's `steps`. `blobs` may be None.
     """
@@ -88,7 +90,10 @@ def _flattened(stored: Array) -> Array:
 def _parameter_names(
     positions: dict[str, Any] | None, dimension: int
 ) -> tuple[str, ...]:
-    """`positions` is emcee's map from a name to its column, or a vector's columns."""
+    """Return the parameters' names.
+
+    `positions` is emcee's map from a name to its column, or a vector's columns.
+    """
     names = list(default_names(dimension))
     for name, position in (positions or {}).items():
         if isinstance(position, list):
@@ -100,7 +105,8 @@ def _parameter_names(
 
 
 def numeric_blobs(blobs: Array | None, taken: Collection[str]) -> dict[str, Array]:
-    """Under their field names, or as "blobs" if they have none.
+    """Return the numeric blobs under their field names, or as "blobs" if they have
+    none.
 
     The first two axes of `blobs` count the draws. A name that is `taken` gets a prefix.
     """
@@ -116,5 +122,5 @@ def numeric_blobs(blobs: Array | None, taken: Collection[str]) -> dict[str, Arra
             numbers = real_array(entries, name)
             numeric[f"blob_{name}" if name in taken else name] = _flattened(numbers)
         except (TypeError, ValueError):
-            continue  # text and arbitrary objects cannot be averaged
+            continue  # Text and arbitrary objects cannot be averaged.
     return numeric

@@ -96,7 +96,8 @@ def _whole_frame(frame: Any, request: Request) -> Draws:
 def _columns_and_labels(frame: Any) -> tuple[dict[str, Any], dict[str, str]]:
     headings = list(frame.columns)
     levels = getattr(frame.columns, "names", ())
-    has_labels = "labels" in levels and len(levels) > 1  # as anesthetic keeps them
+    # This is how anesthetic keeps them.
+    has_labels = "labels" in levels and len(levels) > 1
     names = list(frame.columns.droplevel("labels")) if has_labels else headings
     if names == list(range(len(names))):
         names = list(default_names(len(names)))
@@ -123,7 +124,7 @@ def _weighted_by(draws: Draws, name: str, entries: Any, request: Request) -> Dra
 
 
 def _with_anesthetic_meaning(draws: Draws) -> Draws:
-    """anesthetic's logP is the second column of a Cobaya chain.
+    """Note that anesthetic's logP is the second column of a Cobaya chain.
 
     Its logL may or may not include the prior.
     """

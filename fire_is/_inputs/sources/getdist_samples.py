@@ -45,7 +45,7 @@ def from_mcsamples(samples: Any, request: Request) -> Draws:
         for name in {*lower, *upper}
     }
     sampled = [parameter.name for parameter in described if not parameter.isDerived]
-    angles = getattr(samples.ranges, "periodic", ())  # an older GetDist has none
+    angles = getattr(samples.ranges, "periodic", ())  # An older GetDist has none.
     draws = with_parameters(draws, sampled, ranges, request, sorted(angles))
     temperature = float(samples.properties.params.get("temperature", 1))
     is_nested = samples.sampler == "nested"
@@ -56,6 +56,6 @@ def from_mcsamples(samples: Any, request: Request) -> Draws:
 def _chain_lengths(samples: Any) -> list[int]:
     n = len(samples.samples)
     offsets = samples.chain_offsets
-    if offsets is None or offsets[-1] != n:  # thinning leaves the offsets stale
+    if offsets is None or offsets[-1] != n:  # Thinning leaves the offsets stale.
         return [n]
     return [int(length) for length in np.diff(offsets) if length]

@@ -65,7 +65,7 @@ def _is_ours(posterior: Any) -> bool:
 
 
 def _groups(source: Any) -> tuple[Any, dict[str, Any]]:
-    """The posterior, and all groups by name, as Datasets."""
+    """Return the posterior, and all groups by name, as Datasets."""
     if hasattr(source, "children"):
         groups = {name: node.to_dataset() for name, node in source.children.items()}
         if "posterior" not in groups and source.data_vars:
@@ -106,7 +106,7 @@ def _from_grid(posterior: Any, thinning: Thinning) -> Draws:
 
 
 def _from_stacked(posterior: Any) -> Draws:
-    """From one `sample` dimension, as `arviz.extract` makes."""
+    """Read draws from one `sample` dimension, as `arviz.extract` makes."""
     table = _table(posterior, ("sample",))
     levels = coordinate_levels(posterior, "sample")
     labels = levels.get("chain", np.zeros(posterior.sizes["sample"]))
@@ -116,7 +116,8 @@ def _from_stacked(posterior: Any) -> Draws:
 
 
 def _recorded(group: Any, name: str, draws: Draws) -> Array | None:
-    """(n,) the variable `name` of `group`; None unless it has a number for each draw.
+    """Return the (n,) variable `name` of `group`, or None unless each draw has a
+    number.
 
     It is matched by the posterior's labels, which slicing may have changed.
     """
@@ -135,7 +136,9 @@ def _is_by_draw(variable: Any) -> bool:
 def _columns_beside(
     draws: Draws, posterior: Any, groups: Mapping[str, Any], request: Request
 ) -> dict[str, Array]:
-    """Weights and columns that the caller names, from coordinates and other groups."""
+    """Return weights and columns that the caller names, from coordinates and other
+    groups.
+    """
     places = [(posterior, posterior.coords)]
     # Our own posterior is already resampled by the weights that lie beside it.
     if not _is_ours(posterior):
@@ -190,7 +193,7 @@ def _with_meaning(draws: Draws, posterior: Any, statistics: Any) -> Draws:
 
 
 def _is_potential(lp: Array, energy: Array) -> bool:
-    """PyMC stores NumPyro's potential energy as lp.
+    """Return whether lp is NumPyro's potential energy, which PyMC stores by that name.
 
     The kinetic energy tells: it is never negative, and varies less.
     """
@@ -200,7 +203,9 @@ def _is_potential(lp: Array, energy: Array) -> bool:
 
 
 def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
-    """The fields `values`, `names` and `variables`, with a column for each element."""
+    """Return the fields `values`, `names` and `variables`, with a column for each
+    element.
+    """
     arrays = {
         str(name): array.transpose(*sample_dims, ...)
         for name, array in posterior.data_vars.items()

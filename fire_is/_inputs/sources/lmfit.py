@@ -40,16 +40,18 @@ def from_lmfit(result: Any, request: Request) -> Draws:
 
 
 def _returns_log_density(result: Any) -> bool:
-    """Whether the objective was a log density, and not residuals or a χ²."""
+    """Return whether the objective was a log density, and not residuals or a χ²."""
     if np.size(result.residual) > 1:
         return False
-    at_fit = np.ravel(result.residual)[0]  # the objective's value
+    at_fit = np.ravel(result.residual)[0]  # This is the objective's value.
     peak = result.lnprob.max()
     return bool(abs(at_fit - peak) <= abs(-at_fit / 2 - peak))
 
 
 def _constrained_by_expressions(parameters: Any, draws: Draws) -> dict[str, Array]:
-    """The parameters that are expressions of others, which lmfit does not store."""
+    """Return the parameters that are expressions of others, which lmfit does
+    not store.
+    """
     names = [name for name, parameter in parameters.items() if parameter.expr]
     if not names:
         return {}

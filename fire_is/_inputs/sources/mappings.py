@@ -53,7 +53,7 @@ def from_mapping(source: Mapping[Any, Any], request: Request) -> Draws:
 def split_variables(
     variables: Mapping[str, Any], n_axes: int
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A flat column for each element of each array, and their `Draws.variables`.
+    """Return a flat column for each element of each array, and their `Draws.variables`.
 
     The first `n_axes` axes of each array count the draws.
     """
@@ -74,7 +74,9 @@ def split_variables(
 
 
 def _guess_chain_axis(shapes: Mapping[str, tuple[int, ...]]) -> int | None:
-    """0 if the arrays are (chain, draw, ...), and None if they are (draw, ...)."""
+    """Return 0 if the arrays are (chain, draw, ...), and None if they are
+    (draw, ...).
+    """
     leading = {shape[:2] for shape in shapes.values()}
     if len(leading) != 1 or len(shape := leading.pop()) < 2 or shape[0] >= shape[1]:
         return None
@@ -88,7 +90,9 @@ def _guess_chain_axis(shapes: Mapping[str, tuple[int, ...]]) -> int | None:
 
 
 def _joined_by_label(variables: dict[str, Any], request: Request) -> Draws | None:
-    """Labelled entries may differ in their order. Their own libraries line them up."""
+    """Join labelled entries by their own libraries, as they may differ in
+    their order.
+    """
     entries = list(variables.values())
     if entries and all(is_instance(entry, "xarray", "DataArray") for entry in entries):
         import xarray

@@ -26,7 +26,7 @@ from fire_is._numerics.boxes import open_box
 LINEAR_FIT = 1e-9
 # What rounding can do to a log weight: the sum of these.
 SAME_WEIGHT = 1e-6
-SAME_LOG = 1e-14  # of its size
+SAME_LOG = 1e-14  # Two logarithms within this share of their size are the same.
 
 
 def from_dynesty(source: Any, request: Request) -> Draws:
@@ -42,7 +42,8 @@ def from_dynesty(source: Any, request: Request) -> Draws:
 
 
 def _log_reweighting(results: Any) -> Array:
-    """(n,) the log factor that `reweight_run` puts in the weights, and not in `logl`.
+    """Return the (n,) log factor that `reweight_run` puts in the weights, but not in
+    `logl`.
 
     Without it a weight is the trapezoid of the likelihood over the prior's volume.
     """
@@ -62,7 +63,7 @@ def from_nautilus(sampler: Any, request: Request) -> Draws:
     points, log_weights, log_likelihood, *blobs = sampler.posterior(
         return_as_dict=has_prior_object or None, return_blobs=sampler.blobs is not None
     )
-    # a dict for each point
+    # There is a dict for each point.
     if isinstance(points, np.ndarray) and points.dtype == object:
         points = {
             name: np.array([point[name] for point in points]) for name in points[0]
@@ -85,7 +86,10 @@ def _nested_run(
     log_likelihood: Any,
     blobs: Any,
 ) -> Draws:
-    """Each array has a row for each point. `blobs` may be None."""
+    """Return the draws of a nested run.
+
+    Each array has a row for each point, and `blobs` may be None.
+    """
     n = len(log_weights)
     check_size(n, len(columns))
     derived = {"log_likelihood": np.array(log_likelihood, dtype=np.float64)}
@@ -104,7 +108,7 @@ def _finished(draws: Draws, request: Request) -> Draws:
 
 
 def _with_flat_prior(draws: Draws, unit: Array) -> Draws:
-    """With the bounds of each flat prior, and the log posterior if all are flat.
+    """Add the bounds of each flat prior, and the log posterior if all are flat.
 
     `unit` holds the (n, d) points in the unit cube. A parameter that is linear in its
     coordinate there has a flat prior.
@@ -127,7 +131,10 @@ def _with_flat_prior(draws: Draws, unit: Array) -> Draws:
 
 
 def _with_nautilus_prior(draws: Draws, prior: Any) -> Draws:
-    """The prior's entries are distributions, fixed numbers, or other entries' names."""
+    """Add what a nautilus prior says.
+
+    Its entries are distributions, fixed numbers, or other entries' names.
+    """
     free = {
         name: entry
         for name, entry in zip(prior.keys, prior.dists, strict=True)
@@ -153,7 +160,9 @@ def _with_nautilus_prior(draws: Draws, prior: Any) -> Draws:
 
 
 def _unit_points(sampler: Any) -> Array:
-    """The (n, d) points in the unit cube, from a copy whose prior changes nothing."""
+    """Return the (n, d) points in the unit cube, from a copy whose prior changes
+    nothing.
+    """
     untransformed = copy.copy(sampler)
     untransformed.prior = np.asarray
     untransformed.vectorized = True

@@ -34,7 +34,8 @@ def from_mcmc(mcmc: Any, request: Request) -> Draws:
             name for name in samples if not isinstance(state, Mapping) or name in state
         ]
         draws, sites = _from_sites(samples, latent, request)
-    elif hasattr(samples, "shape"):  # from a potential function of one array
+    # These come from a potential function of one array.
+    elif hasattr(samples, "shape"):
         flat = np.asarray(samples).reshape(*samples.shape[:2], -1)
         draws = from_array(flat, request.thinning, chain_axis=0)
         sites = {}
@@ -53,7 +54,7 @@ def from_mcmc(mcmc: Any, request: Request) -> Draws:
         energy = energy[draws.source_rows]
     draws = replace(draws, log_prob=-energy)
     if getattr(mcmc.sampler, "model", None) is None and mcmc.postprocess_fn is None:
-        return draws  # the potential is the user's own, and nothing was transformed
+        return draws  # The potential is the user's own, and nothing was transformed.
     log_joint = _log_joint(mcmc, sites)
     if log_joint is None:
         return describe_density(draws, Flaw.JACOBIAN)
@@ -63,7 +64,7 @@ def from_mcmc(mcmc: Any, request: Request) -> Draws:
 def _from_sites(
     samples: Mapping[str, Any], latent: list[str], request: Request
 ) -> tuple[Draws, dict[str, Array]]:
-    """The draws, and each latent site's values in shape (n, ...)."""
+    """Return the draws, and each latent site's values in shape (n, ...)."""
     n_chains, n_steps = np.shape(next(iter(samples.values())))[:2]
     steps = request.thinning.some_steps(n_steps)
     kept = {
@@ -84,7 +85,7 @@ def _from_sites(
 
 
 def _log_joint(mcmc: Any, sites: dict[str, Array]) -> Array | None:
-    """(n,) the model's log density of the constrained values; None if it cannot say.
+    """Return the model's (n,) log density of the constrained values, if it can say.
 
     The potential energy is that of the unconstrained ones.
     """

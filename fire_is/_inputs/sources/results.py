@@ -14,7 +14,7 @@ from fire_is._inputs.thinning import thin_rows
 
 
 def is_result(source: Any) -> bool:
-    """By its attributes: results are built on this folder, and cannot be imported."""
+    """Recognise a result by its attributes, as results import this folder."""
     has_draws = isinstance(getattr(source, "draws", None), Draws)
     return has_draws and hasattr(source, "diagnostics")
 

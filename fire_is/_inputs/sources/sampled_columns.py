@@ -57,7 +57,7 @@ def with_parameters(
 def _allow_for_rounding(
     limits: tuple[float, float], entries: Array
 ) -> tuple[float, float]:
-    """A draw next to a limit can be printed just beyond it."""
+    """Widen the limits, as a draw next to one can be printed just beyond it."""
     low, high = limits
     least = entries.min()
     most = entries.max()

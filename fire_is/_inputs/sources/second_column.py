@@ -20,13 +20,13 @@ TEMPERATURE_PRECISION = 1e-4
 # In a chain the second column falls as often as it rises; in a nested run it falls, but
 # for the last live points.
 SHARE_SORTED = 0.75
-FEWEST_TO_JUDGE = 30  # rows; fewer could look sorted or widely spread by chance
+FEWEST_TO_JUDGE = 30  # Fewer rows could look sorted or widely spread by chance.
 
 
 def with_chain_meaning(
     draws: Draws, temperature: float = 1.0, *, is_nested: bool = False
 ) -> Draws:
-    """For draws whose `log_prob` is minus the second column.
+    """Record what `log_prob` means, for draws in which it is minus the second column.
 
     The other arguments are what the source declares.
     """
@@ -46,7 +46,10 @@ def with_chain_meaning(
 
 
 def _measured_temperature(draws: Draws) -> float | None:
-    """Cobaya tempers the log posterior, but not the prior and the χ² beside it."""
+    """Return the temperature that the columns show, if any.
+
+    Cobaya tempers the log posterior, but not the prior and the χ² beside it.
+    """
     present = {*draws.names, *draws.derived}
     if draws.log_prob is None or not {"minuslogprior", "chi2"} <= present:
         return None
@@ -65,7 +68,10 @@ def _measured_temperature(draws: Draws) -> float | None:
 
 
 def _has_fractional_weights(draws: Draws) -> bool:
-    """MultiNest's sum to 1 and PolyChord's peak at 1, where a chain counts repeats."""
+    """Return whether the weights are fractions, where a chain's would count repeats.
+
+    MultiNest's sum to 1, and PolyChord's peak at 1.
+    """
     weights = draws.weights
     return (
         weights is not None
@@ -81,7 +87,10 @@ def _is_sorted_by_density(draws: Draws) -> bool:
 
 
 def _spreads_twice_too_far(draws: Draws) -> bool:
-    """A Gaussian's log density has variance d / 2 over its draws; twice it has 2 d."""
+    """Return whether `log_prob` spreads as twice a log density would.
+
+    A Gaussian's log density has variance d / 2 over its draws, and twice it has 2 d.
+    """
     if draws.log_prob is None or not _has_fractional_weights(draws):
         return False
     finite = np.isfinite(draws.log_prob) & (np.asarray(draws.weights) > 0)

@@ -14,14 +14,14 @@ SHARE_OF_REPEATS = 0.02
 
 
 def with_stan_meaning(draws: Draws, settings: Mapping[str, str]) -> Draws:
-    """For draws whose `log_prob` is lp__, if they have one.
+    """Record what `log_prob` means, for draws in which it is lp__.
 
     `settings` are those in the file's header.
     """
     derived = draws.derived
     draws = describe_density(draws, Flaw.JACOBIAN, Flaw.CONSTANTS, maker="Stan")
     approximation = derived.get("log_g__", derived.get("log_q__"))
-    # the variational and Laplace methods
+    # These come from the variational and Laplace methods.
     if "log_p__" in derived and approximation is not None:
         draws = replace(draws, log_prob=derived["log_p__"], log_sampled=approximation)
         draws = describe_density(draws, column="log_p__")
@@ -34,7 +34,10 @@ def with_stan_meaning(draws: Draws, settings: Mapping[str, str]) -> Draws:
 
 
 def _was_resampled(draws: Draws, settings: Mapping[str, str]) -> bool:
-    """Pathfinder resamples by default, given several paths and values of lp__."""
+    """Return whether Pathfinder resampled.
+
+    It does by default, given several paths and values of lp__.
+    """
     if settings.get("method") == "pathfinder":
         is_off = any(
             settings.get(option) in ("0", "false")

@@ -84,7 +84,9 @@ def from_columns(
 def place_rows(
     columns: Mapping[str, Any], n: int, request: Request
 ) -> tuple[dict[str, Any], set[str]]:
-    """The fields of `Draws` for each row's chain and step; and the columns used."""
+    """Return the fields of `Draws` for each row's chain and step, and the
+    columns used.
+    """
     chains = _titled(columns, CHAIN_COLUMNS, request.chosen)
     times = [
         name
@@ -108,7 +110,9 @@ def place_rows(
 def _titled(
     names: Collection[str], titles: tuple[str, ...], chosen: Collection[str]
 ) -> list[str]:
-    """The `names` among the `titles`, in the titles' order, less the `chosen` ones."""
+    """Return the `names` among the `titles`, in the titles' order, less the `chosen`
+    ones.
+    """
     return [
         name
         for title in titles
@@ -118,7 +122,9 @@ def _titled(
 
 
 def _numbers(name: str, entries: Any, request: Request) -> Array | None:
-    """None for a column of text that `params` leaves out."""
+    """Return a column's numbers, or None for a column of text that `params`
+    leaves out.
+    """
     try:
         return real_array(entries, name)
     except TypeError:
@@ -150,5 +156,8 @@ def _chain_numbers(labels: Any) -> Array:
 
 
 def _chains_from_repeats(time: Array) -> Array:
-    """With steps but no chain column, the k-th row to show a step is of chain k."""
+    """Return chains for a table that has only steps.
+
+    The k-th row to show a step is of chain k.
+    """
     return steps_within(np.unique(time, return_inverse=True)[1])

@@ -13,29 +13,34 @@ from fire_is._numerics.low_rank import principal_basis
 from fire_is._numerics.weights import random_rows
 from fire_is._ratio.samples import BLOCK_ROWS
 
-# The sizes keep a dictionary to a few hundred features, as a fit's time is their square
-_MAX_CROSSED = 20  # columns, for all their products
-_MAX_ADDITIVE = 40  # columns, for curves of each
-_MAX_CUBIC = 12  # columns, for all terms x²y
-_LEADING = 10  # principal components, crossed where the columns are too many
-_COLUMN_CURVES = 80  # over all the columns
-_CURVES_PER_COLUMN = (5, 48)  # the fewest and the most
+# These sizes keep a dictionary to a few hundred features, as a fit's time is the square
+# of their number.
+_MAX_CROSSED = 20  # Up to so many columns get all their products.
+_MAX_ADDITIVE = 40  # Up to so many columns each get curves.
+_MAX_CUBIC = 12  # Up to so many columns get all terms x²y.
+# So many principal components are crossed where the columns are too many.
+_LEADING = 10
+_COLUMN_CURVES = 80  # These are shared among all the columns.
+_CURVES_PER_COLUMN = (5, 48)  # These are the fewest and the most.
 _CURVES_PER_DIRECTION = 16
-_SLOW_CURVES = 8  # the orders that share one penalty; faster ones share another
+_SLOW_CURVES = 8  # So many orders share one penalty, and faster ones share another.
 # Gaussians, as (share of the median squared distance, number of features).
 _BUMPS_ON_A_LINE = ((1.0, 24), (0.15, 24))
 _BUMPS = ((0.5, 50), (0.1, 80))
 _NARROW_BUMPS = (0.02, 120)
 _BUMPS_ON_DIRECTIONS = (0.15, 60)
-_MOST_COLUMNS_FOR_NARROW = 3  # in more, so few narrow ones would not meet
-_FEWEST_CENTRES = 100  # for a steady median distance
-_SMALLEST_EIGENVALUE = 1e-5  # of the largest; the fit is in single precision
-_LAYOUT_ROWS = 4000  # enough to place knots and centres
-_KNOTS = 257  # ten or more to the fastest curve's wave
-_OUTERMOST_KNOT = 0.001  # as a quantile, so that an outlier does not stretch a curve
-_LEAST_VARIANCE = 1e-3  # of a component, so that a flat one is not blown up
-_ELONGATED = 20.0  # a ratio of variances at which the columns hide narrow directions
-_LINEAR_RANGE = 5.0  # standard deviations; few rows lie beyond to steer a polynomial
+_MOST_COLUMNS_FOR_NARROW = 3  # In more columns, so few narrow kernels would not meet.
+_FEWEST_CENTRES = 100  # So many give a steady median distance.
+# This is a share of the largest, as the fit is in single precision.
+_SMALLEST_EIGENVALUE = 1e-5
+_LAYOUT_ROWS = 4000  # These are enough to place knots and centres.
+_KNOTS = 257  # This gives ten or more to the fastest curve's wave.
+# This is a quantile, so that an outlier does not stretch a curve.
+_OUTERMOST_KNOT = 0.001
+_LEAST_VARIANCE = 1e-3  # This floor keeps a flat component from being blown up.
+_ELONGATED = 20.0  # At this ratio of variances, the columns hide narrow directions.
+# Beyond so many standard deviations, few rows lie to steer a polynomial.
+_LINEAR_RANGE = 5.0
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,9 @@ class FeatureGroup:
     """
 
     name: str
-    axes: Array  # (d, k) the projections that the features see
+    axes: Array  # These are the projections that the features see, in shape (d, k).
     features: Callable[[Array], Array]
-    members: Array  # for each feature, its member, from 0
+    members: Array  # This gives each feature's member, counted from 0.
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,9 @@ class Dictionary:
 class Monomials:
     """Products of projections, which grow only slowly where there are no data."""
 
-    factors: Array  # (features, degree) the projections in each; −1 stands for 1
+    # These are the (features, degree) projections in each product, with −1 for a factor
+    # of 1.
+    factors: Array
 
     def __call__(self, z: Array) -> Array:
         z = np.vstack([_tamed(z).T, np.ones(len(z))])
@@ -91,7 +98,7 @@ class Monomials:
 class Curves:
     """Smooth functions of single projections, read from a table."""
 
-    knots: Array  # (knots, projections), which follow the data
+    knots: Array  # These have shape (knots, projections), and follow the data.
     table: Array  # (knots, curves)
 
     def __call__(self, projections: Array) -> Array:
@@ -105,7 +112,7 @@ class Curves:
 
 
 def build_dictionary(x: Array, rng: np.random.Generator) -> Dictionary:
-    """Terms for standardised rows `x`."""
+    """Return terms for standardised rows `x`."""
     x = random_rows(x, _LAYOUT_ROWS, rng)
     d = x.shape[1]
     columns = np.eye(d)
@@ -147,7 +154,9 @@ def quadratic_dictionary(d: int) -> Dictionary:
 def direction_terms(
     name: str, x: Array, directions: Array, rng: np.random.Generator
 ) -> list[FeatureGroup]:
-    """Terms that see only projections on (d, k) `directions`, apart and jointly."""
+    """Return terms that see only projections on (d, k) `directions`, apart
+    and jointly.
+    """
     if directions.shape[1] == 0:
         return []
     x = random_rows(x, _LAYOUT_ROWS, rng)
@@ -161,7 +170,9 @@ def direction_terms(
 
 
 def higher_powers(d: int) -> FeatureGroup:
-    """Cubes, fourth powers and, for few columns, x²y: for values without noise."""
+    """Return cubes, fourth powers and, for few columns, x²y, for values
+    without noise.
+    """
     pairs = [(i, j) for i in range(d) for j in range(d) if i == j or d <= _MAX_CUBIC]
     factors = [(i, i, i, i) for i in range(d)] + [(i, i, j, -1) for i, j in pairs]
     return FeatureGroup(
@@ -183,7 +194,9 @@ def _linear_and_squares(name: str, axes: Array) -> list[FeatureGroup]:
 
 
 def _curves(name: str, x: Array, axes: Array, size: int) -> list[FeatureGroup]:
-    """Cosines of the rank along each axis, so that skew and long tails do no harm."""
+    """Return cosines of the rank along each axis, so that skew and long tails do no
+    harm.
+    """
     grid = np.linspace(0, 1, _KNOTS)
     # Knots are sparser than the data in the middle, which leaves some for the tails.
     levels = _OUTERMOST_KNOT + (1 - 2 * _OUTERMOST_KNOT) * np.sin(np.pi * grid / 2) ** 2
@@ -214,7 +227,7 @@ def _bumps(
 
 
 def _spread(z: Array) -> Array:
-    """The sum of squares: a change of scale in every column, for one coefficient."""
+    """Return the sum of squares, by which one coefficient rescales every column."""
     return (_tamed(z) ** 2 - 1).sum(axis=1, keepdims=True) / np.sqrt(2 * z.shape[1])
 
 

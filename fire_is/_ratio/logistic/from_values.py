@@ -22,18 +22,20 @@ from fire_is._ratio.logistic.interpolation import interpolate, smooth_logarithm
 from fire_is._ratio.logistic.two_samples import SamplePair, fit_log_ratio, term_table
 from fire_is._ratio.ratio_fit import RatioFindings, RatioFit
 
-_EDGE_ROWS = 5  # enough that one odd row is no alarm
+_EDGE_ROWS = 5  # These are enough that one odd row is no alarm.
 # In logs; beyond, wide tails are the safer guess. At −2 a million rows show the bend.
 _DEEPEST_NARROWING = -4.0
-_FLAT = 1e-10  # a variance of standardised rows that is only rounding
-_INSPECTED_ROWS = 5000  # enough for a column's step, or a hint's scale
-_HINT_DEPTH = 3  # nats under its lowest row, beyond which a hint is a guess
-_HINT_SPREAD = 3  # so that the first prior lets a hint in at nearly full strength
-_LEAST_HINT_SCALE = 0.1  # nats; a hint that is all but flat is not blown up
+_FLAT = 1e-10  # Such a variance of standardised rows is only rounding.
+_INSPECTED_ROWS = 5000  # These are enough for a column's step, or a hint's scale.
+_HINT_DEPTH = 3  # So many nats under its lowest row, a hint is only a guess.
+# With this spread, the first prior lets a hint in at nearly full strength.
+_HINT_SPREAD = 3
+# With this floor in nats, a hint that is all but flat is not blown up.
+_LEAST_HINT_SCALE = 0.1
 
 
 def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> RatioFit:
-    """For standardised (n, d) rows, and the (n,) values of q there."""
+    """Fit the ratio to standardised (n, d) rows, and the (n,) values of q there."""
     d = x.shape[1]
     if np.linalg.eigvalsh(x.T @ x / len(x))[0] < _FLAT:
         raise ValueError(
@@ -43,7 +45,8 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> RatioF
         )
     size = effective_size(x, rng)
     first = distinct_rows(x)[0]
-    # Rounded rows are spread over their cells, or the density would spike on each value
+    # Rounded rows are spread over their cells, or the density would spike on each
+    # value.
     steps = np.array([rounding_step(_some(column)) for column in x.T])
     spread = x + steps * rng.uniform(-0.5, 0.5, x.shape) if steps.any() else x
     density = fit_rows(spread, size, rng)

@@ -16,14 +16,16 @@ from fire_is._ratio.logistic.features import (
 )
 from fire_is._ratio.logistic.pursuit import residual_directions
 
-_MAX_ROWS = 6000  # over ten to a feature
-_LOG_DEPTH = 5.0  # values this far under the largest, in logs, begin to count for less
-_PAIRS = 500  # of neighbours; they fix a correlation to about 0.07
-_SCATTER = 4  # median residuals; noise seldom goes beyond
-_CORRELATION_RANGE = (0.05, 0.99)  # keeps the reach positive and finite
-_MARGIN = 0.1  # of the values' range, by which the trend may leave it
-_HIGHEST_MARGIN = 1.0  # upward, as on a log scale a large ratio does the harm
-_PRIOR = ([1.0], 0.1)  # variances of the constant, and of each term at the start
+_MAX_ROWS = 6000  # This gives over ten to a feature.
+_LOG_DEPTH = 5.0  # Values this far under the largest, in logs, begin to count for less.
+_PAIRS = 500  # So many pairs of neighbours fix a correlation to about 0.07.
+_SCATTER = 4  # Noise seldom goes beyond so many median residuals.
+_CORRELATION_RANGE = (0.05, 0.99)  # This keeps the reach positive and finite.
+_MARGIN = 0.1  # The trend may leave the values' range by this share of it.
+# This caps the upward margin, as on a log scale a large ratio does the harm.
+_HIGHEST_MARGIN = 1.0
+# These are the variances of the constant, and of each term at the start.
+_PRIOR = ([1.0], 0.1)
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,8 @@ class Interpolant:
     values: Array
     trend: Smoother
     logarithmic: bool
-    reach: float  # the distance over which a residual fades
-    scatter: float  # the most of it that does
+    reach: float  # This is the distance over which a residual fades.
+    scatter: float  # This is the most of a residual that fades.
 
     def __call__(self, x: Array) -> Array:
         distances, nearest = self.tree.query(x)
@@ -72,7 +74,7 @@ class Interpolant:
 
 
 def interpolate(x: Array, values: Array, rng: np.random.Generator) -> Interpolant:
-    """For (n, d) distinct, standardised rows.
+    """Extend values at (n, d) distinct, standardised rows to any point.
 
     Values of one sign are followed on a log scale, and zeros stay zero.
     """
@@ -125,7 +127,7 @@ def _smooth(x: Array, y: Array, weights: Array, rng: np.random.Generator) -> Smo
 def _ridge(
     dictionary: Dictionary, x: Array, y: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Coefficients, and weighted residuals."""
+    """Fit a ridge regression, and return its coefficients and weighted residuals."""
     level = np.average(y, weights=weights**2)
     features = dictionary(x) * weights[:, None]
     response = (y - level) * weights

@@ -9,28 +9,29 @@ from scipy.optimize import minimize
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import random_rows
 
-PURSUIT_ROWS = 20_000  # what so many cannot show is too slight to need a kernel
-_SCREENING_ROWS = 5000  # enough to rank the starts
-_SCREENING_PARTS = 8  # of the starts, to bound the memory
-_MAX_PAIRED_COLUMNS = 24  # their pairs grow as the square
-_N_RANDOM_STARTS = 300  # about as many as the pairs
+PURSUIT_ROWS = 20_000  # What so many cannot show is too slight to need a kernel.
+_SCREENING_ROWS = 5000  # These are enough to rank the starts.
+_SCREENING_PARTS = 8  # The starts are screened in so many parts, to bound the memory.
+_MAX_PAIRED_COLUMNS = 24  # Their pairs grow as the square of their number.
+_N_RANDOM_STARTS = 300  # These are about as many as the pairs.
 # The starts' wavenumbers: from one bend across standardised rows to a few waves.
 _RANDOM_WAVENUMBERS = (1, 4)
 _AXIS_WAVENUMBERS = (1.5, 3)
 _PAIR_WAVENUMBER = 1.6
-_N_CLIMBS = 24  # from the best starts; most end on the same few peaks
+_N_CLIMBS = 24  # The best starts are climbed, and most end on the same few peaks.
 _MOST_STEPS = 20  # A direction need only be rough.
 # Noise has power 1 at a frequency, and its highest peak measured about 5 + 1.3 d.
 _LEAST_POWER = 10
 _LEAST_POWER_PER_COLUMN = 1.8
-_MAX_DIRECTIONS = 3  # Gaussians resolve little in more
-_PARALLEL = 0.9  # the cosine at which two directions count as one
+_MAX_DIRECTIONS = 3  # Gaussians resolve little in more.
+_PARALLEL = 0.9  # This is the cosine at which two directions count as one.
 
 
 def residual_directions(
     x: Array, residuals: Array, weights: Array, rng: np.random.Generator
 ) -> Array:
-    """(d, k) unit vectors w along which Σ residual · exp(i w·x) is beyond chance.
+    """Return the (d, k) unit vectors w along which Σ residual · exp(i w·x) is beyond
+    chance.
 
     Often there are none. `weights` says how many independent rows each row is worth.
     """
@@ -72,7 +73,7 @@ def _peaks(x: Array, residuals: Array, starts: Array) -> Array:
 
 
 def _power(x: Array, residuals: Array, frequencies: Array) -> tuple[Array, Array]:
-    """|Σ residual · exp(i w·x)|² for each column w, and its gradient."""
+    """Return |Σ residual · exp(i w·x)|² for each column w, and its gradient."""
     phases = x @ frequencies
     weighted = np.vstack([residuals, x.T * residuals])
     real = weighted @ np.cos(phases)
@@ -82,7 +83,9 @@ def _power(x: Array, residuals: Array, frequencies: Array) -> tuple[Array, Array
 
 
 def _starts(x: Array, residuals: Array, rng: np.random.Generator) -> Array:
-    """Along the axes of the residuals' second moment, column pairs, and at random."""
+    """Return starts along the residuals' principal axes, along column pairs, and at
+    random.
+    """
     d = x.shape[1]
     axes = np.linalg.eigh((x.T * residuals) @ x)[1]
     columns = np.eye(d)[:, :_MAX_PAIRED_COLUMNS]

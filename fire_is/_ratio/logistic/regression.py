@@ -15,20 +15,22 @@ from fire_is._numerics.ridge import Penalties
 from fire_is._ratio.logistic.features import Dictionary
 from fire_is._ratio.samples import BLOCK_ROWS
 
-_MAX_STEPS = 40  # a bound for the bounded model, which is not convex
-_MAX_ROWS = 40_000  # enough to choose the penalties; the rest only refine the fit
+_MAX_STEPS = 40  # This stops the bounded model, which is not convex.
+# These are enough to choose the penalties. The rest only refine the fit.
+_MAX_ROWS = 40_000
 # Prior variances: of the coefficients that have no term, and of each term at the start.
-_FREE_PRIOR = ([1e4], 0.1)  # the level is all but free
-_BOUNDED_PRIOR = ([1.0, 9.0], 1.0)  # the data can hardly tell level from intercept
-_UPDATES_PER_STEP = 4  # of the penalties; they cost about as much as the step
-_FEWEST_UPDATED_STEPS = 3  # the penalties lag behind the coefficients
-_NEAR_MODE = 2  # a Newton decrement, in which the fit is about a nat from its best
-_AT_MODE = 0.3  # the same, far inside the posterior's own spread
-_REFINING_STEPS = 4  # each is a pass over all the rows
-_REFINED = 1e-3  # a decrement for each row; the next step would be negligible
+_FREE_PRIOR = ([1e4], 0.1)  # The level is all but free.
+_BOUNDED_PRIOR = ([1.0, 9.0], 1.0)  # The data can hardly tell level from intercept.
+# So many updates of the penalties cost about as much as the step.
+_UPDATES_PER_STEP = 4
+_FEWEST_UPDATED_STEPS = 3  # The penalties lag behind the coefficients.
+_NEAR_MODE = 2  # At this Newton decrement, the fit is about a nat from its best.
+_AT_MODE = 0.3  # This decrement is far inside the posterior's own spread.
+_REFINING_STEPS = 4  # Each is a pass over all the rows.
+_REFINED = 1e-3  # After this decrement for each row, the next step would be negligible.
 _STEP_LENGTHS = 0.5 ** np.arange(12)
-_LARGEST_LOGIT = 30  # keeps single-precision products clear of subnormal numbers
-_JITTER = 3e-6  # single precision can leave the curvature indefinite by this share
+_LARGEST_LOGIT = 30  # This keeps single-precision products clear of subnormal numbers.
+_JITTER = 3e-6  # Single precision can leave the curvature indefinite by this share.
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,12 @@ class Labelled:
     x: Array
     labels: Array
     weights: Array
-    base: Array  # a known part of the log ratio at each row, which the model adds to
+    # This is a known part of the log ratio at each row, which the model adds to.
+    base: Array
 
     @property
     def offset(self) -> float:
-        """The log odds where the ratio is 1."""
+        """Return the log odds where the ratio is 1."""
         odds = self.weights @ self.labels / (self.weights @ (1 - self.labels))
         return float(np.log(odds))
 
@@ -67,7 +70,7 @@ class LogisticModel:
         return np.column_stack([matrix[:, :1], matrix]) if self.bounded else matrix
 
     def log_ratio(self, linear: Array, level: float) -> Array:
-        """`linear` is c + g."""
+        """Return the log ratio, where `linear` is c + g."""
         return level + log_expit(linear - level) if self.bounded else linear
 
     def jacobian(self, features: Array, linear: Array, level: float) -> Array:
@@ -86,7 +89,7 @@ class Posterior:
     model: LogisticModel
     mean: Array
     covariance: Array
-    precision: Array  # (m,) of the prior
+    precision: Array  # This is the prior's (m,) precision.
     term_variances: Array
     term_freedom: Array
     log_evidence: float
@@ -109,7 +112,10 @@ class _Descent:
     def __init__(
         self, model: LogisticModel, data: Labelled, mean: Array, keep: bool
     ) -> None:
-        """With `keep` the features are stored, and otherwise remade for each pass."""
+        """Start at `mean`.
+
+        With `keep` the features are stored, and not remade each pass.
+        """
         self.model = model
         self.data = data
         self.mean = mean
@@ -117,7 +123,9 @@ class _Descent:
         self.linear = self._at_rows(mean)
 
     def derivatives(self) -> tuple[Array, Array]:
-        """The log likelihood's (m,) slope, and its (m, m) Gauss-Newton curvature."""
+        """Return the log likelihood's (m,) slope, and its (m, m) Gauss-Newton
+        curvature.
+        """
         data = self.data
         level = self.mean[0]
         chance = expit(
@@ -208,7 +216,10 @@ def fit_posterior(model: LogisticModel, data: Labelled) -> Posterior:
 
 
 def thinned(data: Labelled, rng: np.random.Generator) -> Labelled:
-    """Fewer rows, the larger sample's cut first, worth no more than their number."""
+    """Return fewer rows, worth no more than their number.
+
+    The larger sample is cut first.
+    """
     if len(data.x) <= _MAX_ROWS:
         return data
     sides = [np.flatnonzero(data.labels == label) for label in (0, 1)]
@@ -225,7 +236,9 @@ def thinned(data: Labelled, rng: np.random.Generator) -> Labelled:
 
 
 def refined(posterior: Posterior, data: Labelled) -> Posterior:
-    """A posterior from a subsample, brought to all the rows with its penalties held."""
+    """Return a posterior from a subsample, brought to all the rows with its penalties
+    held.
+    """
     descent = _Descent(posterior.model, data, posterior.mean, keep=False)
     for _ in range(_REFINING_STEPS):
         slope, curvature = descent.derivatives()

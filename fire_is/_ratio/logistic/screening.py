@@ -7,20 +7,22 @@ from scipy.stats import chi2, rankdata
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import random_rows
 
-_SIGNAL_TO_NOISE = 5.0  # a fitted direction is then within about 25° of the true one
-_ORDERS = 4  # of the smooth test: place, width, skew and tails
-_FALSE_ALARMS = 0.02  # over all the columns; one costs only time
-_MAX_COLUMNS = 6  # Gaussians resolve little in more
-_MAX_ROWS = 10_000  # what so many cannot show is too slight to need a kernel
-_MOST_NOISE = 0.1  # columns for each row; directions would then carry noise into a fit
-_WIDTH_DIRECTIONS = 2  # beside the one for the means
-_JITTER = 1e-6  # for standardised columns that are constant or dependent
+_SIGNAL_TO_NOISE = 5.0  # A fitted direction is then within about 25° of the true one.
+_ORDERS = 4  # The smooth test looks at place, width, skew and tails.
+# This rate is over all the columns, and a false alarm costs only time.
+_FALSE_ALARMS = 0.02
+_MAX_COLUMNS = 6  # Gaussians resolve little in more.
+_MAX_ROWS = 10_000  # What so many cannot show is too slight to need a kernel.
+# With more columns for each row, directions would carry noise into a fit.
+_MOST_NOISE = 0.1
+_WIDTH_DIRECTIONS = 2  # These come beside the one for the means.
+_JITTER = 1e-6  # This is for standardised columns that are constant or dependent.
 
 
 def telling_columns(
     z_p: Array, z_q: Array, sizes: tuple[float, float], rng: np.random.Generator
 ) -> Array:
-    """(d, k) unit vectors of the few columns that stand out; none if most do.
+    """Return (d, k) unit vectors of the few columns that stand out, or none if most do.
 
     The test is Neyman's smooth one, on ranks. `sizes` are the effective sample sizes.
     """
@@ -42,7 +44,9 @@ def fisher_direction(z_p: Array, z_q: Array) -> Array:
 
 
 def contrast_directions(z_p: Array, z_q: Array, sizes: tuple[float, float]) -> Array:
-    """(d, k) directions in which means or variances differ by far more than chance."""
+    """Return the (d, k) directions in which means or variances differ by far more than
+    chance.
+    """
     d = z_p.shape[1]
     noise = 1 / sizes[0] + 1 / sizes[1]
     if d * noise > _MOST_NOISE:

@@ -38,16 +38,18 @@ from fire_is._ratio.logistic.screening import contrast_directions, telling_colum
 from fire_is._ratio.ratio_fit import RatioFit
 from fire_is._ratio.samples import BLOCK_ROWS
 
-_IDLE_FREEDOM = 0.02  # a term that spends less took no part in a fit
-_NEGLIGIBLE_SHARE = 0.02  # a model with less is not worth its time in predicting
+_IDLE_FREEDOM = 0.02  # A term that spends less took no part in a fit.
+_NEGLIGIBLE_SHARE = 0.02  # A model with less is not worth its time in predicting.
 # No model is true, and averaging more evenly than their evidence says measured better.
 _TEMPERATURE = 2.0
 # The log evidence spent on each coordinate of a direction fitted to the labels.
 _COST_OF_A_COLUMN = 2.5
 _FITTED_DIRECTIONS = ("contrasts", "residual directions")
-_LARGEST_VARIANCE = 4.0  # of a log ratio; the correction for it is of first order
-_CEILING_ROWS = 5000  # of each sample, on which the highest ratio is sought
-_BALANCED_ROWS = (500, 10_000)  # of each sample, to lay out features: fewest and most
+# This caps a log ratio's variance, as the correction for it is of first order.
+_LARGEST_VARIANCE = 4.0
+_CEILING_ROWS = 5000  # The highest ratio is sought on so many rows of each sample.
+# The features are laid out on between so many rows of each sample.
+_BALANCED_ROWS = (500, 10_000)
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ def fit_log_ratio(
     base: Callable[[Array], Array],
     rng: np.random.Generator,
 ) -> Posterior:
-    """The log ratio less `base`, with the `hints` as further terms."""
+    """Fit the log ratio less `base`, with the `hints` as further terms."""
     data = _labelled(pair)
     data = replace(data, base=base(data.x))
     part = thinned(data, rng)
@@ -179,7 +181,9 @@ def _fit_free(
 
 
 def _working_terms(posterior: Posterior) -> Dictionary:
-    """The terms that took part in a fit, and the cheap linear and square ones."""
+    """Return the terms that took part in a fit, and the cheap linear and
+    square ones.
+    """
     pairs = zip(posterior.model.dictionary.terms, posterior.term_freedom, strict=True)
     cheap = ("linear", "squares")
     return Dictionary(
@@ -192,7 +196,10 @@ def _working_terms(posterior: Posterior) -> Dictionary:
 
 
 def _charged_evidence(posterior: Posterior, d: int) -> float:
-    """A fitted direction enters a model as if given, which flatters the evidence."""
+    """Return the log evidence, less a charge for each fitted direction.
+
+    Such a direction enters a model as if given, which flatters the evidence.
+    """
     names = [term.name for term in posterior.model.dictionary.terms]
     kinds = ([kind in name for name in names] for kind in _FITTED_DIRECTIONS)
     used = [np.tanh(posterior.term_freedom[terms].sum()) for terms in kinds]
@@ -205,7 +212,9 @@ def _balanced(x_p: Array, x_q: Array, rng: np.random.Generator) -> Array:
 
 
 def _labelled(pair: SamplePair) -> Labelled:
-    """Distinct rows, weighted so that each sample counts for its effective size."""
+    """Return distinct rows, weighted so that each sample counts for its
+    effective size.
+    """
     sides = []
     for label, (z, size) in enumerate(zip((pair.p, pair.q), pair.sizes, strict=True)):
         first, labels = distinct_rows(z)

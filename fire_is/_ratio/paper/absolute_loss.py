@@ -21,9 +21,11 @@ from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.interior_point import Regression, minimise
 from fire_is._ratio.samples import Samples
 
-FINAL_TOLERANCE = 1e-6  # of ‖f‖_H, for the fit that is kept
-TUNING_TOLERANCE = 0.03  # a bound that is far from tight, and enough to rank candidates
-_DEFAULT_EPSILON_SHARE = 0.01  # of the mean right side; about the bias that it causes
+FINAL_TOLERANCE = 1e-6  # This share of ‖f‖_H is for the fit that is kept.
+# This bound is far from tight, and is enough to rank candidates.
+TUNING_TOLERANCE = 0.03
+# This share of the mean right side is about the bias that it causes.
+_DEFAULT_EPSILON_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,20 @@ class AbsoluteLossPath:
     """The solution for any λ, from a regression with orthogonal columns."""
 
     regression: Regression
-    column_sizes: Array  # root mean squares of the columns
-    basis: KernelExpansion  # the function that each column's coefficient multiplies
+    column_sizes: Array  # These are the root mean squares of the columns.
+    # This is the function that each column's coefficient multiplies.
+    basis: KernelExpansion
 
     @property
     def strongest_level(self) -> float:
-        """The level of λ beyond which even f's first component is shrunk away."""
+        """Return the level of λ beyond which even f's first component is
+        shrunk away.
+        """
         scale = self.regression.mean_target
         return float(self.column_sizes.max() ** 2 / scale) if scale else 1.0
 
     def ratios(self, levels: Array, tolerance: float) -> KernelExpansion:
-        """f, with a column for each level."""
+        """Return f, with a column for each level."""
         w = np.column_stack([self._solve(level, tolerance) for level in levels])
         return self.basis.combined(w)
 

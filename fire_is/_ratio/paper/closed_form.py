@@ -15,21 +15,24 @@ from fire_is._ratio.paper.reduced import ReducedProblem
 from fire_is._ratio.ratio_fit import RatioFindings, RatioFit
 from fire_is._ratio.samples import Samples
 
-EXACT_BY_DEFAULT = 3000  # rows from p; the time is cubic, and some seconds here
-EXACT_LIMIT = 10_000  # rows from p; each n × n matrix then takes 0.8 GB
-_TUNING_RANK = 200  # lower than the next, as tuning solves fifty times
+# The time is cubic in the rows from p, and so many take some seconds.
+EXACT_BY_DEFAULT = 3000
+EXACT_LIMIT = 10_000  # With so many rows from p, each n × n matrix takes 0.8 GB.
+_TUNING_RANK = 200  # This is lower than the next, as tuning solves fifty times.
 _DEFAULT_RANK = 500
-_RANK_PER_COMPONENT = 2  # a basis gets only its leading eigenpairs right
+_RANK_PER_COMPONENT = 2  # A basis gets only its leading eigenpairs right.
 # An absolute loss holds a feature matrix of the rows that it averages over. The
 # operator and the right side take every row.
 _MAX_LOSS_ROWS = 20_000
-_ROWS_FOR_MISSED_SHARE = 2000  # enough for a mean
+_ROWS_FOR_MISSED_SHARE = 2000  # These are enough for a mean.
 
 
 def fit_closed_form(
     options: Options, samples: Samples, rng: np.random.Generator
 ) -> RatioFit:
-    """`samples` are standardised, if that was asked for."""
+    """Fit the paper's estimator to `samples`, already standardised if that was asked
+    for.
+    """
     n = len(samples.p)
     exact = options.rank == "exact" or (options.rank is None and n <= EXACT_BY_DEFAULT)
     _check_sizes(options, n, exact)

@@ -18,14 +18,17 @@ Function = Callable[[Array], Array]
 Score = Callable[[Function], Array]
 
 # The paper leaves the kernel of its test functions open.
-_MAX_CENTRES = 500  # more cost time, and give functions of the same kind
-_WIDTH_SHARE = 1 / 4  # of the median squared distance, so that they are not linear
+_MAX_CENTRES = 500  # More cost time, and give functions of the same kind.
+# The kernels' variance is this share of the median squared distance, so that they are
+# not linear.
+_WIDTH_SHARE = 1 / 4
 
 
 def draw_test_functions(
     family: str, x: Array, count: int, rng: np.random.Generator
 ) -> Function:
-    """The five families of section 6.3, as a function from (k, d) to (k, `count`).
+    """Return the five families of section 6.3, as a function from (k, d) to (k,
+    `count`).
 
     Kernels are centred on rows of `x`. There are d coordinates, whatever `count` is.
     """
@@ -48,7 +51,8 @@ def draw_test_functions(
 
 
 def moment_score(held_out: Samples, test_functions: Function) -> Score:
-    """J of section 6.1: the mean, over test functions u, of (mean_p u f − mean_q u)².
+    """Return J of section 6.1: the mean, over test functions u, of (mean_p u f − mean_q
+    u)².
 
     The paper prints sums for the two means, which would differ whenever n ≠ m.
     """
@@ -64,7 +68,7 @@ def moment_score(held_out: Samples, test_functions: Function) -> Score:
 
 
 def l2_score(held_out: Samples, dim: int) -> Score:
-    """‖f − q/p‖² in L2(p) up to a constant: mean_p f² − 2 ∫ f q.
+    """Return ‖f − q/p‖² in L2(p) up to a constant: mean_p f² − 2 ∫ f q.
 
     From values of q, the integral takes each row's volume in `dim` dimensions.
     """

@@ -30,7 +30,8 @@ from fire_is._ratio.paper.grids import (
 from fire_is._ratio.paper.reduced import ReducedProblem, Sums
 from fire_is._ratio.samples import Samples
 
-_DEFAULT_TEST_FUNCTIONS = 200  # the larger of the paper's two counts, in section 6.3
+# This is the larger of the paper's two counts, in section 6.3.
+_DEFAULT_TEST_FUNCTIONS = 200
 # The residual is smooth, so this many rows of a sample give an absolute loss's mean.
 _LOSS_ROWS = 400
 
@@ -81,7 +82,7 @@ def cross_validate(
 def fold_scorers(
     options: Options, samples: Samples, folds: SampleFolds, rng: np.random.Generator
 ) -> list[Score]:
-    """The option `criterion`, on each fold's held-out rows."""
+    """Return a scorer for each fold's held-out rows, by the option `criterion`."""
     held_out = [folds.held_out(fold) for fold in range(N_FOLDS)]
     if options.criterion is None or options.criterion == "l2":
         dim = options.intrinsic_dim or samples.p.shape[1]
@@ -92,7 +93,7 @@ def fold_scorers(
 
 
 def best_candidate(scores: Array, tuning: str) -> int:
-    """The best column of `scores`, which has a row for each fold."""
+    """Return the best column of `scores`, which has a row for each fold."""
     mean = scores.mean(axis=0)
     if tuning == "paper":
         return int(np.nanargmin(mean))
@@ -106,7 +107,7 @@ def _fit_folds(
     folds: SampleFolds,
     rng: np.random.Generator,
 ) -> tuple[Array, list[KernelExpansion]]:
-    """The levels tried, and each fold's ratio, with a column for each level."""
+    """Return the levels tried, and each fold's ratio, with a column for each level."""
     equation = problem.equation
     sums = _training_sums(problem, folds)
     if equation.has_absolute_loss:
@@ -123,7 +124,9 @@ def _fit_folds(
 
 
 def _training_sums(problem: ReducedProblem, folds: SampleFolds) -> list[Sums]:
-    """Each fold's sums over all the other rows, from one pass over the samples."""
+    """Return each fold's sums over all the other rows, from one pass over
+    the samples.
+    """
     parts = [problem.sums(part) for part in folds.parts]
     total = {name: sum(part[name] for part in parts) for name in parts[0]}
     unsplit: Sums = {}

@@ -18,13 +18,14 @@ from fire_is._ratio.paper.equation import FredholmEquation
 from fire_is._ratio.paper.filters import filter_factors, split_filter
 from fire_is._ratio.samples import BLOCK_ROWS, Samples
 
-_SMALLEST_EIGENVALUE = 1e-14  # of the largest of K_H's; below is rounding error
+# Under this share of K_H's largest, an eigenvalue is rounding error.
+_SMALLEST_EIGENVALUE = 1e-14
 
 
 def solve_exact(
     equation: FredholmEquation, samples: Samples, level: float
 ) -> KernelExpansion:
-    """f, for a squared loss."""
+    """Return f, for a squared loss."""
     if equation.diagonalises_with_kernel:
         v = _solve_with_one_kernel(equation, samples, level)
     else:
@@ -33,7 +34,7 @@ def solve_exact(
 
 
 def right_side(equation: FredholmEquation, samples: Samples, x: Array) -> Array:
-    """K_q 1 (Type I), K'_q 1 (Type 1.5) or q (Type II) at the rows `x`.
+    """Return K_q 1 (Type I), K'_q 1 (Type 1.5) or q (Type II) at the rows `x`.
 
     Type II knows q at the rows from p alone, so `x` must then be those.
     """
@@ -48,7 +49,9 @@ def right_side(equation: FredholmEquation, samples: Samples, x: Array) -> Array:
 def _solve_with_one_kernel(
     equation: FredholmEquation, samples: Samples, level: float
 ) -> Array:
-    """v when k_H is k, so that K_H = n K_pp. With K_pp = Q Λ Qᵀ and φ the filter,
+    """Return v when k_H is k, so that K_H = n K_pp.
+
+    With K_pp = Q Λ Qᵀ and φ the filter,
 
     v = Q φ(Λ³) Λ Qᵀ b / n      for L2(p): the end of section 3.3, Eq. 20 and 21
     v = Q φ(Λ²) Qᵀ b / n        for the RKHS loss: Eq. 15
@@ -68,7 +71,9 @@ def _solve_with_one_kernel(
 
 
 def _solve_general(equation: FredholmEquation, samples: Samples, level: float) -> Array:
-    """v = φ(M K_H) c. For Tikhonov's φ, that is (M K_H + λI)⁻¹ c: Eq. 12, 15 and 17.
+    """Return v = φ(M K_H) c.
+
+    For Tikhonov's φ, that is (M K_H + λI)⁻¹ c: Eq. 12, 15 and 17.
 
     Section 3.3.1 prints nλ there, but its own objective gives λ.
     """
@@ -87,7 +92,7 @@ def _solve_general(equation: FredholmEquation, samples: Samples, level: float) -
 def _quadratic_loss(
     equation: FredholmEquation, samples: Samples
 ) -> tuple[Array, Array]:
-    """M (n, n) and c (n,) of the loss fᵀ M f − 2 cᵀ f, for f at the rows from p.
+    """Return M (n, n) and c (n,) of the loss fᵀ M f − 2 cᵀ f, for f at the rows from p.
 
     The RKHS loss (Eq. 14) has M = K_pp / n and c = b / n. With b' the right side at
     the rows from q, the squared loss (Eq. 11, 13 and 16) has
@@ -113,7 +118,10 @@ def _quadratic_loss(
 def exact_absolute_loss_path(
     equation: FredholmEquation, samples: Samples, rows: Samples
 ) -> AbsoluteLossPath:
-    """For f in the span of k_H at all the rows from p. The loss is taken at `rows`."""
+    """Set up an absolute loss, for f in the span of k_H at all the rows from p.
+
+    The loss is taken at `rows`.
+    """
     basis = principal_basis(equation.rkhs_kernel, samples.p, _SMALLEST_EIGENVALUE)
     features = basis(samples.p)
     operator = KernelExpansion(equation.kernel, samples.p, features / len(features))

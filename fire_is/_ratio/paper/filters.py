@@ -17,12 +17,15 @@ from fire_is._numerics.arrays import Array
 # Cut-off works on cubes of the kernel's eigenvalues, and those under 1e-13 of the
 # largest are rounding error.
 _SMALLEST_INVERTIBLE = 1e-39
-_RATE_LIMITS = (1e-300, 1 - 1e-16)  # s / s₁ is a divisor, and 1 − s / s₁ has a log
-_SERIES_LIMIT = 1e-5  # of k s / s₁; below it, φ(s) − φ(0) would lose its digits
+# Here s / s₁ is a divisor, and 1 − s / s₁ has a logarithm.
+_RATE_LIMITS = (1e-300, 1 - 1e-16)
+_SERIES_LIMIT = 1e-5  # Where k s / s₁ is below this, φ(s) − φ(0) would lose its digits.
 
 
 def filter_factors(regularization: str, spectrum: Array, levels: Array) -> Array:
-    """φ: a row for each s of the descending `spectrum`, a column for each λ or k."""
+    """Return φ for each s of the descending `spectrum` (rows) and each λ or k
+    (columns).
+    """
     s = spectrum[:, None]
     if regularization == "tikhonov":
         return 1 / (s + levels)
@@ -37,7 +40,7 @@ def filter_factors(regularization: str, spectrum: Array, levels: Array) -> Array
 def split_filter(
     regularization: str, spectrum: Array, level: float
 ) -> tuple[float, Array]:
-    """φ(0) and ψ(s), where φ(s) = φ(0) + s ψ(s). Cut-off has no such form."""
+    """Return φ(0) and ψ(s), where φ(s) = φ(0) + s ψ(s). Cut-off has no such form."""
     if regularization == "tikhonov":
         return 1 / level, -1 / (level * (spectrum + level))
     steps = level

@@ -9,7 +9,7 @@ from fire_is._numerics.weights import random_rows
 from fire_is._ratio.dependence import N_FOLDS, fold_labels
 from fire_is._ratio.samples import Samples
 
-_MAX_ROWS = 20_000  # of each sample; more cost time, and hardly change the choice
+_MAX_ROWS = 20_000  # More rows of each sample cost time, and hardly change the choice.
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class SampleFolds:
 
 
 def split_folds(samples: Samples, tuning: str, rng: np.random.Generator) -> SampleFolds:
-    """`tuning` is the option of that name."""
+    """Split the samples into folds, as the option `tuning` says."""
     p_folds = _rows_by_fold(samples.p, rng)
     if samples.q is None:
         return SampleFolds([samples.take(rows, None) for rows in p_folds])

@@ -12,8 +12,8 @@ from fire_is._numerics.kernels import median_squared_distance
 from fire_is._numerics.weights import random_rows
 from fire_is._ratio.samples import Samples
 
-_N_WIDTHS = 10  # as in the paper
-_NEIGHBOURS = 10  # as in the paper
+_N_WIDTHS = 10  # The paper uses so many.
+_NEIGHBOURS = 10  # The paper uses so many.
 
 # The paper's λ, taken as levels, that is, for kernels that peak at 1. For kernels that
 # integrate to 1, each of them would make f zero on the paper's own data.
@@ -24,22 +24,24 @@ PAPER_LEVELS = np.logspace(-5, -10, 6)
 # only narrow kernels are of use to it.
 _TYPE_ONE_WIDTHS = (1 / 8, 4)
 _TYPE_TWO_WIDTHS = (1 / 30, 1 / 3)
-_MAX_WIDTH_RATIO = 4000  # which keeps each width within 2.5 times the last
-_ROWS_FOR_DISTANCES = 600  # enough for a median
-_ROWS_FOR_MEAN_DISTANCE = 2000  # enough for a mean, which outliers sway
+_MAX_WIDTH_RATIO = 4000  # This keeps each width within 2.5 times the last.
+_ROWS_FOR_DISTANCES = 600  # These are enough for a median.
+_ROWS_FOR_MEAN_DISTANCE = 2000  # These are enough for a mean, which outliers sway.
 
 # Our levels span 13 decades below the top of the spectrum, at two a decade. Further
 # down, the eigenvalues are rounding error.
 _N_LEVELS = 27
 _TIKHONOV_LEVELS = np.logspace(-1, -14, _N_LEVELS)
-_STEP_COUNTS = np.round(np.logspace(1, 14, _N_LEVELS))  # k steps act as a λ of 1/k
-_SMALLEST_SPECTRUM = 1e-200  # keeps the levels positive if the kernel matrix is zero
+# Taking k steps acts as a λ of 1/k.
+_STEP_COUNTS = np.round(np.logspace(1, 14, _N_LEVELS))
+# This keeps the levels positive if the kernel matrix is zero.
+_SMALLEST_SPECTRUM = 1e-200
 # Each level of an absolute loss costs a solve of its own, so there is one a decade.
 _ABSOLUTE_LOSS_LEVELS = np.logspace(-1, -10, 10)
 
 
 def width_grid(samples: Samples, tuning: str, rng: np.random.Generator) -> Array:
-    """Values of the variance t, from narrow to wide; `tuning` is that option."""
+    """Return values of the variance t, from narrow to wide; `tuning` is that option."""
     if tuning == "paper":
         return _mean_neighbour_distance(samples.p, rng) * 2.0 ** np.arange(_N_WIDTHS)
     x = np.unique(random_rows(samples.p, _ROWS_FOR_DISTANCES, rng), axis=0)
@@ -51,7 +53,9 @@ def width_grid(samples: Samples, tuning: str, rng: np.random.Generator) -> Array
 
 
 def level_grid(regularization: str, spectrum: Array) -> Array:
-    """Our levels for a squared loss, strongest first; `spectrum` is descending."""
+    """Return our levels for a squared loss, strongest first; `spectrum`
+    is descending.
+    """
     if regularization == "tikhonov":
         return max(spectrum[0], _SMALLEST_SPECTRUM) * _TIKHONOV_LEVELS
     if regularization == "cutoff":
@@ -60,12 +64,12 @@ def level_grid(regularization: str, spectrum: Array) -> Array:
 
 
 def absolute_loss_level_grid(strongest_level: float) -> Array:
-    """Our levels for the L1 and ε-insensitive losses, strongest first."""
+    """Return our levels for the L1 and ε-insensitive losses, strongest first."""
     return max(strongest_level, _SMALLEST_SPECTRUM) * _ABSOLUTE_LOSS_LEVELS
 
 
 def _mean_neighbour_distance(x: Array, rng: np.random.Generator) -> float:
-    """The paper's t₀. It is a distance, as printed, although t is a variance."""
+    """Return the paper's t₀. It is a distance, as printed, although t is a variance."""
     distinct = np.unique(x, axis=0)
     # Each row finds itself first.
     finder = NearestNeighbors(n_neighbors=min(_NEIGHBOURS + 1, len(distinct)))

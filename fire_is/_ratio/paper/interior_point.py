@@ -25,25 +25,28 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fire_is._numerics.arrays import Array
 
-_MAX_STEPS = 100  # 10 to 40 are usual
-_STEP_SHARE = 0.99  # of the way to the boundary, so that the point stays inside
-_ROUNDING_GAP = 1e-14  # of the loss at w = 0; a smaller duality gap is rounding error
-_JITTER = 1e-13  # on the diagonal, where rounding could leave the matrix indefinite
-_SIGNS = np.array([[1.0], [-1.0]])  # of a row's two hinges
+_MAX_STEPS = 100  # From 10 to 40 are usual.
+# A step goes this share of the way to the boundary, so that the point stays inside.
+_STEP_SHARE = 0.99
+# A duality gap under this share of the loss at w = 0 is rounding error.
+_ROUNDING_GAP = 1e-14
+# This goes on the diagonal, where rounding could leave the matrix indefinite.
+_JITTER = 1e-13
+_SIGNS = np.array([[1.0], [-1.0]])  # These are the signs of a row's two hinges.
 
 
 @dataclass(frozen=True)
 class Regression:
     """The problem above, but for its penalty."""
 
-    design: Array  # a, of shape (n, r)
-    target: Array  # b, of shape (n,)
-    shares: Array  # of shape (n,); positive, with a sum of 1
+    design: Array  # This is a, of shape (n, r).
+    target: Array  # This is b, of shape (n,).
+    shares: Array  # These (n,) shares are positive, with a sum of 1.
     epsilon: float
 
     @property
     def mean_target(self) -> float:
-        """The mean of |b|, which is the problem's scale."""
+        """Return the mean of |b|, which is the problem's scale."""
         return float(self.shares @ np.abs(self.target))
 
 
@@ -51,12 +54,14 @@ class _Point(NamedTuple):
     """An iterate, or a step from one. The two halves of `primal` pair with `dual`'s."""
 
     w: Array  # (r,)
-    primal: Array  # (2, 2, n): each hinge's slack, then its loss
-    dual: Array  # (2, 2, n): each hinge's α, then its c − α
+    primal: Array  # This is each hinge's slack, then its loss, in shape (2, 2, n).
+    dual: Array  # This is each hinge's α, then its c − α, in shape (2, 2, n).
 
     @property
     def gap(self) -> float:
-        """The duality gap, which bounds the objective's excess over its minimum."""
+        """Return the duality gap, which bounds the objective's excess over
+        its minimum.
+        """
         return float(np.vdot(self.primal, self.dual))
 
     def moved(self, step: "_Point", share: float) -> "_Point":
@@ -67,7 +72,7 @@ class _Point(NamedTuple):
 
 
 def minimise(problem: Regression, penalty: float, tolerance: float) -> Array:
-    """The best w, of shape (r,), to within `tolerance` times its own length."""
+    """Return the best w, of shape (r,), to within `tolerance` times its own length."""
     if np.abs(problem.target).max() <= problem.epsilon:
         return np.zeros(problem.design.shape[1])
     point = _start(problem)
@@ -77,7 +82,7 @@ def minimise(problem: Regression, penalty: float, tolerance: float) -> Array:
         # aim. That step also tells the second-order term which Newton's leaves out.
         trial = step_towards(np.zeros_like(point.dual))
         gain = point.moved(trial, 1.0).gap / point.gap
-        aim = gain**3 * point.gap * problem.shares / 4  # a row has four products
+        aim = gain**3 * point.gap * problem.shares / 4  # A row has four products.
         point = point.moved(step_towards(aim - trial.primal * trial.dual), _STEP_SHARE)
         # The objective exceeds its minimum by at least penalty |w − best w|².
         enough = tolerance**2 * penalty * (point.w @ point.w)
@@ -90,7 +95,9 @@ def minimise(problem: Regression, penalty: float, tolerance: float) -> Array:
 
 
 def _start(problem: Regression) -> _Point:
-    """A point that meets the two linear conditions, as every later one then does."""
+    """Return a point that meets the two linear conditions, as every later one then
+    does.
+    """
     offsets = _SIGNS * problem.target - problem.epsilon
     loss = np.maximum(offsets, 0) + problem.mean_target
     primal = np.stack([loss - offsets, loss])
@@ -101,7 +108,9 @@ def _start(problem: Regression) -> _Point:
 def _newton_steps(
     problem: Regression, penalty: float, point: _Point
 ) -> Callable[[Array], _Point]:
-    """A function from the products wanted of primal and dual to the step for them."""
+    """Return a function from the products wanted of primal and dual to the step for
+    them.
+    """
     design = problem.design
     slack, loss = point.primal
     alpha, rest = point.dual

@@ -33,12 +33,13 @@ class Path:
     """The solution for every level of regularisation, from one decomposition."""
 
     regularization: str
-    spectrum: Array  # (r,), of the normal equations Aᵀ W A w = Aᵀ g
-    basis: KernelExpansion  # the function that each eigenvector stands for
-    projections: Array  # (r,): Aᵀ g on each eigenvector
+    # This is the (r,) spectrum of the normal equations Aᵀ W A w = Aᵀ g.
+    spectrum: Array
+    basis: KernelExpansion  # This is the function that each eigenvector stands for.
+    projections: Array  # This is Aᵀ g on each eigenvector, in shape (r,).
 
     def ratios(self, levels: Array) -> KernelExpansion:
-        """f, with a column for each level."""
+        """Return f, with a column for each level."""
         factors = filter_factors(self.regularization, self.spectrum, levels)
         return self.basis.combined(factors * self.projections[:, None])
 
@@ -63,7 +64,10 @@ class ReducedProblem:
         }
 
     def sums(self, samples: Samples) -> Sums:
-        """All that `path` needs. They add over rows, so all folds cost one pass."""
+        """Return all that `path` needs.
+
+        They add over rows, so all folds cost one pass.
+        """
         total: Sums = {}
         for side, x in (("p", samples.p), ("q", samples.q)):
             if x is None:
@@ -75,7 +79,7 @@ class ReducedProblem:
         return total
 
     def path(self, sums: Sums) -> Path:
-        """For a squared loss."""
+        """Return the solution at any level, for a squared loss."""
         equation = self.equation
         metric, target = self._loss(sums)
         operator = sums["operator"] / sums["p_rows"]
@@ -95,7 +99,7 @@ class ReducedProblem:
         return replace(solutions, coefficients=solutions.coefficients[:, 0])
 
     def absolute_loss_path(self, sums: Sums, rows: Samples) -> AbsoluteLossPath:
-        """The two sides come from `sums`, and the loss is taken at `rows`."""
+        """Set up an absolute loss, with its two sides from `sums`, taken at `rows`."""
         equation = self.equation
         operator = sums["operator"] / sums["p_rows"]
 
@@ -109,18 +113,20 @@ class ReducedProblem:
         return absolute_loss_path(equation, rows, basis, sides)
 
     def _embedding(self, sums: Sums) -> Array:
-        """The coordinates of K'_q 1 in the features of k'."""
+        """Return the coordinates of K'_q 1 in the features of k'."""
         return sums["embedding"] * self.equation.target_factor / sums["q_rows"]
 
     def _block_sums(self, side: str, x: Array, values: Array | None) -> Sums:
-        """For some rows `x` of one sample, whose `side` is "p" or "q"."""
+        """Return the sums for some rows `x` of one sample, whose `side` is "p"
+        or "q".
+        """
         equation = self.equation
         sums = {f"{side}_rows": np.array(float(len(x)))}
         if side == "q":
             basis = self.bases[equation.target_kernel]
             kernel_sums = basis.kernel(x, basis.centres).sum(axis=0)
             sums["embedding"] = kernel_sums @ basis.coefficients
-            if equation.gamma == 1:  # no loss is taken at these rows
+            if equation.gamma == 1:  # No loss is taken at these rows.
                 return sums
         features = {kernel: basis(x) for kernel, basis in self.bases.items()}
         own = features[equation.kernel]
@@ -134,7 +140,9 @@ class ReducedProblem:
         return sums
 
     def _loss(self, sums: Sums) -> tuple[Array, Array]:
-        """W and g of the loss uᵀ W u − 2 gᵀ u, where u = A w stands for K_p f."""
+        """Return W and g of the loss uᵀ W u − 2 gᵀ u, where u = A w stands for
+        K_p f.
+        """
         equation = self.equation
         if "values" in sums:
             n = sums["p_rows"]

@@ -28,15 +28,17 @@ class Matched:
     """A model, and the columns that hold its variables."""
 
     model: Model
-    columns: dict[str, Array]  # the column names of each variable, in its shape
-    records: dict[str, Any]  # for `Draws.variables`
+    # These are the column names of each variable, in its shape.
+    columns: dict[str, Array]
+    records: dict[str, Any]  # These are the entries for `Draws.variables`.
     # The source's columns of each variable that now has other elements.
     outdated: dict[str, list[str]]
-    lacking: dict[str, list[str]]  # the columns of free variables that the source lacks
+    # These are the columns of free variables that the source lacks.
+    lacking: dict[str, list[str]]
 
     @property
     def names(self) -> list[str]:
-        """Of the columns of all the variables, free and deterministic."""
+        """Return the column names of all the variables, free and deterministic."""
         return self._names_of(self.columns)
 
     @property
@@ -48,7 +50,10 @@ class Matched:
 
 
 def match_columns(source: Draws, model: Model, may_lack: bool = False) -> Matched:
-    """The names are those of `source`, wherever it has the variable."""
+    """Find the columns of each of the model's variables.
+
+    The names are those of `source`, wherever it has the variable.
+    """
     available = flat_names(source)
     layout = layout_of(available, source.variables)
     names = np.array(available)
@@ -112,7 +117,9 @@ def _axes(name: str, variable: Variable) -> list[Axis]:
 def _spelt_out(
     name: str, variable: Variable, available: list[str]
 ) -> dict[str, Any] | None:
-    """The record of a table's columns such as `m[a, 2020]`, if the model names axes."""
+    """Return the record of a table's columns such as `m[a, 2020]`, if the model names
+    axes.
+    """
     if not variable.axes:
         return None
     cuts = len(variable.shape) - 1
@@ -132,7 +139,7 @@ def _spelt_out(
 def _in_order_of(
     variable: Variable, axes: list[Axis], names: Array, record: Any
 ) -> tuple[Array, list[Axis]] | None:
-    """`names` arranged as the model has its `axes`. None if they are other elements.
+    """Return `names` in the order of the model's `axes`, or None if they differ.
 
     The axes come back too, with the labels of `record` where the model has none.
     """
@@ -164,7 +171,9 @@ def _in_order_of(
 
 
 def _order(theirs: Axis, ours: Axis) -> list[int] | None:
-    """Where the draws have each of the model's labels. None if they have others."""
+    """Return where the draws have each of the model's labels, or None if
+    they differ.
+    """
     dim, labels, kind = theirs
     in_turn = list(range(len(labels)))
     texts = list(map(str, labels))
