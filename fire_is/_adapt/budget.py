@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._density.flow_mixture import GOOD_FIT
+from fire_is._density.flow_mixture import FINE_TOLERANCE, GOOD_FIT
 
 # Without a budget, flows stop after so many evaluations for each parameter, kept within
 # this range. That is about ten times what an easy target takes.
@@ -12,9 +12,8 @@ FLOW_LIMIT_PER_PARAMETER, FLOW_LIMITS = 2000, (60_000, 100_000)
 # Chains stop after about the evaluations of a new run of NUTS, or sooner if the points
 # would hold more than so many coordinates.
 CHAIN_LIMIT, MOST_CHAIN_COORDINATES = 200_000, 300_000_000
-# These are nats of misfit. The first adds 0.25% to the variance of importance weights.
-# A small budget may end in a surrogate, which has no sampling error to hide a misfit.
-TOLERANCE, FINE_TOLERANCE, SMALL_BUDGET = 0.05, 0.01, 2000
+TOLERANCE = 0.05  # This misfit adds 0.25% to the variance of importance weights.
+SMALL_BUDGET = 2000  # A run on so few evaluations may end in a surrogate.
 LEAST_CHAIN_BUDGET = 4000  # about twenty Hamiltonian moves, half of them to warm up
 LEFTOVER_SHARE = 0.02  # of the budget; so few points would not change the answer
 

@@ -10,18 +10,18 @@ from fire_is._numerics.mixture import Mixture
 from fire_is._numerics.mixture_fit import MOST_COMPONENTS, fit_mixture
 from fire_is._numerics.weights import kish_size
 
-# Nats by which the density must dip between two components of separate modes. One flow
-# can span a shallower dip.
+# Two components are separate modes if the density dips by so many nats between them.
+# One flow can span a shallower dip.
 VALLEY = 2.5
-SHALLOWEST_VALLEY = 0.1  # nats; two flows with less between them are on one peak
-# Nats a point. Chains that stay in separate modes seem worth few draws, yet a component
-# that gains this much is real.
+SHALLOWEST_VALLEY = 0.1  # Two flows with a smaller dip between them are on one peak.
+# Chains that stay in separate modes seem worth few draws, yet a component that gains so
+# many nats for each point is real.
 SURE_GAIN = 0.3
-LINE_POINTS = 21  # between two peaks; a valley is wider than a twentieth of the way
+LINE_POINTS = 21  # A valley is wider than a twentieth of the way between two peaks.
 
 
 def fewest_for_gaussian(dimension: int) -> int:
-    """Points: twice as many as make a covariance that is not singular, and a few."""
+    """Return about twice the points that a covariance needs not to be singular."""
     return 2 * dimension + 4
 
 
@@ -33,7 +33,7 @@ def clusters(
     most: int = MOST_COMPONENTS,
     angles: Angles = (),
 ) -> tuple[Array, Array]:
-    """The mass of each of (n, d) points in each mode, and in each component.
+    """Return the mass of each of (n, d) points in each mode, and in each component.
 
     `mass` is (n,) and sums to 1. The results are (modes, n) and (components, n).
     Components are halved while they are fewer than `most`.
@@ -51,19 +51,19 @@ def clusters(
 
 
 def is_one_peak(flow: Flow, other: Flow) -> bool:
-    """Whether no valley would lie between the two, if they were equally heavy."""
+    """Return whether no valley would lie between two flows of equal mass."""
     here, there = flow.centre, other.centre
     for at in flow.outer.angles:
         there[at] = about(there[at], here[at], flow.outer.bounds[at])
     line = np.linspace(here, there, LINE_POINTS)
-    heights = np.logaddexp(flow.log_density(line), other.log_density(line))
-    rising = np.maximum.accumulate(heights)
-    falling = np.maximum.accumulate(heights[::-1])[::-1]
-    return bool((np.minimum(rising, falling) - heights).max() < SHALLOWEST_VALLEY)
+    log_density = np.logaddexp(flow.log_density(line), other.log_density(line))
+    rising = np.maximum.accumulate(log_density)
+    falling = np.maximum.accumulate(log_density[::-1])[::-1]
+    return bool((np.minimum(rising, falling) - log_density).max() < SHALLOWEST_VALLEY)
 
 
 def _members(labels: Array, mass: Array, fewest: int) -> Array:
-    """(k, n) the mass in each cluster that has over `fewest` points."""
+    """Return each point's mass in each cluster that has over `fewest` points."""
     large = np.flatnonzero(np.bincount(labels) > fewest)
     if len(large) < 2:
         return np.array([mass])
@@ -71,9 +71,9 @@ def _members(labels: Array, mass: Array, fewest: int) -> Array:
 
 
 def _dips(mixture: Mixture) -> Array:
-    """(k, k) nats by which the density between two means falls below that at either."""
+    """Return the nats by which the density dips between each pair of the means."""
     k, d = mixture.means.shape
     along = np.linspace(0, 1, LINE_POINTS)[:, None, None, None]
     lines = mixture.means[:, None] * along + mixture.means[None] * (1 - along)
-    heights = mixture.log_density(lines.reshape(-1, d)).reshape(-1, k, k)
-    return np.minimum(heights[0], heights[-1]) - heights.min(axis=0)
+    log_density = mixture.log_density(lines.reshape(-1, d)).reshape(-1, k, k)
+    return np.minimum(log_density[0], log_density[-1]) - log_density.min(axis=0)

@@ -15,23 +15,25 @@ from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import kish_size, subsample, weighted_quantiles
 
-# The larger of these is fitted. The fit only places points and features, and is never
-# the denominator of a weight, so it may be rough.
+# The larger of these numbers of draws is fitted. The fit only places points and
+# features, and is never the denominator of a weight, so it may be rough.
 FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER = 1500, 100
-CYCLES_FOR_DRAWS = 2  # of adding terms to a flow
-DENSITY_GAIN = 2  # correlated draws say about twice as much of a density as of a mean
-STRAY_SHARE = 0.02  # of the draws at either end, which may be burn-in
-FARTHEST_DRAW = 4.0  # times the range of the rest: 16 standard deviations of a normal
+CYCLES_FOR_DRAWS = 2  # Terms are added to a flow so many times.
+DENSITY_GAIN = 2  # Correlated draws say about twice as much of a density as of a mean.
+STRAY_SHARE = 0.02  # This share of the draws at either end may be burn-in.
+# A draw is stray beyond so many times the range of the rest, which is 16 standard
+# deviations of a normal.
+FARTHEST_DRAW = 4.0
 
 
-@np.errstate(all="ignore")  # far points overflow, and then have no density
+@np.errstate(all="ignore")  # Far points overflow, and then have no density.
 def fit_to_draws(
     rows: Rows, bounds: Array, rng: np.random.Generator, angles: Angles = ()
 ) -> FlowMixture:
-    """A flow for each mode of the rows, within the (d, 2) bounds."""
+    """Cluster the draws into modes, and fit a flow to each within (d, 2) bounds."""
     count = max(FITTED_DRAWS, FITTED_DRAWS_PER_PARAMETER * len(bounds))
-    chosen, chances = subsample(rows.mass, count, rng)
-    mass = rows.mass[chosen] / chances
+    chosen, inclusion = subsample(rows.mass, count, rng)
+    mass = rows.mass[chosen] / inclusion
     near = is_not_stray(np.delete(rows.x[chosen], angles, axis=1), mass)
     x = off_the_bounds(rows.x[chosen[near]], bounds)
     mass = mass[near] / mass[near].sum()
@@ -46,14 +48,17 @@ def fit_to_draws(
 
 
 def gaussian_fit(x: Array, mass: Array, bounds: Array, angles: Angles = ()) -> Fit:
-    """With the moments and the total of (n,) `mass` on (n, d) points."""
+    """Return a Gaussian flow with the moments and total of `mass` on (n, d) points."""
     own = mass > 0
     flow = Flow.gaussian(x[own], mass[own] / mass.sum(), bounds, angles)
     return replace(Fit.starting_at(flow), log_mass=float(np.log(mass.sum())))
 
 
 def off_the_bounds(x: Array, bounds: Array) -> Array:
-    """A draw that was rounded or clipped onto a bound has no density in a flow."""
+    """Move draws that lie on a bound halfway to the nearest draw inside it.
+
+    A draw that was rounded or clipped onto a bound would have no density in a flow.
+    """
     is_on_bound = (x <= bounds[:, 0]) | (x >= bounds[:, 1])
     if not is_on_bound.any():
         return x
@@ -67,7 +72,10 @@ def off_the_bounds(x: Array, bounds: Array) -> Array:
 
 
 def is_not_stray(x: Array, mass: Array) -> Array:
-    """(n,) Burn-in and stuck walkers are few, but could alone set the covariance."""
+    """Return which of the weighted (n, d) points are not gross outliers.
+
+    Burn-in and stuck walkers are few, but could alone set the covariance.
+    """
     if not x.size:
         return np.ones(len(x), bool)
     lower, upper = weighted_quantiles(x, mass, np.array([STRAY_SHARE, 1 - STRAY_SHARE]))

@@ -1,10 +1,13 @@
-"""A mode that the density lacks, from its foot in the target's values.
+"""Inferring a mode that the density lacks from its tail in the target's values.
 
-Another mode only adds to the target, and most at the points that lie toward it. So a
-copy of the nearest flow is put beyond the point that the density explains least, and
-its place, width and height are fitted to the residuals. The flows may already have
-bent toward it, so what they could explain is projected out (variable projection,
-https://doi.org/10.1137/0710036).
+Another mode only adds to the target q, and most at the points that lie toward it. So a
+copy of the nearest flow is put beyond the point where log q − log r is most unusual for
+the fit r, and its place, width and height are fitted to the residuals. The flows may
+already have bent toward it, so what they could explain is projected out (variable
+projection, https://doi.org/10.1137/0710036).
+
+This serves where an optimiser cannot: from stored values alone, on tiny budgets, and in
+the last rounds.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +20,7 @@ from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.jacobian import Jacobian
-from fire_is._density.flow_mixture import FlowMixture, Mode
+from fire_is._density.flow_mixture import CLOSEST_FIT, MOST_MODES, FlowMixture, Mode
 from fire_is._density.refit import refit_flows
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
@@ -30,31 +33,36 @@ from fire_is._numerics.weights import (
     weighted_quantiles,
 )
 
-MOST_MODES = 24  # each is refitted in every round
-# Of the residuals in the core, in nats. Single precision can leave the least, and
-# beside the most, no point stands out.
+# The residuals in the bulk have a spread in this range, in nats. Single precision can
+# leave the least, and beside the most no point stands out.
 CORE_SPREADS = (0.003, 0.5)
-STANDS_OUT = 6.0  # expected residuals; normal noise gets there once in 10⁹ points
-SEARCHED_POINTS = 1200  # half with the highest residuals, which hold all of a foot
-# Of a prior about the first guess.
+STANDS_OUT = 6.0  # Normal noise is so many times its expected size once in 10⁹ points.
+# Half are those with the highest residuals, which hold the tail.
+SEARCHED_POINTS = 1200
+# These are the standard deviations of a prior about the first guess.
 PLACE_SD, LOG_WIDTH_SD, LOG_HEIGHT_SD = 1.0, 0.3, 10.0
-CORE_SHARE = 0.6  # of the points; a foot seldom reaches so far in
-EXACT_CORE = 0.02  # nats of misfit; a skewed or curved target leaves more
-FOOT_STEPS = 30  # a true foot is fitted in about ten
+# Another mode's tail seldom reaches this innermost share of the points.
+CORE_SHARE = 0.6
+MOST_STEPS = 30  # A true mode is fitted in about ten steps.
 
 
 @dataclass(frozen=True, eq=False)
-class Lead:
-    """A density with one more mode, and how well that mode explains the values."""
+class HiddenMode:
+    """A `density` whose first mode is new, and how well that explains the values.
+
+    `gain` is the fall in the sum of squared standardised residuals, and `explained` is
+    that fall as a share of the sum over the large ones. `row` is the index of the point
+    that stood out most.
+    """
 
     density: FlowMixture
-    gain: float  # the fall in the sum of squared residuals, each over its expected size
-    explained: float  # that fall, over the sum at the points that stood out
-    row: int  # of the values, the one that stood out most
+    gain: float
+    explained: float
+    row: int
 
 
-def find_lead(density: FlowMixture, values: Values) -> Lead | None:
-    """None if no point lies far enough above the density."""
+def find_hidden_mode(density: FlowMixture, values: Values) -> HiddenMode | None:
+    """Fit one more mode to the residuals, or return None if no point stands out."""
     found = _residuals(density, values)
     if found is None or len(density.modes) >= MOST_MODES:
         return None
@@ -66,22 +74,27 @@ def find_lead(density: FlowMixture, values: Values) -> Lead | None:
     half = max(SEARCHED_POINTS, 3 * density.parameters) // 2
     used = np.r_[order[:half], order[half :: len(order) // half + 1]]
     nearest = density.modes[density.log_by_mode(values)[:, used[0]].argmax()]
-    foot = _Foot(density, nearest.fit.flow, values[used], gaps[used], scales[used])
+    regression = _TailRegression(
+        density, nearest.fit.flow, values[used], gaps[used], scales[used]
+    )
     try:
         fitted = least_squares(
-            foot.misses, foot.first_guess, foot.slopes, max_nfev=FOOT_STEPS
+            regression.residuals,
+            regression.first_guess,
+            regression.jacobian,
+            max_nfev=MOST_STEPS,
         )
-    except ValueError:  # some points are so far out that the flow overflows there
+    except ValueError:  # Some points are so far out that the flow overflows there.
         return None
-    before = foot.project(scores[used].clip(-STANDS_OUT))
+    before = regression.project(scores[used].clip(-STANDS_OUT))
     gain = float(before @ before - 2 * fitted.cost)
     outstanding = np.sum(before[before > STANDS_OUT / 2] ** 2)
     others = (
         replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass + level))
         for mode in density.modes
     )
-    modes = (Mode(foot.as_fit(fitted.x), is_candidate=True), *others)
-    return Lead(
+    modes = (Mode(regression.as_fit(fitted.x), is_candidate=True), *others)
+    return HiddenMode(
         replace(density, modes=modes), gain, gain / (outstanding + TINY), int(used[0])
     )
 
@@ -89,23 +102,24 @@ def find_lead(density: FlowMixture, values: Values) -> Lead | None:
 def core_fit(
     start: FlowMixture, values: Values, rng: np.random.Generator
 ) -> FlowMixture | None:
-    """`start`, with no new terms, on the inner points; if that is all but exact.
+    """Refit `start` to the inner points with no new terms, or return None if inexact.
 
-    On few points a flow bends toward the foot of a mode, or is torn by it. The foot
-    then stands out only from such a fit.
+    On few points a flexible flow bends toward another mode's tail, or is torn by it.
+    That tail then stands out only from such a plain fit.
     """
-    heights = start.log_density(values)
-    inner = values[heights >= np.quantile(heights, 1 - CORE_SHARE)]
+    log_start = start.log_density(values)
+    inner = values[log_start >= np.quantile(log_start, 1 - CORE_SHARE)]
     core = refit_flows(start, inner, rng, cycles=0)
-    return core if core.misfit < EXACT_CORE else None
+    return core if core.misfit < CLOSEST_FIT else None
 
 
 def _residuals(
     density: FlowMixture, values: Values
 ) -> tuple[float, Array, Array] | None:
-    """The typical log q/r in the core; (n,) residuals about it; their expected sizes.
+    """Return the median log q/r, the residuals about it, and their expected sizes.
 
-    None if the core is fitted too poorly, or on too few points, to compare with.
+    It returns None if the bulk is fitted too poorly, or on too few points, to compare
+    with.
     """
     d = values.dimension
     log_fit = log_sum_exp(density.log_by_mode(values))
@@ -119,7 +133,7 @@ def _residuals(
     spread = max((high - low) / 2, misfit / 3, CORE_SPREADS[0])
     if not spread < CORE_SPREADS[1] or kish_size(weights) < fewest_for_gaussian(d):
         return None
-    # A typical point of a normal lies d/2 nats below the peak. What a flow misses of
+    # A typical point of a normal lies d/2 nats below the peak. What a flow residuals of
     # the shape grows about as the cube of the radius.
     depths = (
         weighted_quantiles(log_fit, weights, np.array(0.5)) + level - values.log_target
@@ -128,11 +142,12 @@ def _residuals(
     return float(level), gaps - level, spread * squared_radii**1.5
 
 
-class _Foot:
-    """The regression of the residuals on a new mode, whose parameters are its place in
-    the base space of a `nearest` flow, its log width and its log height.
+class _TailRegression:
+    """A nonlinear regression of the residuals on one new Gaussian mode.
 
-    The first of the `values` stands out most.
+    Its parameters θ are the mode's place in the base space of the `nearest` flow, its
+    log width and its log height. The first of the `values` stands out most, `gaps` are
+    their residuals, and `scales` are the expected sizes of those.
     """
 
     def __init__(
@@ -166,27 +181,30 @@ class _Foot:
         self.first_guess = self._beyond_highest()
 
     def project(self, scaled: Array) -> Array:
-        """What the present flows cannot explain of (n,) or (n, k) scaled residuals."""
+        """Remove what the present flows could explain of standardised residuals."""
         return scaled - self._design.T @ self._system.solve(self._design @ scaled)
 
-    def misses(self, foot: Array) -> Array:
-        left = (self._gaps - np.logaddexp(0, self._log_odds(foot))) / self._scales
-        return np.r_[self.project(left), (foot - self.first_guess) / self._prior_sd]
+    def residuals(self, theta: Array) -> Array:
+        """Return the projected residuals at θ, followed by those of its prior."""
+        left = (self._gaps - np.logaddexp(0, self._log_odds(theta))) / self._scales
+        return np.r_[self.project(left), (theta - self.first_guess) / self._prior_sd]
 
-    def slopes(self, foot: Array) -> Array:
-        offsets = (self._z - foot[:-2]) * np.exp(-foot[-2])
-        by_foot = np.column_stack(
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivatives of `residuals` with respect to θ."""
+        offsets = (self._z - theta[:-2]) * np.exp(-theta[-2])
+        by_theta = np.column_stack(
             [
-                offsets * np.exp(-foot[-2]),
+                offsets * np.exp(-theta[-2]),
                 np.sum(offsets**2, axis=1),
                 np.ones(len(offsets)),
             ]
         )
-        by_foot *= (expit(self._log_odds(foot)) / self._scales)[:, None]
-        return np.vstack([-self.project(by_foot), np.diag(1 / self._prior_sd)])
+        by_theta *= (expit(self._log_odds(theta)) / self._scales)[:, None]
+        return np.vstack([-self.project(by_theta), np.diag(1 / self._prior_sd)])
 
-    def as_fit(self, foot: Array) -> Fit:
-        place, (log_width, log_height) = foot[:-2], foot[-2:]
+    def as_fit(self, theta: Array) -> Fit:
+        """Return the mode with parameters θ as a fitted flow."""
+        place, (log_width, log_height) = theta[:-2], theta[-2:]
         flow = replace(
             self._flow,
             offset=self._flow.offset + np.linalg.solve(self._flow.matrix, place),
@@ -195,17 +213,17 @@ class _Foot:
         log_mass = log_height + len(place) * (log_width + np.log(2 * np.pi) / 2)
         return replace(Fit.starting_at(flow), log_mass=float(log_mass))
 
-    def _log_odds(self, foot: Array) -> Array:
-        """(n,) of the new mode against the present density."""
-        squares = np.sum((self._z - foot[:-2]) ** 2, axis=1)
-        return foot[-1] - squares * np.exp(-2 * foot[-2]) / 2 + self._log_base
+    def _log_odds(self, theta: Array) -> Array:
+        """Return the log ratio of the new mode to the present density at each point."""
+        squares = np.sum((self._z - theta[:-2]) ** 2, axis=1)
+        return theta[-1] - squares * np.exp(-2 * theta[-2]) / 2 + self._log_base
 
     def _beyond_highest(self) -> Array:
-        """A mode that passes through the first point, and lies where its like point."""
+        """Guess a mode that explains the first point, amid the outliers on its side."""
         alike = self._z @ self._z[0] > self._z[0] @ self._z[0] / 3
-        pulls = alike * np.maximum(self._gaps / self._scales, 0) ** 2
-        foot = np.r_[pulls @ self._z / (pulls.sum() + TINY), 0, 0]
-        foot[-1] = (
-            self._gaps[0] + np.log(-np.expm1(-self._gaps[0])) - self._log_odds(foot)[0]
+        weights = alike * np.maximum(self._gaps / self._scales, 0) ** 2
+        theta = np.r_[weights @ self._z / (weights.sum() + TINY), 0, 0]
+        theta[-1] = (
+            self._gaps[0] + np.log(-np.expm1(-self._gaps[0])) - self._log_odds(theta)[0]
         )
-        return foot
+        return theta

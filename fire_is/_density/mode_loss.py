@@ -19,28 +19,34 @@ from fire_is._density.flow_mixture import (
 from fire_is._density.values import Values
 from fire_is._numerics.weights import kish_size, log_sum_exp, normalised, subsample
 
-# The larger of these is fitted. A regression on three points for each parameter adds
-# half to the variance of its residuals.
+# The larger of these numbers of points is fitted. A regression on three points for each
+# parameter adds half to the variance of its residuals.
 FITTED_POINTS, POINTS_PER_PARAMETER = 800, 3
-# Times as many, to tell the missing terms from a large residual: for a surrogate, and
-# for a proposal.
+# A rough fit takes so many times more, to tell the missing terms from a large residual.
+# The first is for a surrogate, and the second for a proposal.
 MORE_WHEN_ROUGH = (3, 2)
-POINTS_PER_ENTRY = 0.5  # of a large matrix; 150 parameters showed no skew on fewer
-EVEN_PRIORITY = 0.05  # spread over all points, so that the far tails keep a few
-LOWEST_POWER = 1e-8  # of the divergence: least squares on log q
-HIGHEST_POWER = 0.7  # short of 1, so that it heeds the tails too
-POWER_PRECISION = 0.05  # of its logarithm; the fit hardly depends on it
-LEAST_OWN_SHARE = 0.007  # of the flows' density, for a point to count toward a flow
-SURELY_INSIDE = 0.9  # the support's chance, above which it does not explain a zero
+# Beside a large matrix, other terms take so many points for each of its entries. A
+# target of 150 parameters showed no skew on fewer.
+POINTS_PER_ENTRY = 0.5
+# This is spread over all points, so that the far tails keep a few.
+EVEN_PRIORITY = 0.05
+LOWEST_POWER = 1e-8  # At this power, the divergence is least squares on log q.
+HIGHEST_POWER = 0.7  # It stays short of 1, so that the fit heeds the tails too.
+POWER_PRECISION = 0.05  # The fit hardly depends on the log of the power to within this.
+# A point counts toward a flow that has this share of its density.
+LEAST_OWN_SHARE = 0.007
+# The support does not explain a zero that is so likely to be inside.
+SURELY_INSIDE = 0.9
 
 
 def loss_of_mode(
     density: FlowMixture, index: int, values: Values, tolerance: float = 0.0
 ) -> DivergenceLoss | None:
-    """On the points nearest to mode `index`; None if the target is zero at them all.
+    """Return the loss on the points near mode `index`, or None if they are all zero.
 
-    So the mode moves by itself, however far below the others it starts. A misfit of
-    `tolerance` nats is not worth more terms.
+    Points are assigned as if the modes had equal mass, so that a mode moves by itself,
+    however far below the others it starts. A misfit of `tolerance` nats is not worth
+    more terms.
     """
     log_flows = density.log_flows(values)
     log_counts = log_flows[index] - log_sum_exp(log_flows)
@@ -66,19 +72,19 @@ def loss_of_mode(
 
 
 def fit_mode(fit: Fit, loss: DivergenceLoss, rng: np.random.Generator) -> Fit:
-    """The flow's terms by Gauss–Newton steps; and a large matrix apart."""
+    """Fit one flow by Gauss–Newton steps, and its matrix separately if it is large."""
     d = fit.flow.dimension
     is_apart = fits_matrix_apart(d, len(loss.x))
     fit = fit.with_matrix_active(not is_apart)
     is_rough = fit.misfit > max(GOOD_FIT, WORTH_MORE_WORK * loss.tolerance)
-    # A rough flow that only proposes points need not be thorough, least of all beside
-    # others, each of which has only a part of the shape to find.
-    only_proposes, is_part = loss.tolerance > CLOSEST_FIT, loss.log_rest is not None
-    is_hasty = is_rough and only_proposes and is_part
-    margin = MORE_WHEN_ROUGH[int(only_proposes)] if is_rough and not is_hasty else 1
+    only_proposes = loss.tolerance > CLOSEST_FIT
+    if is_rough and only_proposes and loss.log_rest is not None and not is_apart:
+        # One of several rough flows has only a part of the shape to find. A thorough
+        # fit would take a third longer, and bring no better proposal.
+        return fit_flow(fit, focused(loss, fit.active.sum(), rng), cycles=1)
+    margin = MORE_WHEN_ROUGH[int(only_proposes)] if is_rough else 1
     if not is_apart:
-        cycles = 1 if is_hasty else 3
-        return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin), cycles)
+        return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin))
     if fit.misfit > USABLE_FIT:
         fit = fit_flow(fit, focused(loss, fit.active.sum(), rng), cycles=0)
     fit, held_out = fit_linear_part(fit, focused(loss, d * d, rng))
@@ -96,9 +102,9 @@ def fit_mode(fit: Fit, loss: DivergenceLoss, rng: np.random.Generator) -> Fit:
 def focused(
     loss: DivergenceLoss, parameters: int, rng: np.random.Generator, margin: int = 1
 ) -> DivergenceLoss:
-    """On no more points than so many `parameters` need, times a `margin`.
+    """Subsample the loss to `margin` times the points that so many `parameters` need.
 
-    Its power is the highest that leaves enough effective points.
+    Its power becomes the highest that leaves enough effective points.
     """
     enough = margin * POINTS_PER_PARAMETER * int(parameters)
     count = np.exp(loss.log_counts[np.isfinite(loss.log_target)]).sum()
@@ -108,12 +114,15 @@ def focused(
         return loss
     of_flow = loss.log_counts + loss.power * (loss.log_flow - loss.log_sampler)
     priority = normalised(loss.log_weights) + normalised(of_flow) / 2
-    chosen, chances = subsample(priority + EVEN_PRIORITY / len(loss.x), size, rng)
-    return replace(loss[chosen], log_counts=loss.log_counts[chosen] - np.log(chances))
+    chosen, inclusion = subsample(priority + EVEN_PRIORITY / len(loss.x), size, rng)
+    return replace(loss[chosen], log_counts=loss.log_counts[chosen] - np.log(inclusion))
 
 
 def _highest_power(loss: DivergenceLoss, effective_points: float) -> float:
+    """Return the highest power at which the weights keep this effective size."""
+
     def surplus(log_power: float) -> float:
+        """Return the effective points to spare at this power."""
         log_weights = replace(loss, power=np.exp(log_power)).log_weights
         return kish_size(normalised(log_weights)) - effective_points
 

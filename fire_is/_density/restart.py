@@ -14,16 +14,25 @@ from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
 from fire_is._density.flow_mixture import CLOSEST_FIT, WORTH_MORE_WORK, FlowMixture
 from fire_is._density.mode_loss import focused, loss_of_mode
 from fire_is._density.proposal import Proposal
-from fire_is._density.refit import MOST_CANDIDATE_REFITS, NEGLIGIBLE_SHARE, move_modes
+from fire_is._density.refit import MOST_CANDIDATE_REFITS, refit_modes
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
-from fire_is._numerics.weights import kish_size, log_sum_exp, subsample, truncated
+from fire_is._numerics.weights import (
+    NEGLIGIBLE_SHARE,
+    kish_size,
+    log_sum_exp,
+    subsample,
+    truncated,
+)
 
-CLEARLY_BETTER = 0.8  # times the misfit; a smaller gain may be noise
-CLUSTERED_POINTS = 3000  # more would find the same clusters, slowly
-MOST_PIECES = 4  # each is refitted in every round, and more seldom fit better
-AXES_POWER = 2.5  # of d; a skewed target of 65 parameters needed about that many points
-MOMENT_POINTS = 2048  # of a flow; they give a covariance that is good enough to start
+# A new fit must cut the misfit to this share, or its gain may be noise.
+CLEARLY_BETTER = 0.8
+CLUSTERED_POINTS = 3000  # More points would find the same clusters, slowly.
+MOST_PIECES = 4  # Each piece is refitted in every round, and more seldom fit better.
+# In many dimensions, new axes need about d to this power of points, as a skewed target
+# of 65 parameters did.
+AXES_POWER = 2.5
+MOMENT_POINTS = 2048  # So many draws of a flow give a covariance to start from.
 
 
 def best_of_restarts(
@@ -33,15 +42,15 @@ def best_of_restarts(
     rng: np.random.Generator,
     most_pieces: int = MOST_PIECES,
 ) -> FlowMixture:
-    """`density`, unless a fit from new Gaussians is clearly better.
+    """Fit again from new Gaussians, and return that fit if it is clearly better.
 
     The first try has one for each mode. If the fit is still poor, the second has one
     for each cluster of the weighted points, be that a mode or a piece of one.
     """
     if density.has_background:
-        return density  # clusters of the points would lose the faint peaks
+        return density  # Clusters of the points would lose the faint peaks.
     best, least = density, WORTH_MORE_WORK * max(tolerance, CLOSEST_FIT)
-    starts = partial(_one_for_each_mode), partial(split, most=most_pieces)
+    starts = partial(_one_for_each_mode), partial(split_into_clusters, most=most_pieces)
     for attempt, make_start in enumerate(starts, start=1):
         # Each further mode adds to the time that a better proposal must repay.
         others = (len(best.modes) - 1) * (tolerance > CLOSEST_FIT)
@@ -51,10 +60,10 @@ def best_of_restarts(
             continue
         if best.defensive_gaussian:
             start = start.within(best.modes[0].fit.flow.outer.bounds)
-        trial = move_modes(start, values, tolerance, rng)
+        trial = refit_modes(start, values, tolerance, rng)
         # A new shape needs a second pass to settle, which only a near miss deserves.
         if tolerance < trial.misfit < best.misfit / CLEARLY_BETTER**2:
-            trial = move_modes(trial, values, tolerance, rng)
+            trial = refit_modes(trial, values, tolerance, rng)
         best = trial if trial.misfit < CLEARLY_BETTER * best.misfit else best
     return best
 
@@ -62,6 +71,7 @@ def best_of_restarts(
 def _one_for_each_mode(
     density: FlowMixture, values: Values, rng: np.random.Generator
 ) -> FlowMixture | None:
+    """Replace each flow by a Gaussian, or return None if the points are too few."""
     d = values.dimension
     # With fewer points than parameters, two fits cannot be told apart; and in many
     # dimensions, more are needed to find new axes from a random start.
@@ -69,8 +79,8 @@ def _one_for_each_mode(
     if len(values) < len(density.modes) * fewest:
         return None
     for index, mode in enumerate(density.modes):
-        light = replace(mode.fit, flow=replace(mode.fit.flow, kurtosis=0.0))
-        x = Proposal.of(FlowMixture.of([light])).draw(max(MOMENT_POINTS, 20 * d), rng).x
+        own = Proposal.of(FlowMixture.of([mode.fit.with_normal_base()]))
+        x = own.draw(max(MOMENT_POINTS, 20 * d), rng).x
         if len(x) <= 2 * fewest_for_gaussian(d):
             return None
         mass = 1.0 * is_not_stray(np.delete(x, density.angles, axis=1), np.ones(len(x)))
@@ -78,14 +88,14 @@ def _one_for_each_mode(
         density = density.with_fit(index, replace(fit, log_mass=mode.fit.log_mass))
     if (~values.is_zero).sum() > len(density.modes) * (d + 4) ** 2:
         for index in range(len(density.modes)):
-            density = density.with_fit(index, _turned(density, index, values, rng))
+            density = density.with_fit(index, _rotated(density, index, values, rng))
     return density
 
 
-def _turned(
+def _rotated(
     density: FlowMixture, index: int, values: Values, rng: np.random.Generator
 ) -> Fit:
-    """A Gaussian mode, fitted, turned to its least Gaussian axes, and free to bend."""
+    """Fit a Gaussian mode, rotate it to its least Gaussian axes, and let those bend."""
     fit = density.modes[index].fit
     if (whole := loss_of_mode(density, index, values)) is None:
         return fit
@@ -95,23 +105,23 @@ def _turned(
         fit = fit_linear_part(fit, loss)[0]
     else:
         fit = fit_flow(fit, loss, cycles=0)
-    state = loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
+    assessment = loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
     z = np.nan_to_num(fit.flow.to_base(loss.x.T)[0].T).clip(-10, 10)
-    weights = state.own_weights / (state.own_weights.sum() + TINY)
-    axes = least_gaussian_axes(z, weights, state.residuals)
+    weights = assessment.own_weights / (assessment.own_weights.sum() + TINY)
+    axes = least_gaussian_axes(z, weights, assessment.residuals)
     turned = Fit.starting_at(replace(fit.flow, matrix=axes @ fit.flow.matrix))
     groups = ["inner"] if is_apart else ["inner", "rotation"]
     active = turned.active | turned.flow.layout.mask(*groups)
     return replace(turned, active=active, log_mass=fit.log_mass)
 
 
-def split(
+def split_into_clusters(
     density: FlowMixture,
     values: Values,
     rng: np.random.Generator,
     most: int = MOST_PIECES,
 ) -> FlowMixture | None:
-    """A Gaussian for each cluster of the points, if those outnumber the modes."""
+    """Return a Gaussian for each cluster of points, if those outnumber the modes."""
     x, mass = _weighted_points(values, rng)
     if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
         return None
@@ -128,13 +138,13 @@ def split(
 
 
 def _weighted_points(values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
-    """(n, d) of the points, and (n,) truncated weights that sum to 1."""
+    """Return a subsample of the points, and truncated weights that sum to 1."""
     count = int((~values.is_zero).sum())
-    # The heaviest are levelled: enough for a few clusters if that leaves two thirds of
-    # the points alone, and at least √n.
+    # At least √n weights are truncated, or enough for a few clusters if that leaves two
+    # thirds of the points alone.
     for_clusters = min(6 * fewest_for_gaussian(values.dimension), count // 3)
     weights = truncated(values.log_weights, max(for_clusters, int(np.sqrt(count)), 1))
-    chosen, chances = subsample(weights + TINY, CLUSTERED_POINTS, rng)
-    mass = weights[chosen] / chances
+    chosen, inclusion = subsample(weights + TINY, CLUSTERED_POINTS, rng)
+    mass = weights[chosen] / inclusion
     heavy = mass > NEGLIGIBLE_SHARE * mass.max()
     return values.x[chosen[heavy]], mass[heavy] / mass[heavy].sum()

@@ -10,45 +10,55 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 from fire_is._numerics.arrays import TINY, Array
-from fire_is._numerics.weights import normalised, subsample
+from fire_is._numerics.weights import NOTICEABLE_SHARE, normalised, subsample
 
-MOST_FACES = 12  # each costs a fit of all of them
-MOST_DIMENSIONS_FOR_PRODUCTS = 6  # in more, they outnumber the points near a face
-# Prior standard deviations of a face's coefficients, for each point: more points can
-# place a sharper face.
+MOST_FACES = 12  # Each further face costs a fit of all of them.
+# In more dimensions, the products of coordinates outnumber the points near a face.
+MOST_DIMENSIONS_FOR_PRODUCTS = 6
+# These are the prior standard deviations of a face's coefficients, for each point,
+# since more points can place a sharper face.
 SLOPE_SD = 0.15
 CURVATURE_SD = 0.015
-HEAD_START = 50  # points added to those, so that a few can place a face at all
-FACE_COST = 3.0  # nats of likelihood that another face must gain
-TRIED_DIRECTIONS = 64  # toward outside points; training then turns the best
-FIRST_EDGE = 0.97  # the share of the inside points that a new face keeps
-FIRST_STEEPNESS = 4  # its log odds for each standard deviation: soft enough to move
-DECILE_RANGE = 2.5  # a normal's, in standard deviations
-SOFTENING = 3  # the factor by which a loosened face is less steep
-LOOSENING = 2  # and the log odds that it adds
-SOLVER = {"maxiter": 150, "ftol": 1e-4}  # the loss matters only to within a face's cost
-FARTHEST = 1e3  # standard deviations; a face says nothing new of points beyond
-FEWEST_OUTSIDE = 3  # points; fewer cannot place a boundary
-LEAST_MASS_OUTSIDE = 0.002  # of the flows; less would not show in the answer
-CLASSIFIED_POINTS = 2000  # bounds the time of a fit
-FAINTEST_POINT = 12.0  # nats of weight below a typical one; no boundary matters there
-SURPRISE_PRIORITY = 4  # of points near the boundary, against 1 for each of its sides
+# So many points are added to the count, so that a few can place a face.
+HEAD_START = 50
+FACE_COST = 3.0  # Another face must gain so many nats of likelihood.
+TRIED_DIRECTIONS = 64  # A new face starts as the best of so many planes.
+FIRST_EDGE = 0.97  # It keeps this share of the inside points at first.
+FIRST_STEEPNESS = 4  # Its log odds for each standard deviation leave it free to move.
+DECILE_RANGE = 2.5  # A normal's outer deciles are so many standard deviations apart.
+SOFTENING = 3  # A loosened face is less steep by this factor.
+LOOSENING = 2  # It also has so much added to its log odds.
+# The loss matters only to within a face's cost.
+SOLVER = {"maxiter": 150, "ftol": 1e-4}
+FARTHEST = 1e3  # A face says nothing new of points beyond so many standard deviations.
+FEWEST_OUTSIDE = 3  # Fewer points cannot place a boundary.
+CLASSIFIED_POINTS = 2000  # This bounds the time of a fit.
+# No boundary matters so many nats below a typical point's weight.
+FAINTEST_POINT = 12.0
+# In a subsample, points near the boundary count so much, against 1 for each side.
+SURPRISE_PRIORITY = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    centre: Array  # (d,)
-    scale: Array  # (d,)
-    faces: Array  # (k, terms) coefficients of quadratics that are positive inside
+    """A classifier of the points at which the target is not zero.
+
+    Each row of `faces` holds the coefficients of a quadratic that is positive inside.
+    It takes the coordinates after standardising by `centre` and `scale`.
+    """
+
+    centre: Array
+    scale: Array
+    faces: Array
 
     @classmethod
     def around(cls, x: Array) -> "Support":
-        """Standardised to (n, d) points, with no faces yet."""
+        """Return a support that is standardised to (n, d) points, with no faces yet."""
         lower, centre, upper = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
         return cls(centre, (upper - lower) / DECILE_RANGE + TINY, np.zeros((0, 0)))
 
     def terms(self, x: Array) -> Array:
-        """(n, terms): 1, the standardised coordinates, their squares or products."""
+        """Return the features: 1, the coordinates, and their squares or products."""
         y = np.nan_to_num((x - self.centre) / self.scale).clip(-FARTHEST, FARTHEST)
         d = y.shape[1]
         has_products = d <= MOST_DIMENSIONS_FOR_PRODUCTS
@@ -56,11 +66,11 @@ class Support:
         return np.column_stack([np.ones(len(y)), y, y[:, first] * y[:, second]])
 
     def log_prob_inside(self, x: Array) -> Array:
-        """That each of (n, d) points is inside."""
+        """Return the log probability that each of (n, d) points is inside."""
         return log_expit(self.terms(x) @ self.faces.T).sum(axis=1)
 
     def loosened(self) -> "Support":
-        """Softer and farther out, so as to hold nearly all that may be inside."""
+        """Return a softer, larger copy, which holds nearly all that may be inside."""
         faces = self.faces / SOFTENING
         faces[:, 0] += LOOSENING
         return replace(self, faces=faces)
@@ -73,11 +83,12 @@ def learn_support(
     old: Support | None,
     rng: np.random.Generator,
 ) -> Support | None:
-    """From (n, d) points, some of which are zero; the `old` one if they say too little.
+    """Fit a support to (n, d) points, or keep the `old` one if they say too little.
 
-    `log_weights` make the points stand for the flows that the support will cut.
+    `is_zero` marks the points outside, and `log_weights` make the points stand for the
+    flows that the support will cut.
     """
-    if is_zero.all() or normalised(log_weights) @ is_zero < LEAST_MASS_OUTSIDE:
+    if is_zero.all() or normalised(log_weights) @ is_zero < NOTICEABLE_SHARE:
         return old
     # The upper quartile is typical, as the early points have next to no weight.
     typical = np.quantile(log_weights[~is_zero], 0.75, method="lower")
@@ -95,7 +106,7 @@ def learn_support(
 
 
 def fit_support(x: Array, inside: Array, rng: np.random.Generator) -> Support:
-    """Add faces while they pay. `inside` marks which of the (n, d) points are."""
+    """Fit faces that separate the `inside` points, adding more while they pay."""
     d = x.shape[1]
     support = Support.around(x[inside])
     terms = support.terms(x)
@@ -121,7 +132,7 @@ def fit_support(x: Array, inside: Array, rng: np.random.Generator) -> Support:
 def _next_face(
     faces: Array, terms: Array, inside: Array, d: int, rng: np.random.Generator
 ) -> Array | None:
-    """The plane that cuts off the most outside points which no face does yet."""
+    """Return the plane that cuts off the most outside points that no face does yet."""
     y = terms[:, 1 : d + 1]
     missed = y[~inside & (terms @ faces.T > 0).all(axis=1)]
     if len(missed) < 2:
@@ -139,19 +150,20 @@ def _next_face(
 def _train(
     start: Array, terms: Array, inside: Array, prior_sd: Array
 ) -> tuple[float, Array]:
-    """The least penalised loss, and the faces that have it."""
+    """Fit the faces from `start`, and return their penalised loss and coefficients."""
 
     def loss(flat: Array) -> tuple[float, Array]:
+        """Return minus the log posterior of the faces, and its gradient."""
         faces = flat.reshape(start.shape)
-        heights = terms @ faces.T
-        log_in = np.minimum(log_expit(heights).sum(axis=1), -1e-12)
-        chance_out = -np.expm1(log_in)
-        value = -np.where(inside, log_in, np.log(chance_out)).sum()
+        log_odds = terms @ faces.T
+        log_in = np.minimum(log_expit(log_odds).sum(axis=1), -1e-12)
+        prob_outside = -np.expm1(log_in)
+        value = -np.where(inside, log_in, np.log(prob_outside)).sum()
         value += 0.5 * np.sum((faces / prior_sd) ** 2)
-        pulls = np.where(inside, -1, np.exp(log_in) / chance_out)[:, None] * expit(
-            -heights
+        slopes = np.where(inside, -1, np.exp(log_in) / prob_outside)[:, None] * expit(
+            -log_odds
         )
-        return value, (pulls.T @ terms + faces / prior_sd**2).ravel()
+        return value, (slopes.T @ terms + faces / prior_sd**2).ravel()
 
     found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options=SOLVER)
     return found.fun + FACE_COST * len(start), found.x.reshape(start.shape)

@@ -17,28 +17,35 @@ from fire_is._density.mode_loss import fit_mode
 from fire_is._numerics.arrays import TINY
 from fire_is._numerics.weights import normalised, weighted_quantiles
 
-# The spread of log q grows as √d, so these two are in nats over √d.
-FIRST_CHANGE = 2.5  # by which the first step may change log q across the flow
-MISFIT_PER_STEP = 0.4  # that a step aims at; one with twice as much has failed
-# Of log(q/g) under g. They lean high, since the low values may be a cliff.
+# The first step may change the log density across the flow by so many nats times √d,
+# since the spread of log q grows as √d.
+FIRST_CHANGE = 2.5
+# A step aims at this misfit times √d, and fails with twice as much.
+MISFIT_PER_STEP = 0.4
+# These quantiles of log(q/g) under g measure that change. They lean high, since the low
+# values may be a cliff.
 GAP_QUANTILES = np.array([0.3, 0.9])
-MOST_TEMPERATURES = 8  # the rest of the way is better left to the next round's points
-# Of β, from one step to the next. Less is not worth a fit, and an exact fit says little
-# about a far larger step.
+MOST_TEMPERATURES = 8  # The rest of the way is better left to the next round's points.
+# Each step multiplies β by a factor in this range. Less is not worth a fit, and an
+# exact fit says little about a far larger step.
 BETA_GROWTH = (1.5, 10.0)
-RETREAT, MOST_RETREATS = 3, 2  # β is divided so, if the first step fails
+# If the first step fails, β is divided by 3, and at most twice.
+RETREAT, MOST_RETREATS = 3, 2
 
 
 def fit_by_tempering(start: Fit, loss: DivergenceLoss, rng: np.random.Generator) -> Fit:
-    """As far toward the target as the fit stays good."""
-    state = loss.assess(loss.log_flow, start.log_mass)
-    if state.spread < loss.tolerance and not loss.tolerance < start.misfit < np.inf:
-        misfit = state.spread if np.isinf(start.misfit) else start.misfit
-        noise = min(start.noise, max(state.spread, TINY**0.25))
-        return replace(start, log_mass=state.log_mass, misfit=misfit, noise=noise)
+    """Move the flow as far toward the target as the fit stays good."""
+    assessment = loss.assess(loss.log_flow, start.log_mass)
+    if (
+        assessment.spread < loss.tolerance
+        and not loss.tolerance < start.misfit < np.inf
+    ):
+        misfit = assessment.spread if np.isinf(start.misfit) else start.misfit
+        noise = min(start.noise, max(assessment.spread, TINY**0.25))
+        return replace(start, log_mass=assessment.log_mass, misfit=misfit, noise=noise)
     if 2 * GOOD_FIT < start.misfit < np.inf:
         start = start.with_looser_prior()
-    fit, beta = _follow(start, loss, state.spread, rng)
+    fit, beta = _follow(start, loss, assessment.spread, rng)
     if beta < 1:
         fit = replace(fit, misfit=fit.misfit / beta + USABLE_FIT)
     # The mass of a poor fit is a wild guess. That of its points is never too high.
@@ -48,7 +55,10 @@ def fit_by_tempering(start: Fit, loss: DivergenceLoss, rng: np.random.Generator)
 def _follow(
     start: Fit, loss: DivergenceLoss, spread: float, rng: np.random.Generator
 ) -> tuple[Fit, float]:
-    """The last good fit and its β, from a flow that misses by `spread` nats."""
+    """Raise β step by step, and return the last good fit and its β.
+
+    The `start` misses the target by `spread` nats.
+    """
     root = np.sqrt(start.flow.dimension)
     wanted = MISFIT_PER_STEP * (root + 0.5)
     gaps = loss.log_target - loss.log_flow

@@ -5,17 +5,22 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.flow.flow import Flow
 from fire_is._numerics.arrays import Array
-from fire_is._numerics.weights import kish_size, normalised
+from fire_is._numerics.weights import kish_size, normalised, truncated
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    x: Array  # (n, d)
-    log_target: Array  # (n,), and −inf where the target is zero
-    # (n,) the density that the points follow, which integrates to their number. A fit
-    # needs it only roughly.
+    """A set of (n, d) points `x`, with the target's log density at each.
+
+    `log_target` is −inf where the target is zero. `log_sampler` is the log density that
+    the points follow, with their number as its mass. A fit needs that only roughly.
+    """
+
+    x: Array
+    log_target: Array
     log_sampler: Array
     _log_flows: WeakKeyDictionary[Flow, Array] = field(
         default_factory=WeakKeyDictionary, init=False
@@ -37,21 +42,27 @@ class Values:
 
     @property
     def log_weights(self) -> Array:
-        """(n,) Their exponentials sum to the evidence."""
+        """The log importance weights, whose exponentials sum to the evidence."""
         return self.log_target - self.log_sampler
 
     @property
     def effective_size(self) -> float:
+        """Kish's effective sample size of the importance weights."""
         return 0.0 if self.is_zero.all() else kish_size(normalised(self.log_weights))
 
+    @property
+    def truncated_weights(self) -> Array:
+        """Normalised weights whose largest are equal, so that they fix a covariance."""
+        return truncated(self.log_weights, fewest_for_gaussian(self.dimension))
+
     def log_flow(self, flow: Flow) -> Array:
-        """`flow.log_density(self.x)`, which a fit needs several times."""
+        """Return `flow.log_density(self.x)`, cached since a fit needs it often."""
         if flow not in self._log_flows:
             self._log_flows[flow] = flow.log_density(self.x)
         return self._log_flows[flow]
 
     def joined(self, other: "Values") -> "Values":
-        """Both as one sample, in which each counts by its effective size."""
+        """Merge two samples into one, in which each counts by its effective size."""
         if not len(self) or not len(other):
             return self if len(self) else other
         sizes = np.array([self.effective_size, other.effective_size]) + 1

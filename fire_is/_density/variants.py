@@ -12,11 +12,11 @@ from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import log_sum_exp
 
-YIELD_TRIALS = 8  # of 2,048 Sobol points each, which give a mass to about 0.0003
+YIELD_TRIALS = 8  # So many sets of 2,048 Sobol points give a mass to about 0.0003.
 
 
 def with_unit_mass(density: FlowMixture, rng: np.random.Generator) -> FlowMixture:
-    """A flow's far tail may fall outside its bounds, and is then lost."""
+    """Normalise the density, allowing for far tails that fall outside its bounds."""
     kept = [
         np.mean(
             [
@@ -35,28 +35,36 @@ def with_unit_mass(density: FlowMixture, rng: np.random.Generator) -> FlowMixtur
 
 @dataclass(frozen=True, eq=False)
 class Variants:
-    """Their effects add in quadrature. Each field has an entry for each mode."""
+    """Small changes to a density's parameters, whose effects add in quadrature.
 
-    indices: tuple[Array, ...]  # (m,) in the flow's layout
-    steps: tuple[Array, ...]  # (variants, m + 1) there, and last in the log mass
+    For each mode, `indices` picks m parameters from the flow's layout, and `steps` has
+    shape (variants, m + 1). Its last column changes the log mass.
+    """
+
+    indices: tuple[Array, ...]
+    steps: tuple[Array, ...]
 
     def __len__(self) -> int:
         return len(self.steps[0])
 
     def log_changes(self, density: FlowMixture, x: Array) -> Array:
-        """(variants, n) of the log density at (n, d) points."""
+        """Return each variant's change to the log density at (n, d) points."""
         steps, changes = np.hstack(self.steps), np.empty((len(self), len(x)))
         for part in row_blocks(len(x), POINTS_AT_ONCE):
             changes[:, part] = steps @ scores_of(density, self.indices, x[part])
         return changes
 
 
-def scores_of(density: FlowMixture, places: Sequence[Array], x: Array) -> Array:
-    """(terms, n) derivatives of the log density: each flow's, and then by its mass."""
+def scores_of(density: FlowMixture, indices: Sequence[Array], x: Array) -> Array:
+    """Return the derivatives of the log density at (n, d) points, as (terms, n).
+
+    For each mode in turn, they are by its parameters at `indices`, then by its log
+    mass.
+    """
     by_mode = density.log_by_mode(x)
     memberships, scores = np.exp(by_mode - log_sum_exp(by_mode)), []
     for mode, own, membership, share in zip(
-        density.modes, places, memberships, density.shares, strict=True
+        density.modes, indices, memberships, density.shares, strict=True
     ):
         scores += [Jacobian(mode.fit.flow, x)(own) * membership, membership - share]
     return np.vstack(scores)

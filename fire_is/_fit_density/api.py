@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fire_is._density.clustering import fewest_for_gaussian
+from fire_is._density.learned_bounds import bounds_of_draws
 from fire_is._fit_density.selection import fit_by_likelihood, fit_by_values
-from fire_is._fit_density.stretches import Stretches, with_walls
+from fire_is._fit_density.stretches import Stretches
 from fire_is._fit_density.uncertainty import variants_of
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.degeneracy import degeneracy
@@ -25,9 +26,10 @@ from fire_is._target.calling import Calling
 from fire_is._target.problem import plain_problem
 from fire_is._trust.error_model import FIT
 
-FEWEST_DRAWS_TO_FIT = 50  # distinct ones, and more for each parameter
-WIDEST = 3.0  # nats of gap; a stray draw must not set the misfit
-LAST_DRAWS = 3  # independent ones; where fewer lie lower, a density is a guess
+# So many distinct draws are needed, and more for each parameter.
+FEWEST_DRAWS_TO_FIT = 50
+WIDEST = 3.0  # Residuals are clipped here, so that a stray draw cannot set the misfit.
+LAST_DRAWS = 3  # Where fewer independent draws lie lower, a density is a guess.
 
 
 def fit_density(
@@ -61,24 +63,24 @@ def fit_density(
 
 
 @one_blas_thread()
-@np.errstate(all="ignore")  # far points overflow, and then have no density
+@np.errstate(all="ignore")  # Far points overflow, and then have no density.
 def fitted(
     given: Any, source: Draws, bounds: Any, periodic: Any, rng: np.random.Generator
 ) -> Density:
-    """`source` holds the draws of what the user has `given`."""
+    """Fit a density to `source`, which holds the draws of what the user has `given`."""
     check_size(len(source.values), len(source.names), density_known=False)
     problem = plain_problem(source, None, bounds, Calling(), periodic)
     rows, angles = _checked_rows(problem.draws), problem.angles
-    box = with_walls(problem.bounds, rows, angles)
+    box = bounds_of_draws(rows, problem.bounds, angles)
     draws = Stretches.of(rows, box, rng)
 
-    density, held, heights = fit_by_likelihood(draws, box, angles, rng)
-    gaps = np.full(len(draws.x), np.nan)  # between the stored values and the fit
+    density, held, log_densities = fit_by_likelihood(draws, box, angles, rng)
+    gaps = np.full(len(draws.x), np.nan)  # They are the stored values' residuals.
     values = _stored_values(problem.draws, rows, draws)
     if values is not None and (
-        closer := fit_by_values(density, draws, values, held, heights, rng)
+        closer := fit_by_values(density, draws, values, held, log_densities, rng)
     ):
-        density, heights = closer, closer.log_density(held.x)
+        density, log_densities = closer, closer.log_density(held.x)
         gaps = values - density.log_density(draws.x)
         gaps = (gaps - np.median(gaps)).clip(-WIDEST, WIDEST)
         gaps -= draws.mass @ gaps
@@ -92,7 +94,7 @@ def fitted(
     )
     quality = Quality(
         draws.size,
-        *held.mean_with_error(heights),
+        *held.mean_with_error(log_densities),
         float(np.sqrt(draws.mass @ gaps**2)),
         float(floor),
         given.diagnostics.reasons if isinstance(given, WeightedSample) else (),
@@ -101,6 +103,7 @@ def fitted(
 
 
 def _checked_rows(draws: Draws) -> Rows:
+    """Return the distinct draws, or raise an error if they can have no density."""
     rows = collapse(draws.values, draws.weights, draws.chain, draws.step)
     rows = replace(rows, is_nested=bool(draws.provenance.get("nested")))
     if column := discrete_column(draws.values, draws.names):
@@ -121,7 +124,7 @@ def _checked_rows(draws: Draws) -> Rows:
 
 
 def _stored_values(source: Draws, rows: Rows, draws: Stretches) -> Array | None:
-    """None if there are none, or their source speaks against them."""
+    """Return the stored log densities, or None if they are absent or suspect."""
     if source.log_prob is None:
         return None
     stored = stored_log_density(source, "log_proposal")
@@ -130,7 +133,7 @@ def _stored_values(source: Draws, rows: Rows, draws: Stretches) -> Array | None:
 
 
 def _earlier_errors(given: Any, rows: Rows, draws: Stretches) -> Array:
-    """(ways, n) changes of mass: those that a result owes to an earlier density."""
+    """Return the (ways, n) changes of mass that a result owes to an earlier density."""
     ways = [np.zeros((0, len(draws.x)))]
     for term in (
         given._estimators.errors.terms if isinstance(given, WeightedSample) else ()

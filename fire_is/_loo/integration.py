@@ -15,6 +15,7 @@ import numpy as np
 from fire_is._loo.directions import Directions
 from fire_is._loo.fold_terms import NUMBERS_AT_ONCE, Folds
 from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.differences import central_differences
 from fire_is._numerics.weights import log_sum_exp
 
 # Points of a lattice in one, two and three dimensions, and in more; and its multiplier.
@@ -110,20 +111,17 @@ def _settled(
     """
     k = len(centre)
     centres, roots = np.tile(centre, (count, 1)), np.tile(root, (count, 1, 1))
-    unit, (first, second) = np.eye(k), np.triu_indices(k, 1)
-    stencil = np.vstack([np.zeros(k), unit, -unit, unit[first] + unit[second]])
-    for _ in range(passes):
+
+    def rise(steps: Array) -> Array:
+        stencil = np.vstack([np.zeros(k), steps])
         values = log_density(centres + np.einsum("sij,pj->psi", roots, stencil))
-        rises = (values - values[0]).T[:, 1:]
-        is_sound = np.isfinite(rises).all(axis=1)
-        up, down, across = np.split(
-            np.where(is_sound[:, None], rises, 0), [k, 2 * k], axis=1
-        )
-        hessians = -(up + down)[:, None] * unit
-        hessians[:, first, second] = hessians[:, second, first] = (
-            up[:, first] + up[:, second] - across
-        )
-        curvatures, vectors = np.linalg.eigh(hessians)
+        return (values[1:] - values[0]).T
+
+    for _ in range(passes):
+        gradients, hessians = central_differences(rise, k)
+        is_sound = np.isfinite(hessians.sum(axis=(1, 2)))
+        gradients[~is_sound], hessians[~is_sound] = 0, 0
+        curvatures, vectors = np.linalg.eigh(-hessians)
         curvatures = np.where(
             curvatures > 0, curvatures.clip(CURVATURE_CHANGES[0]), CURVATURE_IF_CONVEX
         )
@@ -131,7 +129,7 @@ def _settled(
         widths = np.where(
             is_sound[:, None], curvatures.clip(max=CURVATURE_CHANGES[1]) ** -0.5, 0.5
         )
-        steps = np.einsum("sij,si->sj", vectors, up - down) / (2 * curvatures * widths)
+        steps = np.einsum("sij,si->sj", vectors, gradients) / (curvatures * widths)
         steps = steps.clip(-LONGEST_NEWTON_STEP, LONGEST_NEWTON_STEP)
         roots = roots @ vectors * widths[:, None]
         centres = centres + np.einsum("sij,sj->si", roots, steps)

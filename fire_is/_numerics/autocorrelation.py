@@ -7,21 +7,24 @@ import numpy as np
 
 from fire_is._numerics.arrays import TINY, Array
 
-MOST_CELLS = 1024  # enough for any variance, and few enough to keep for each feature
-MOST_CHAIN_GROUPS = 16  # leaves each at least 64 blocks of time
-POOLED_BLOCKS = 64  # of all chains together; shorter ones would hide a slow mode
-FEWEST_BLOCKS_TO_POOL = 16  # with fewer, one pooled series says next to nothing
-CLEARLY_LARGER = 1.5  # times the other variance, for the pooled one's dof to count
-LEAST_TIME = 0.8  # of autocorrelation; a lower estimate is more likely noise than gain
-MOST_HIDDEN = 0.5  # of the variance, by centring; beyond, the correction is a guess
-FEWEST_DOF = 2.0  # with fewer, an interval would be too wide to be of use
-MEDIAN_CHI_SQUARE = 0.455  # of the square of a standard normal
-BATCHES = 32  # their median jump is then known to about 40%
-NOTICEABLE_TIME = 1.8  # independent rows rarely give an estimate above this
+# These are enough for any variance, and few enough to keep for each feature.
+MOST_CELLS = 1024
+MOST_CHAIN_GROUPS = 16  # This leaves each group at least 64 blocks of time.
+# Pooled chains have so many blocks, as shorter ones hide slow mixing.
+POOLED_BLOCKS = 64
+FEWEST_BLOCKS_TO_POOL = 16  # With fewer, one pooled series says next to nothing.
+# The pooled variance's dof counts if it is so many times the other.
+CLEARLY_LARGER = 1.5
+LEAST_TIME = 0.8  # A lower autocorrelation time is more likely noise than gain.
+MOST_HIDDEN = 0.5  # If centring hides more of the variance, the correction is a guess.
+FEWEST_DOF = 2.0  # With fewer, an interval would be too wide to be of use.
+MEDIAN_CHI_SQUARE = 0.455  # This is the median square of a standard normal.
+BATCHES = 32  # The median jump between so many is known to about 40%.
+NOTICEABLE_TIME = 1.8  # Independent rows rarely give an estimate above this.
 
 
 def assign_cells(chain: Array, step: Array) -> tuple[Array, tuple[int, int]]:
-    """Each row's cell, numbered by time first; and the grid's (blocks, groups)."""
+    """Return each row's cell, numbered by time first, and the grid's shape."""
     steps = int(step.max()) + 1
     most_groups = MOST_CHAIN_GROUPS if steps >= POOLED_BLOCKS else MOST_CELLS // steps
     groups = min(int(chain.max()) + 1, most_groups)
@@ -31,13 +34,13 @@ def assign_cells(chain: Array, step: Array) -> tuple[Array, tuple[int, int]]:
 
 
 def is_sorted(x: Array) -> bool:
-    """A table sorted on a column has lost its order, and would seem never to mix."""
+    """Return whether any column only rises or only falls."""
     steps = np.diff(x, axis=0)
     return bool(np.any((steps > 0).any(axis=0) != (steps < 0).any(axis=0)))
 
 
 def variance_of_sum(sums: Array) -> tuple[Array, Array]:
-    """For (blocks, groups, k) sums with total zero: each total's variance and dof.
+    """Return the variance and dof of each total of centred (blocks, groups, k) sums.
 
     Chains taken apart show slow mixing best, and a chain that sits apart from the rest.
     Chains pooled show dependence between them, as among the walkers of an ensemble. The
@@ -57,7 +60,7 @@ def variance_of_sum(sums: Array) -> tuple[Array, Array]:
 def combined_dof(
     total: Array, parts: list[tuple[Array, Array | float]], most: float
 ) -> Array:
-    """Of a `total` variance, given each estimated part with its own dof.
+    """Return the degrees of freedom of a `total` variance, from those of its parts.
 
     This is Satterthwaite's approximation, https://doi.org/10.2307/3002019.
     """
@@ -66,11 +69,11 @@ def combined_dof(
 
 
 def typical_time(series: Array) -> float:
-    """The autocorrelation time of (n, k) rows that may be no chain; 1 if none is seen.
+    """Return the autocorrelation time of (n, k) rows, or 1 if none is seen.
 
-    It takes the median jump between the means of `BATCHES` equal batches. That ignores
-    the few jumps in a sample stacked from several sources, which `variance_of_sum` must
-    take for slow mixing.
+    The rows need not be a chain. It takes the median jump between the means of
+    `BATCHES` equal batches. That ignores the few jumps in a sample stacked from several
+    sources, which `variance_of_sum` must take for slow mixing.
     """
     batch = len(series) // BATCHES
     series = series[: batch * BATCHES]
@@ -81,9 +84,10 @@ def typical_time(series: Array) -> float:
 
 
 def _initial_sequence(sums: Array) -> tuple[Array, Array]:
-    """Geyer's initial monotone sequence, https://doi.org/10.1214/ss/1177011137.
+    """Return a variance and its dof, by Geyer's initial monotone sequence.
 
-    The autocovariances are added over the chains.
+    The autocovariances are added over the chains. The method is that of
+    https://doi.org/10.1214/ss/1177011137.
     """
     blocks, groups, _ = sums.shape
     cells = blocks * groups

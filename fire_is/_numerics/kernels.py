@@ -10,7 +10,7 @@ from fire_is._numerics.arrays import Array, in_blocks
 
 RADIAL_KERNELS = ("gaussian", "exponential")
 KERNELS = (*RADIAL_KERNELS, "polynomial", "linear")
-_BLOCK_ENTRIES = 2**21  # 16 MB
+_BLOCK_ENTRIES = 2**21  # They take 16 MB.
 # Products of smaller entries are subnormal, and slow matrix products several-fold.
 _NEGLIGIBLE = 1e-70
 
@@ -18,7 +18,10 @@ _NEGLIGIBLE = 1e-70
 def gaussian_kernel(
     x: Array, centres: Array, t: float | Array, out: Array | None = None
 ) -> Array:
-    """(n, m) exp(−|x − c|² / 2t), in the precision of `x`; `t` is one or (m,)."""
+    """Return the (n, m) matrix exp(−|x − c|² / 2t), in the precision of `x`.
+
+    `t` is one number, or one for each centre.
+    """
     # Padding both sides makes the whole exponent one matrix product.
     left = np.column_stack([x, np.einsum("ij,ij->i", x, x), np.ones(len(x), x.dtype)])
     norms = np.einsum("ij,ij->i", centres, centres)
@@ -28,6 +31,7 @@ def gaussian_kernel(
 
 
 def log_ball_volume(dim: int) -> float:
+    """Return the log volume of the unit ball."""
     return float(dim / 2 * np.log(np.pi) - gammaln(dim / 2 + 1))
 
 
@@ -39,7 +43,7 @@ class Kernel:
     """
 
     name: str
-    t: float = 1.0  # the square of the width
+    t: float = 1.0  # This is the square of the width.
     degree: int = 1
 
     def __call__(self, x: Array, centres: Array) -> Array:
@@ -60,17 +64,18 @@ class Kernel:
         return self._of_products(x @ centres.T)
 
     def diagonal(self, x: Array) -> Array:
+        """Return k(x, x) for each row."""
         if self.name in (*RADIAL_KERNELS, "matern"):
             return np.ones(len(x))
         return self._of_products(np.einsum("ij,ij->i", x, x))
 
     def apply(self, x: Array, centres: Array, coefficients: Array) -> Array:
-        """`self(x, centres) @ coefficients`, without holding the whole matrix."""
+        """Return `self(x, centres) @ coefficients`, a block of rows at a time."""
         size = max(1, _BLOCK_ENTRIES // len(centres))
         return in_blocks(lambda rows: self(rows, centres) @ coefficients, x, size)
 
     def log_normaliser(self, dim: int) -> float:
-        """Log of the factor that makes one of `RADIAL_KERNELS` a density; else 0."""
+        """Return the log factor that makes one of `RADIAL_KERNELS` a density, or 0."""
         if self.name == "gaussian":
             return float(-dim / 2 * np.log(2 * np.pi * self.t))
         if self.name == "exponential":
@@ -84,7 +89,7 @@ class Kernel:
 
 @dataclass(frozen=True)
 class KernelExpansion:
-    """f(x) = Σ coefficients[i] k(centres[i], x)."""
+    """The function f(x) = Σ coefficients[i] k(centres[i], x)."""
 
     kernel: Kernel
     centres: Array  # (m, d)
@@ -94,10 +99,11 @@ class KernelExpansion:
         return self.kernel.apply(x, self.centres, self.coefficients)
 
     def combined(self, mixing: Array) -> "KernelExpansion":
-        """Linear combinations of the k functions, one for each column of `mixing`."""
+        """Combine the k functions linearly, once for each column of `mixing`."""
         return KernelExpansion(self.kernel, self.centres, self.coefficients @ mixing)
 
 
 def median_squared_distance(x: Array) -> float:
+    """Return the median squared distance between distinct rows, or 1 if none differ."""
     distances = pdist(x, "sqeuclidean")
     return float(np.median(distances[distances > 0])) if distances.any() else 1.0

@@ -4,11 +4,11 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
-STEP_TOLERANCE = 0.01  # single precision blurs a decimal step
+STEP_TOLERANCE = 0.01  # Single precision blurs a decimal step.
 
 
 def grid_step(levels: Array, tolerance: float = STEP_TOLERANCE) -> float:
-    """The usual step between two or more ascending `levels` on an even grid; else 0."""
+    """Return the usual step between ascending `levels` on an even grid, or else 0."""
     gaps = np.diff(levels)
     multiples = gaps / gaps.min()
     is_grid = np.abs(multiples - multiples.round()).max() < tolerance
@@ -16,6 +16,6 @@ def grid_step(levels: Array, tolerance: float = STEP_TOLERANCE) -> float:
 
 
 def rounding_step(values: Array, fewest_levels: int = 2) -> float:
-    """The same for values that crowd on their levels, at two or more to each."""
+    """Return the `grid_step` of values that average two or more to a level, or 0."""
     levels = np.unique(values)
     return grid_step(levels) if fewest_levels <= len(levels) <= len(values) / 2 else 0.0

@@ -6,14 +6,14 @@ from scipy.linalg.lapack import dpotri
 
 from fire_is._numerics.arrays import Array
 
-# Keeps products clear of subnormal numbers, which are slow on many processors.
+# This keeps products clear of subnormal numbers, which are slow on many processors.
 LEAST_WEIGHT = 1e-18
 # Rounding can leave a Gram matrix slightly indefinite; a little more ridge cures it.
 JITTERS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1.0)
 
 
 def weighted_gram(features: Array, weights: Array) -> Array:
-    """Σ w φ φᵀ in double precision, for (m, n) features."""
+    """Return Σ w φ φᵀ in double precision, for (m, n) features φ."""
     scaled = features * np.sqrt(np.maximum(weights, LEAST_WEIGHT)).astype(
         features.dtype
     )
@@ -21,7 +21,7 @@ def weighted_gram(features: Array, weights: Array) -> Array:
 
 
 class RidgeSystem:
-    """Solves (gram + diag(penalty)) x = b."""
+    """The Cholesky factorisation that solves (gram + diag(penalty)) x = b."""
 
     def __init__(self, gram: Array, penalty: Array) -> None:
         diagonal = np.diag(gram)
@@ -49,7 +49,7 @@ class RidgeSystem:
 
 
 def descending_eigh(matrix: Array, count: int | None = None) -> tuple[Array, Array]:
-    """The largest `count` eigenpairs of a positive semi-definite matrix, or all."""
+    """Return the largest `count` eigenpairs of a positive semi-definite matrix."""
     n = len(matrix)
     if count is None or count >= n:
         values, vectors = eigh(matrix, driver="evd")

@@ -8,15 +8,15 @@ from fire_is._numerics.kernels import Kernel, KernelExpansion
 from fire_is._numerics.linear import descending_eigh
 from fire_is._numerics.weights import random_rows
 
-FEWEST_CANDIDATES = 1500  # rows to pick pivots from; enough to include the tails
-CANDIDATES_PER_PIVOT = 4  # so that the last pivots still have a choice
-UNEXPLAINED = 1e-11  # of a row's own kernel value; a smaller pivot is mostly rounding
+FEWEST_CANDIDATES = 1500  # Pivots are picked from so many rows, to include the tails.
+CANDIDATES_PER_PIVOT = 4  # Even the last pivots then have a choice.
+UNEXPLAINED = 1e-11  # A pivot under this share of its kernel value is mostly rounding.
 
 
 def nystrom_basis(
     kernel: Kernel, x: Array, rank: int, rng: np.random.Generator
 ) -> KernelExpansion:
-    """Up to `rank` features, by randomly pivoted Cholesky at rows of `x`.
+    """Return up to `rank` features, by randomly pivoted Cholesky at rows of `x`.
 
     Drawing pivots in proportion to what is still unexplained skips repeated rows, and
     does not chase outliers as the greedy rule does (https://arxiv.org/abs/2207.06503).
@@ -45,12 +45,12 @@ def nystrom_basis(
 def principal_basis(
     kernel: Kernel, centres: Array, tolerance: float, rank: int | None = None
 ) -> KernelExpansion:
-    """Up to `rank` principal components, down to `tolerance` of the top eigenvalue."""
+    """Return up to `rank` principal components, down to a relative `tolerance`."""
     values, vectors = descending_eigh(kernel(centres, centres))
     kept = np.flatnonzero(values > tolerance * values[0])[:rank]
     return KernelExpansion(kernel, centres, vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def missed_share(basis: KernelExpansion, x: Array) -> float:
-    """The share of the kernel matrix's trace at `x` that the features leave out."""
+    """Return the share of the kernel matrix's trace that the features leave out."""
     return float(1 - np.sum(basis(x) ** 2) / basis.kernel.diagonal(x).sum())

@@ -8,23 +8,24 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import normalised
 
-HIGHEST_PARETO_K = 0.7  # above it, no affordable sample gives a usable error
+HIGHEST_PARETO_K = 0.7  # Above it, no affordable sample gives a usable error.
 SHORTEST_TAIL = 5
 LONGEST_TAIL_SHARE = 0.2
 FEWEST_GRID_POINTS = 30
 PRIOR_SHAPE = 0.5
-PRIOR_WEIGHT = 10  # in ratios
-TIED = 1e-12  # of the largest ratio
-EDGE_RANK = 12  # the leading draws whose spacing says how a tail thins out
-EDGE_SAMPLE = 2000  # draws that give a floor for those, to spare a full partition
+PRIOR_WEIGHT = 10  # The prior on the shape counts as so many ratios.
+TIED = 1e-12  # Ratios are tied within this share of the largest.
+EDGE_RANK = 12  # The spacing of so many leading draws says how a tail thins out.
+EDGE_SAMPLE = 2000  # So many draws give a floor for those, to spare a full partition.
 
 
 def tail_length(n: int, r_eff: float = 1.0) -> int:
+    """Return the number of the largest ratios to which the tail is fitted."""
     return int(np.ceil(min(LONGEST_TAIL_SHARE * n, 3 * np.sqrt(n / r_eff))))
 
 
 def smooth_tail(log_ratios: Array, r_eff: float = 1.0) -> tuple[Array, float]:
-    """(n,) log ratios, the largest replaced by a Pareto tail's quantiles; its shape.
+    """Return the log ratios with a Pareto-smoothed tail, and that tail's shape k.
 
     The shape is inf where there are too few ratios to fit one, and −inf where the
     largest ratios are all equal. `r_eff` is the effective sample size over n.
@@ -60,7 +61,7 @@ def smooth_tail(log_ratios: Array, r_eff: float = 1.0) -> tuple[Array, float]:
 
 
 def _fit_pareto(excess: Array) -> tuple[float, float]:
-    """The shape and scale for sorted excesses, the shape drawn weakly to its prior.
+    """Fit a shape and scale to sorted excesses, with a weak prior on the shape.
 
     It is Zhang and Stephens' posterior mean, https://doi.org/10.1198/tech.2009.08017.
     """
@@ -79,7 +80,7 @@ def _fit_pareto(excess: Array) -> tuple[float, float]:
 
 
 def tail_end(values: Array) -> float:
-    """The largest value, plus the gap down to the next few.
+    """Return the largest value, plus the gap down to the next few.
 
     A tail that is thinning out reaches on about that far.
     """

@@ -4,12 +4,13 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
 
-BLOCK_ROWS = 8192  # so that no copy of the whole table is made
-GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio, whose multiples spread evenly
+BLOCK_ROWS = 8192  # Working in blocks avoids a copy of the whole table.
+# This is 2⁶⁴ over the golden ratio, whose multiples spread evenly.
+GOLDEN = 0x9E3779B97F4A7C15
 
 
 def distinct_rows(x: Array) -> tuple[Array, Array]:
-    """Where each distinct row first occurs, in order; and each row's place in those."""
+    """Return where each distinct row first occurs, and each row's index among those."""
     n = len(x)
     blocks = list(row_blocks(n, BLOCK_ROWS))
     # Sorting one word of hash and row number is much faster than an indirect sort.
@@ -33,7 +34,8 @@ def distinct_rows(x: Array) -> tuple[Array, Array]:
 
 
 def _hash(x: Array) -> Array:
-    words = np.ascontiguousarray(x + 0.0).view(np.uint64)  # so −0.0 equals 0.0
+    """Return a 64-bit hash of each row."""
+    words = np.ascontiguousarray(x + 0.0).view(np.uint64)  # The sum turns −0 to 0.
     words ^= words >> np.uint64(31)
     multipliers = np.cumprod(np.full(x.shape[1], GOLDEN, np.uint64))
     return words @ multipliers

@@ -8,22 +8,23 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.linear import RidgeSystem
 
-_VARIANCE_RANGE = (1e-9, 1e3)  # from no effect to no penalty, for standardised data
-_LEANING = 6.0  # degrees of freedom that each member borrows from its term
-_TOLL = 2.5  # degrees of freedom that a term must earn before it is let in
-_UPDATES = 12  # the fit settles well before the penalties do
-_FIRST_NOISE = 1e-3  # a variance; small, so that no term is dropped at the start
-_LEAST_NOISE = 1e-8  # keeps the system solvable where the fit is exact
+# For standardised data, it runs from no effect to no penalty.
+_VARIANCE_RANGE = (1e-9, 1e3)
+_LEANING = 6.0  # Each member borrows so many degrees of freedom from its term.
+_TOLL = 2.5  # A term must earn so many degrees of freedom before it is let in.
+_UPDATES = 12  # The fit settles well before the penalties do.
+_FIRST_NOISE = 1e-3  # This variance is small, so that no term is dropped at the start.
+_LEAST_NOISE = 1e-8  # It keeps the system solvable where the fit is exact.
 
 
 class Penalties:
     """A prior variance for each member of each term."""
 
     def __init__(self, members: list[Array], fixed: list[float], start: float) -> None:
-        """`members` says for each term which member, from 0, owns each feature.
+        """Begin with the members of each term sharing the variance `start`.
 
-        The coefficients before those have the `fixed` variances. The members of a term
-        share the variance `start` at first.
+        `members` says for each term which member, from 0, owns each feature. The
+        coefficients before those have the `fixed` variances.
         """
         counts = [own.max() + 1 for own in members]
         starts = np.cumsum([0, *counts[:-1]])
@@ -39,7 +40,7 @@ class Penalties:
         return 1 / np.concatenate([self.fixed, self.variances[self.member]])
 
     def update(self, mean: Array, covariance: Array) -> None:
-        """A variance is the sum of squares over the degrees of freedom spent on it."""
+        """Set each variance to its sum of squares over its degrees of freedom."""
         free = slice(len(self.fixed), None)
         spent = np.maximum(1 - self.precision * np.diag(covariance), 1e-12)
         freedom = np.bincount(self.member, spent[free])
@@ -54,7 +55,7 @@ class Penalties:
 
 
 def evidence_ridge(features: Array, response: Array, penalties: Penalties) -> Array:
-    """The coefficients of (n, m) features, for a response with variance about 1."""
+    """Return the coefficients of (n, m) features, for a response of variance near 1."""
     gram = features.T @ features
     slope = response @ features
     noise = _FIRST_NOISE

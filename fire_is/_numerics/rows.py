@@ -12,37 +12,53 @@ from fire_is._numerics.autocorrelation import assign_cells, is_sorted, variance_
 from fire_is._numerics.repeats import distinct_rows
 from fire_is._numerics.weights import group_sums, kish_size
 
-FEWEST_TO_SEEM_SORTED = 30  # rows; fewer could climb steadily by chance
-ROWS_TESTED_FOR_ORDER = 2000  # evenly spaced ones show it as well as all
+FEWEST_TO_SEEM_SORTED = 30  # Fewer rows could rise steadily by chance.
+ROWS_TESTED_FOR_ORDER = 2000  # So many evenly spaced rows show it as well as all.
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Errors come from sums over the cells of a grid: stretches of time by chains."""
+    """The (m, d) distinct rows `x`, whose positive `mass` sums to 1.
 
-    x: Array  # (m, d)
-    mass: Array  # (m,) positive, sum 1
-    cell: Array  # (m,) ascending
+    Attributes
+    ----------
+    cell, grid
+        Each row's cell, in ascending order, in a grid of stretches of time by groups of
+        chains. Errors come from sums over these cells.
+    first
+        The draw at which each row first occurs.
+    of_draw, share
+        Each draw's row, or m if it has none; and its part of that row's mass.
+    mode
+        Each row's mode, where the weights set the modes' shares.
+    is_nested
+        Whether the draws are a nested sampler's steps, in order.
+    """
+
+    x: Array
+    mass: Array
+    cell: Array
     grid: tuple[int, int]
-    first: Array  # (m,) the draw at which each row first occurs
-    of_draw: Array  # (n,) each draw's row; m for a draw that has none
-    share: Array  # (n,) each draw's part of its row's mass
-    mode: Array | None = None  # (m,) labels, where the weights set the modes' shares
-    is_nested: bool = False  # whether the draws are a nested run's steps, in order
+    first: Array
+    of_draw: Array
+    share: Array
+    mode: Array | None = None
+    is_nested: bool = False
 
     def to_draws(self, weights: Array) -> Array:
-        """Divide each row's weight among its repeats: from (m,) to (n,)."""
+        """Divide each row's weight among its repeats, from (m,) to (n,)."""
         return np.append(weights, 0.0)[self.of_draw] * self.share
 
     def from_draws(self, weights: Array) -> Array:
-        """From (n,) to (m,)."""
+        """Sum the draws' weights in each row, from (n,) to (m,)."""
         return np.bincount(self.of_draw, weights, len(self.mass) + 1)[:-1]
 
     def cell_of_draws(self) -> Array:
+        """Return the cell of each of the n draws."""
         return np.append(self.cell, np.int16(0))[self.of_draw]
 
     def select(self, kept: Array) -> "Rows":
-        """By an (m,) mask."""
+        """Keep the rows that an (m,) mask marks, and normalise their mass."""
         if kept.all():
             return self
         count = kept.sum()
@@ -58,10 +74,10 @@ class Rows:
         )
 
     def effective_sizes(self, weights: Array) -> Array:
-        """(d,) numbers of independent draws that would fix each weighted mean as well.
+        """Return the effective sample size of each parameter's weighted mean.
 
-        Chains need not move between modes whose shares the weights set. The draws of
-        an average mode then count.
+        Chains need not move between modes whose shares the weights set. The draws of an
+        average mode then count.
         """
         sizes = self._effective_sizes(self.x - weights @ self.x, weights)
         if self.mode is None:
@@ -73,11 +89,11 @@ class Rows:
         return np.maximum(sizes, within_modes / len(shares))
 
     def independent_draws(self, weights: Array) -> float:
-        """The effective size of a typical parameter."""
+        """Return the effective sample size of a typical parameter."""
         return float(np.median(self.effective_sizes(weights)))
 
     def _effective_sizes(self, centred: Array, weights: Array) -> Array:
-        """Overwrites the (m, d) `centred`, which may be large."""
+        """Return the effective sizes of `centred` columns, which are overwritten."""
         starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
         sums = np.zeros((self.grid[0] * self.grid[1], self.x.shape[1]))
         spread = np.sqrt(np.einsum("n,nd,nd->d", weights, centred, centred)) + 1e-300
@@ -90,7 +106,7 @@ class Rows:
 def collapse(
     x: Array, weights: Array | None, chain: Array, step: Array, merge: bool = True
 ) -> Rows:
-    """From (n, d) draws, and the (n,) weight, chain and step of each.
+    """Merge (n, d) draws into distinct rows, given each one's weight, chain and step.
 
     Without `merge`, every draw is a row: equal values of discrete parameters are no
     sign of a repeated draw.
@@ -120,7 +136,10 @@ def collapse(
 
 
 def _has_lost_order(x: Array, first: Array, chain: Array) -> bool:
-    """Read as a chain, a table that was sorted on a column would seem never to mix."""
+    """Return whether a single chain is really a table that was sorted on a column.
+
+    Read as a chain, it would seem never to mix.
+    """
     if chain.max() > 0 or len(first) < FEWEST_TO_SEEM_SORTED:
         return False
     return is_sorted(x[first[:: max(len(first) // ROWS_TESTED_FOR_ORDER, 1)]])

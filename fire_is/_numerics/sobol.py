@@ -7,11 +7,11 @@ from scipy.stats import qmc
 
 from fire_is._numerics.arrays import Array
 
-HALF_SOBOL_STEP = 2.0**-31  # SciPy's points have 30 bits, and 0 would map to −inf
+HALF_SOBOL_STEP = 2.0**-31  # SciPy's points have 30 bits, and 0 would map to −inf.
 
 
 def sobol_cube(dimension: int, size: int, rng: Any, skip: int = 0) -> Array:
-    """(size, dimension) points of the sequence that `rng` scrambles, after `skip`."""
+    """Return `size` points of the sequence that `rng` scrambles, after `skip`."""
     engine = qmc.Sobol(dimension, rng=rng)
     if skip:
         engine.fast_forward(skip)

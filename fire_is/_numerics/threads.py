@@ -19,7 +19,7 @@ _holders = 0
 
 @contextmanager
 def one_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """With `wanted` false, lift this thread's limit: for the user's own function."""
+    """Limit BLAS to one thread, or lift the limit for the user's own function."""
     before = _hold(wanted)
     try:
         yield
@@ -28,7 +28,10 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
 
 
 def _hold(wanted: bool) -> bool:
-    """The setting is the whole process's, so the last thread to let go restores it."""
+    """Set whether this thread wants the limit, and return whether it did before.
+
+    The setting is the whole process's, so the last thread to let go restores it.
+    """
     global _holders
     before = getattr(_this_thread, "holds", False)
     _this_thread.holds = wanted

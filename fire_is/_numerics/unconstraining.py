@@ -1,4 +1,4 @@
-"""Bounds, opened out: chains and climbs move in coordinates y that have none."""
+"""The transform to unconstrained coordinates y, in which chains and optimisers move."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,30 +9,35 @@ from scipy.special import expit, log_expit, log_ndtr
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles, about, circular_mean, into_turns
 
-FAR_BOUND = 1e6  # spreads from the draws; measuring from there would lose their digits
-# Of a turn. A peak a quarter turn from the centre then has a copy of mass 3e-7.
+# A bound that is so many standard deviations from the draws is ignored, since measuring
+# from there would lose their digits.
+FAR_BOUND = 1e6
+# The window's edges are this share of a turn wide. A peak that is a quarter turn from
+# the centre then has a copy of mass 3e-7.
 WINDOW_EDGE = 0.05
-GATHERED = 0.6  # the length of a mean direction; with less, chains go all the way round
+GATHERED = 0.6  # Chains whose mean resultant length is less go all the way round.
 
 
 @dataclass(frozen=True, eq=False)
 class UnconstrainingTransform:
-    """y is the log distance from one bound, or the log odds between two.
+    """The map to y, the log distance from one bound or the log odds between two.
 
     An angle is unrolled onto the line, where the density would repeat for ever. A
-    window about its centre keeps one turn's worth, as its copies a turn apart sum to 1.
+    window about its entry in `centres` keeps one turn's worth, as its copies a turn
+    apart sum to 1. `ends` holds those of the (d, 2) `bounds` that are transformed, and
+    infinity for the others.
     """
 
-    bounds: Array  # (d, 2)
-    ends: Array  # (d, 2) the bounds that are opened, and infinity for the others
+    bounds: Array
+    ends: Array
     angles: Angles = ()
-    centres: tuple[float, ...] = ()  # of each angle
+    centres: tuple[float, ...] = ()
 
     @classmethod
     def around(
         cls, x: Array, bounds: Array, angles: Angles = ()
     ) -> "UnconstrainingTransform":
-        """For the (d, 2) `bounds` of (n, d) draws."""
+        """Return the transform that suits (n, d) draws with these bounds."""
         distances = np.abs(bounds - np.median(x, axis=0)[:, None])
         is_near = distances < FAR_BOUND * x.std(axis=0)[:, None]
         is_near[list(angles)] = False
@@ -43,7 +48,7 @@ class UnconstrainingTransform:
         )
 
     def is_off_centre(self, x: Array) -> bool:
-        """Whether (n, d) points have gathered where a window would cut them in two."""
+        """Return whether (n, d) points have gathered where a window would part them."""
         for at, centre in zip(self.angles, self.centres, strict=True):
             turn = self.bounds[at]
             mean, length = circular_mean(x[:, at], np.ones(len(x)), turn)
@@ -54,12 +59,13 @@ class UnconstrainingTransform:
 
     @cached_property
     def _kinds(self) -> tuple[Array, Array, Array]:
-        """The columns with two ends; those with one; and its side, 1 if it is below."""
+        """The columns with two ends, those with one, and 1 if that is a lower end."""
         is_end = np.isfinite(self.ends)
         one = np.flatnonzero(is_end.sum(axis=1) == 1)
         return np.flatnonzero(is_end.all(axis=1)), one, np.where(is_end[one, 0], 1, -1)
 
     def unconstrain(self, x: Array) -> Array:
+        """Map (n, d) points x to y."""
         two, one, side = self._kinds
         low, high = self.ends.T
         y = x.copy()
@@ -70,6 +76,7 @@ class UnconstrainingTransform:
         return y
 
     def constrain(self, y: Array) -> Array:
+        """Map (n, d) points y to x."""
         two, one, side = self._kinds
         y = into_turns(y, self.bounds, self.angles)
         if not len(two) + len(one):
@@ -83,7 +90,7 @@ class UnconstrainingTransform:
     def windowed(
         self, y: Array, log_density: Array, gradient: Array
     ) -> tuple[Array, Array]:
-        """A log density of y and its gradient, times the angles' windows."""
+        """Multiply a density of y by the angles' windows, in its log and gradient."""
         if not self.angles:
             return log_density, gradient
         periods = np.ptp(self.bounds[list(self.angles)], axis=1)
@@ -100,7 +107,7 @@ class UnconstrainingTransform:
     def pull_back(
         self, y: Array, log_density: Array, gradient: Array
     ) -> tuple[Array, Array]:
-        """From a log density of x and its gradient to those of y."""
+        """Turn a log density of x and its gradient into those of y."""
         two, one, side = self._kinds
         if not len(two) + len(one):
             return log_density, gradient

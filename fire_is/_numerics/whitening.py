@@ -7,18 +7,20 @@ import numpy as np
 from fire_is._numerics.arrays import LARGEST, Array
 from fire_is._numerics.weights import weighted_moments
 
-ROUNDING = 1e-15  # of the mean; a smaller spread is not real
+ROUNDING = 1e-15  # A spread under this share of the mean is not real.
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    mean: Array  # (d,)
-    scale: Array  # (d,)
-    rotation: Array | None = None  # (d, d); without it the columns stay correlated
+    """A map that standardises each column, and may then decorrelate them."""
+
+    mean: Array
+    scale: Array
+    rotation: Array | None = None  # Without it, the columns stay correlated.
 
     @classmethod
     def of(cls, x: Array, weights: Array, jitter: float = 1e-9) -> "Whitening":
-        """It stays finite even if all the weight is on one point."""
+        """Whiten weighted points. It stays finite even if one has all the weight."""
         mean, covariance = weighted_moments(x, weights)
         scale = np.sqrt(np.diag(covariance)) + ROUNDING * np.abs(mean) + 1 / LARGEST
         correlation = covariance / scale / scale[:, None] + jitter * np.eye(len(mean))
@@ -26,7 +28,7 @@ class Whitening:
 
     @classmethod
     def by_column(cls, x: Array, isotropic: bool = False) -> "Whitening":
-        """No rotation. `isotropic` has one scale, which keeps a manifold's shape."""
+        """Only standardise. One `isotropic` scale keeps a manifold's shape."""
         variance = np.where(np.ptp(x, axis=0) > 0, x.var(axis=0), 0.0)
         if isotropic:
             variance = np.full_like(variance, variance.mean())

@@ -47,7 +47,7 @@ RECORD_KINDS = {
     "State": _kind(
         FlowState,
         "start density budget seed batch number spent error noise restarted_at "
-        "fitted_size is_last_resort has_searched lacks_modes",
+        "is_last_resort has_searched lacks_modes",
         climbed_at="mode_found_at",
         leads="candidates_tried",
         is_extended="has_new_params",

@@ -100,14 +100,14 @@ def labelled(k, extra=0):
 
 
 @pytest.mark.parametrize("k", [2, 3])
-def test_the_twins_of_a_few_labels_are_found(k):
+def test_every_order_of_a_few_labels_is_found(k):
     result = fire_is.correct(*labelled(k)[:2], vectorize=True, rng=0)
     assert result.log_evidence.reliable
     assert result.log_evidence.value == pytest.approx(0, abs=0.01)
 
 
 @pytest.mark.parametrize(("k", "extra"), [(4, 0), (3, 20)])
-def test_other_twins_flag_the_evidence_with_their_number(k, extra):
+def test_other_label_switching_flags_the_evidence_with_its_factor(k, extra):
     draws, target, gradient = labelled(k, extra)
     with pytest.warns(
         fire_is.UnreliableResultWarning, match=f"factor of {factorial(k)}"

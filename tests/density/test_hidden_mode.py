@@ -1,4 +1,4 @@
-"""A second mode shows in the values at the draws long before they climb toward it."""
+"""A second mode shows in the values at the draws long before they rise toward it."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ def two_modes(x):
 
 
 @pytest.mark.parametrize("route", ["values", "known"])
-def test_the_foot_of_a_mode_gives_its_mass(route):
+def test_the_tail_of_a_mode_gives_its_mass(route):
     known = {"log_proposal": normal()(DRAWS)} if route == "known" else {}
     with pytest.warns(fire_is.UnreliableResultWarning, match="where no draw went"):
         result = fire_is.reweight(DRAWS, two_modes(DRAWS), rng=0, **known)

@@ -1,4 +1,4 @@
-"""A mode beside those that the draws have, which no single foot explains."""
+"""A hidden mode beside those that the draws have."""
 
 import numpy as np
 import pytest
@@ -51,7 +51,9 @@ def test_only_the_search_for_modes_measures_it(monkeypatch):
 
     samples = [draws_of_two_modes(seed) for seed in range(3)]
     assert measured().min() > 0.2
-    monkeypatch.setattr("fire_is._density.fit_to_values.find_lead", lambda *_: None)
+    monkeypatch.setattr(
+        "fire_is._density.fit_to_values.find_hidden_mode", lambda *_: None
+    )
     assert measured().min() < 0.02
 
 

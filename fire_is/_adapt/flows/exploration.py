@@ -1,4 +1,4 @@
-"""Each round's proposal: the density, and points that look for what it lacks."""
+"""Each round's proposal: the fitted density, and points that look for what it lacks."""
 
 import numpy as np
 
@@ -7,19 +7,23 @@ from fire_is._adapt.flows.state import FlowState
 from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT
 from fire_is._density.proposal import FAR_SHARE, Proposal, ProposalComponent
 
-SPARE_FAR_SHARE = 0.7  # of the first rounds, if a good fit has no need of those points
-# Points around the draws, for each other point. A target that is far narrower than the
-# draws may have modes among them, and a mode that seems gone may only have moved.
+SPARE_FAR_SHARE = 0.7  # This share of a round may go far out, if the fit can spare it.
+FAR_QUOTA, FAR_QUOTA_PER_PARAMETER = 60, 10  # That ends once so many points have gone.
+# So many points go around the draws for each other point. A target that is far narrower
+# than the draws may have modes among them, and a mode that seems gone may only have
+# moved.
 DRAWS_SHARE, DRAWS_SHARE_AFTER_LOST_MODE = 0.02, 0.3
-# While the target is zero at every point so far.
-SEARCH_WIDENING = 1.3  # in each round; slowly, so as not to step over the support
-WIDEST_SEARCH = 1e6  # times the draws; about as far as a flow reaches
-MOST_WIDENING = 1e12  # beyond the draws; a target that goes on so far has no end
-HEAVY_POINTS = 10  # nats below the heaviest, within which points show that width
+# While the target is zero at every point, each round is wider by this factor, which is
+# small so as not to step over the support. It ends at about the reach of a flow.
+SEARCH_WIDENING, WIDEST_SEARCH = 1.3, 1e6
+# A target is improper if it is so many times wider than the draws.
+MOST_WIDENING = 1e12
+# Its width is that of the points within so many nats of the heaviest.
+HEAVY_POINTS = 10
 
 
 def next_proposal(state: FlowState, size: int) -> Proposal:
-    """For a round of `size` points."""
+    """Return the proposal for a round of `size` points."""
     density, values = state.density, state.pool.values
     if len(values) and values.is_zero.all():
         width = min(SEARCH_WIDENING**state.number, WIDEST_SEARCH)
@@ -32,7 +36,7 @@ def next_proposal(state: FlowState, size: int) -> Proposal:
 
 
 def _with_long_axes(proposal: Proposal, state: FlowState) -> Proposal:
-    """With as many points again along any axes in which the flow is still growing.
+    """Add a copy of the flow that is stretched along any axes that are still growing.
 
     From inside, a long direction looks merely flat, as it does to an unfinished chain.
     """
@@ -47,7 +51,10 @@ def _with_long_axes(proposal: Proposal, state: FlowState) -> Proposal:
 
 
 def _far_share(state: FlowState, size: int) -> float:
-    """Even a small budget sends some points far out, if its fit can spare them."""
+    """Return the share of a round that goes far out, to look for other modes.
+
+    It is raised until a quota has been sent, so that even a small budget has a look.
+    """
     density = state.density
     can_follow_up = size < state.budget.limit - state.spent
     is_busy = (
@@ -58,23 +65,23 @@ def _far_share(state: FlowState, size: int) -> float:
     if is_busy or not can_follow_up:
         return FAR_SHARE
     sent = sum(batch.proposal.far_amount for batch in state.pool.batches)
-    due = 60 + 10 * state.budget.dimension - sent
+    due = FAR_QUOTA + FAR_QUOTA_PER_PARAMETER * state.budget.dimension - sent
     return float(np.clip(due / size, FAR_SHARE, SPARE_FAR_SHARE))
 
 
 def has_lost_mode(state: FlowState) -> bool:
-    is_fewer = len(state.density.modes) < len(state.start.modes)
-    return is_fewer and not state.has_new_params
+    """Return whether the target seems to have fewer modes than the draws."""
+    return len(state.density.modes) < len(state.start.modes)
 
 
 def is_hopeless(state: FlowState) -> bool:
-    """Whether a target that is zero at every point has been sought long enough."""
+    """Return whether a target that is zero at every point has been sought enough."""
     values = state.pool.values
     return len(values) > 100 * values.dimension + 1000 and bool(values.is_zero.all())
 
 
 def has_no_end(pool: Pool) -> bool:
-    """Whether the target has kept widening, as an improper one does."""
+    """Return whether the target has kept widening, as an improper one does."""
     drawn = pool.drawn
     if len(drawn) < 2 or drawn.is_zero.all():
         return False

@@ -1,4 +1,4 @@
-"""Between the flows and the search: modes as hills, and peaks as new modes."""
+"""Passing modes between the fitted flows and the search, which holds Gaussians."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,100 +6,100 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._adapt.flows.state import FlowState
-from fire_is._adapt.search.global_search import (
-    RIVAL_GAP,
-    SLOPES_PER_CLIMB,
-)
+from fire_is._adapt.search.global_search import GRADIENTS_PER_OPTIMISATION
 from fire_is._adapt.search.laplace import GaussianMode
-from fire_is._adapt.search.multistart import ModeSearch
+from fire_is._adapt.search.multistart import RIVAL_GAP, ModeSearch
 from fire_is._adapt.search.objective import Objective
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.fit_to_draws import gaussian_fit
-from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture, Mode
-from fire_is._density.hidden_mode import MOST_MODES
+from fire_is._density.flow_mixture import MOST_MODES, USABLE_FIT, FlowMixture, Mode
 from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.unconstraining import UnconstrainingTransform
-from fire_is._numerics.weights import truncated
 from fire_is._target import Target
 
-CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER = 256, 8  # that stand for a mode
-MOST_NEW_MODES = 8  # at once; each is refitted in every round
-MOST_MASS_LEFT_OUT = 0.02  # in the peaks beyond those, unless a background samples them
-UNEXPLAINED = 1.0  # nats by which a peak exceeds the density, beyond twice its misfit
-COVERED = 10.0  # points on a peak, from which the flows can learn it unaided
-
-
-def is_covered(
-    peak: GaussianMode, objective: Objective, log_sampler: Callable[[Array], Array]
-) -> bool:
-    """Whether points of that density would have fallen on it in numbers."""
-    y = peak.centre[None]
-    log_density = log_sampler(objective.constrain(y)) + objective.log_jacobian(y)
-    return bool(log_density[0] + peak.log_mass - peak.log_peak > np.log(COVERED))
+# The larger of these numbers of points gives a mode's moments.
+CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER = 256, 8
+MOST_NEW_MODES = 8  # No more are added at once, as each is refitted in every round.
+MOST_MASS_LEFT_OUT = 0.02  # The answer is flagged if the other peaks hold more.
+UNEXPLAINED = 1.0  # A new peak exceeds the density by so many nats, beyond its misfit.
+COVERED = 10.0  # The flows can learn a peak unaided once so many points fall on it.
 
 
 def allowance_of(state: FlowState, share: float) -> int:
+    """Return this `share` of the budget, or half of what is left if that is less."""
     limit = state.budget.limit
     return int(max(min(share * limit, (limit - state.spent) / 2), 0))
 
 
-def can_climb(state: FlowState, share: float) -> bool:
-    return allowance_of(state, share) >= SLOPES_PER_CLIMB * (state.budget.dimension + 1)
+def can_optimise(state: FlowState, share: float) -> bool:
+    """Return whether this `share` of the budget pays for a whole optimisation."""
+    cost = GRADIENTS_PER_OPTIMISATION * (state.budget.dimension + 1)
+    return allowance_of(state, share) >= cost
 
 
 def cloud_size(state: FlowState) -> int:
+    """Return the number of points from which a mode's moments are taken."""
     return max(CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER * state.budget.dimension)
 
 
-def landscape_of(state: FlowState, target: Target, share: float) -> Objective:
+def objective_of(state: FlowState, target: Target, share: float) -> Objective:
+    """Return the target for a search that may spend this `share` of the budget."""
     values = state.pool.values
-    weights = truncated(values.log_weights, fewest_for_gaussian(values.dimension))
-    heavy = values.x[np.argsort(-weights)[: cloud_size(state)]]
-    unconstraining = UnconstrainingTransform.around(
+    heavy = values.x[np.argsort(-values.truncated_weights)[: cloud_size(state)]]
+    transform = UnconstrainingTransform.around(
         heavy, state.bounds, state.density.angles
     )
-    return Objective(target, unconstraining, heavy[0], allowance_of(state, share))
+    return Objective(target, transform, heavy[0], allowance_of(state, share))
 
 
 def search_beside(
     state: FlowState, target: Target, share: float, rng: np.random.Generator
 ) -> ModeSearch:
-    """One that knows the density's modes."""
-    density, objective, known = state.density, landscape_of(state, target, share), []
+    """Begin a search that knows the fitted modes, on this `share` of the budget."""
+    density, objective, known = state.density, objective_of(state, target, share), []
     for mode in density.modes:
-        light = replace(mode.fit, flow=replace(mode.fit.flow, kurtosis=0.0))
-        own = FlowMixture((Mode(light),), density.support)
+        own = FlowMixture((Mode(mode.fit.with_normal_base()),), density.support)
         cloud = Proposal.of(own).draw(cloud_size(state), rng).x
         cloud = cloud if len(cloud) > 2 else state.pool.values.x
         known.append(GaussianMode.of_points(cloud, objective, mode.fit.log_mass))
 
-    def is_explained(y: Array, height: float) -> bool:
-        log_fit = density.log_density(
-            objective.constrain(y[None])
-        ) + objective.log_jacobian(y[None])
-        return bool(
-            height - log_fit[0] < UNEXPLAINED + 2 * min(density.misfit, USABLE_FIT)
-        )
+    def is_explained(y: Array, value: float) -> bool:
+        """Return whether the fit is about as high as this log density at y."""
+        gap = value - objective.pull_back(density.log_density, y[None])[0]
+        return bool(gap < UNEXPLAINED + 2 * min(density.misfit, USABLE_FIT))
 
     return ModeSearch(objective, known, is_explained)
 
 
-def with_unexplained(
+def is_covered(
+    peak: GaussianMode, objective: Objective, log_sampler: Callable[[Array], Array]
+) -> bool:
+    """Return whether a sample has enough points on a peak for the flows to learn it.
+
+    `log_sampler` is the sample's log density, with the number of points as its mass.
+    """
+    log_density = objective.pull_back(log_sampler, peak.centre[None])[0]
+    return bool(log_density + peak.log_volume > np.log(COVERED))
+
+
+def with_unexplained_peaks(
     state: FlowState, search: ModeSearch, rng: np.random.Generator
 ) -> FlowState:
+    """Add a mode for each peak that the density lacks and the points do not cover."""
     peaks = [
         peak
-        for peak in search.weighty()
+        for peak in search.important_peaks()
         if not search.is_explained(peak.centre, peak.log_peak)
         and not is_covered(peak, search.objective, state.pool.log_sampler)
     ]
-    if peaks and peaks[0].log_mass > max(h.log_mass for h in search.known) + RIVAL_GAP:
-        state = replace(state, lacks_modes=False)  # it towers over all that were left
-    return (
-        with_modes(state, state.density.modes, peaks, search, rng) if peaks else state
-    )
+    if not peaks:
+        return state
+    if peaks[0].log_mass > max(mode.log_mass for mode in search.known) + RIVAL_GAP:
+        # It towers over the modes that were left out, so they do not matter.
+        state = replace(state, lacks_modes=False)
+    return with_modes(state, state.density.modes, peaks, search, rng)
 
 
 def with_modes(
@@ -109,23 +109,24 @@ def with_modes(
     search: ModeSearch,
     rng: np.random.Generator,
 ) -> FlowState:
-    """With an open mode at each of the heaviest `peaks`, beside the `old` modes."""
+    """Give the density a candidate mode at each of the `peaks`, beside the `old` modes.
+
+    The peaks come heaviest first. If there is no room for some that matter, and no
+    background mode samples them, the state records that it lacks modes.
+    """
     room, new = max(min(MOST_NEW_MODES, MOST_MODES - len(old)), 0), []
     for peak in peaks[:room]:
         cloud = peak.points(cloud_size(state), search.objective, rng)
         cloud = cloud[is_interior(cloud, state.bounds)]
         if len(cloud) > fewest_for_gaussian(state.budget.dimension):
-            fit = gaussian_fit(
-                cloud, np.ones(len(cloud)), state.bounds, state.density.angles
-            )
+            even = np.ones(len(cloud))
+            fit = gaussian_fit(cloud, even, state.bounds, state.density.angles)
             new.append(Mode(replace(fit, log_mass=peak.log_mass), is_candidate=True))
-    masses = [np.exp(peak.log_mass - search.log_mass) for peak in peaks[room:]]
-    if sum(masses) > MOST_MASS_LEFT_OUT and not any(mode.is_background for mode in old):
+    left_out = sum(np.exp(peak.log_mass - search.log_mass) for peak in peaks[room:])
+    if left_out > MOST_MASS_LEFT_OUT and not any(mode.is_background for mode in old):
         state = replace(state, lacks_modes=True)
-    # The support was learned with no point on the new modes.
+    if not new:
+        return state
+    # The support is dropped, since it was learned with no point on the new modes.
     density = replace(state.density, modes=(*new, *old), support=None)
-    return (
-        replace(state, density=density, mode_found_at=state.number, fitted_size=0.0)
-        if new
-        else state
-    )
+    return replace(state, density=density, mode_found_at=state.number)

@@ -12,56 +12,62 @@ from fire_is._numerics.weights import log_sum_exp
 from fire_is._target.log_values import with_true_zeros
 from fire_is._target.returns import Returns, gather
 
-# Slices of the pool that are alike, whose spread gives the errors. More would be too
-# small to show how even Sobol points are.
+# The pool is cut into so many like slices, whose spread gives the errors. More would be
+# too small to show how even Sobol points are.
 REPLICATES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Each point is weighted as if it came from all the proposals together.
+    """The evaluated points, each weighted as if it came from all proposals together.
 
     So none is wasted, and a poor early proposal cannot give one a huge weight. These
     are the deterministic mixture weights of Owen and Zhou
     (https://doi.org/10.1080/01621459.2000.10473909).
+
+    The `given` points were evaluated before the loop, and their sampling density is
+    only fitted. The loop's own points are `drawn`, in order, and theirs is exact.
+    `returned` holds what the target returned for each of the `batches`.
     """
 
-    given: Values  # evaluated before the loop, and of a density that is only fitted
-    drawn: Values  # by the loop, in order, so that their density is exact
+    given: Values
+    drawn: Values
     batches: tuple[ProposalSample, ...] = ()
-    returned: tuple[Returns, ...] = ()  # for each batch
+    returned: tuple[Returns, ...] = ()
 
     @classmethod
     def starting_with(cls, given: Values | None, dimension: int) -> "Pool":
+        """Return a pool that holds only the `given` points, if there are any."""
         nothing = Values(np.zeros((0, dimension)), np.zeros(0), np.zeros(0))
         return cls(given or nothing, nothing)
 
     @cached_property
     def values(self) -> Values:
-        """All that a density can be fitted to."""
+        """All the points that a density can be fitted to."""
         return self.given.joined(self.drawn)
 
     @cached_property
     def returns(self) -> Returns:
-        """At the drawn points, with NaN where the target was undefined."""
+        """What the target returned at the drawn points, with NaN where undefined."""
         ends = np.cumsum([len(batch.x) for batch in self.batches], dtype=int)
         places = np.split(np.arange(len(self.drawn)), ends)[:-1]
         return gather(list(zip(places, self.returned, strict=True)), len(self.drawn))
 
     @property
     def replicates(self) -> Array:
-        """(n,) the slice that each drawn point is in."""
+        """The index of the slice that each drawn point is in."""
         places = np.concatenate(
             [np.zeros(0), *(batch.sobol_positions for batch in self.batches)]
         )
         return (places * REPLICATES).astype(np.int16)
 
     def log_sampler(self, x: Array) -> Array:
-        """The density of the drawn points, with their number as its mass."""
+        """Return the log density of the drawn points, whose mass is their number."""
         each = [batch.proposal.log_density(x) for batch in self.batches]
         return log_sum_exp(np.array([np.full(len(x), -np.inf), *each]))
 
     def extended(self, batch: ProposalSample, returns: Returns) -> "Pool":
+        """Add an evaluated batch, and update the sampling density of every point."""
         if not len(batch.x):
             return self
         old = self.drawn

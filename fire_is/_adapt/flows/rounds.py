@@ -4,19 +4,22 @@ from fire_is._adapt.budget import SMALL_BUDGET, TOLERANCE, Budget
 from fire_is._adapt.flows.state import FlowState
 from fire_is._density.flow_mixture import GOOD_FIT
 
-WANTED_ERROR = 0.0065  # standard deviations, in a mean or the end of an interval
-FEWEST_ROUNDS = 12  # that a small budget is cut into: a flow moves only between rounds
-MOST_ROUNDS = 100  # only a run that is stuck needs as many, since rounds grow
-LAST_ROUND_STRETCH = 1.3  # a round grows by this much sooner than leave a small one
-SETTLED_ERROR = 0.25  # standard deviations; with more, a fit may suit only a few points
+# A run without a budget stops at this error in a mean or the end of an interval, in
+# standard deviations.
+WANTED_ERROR = 0.0065
+# A small budget is cut into so many, as a flow moves only between rounds.
+FEWEST_ROUNDS = 12
+MOST_ROUNDS = 100  # Rounds grow, so only a run that is stuck needs as many.
+LAST_ROUND_STRETCH = 1.3  # A round grows by this much sooner than leave a small one.
+SETTLED_ERROR = 0.25  # With a larger error, a fit may suit only a few points.
 
 # These give the size of a round, as a share of the points so far.
-GROWTH_WHILE_MOVING = 0.25  # few points should fall where the target is not
+GROWTH_WHILE_MOVING = 0.25  # Few points should fall where the target is not.
 GROWTH_WHEN_SETTLED = 0.8
-GROWTH_WHEN_EXACT = 2.0  # no refit would improve the proposal
-LEAST_GROWTH = 0.1  # less would not be worth a refit
-SHARE_OF_SEARCH = 0.2  # of the evaluations that are not in the pool
-OVERSHOOT = 1.05  # of the size that the wanted error needs, so that one round does it
+GROWTH_WHEN_EXACT = 2.0  # No refit would improve the proposal.
+LEAST_GROWTH = 0.1  # Less would not be worth a refit.
+SHARE_OF_SEARCH = 0.2  # A round is at least this share of what the searches spent.
+OVERSHOOT = 1.05  # A last round is this much larger than needed, to be sure of ending.
 
 
 def next_size(state: FlowState) -> int:

@@ -1,4 +1,4 @@
-"""All that the loop knows between two steps."""
+"""The state of the flows' loop."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -14,35 +14,64 @@ from fire_is._numerics.arrays import Array
 
 
 class Stream(IntEnum):
-    """What the random numbers of a step are for. Each use has a stream of its own."""
+    """Each use of random numbers within a round has a stream of its own."""
 
-    DRAWING, FITTING, TWINS, RESUMING, ANSWERING, SEARCHING = range(6)
+    DRAWING, FITTING, NOISE, RESUMING, ANSWERING, SEARCHING = range(6)
 
 
 @dataclass(frozen=True, eq=False)
 class FlowState:
-    start: FlowMixture  # of the draws
-    density: FlowMixture  # of the target, as far as it is known
+    """The flows' loop between two rounds.
+
+    Attributes
+    ----------
+    start, density
+        The fits to the draws, and to the target as far as it is known.
+    batch
+        The points to evaluate next, or None once the loop is done.
+    number, spent
+        The rounds so far, and the evaluations, including those that are not pooled.
+    error
+        The forecast error of a typical summary, in standard deviations.
+    noise
+        The target's own noise in nats, or NaN if it has not been measured.
+    restarted_at
+        The number of points when a fit from new Gaussians was last tried.
+    mode_found_at
+        The last round in which an optimiser found a mode.
+    candidates_tried
+        The number of hidden modes that have been followed up.
+    is_last_resort
+        Whether Hamiltonian chains have already been tried.
+    has_new_params
+        Whether the target has parameters that the draws lack.
+    has_searched
+        Whether the one search for far modes has been made.
+    tested_for_periodicity
+        The columns that have been tested as possible angles.
+    lacks_modes
+        Whether modes may be missing: a search was cut short, or found too many to fit.
+    """
+
+    start: FlowMixture
+    density: FlowMixture
     pool: Pool
     budget: Budget
     seed: int
-    batch: ProposalSample | None = None  # to evaluate next; None once the loop is done
-    number: int = 0  # of the steps so far
-    spent: int = 0  # evaluations, with those that are not in the pool
-    error: float = np.nan  # the forecast for a typical summary, in standard deviations
-    noise: float = np.nan  # of the target in nats; NaN until a fit gives cause
-    restarted_at: int = 0  # the number of points, when the fit last began afresh
-    fitted_size: float = 0.0  # the effective number of points, at the last fit
-    mode_found_at: int = -1  # the step in which a climb last found a mode
-    candidates_tried: int = 0  # new modes that have been tried
-    is_last_resort: bool = False  # whether Hamiltonian chains have been tried
-    has_new_params: bool = False  # whether it has parameters that the draws lacked
-    has_searched: bool = False  # for far modes
-    tested_for_periodicity: tuple[
-        int, ...
-    ] = ()  # the columns that were tried as angles
+    batch: ProposalSample | None = None
+    number: int = 0
+    spent: int = 0
+    error: float = np.nan
+    noise: float = np.nan
+    restarted_at: int = 0
+    mode_found_at: int = -1
+    candidates_tried: int = 0
+    is_last_resort: bool = False
+    has_new_params: bool = False
+    has_searched: bool = False
+    tested_for_periodicity: tuple[int, ...] = ()
     label_switching: LabelSwitching = field(default_factory=LabelSwitching)
-    lacks_modes: bool = False  # whether more were found than can be fitted
+    lacks_modes: bool = False
 
     @property
     def is_done(self) -> bool:
@@ -53,5 +82,5 @@ class FlowState:
         return self.start.bounds
 
     def random_stream(self, purpose: Stream) -> np.random.Generator:
-        """It depends on no earlier use, so a saved state needs only the seed."""
+        """Return a generator that depends only on the seed, the round and its use."""
         return np.random.default_rng([self.seed, self.number, purpose])

@@ -1,1 +1,1 @@
-"""The search for modes: climb from wherever the target is higher than expected."""
+"""The search for modes, by local optimisation from points of surprising density."""

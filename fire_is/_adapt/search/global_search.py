@@ -1,98 +1,90 @@
-"""Where modes are looked for: over new parameters, swapped labels and the whole box."""
+"""Searches for modes from starts that are spread over new parameters or the bounds."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fire_is._adapt.search.laplace import GaussianMode
-from fire_is._adapt.search.multistart import ModeSearch
+from fire_is._adapt.search.multistart import RIVAL_GAP, ModeSearch
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.sobol import sobol_cube
 
-PATIENCE = 3  # climbs in a row that find nothing
-SLOPES_PER_CLIMB = 16  # about what one takes, with the shape of its peak
-BOX_PATIENCE = 5  # a mode that drains half of the box is then missed once in 32
-BOX_POINTS_PER_PARAMETER, MOST_BOX_POINTS = 24, 400
-FIRST_SCREEN_PER_PARAMETER = 60  # it is doubled for as long as new rivals turn up
-RIVALS, RIVAL_GAP = 2, 16.0  # so many new peaks, within so many nats of the best
-BASIN_SIZE = 10.0  # times a peak's own volume: where starts are high enough to climb
+GRADIENTS_PER_OPTIMISATION = 16  # One takes about so many, with its Hessian.
+WIDE_PATIENCE = 5  # A mode that attracts half of the starts is missed once in 32.
+FIRST_STARTS_PER_PARAMETER = 60  # They are doubled while new rivals keep turning up.
+RIVALS = 2  # So many new rivals from one set of starts suggest that there are more.
+# A start is high enough to be chosen if it lies within so many times a peak's volume.
+BASIN_SIZE = 10.0
+BOX_STARTS_PER_PARAMETER, MOST_BOX_STARTS = 24, 400
+# This share of the starts in a box mirror the known mode about the box's middle. That
+# is the likeliest place for the far side of an angle, or for a change of sign.
+MIRRORED_SHARE = 0.2
 
 
 def search_widely(
     search: ModeSearch, draw: Callable[[int], Array]
 ) -> tuple[Array, Array, bool]:
-    """From ever more points that `draw` makes.
+    """Search from ever more starts, for as long as they keep finding rival modes.
 
-    It returns them opened, with their heights; and whether the evaluations ran out
-    while rival peaks were still turning up.
+    `draw(n)` returns (n, d) starts. The results are the starts that were evaluated,
+    unconstrained; their log densities; and whether the evaluations ran out while rivals
+    were still turning up, so that a better mode may have been missed.
     """
     objective, is_crowded = search.objective, False
     screens: list[tuple[Array, Array]] = []
-    count = FIRST_SCREEN_PER_PARAMETER * len(objective.columns)
-    while (
-        not screens
-        or objective.evaluations_left > 2 * SLOPES_PER_CLIMB * objective.gradient_cost
-    ):
-        screens.append(search.screen(draw(count)))
-        # A start that is high is worth more than a climb from one that is not.
-        most = max(
-            objective.evaluations_left
-            // (3 * SLOPES_PER_CLIMB * objective.gradient_cost),
-            RIVALS,
-        )
-        found = search.optimise_from_best(*screens[-1], BOX_PATIENCE, most)
-        floor = search.log_mass - RIVAL_GAP
-        rivals = [
-            peak for peak in found if peak.has_converged and peak.log_mass > floor
-        ]
-        is_crowded = len(rivals) >= RIVALS or (
-            is_crowded and len(screens[-1][0]) < count
-        )
-        if is_crowded and _would_be_seen(search, sum(len(own) for _, own in screens)):
+    count = FIRST_STARTS_PER_PARAMETER * len(objective.columns)
+
+    def affordable() -> float:
+        """Return the number of optimisations that the evaluations left would buy."""
+        cost = GRADIENTS_PER_OPTIMISATION * objective.gradient_cost
+        return objective.evaluations_left / cost
+
+    while not screens or affordable() > RIVALS:
+        y, values = search.screen(draw(count))
+        screens.append((y, values))
+        # Most evaluations are kept for more starts, since a poor start is of no use.
+        most = max(int(affordable() / 3), RIVALS)
+        found = search.optimise_from_best(y, values, WIDE_PATIENCE, most)
+        is_partial = len(y) < count
+        is_crowded = len(search.rivals(found)) >= RIVALS or (is_crowded and is_partial)
+        if is_crowded and _would_be_seen(search, sum(len(own) for own, _ in screens)):
             is_crowded = False
             break
-        # A lone peak that towers over false ones may itself be false.
+        # A lone peak that towers over false ones may itself be false, so a first set of
+        # starts that finds several peaks of any mass is followed by a second.
         if not is_crowded and (len(screens) > 1 or len(found) < RIVALS):
             break
         count *= 2
-    y, heights = zip(*screens, strict=True)
+    starts, log_densities = zip(*screens, strict=True)
     masses = sorted(peak.log_mass for peak in search.peaks)
     is_crowded = is_crowded and masses[-1] - masses[-2] < RIVAL_GAP
-    return np.vstack(y), np.concatenate(heights), is_crowded
+    return np.vstack(starts), np.concatenate(log_densities), is_crowded
 
 
-def narrowest_rival(search: ModeSearch) -> GaussianMode:
-    """Of the peaks near the heaviest in mass, the one that is easiest to miss."""
-    floor = search.heaviest.log_mass - RIVAL_GAP
-    rivals = [peak for peak in search.peaks if peak.log_mass > floor]
-    return min(rivals, key=lambda peak: peak.log_mass - peak.log_peak)
-
-
-def _would_be_seen(search: ModeSearch, screened: int) -> bool:
-    """Whether so many starts would have met a peak as narrow as any of the rivals."""
+def _would_be_seen(search: ModeSearch, starts: int) -> bool:
+    """Return whether so many starts would find a mode as narrow as any rival."""
     assert search.rough is not None
-    narrowest = narrowest_rival(search)
-    least = narrowest.log_mass - narrowest.log_peak
-    share = np.exp(least - search.rough.log_mass + search.rough.log_peak)
-    return bool(screened * share * BASIN_SIZE > 1)
+    volumes = [peak.log_volume for peak in search.rivals(search.peaks)]
+    share = np.exp(min(volumes, default=-np.inf) - search.rough.log_volume)
+    return bool(starts * share * BASIN_SIZE > 1)
 
 
 def search_box(search: ModeSearch, rng: np.random.Generator) -> None:
-    """Over the parameters that have both bounds: all at once, and a few at a time."""
+    """Search over the parameters that have two finite bounds.
+
+    Each start is the heaviest mode's centre, with one, two or all of those moved.
+    """
     objective = search.objective
-    ranged = np.flatnonzero(np.isfinite(objective.unconstraining.bounds).all(axis=1))
+    ranged = np.flatnonzero(np.isfinite(objective.transform.bounds).all(axis=1))
     if not len(ranged):
         return
-    count = min(BOX_POINTS_PER_PARAMETER * len(ranged), MOST_BOX_POINTS)
-    low, high = objective.unconstraining.bounds[ranged].T
+    count = min(BOX_STARTS_PER_PARAMETER * len(ranged), MOST_BOX_STARTS)
+    low, high = objective.transform.bounds[ranged].T
     x = np.repeat(objective.constrain(search.heaviest.centre[None]), count, axis=0)
     anywhere = low + (high - low) * sobol_cube(len(ranged), count, rng)
-    # The opposite bound is the likeliest place for an angle, or for a change of sign.
-    elsewhere = np.where(
-        rng.random((count, 1)) < 0.2, low + high - x[:, ranged], anywhere
-    )
+    is_mirrored = rng.random((count, 1)) < MIRRORED_SHARE
+    elsewhere = np.where(is_mirrored, low + high - x[:, ranged], anywhere)
     ranks = rng.random(anywhere.shape).argsort(axis=1)
     is_moved = ranks < rng.choice([1, 2, len(ranged), len(ranged)], (count, 1))
     x[:, ranged] = np.where(is_moved, elsewhere, x[:, ranged])
     x = rng.permutation(np.unique(x, axis=0))
-    search.optimise_from_best(*search.screen(x), BOX_PATIENCE)
+    search.optimise_from_best(*search.screen(x), WIDE_PATIENCE)

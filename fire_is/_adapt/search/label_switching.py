@@ -1,66 +1,69 @@
-"""Label switching."""
+"""The search for label switching: copies of a mode with its components relabelled."""
 
 from dataclasses import dataclass
 from math import factorial
 
 import numpy as np
 
-from fire_is._adapt.search.global_search import PATIENCE
 from fire_is._adapt.search.laplace import GaussianMode
-from fire_is._adapt.search.multistart import ModeSearch
+from fire_is._adapt.search.multistart import PATIENCE, ModeSearch
 
-MOST_SWAPS = 150  # every pair of 17 parameters; beyond, those that are nearest in order
-FAR_APART = (
-    4.0  # standard deviations; the twin of a closer pair is part of its own mode
-)
-TWIN_GAP = 3.0  # nats of mass; priors may tell two labels a little apart
-MOST_EXCHANGES = 3  # those of three labels, which have six orders; four have 24
-MOST_TWINS = 8
+MOST_SWAPS = 150  # This covers every pair of 17 parameters. Neighbours are tried first.
+# Two values that are fewer standard deviations apart can swap within one mode.
+FAR_APART = 4.0
+SAME_MASS = 3.0  # Priors may make a copy's log mass differ by so much.
+# Three labels have three swaps and five copies, which can each be given a flow. Four
+# labels have 23 copies, which cannot.
+MOST_HELD_SWAPS, MOST_COPIES = 3, 8
 
 
 @dataclass(frozen=True)
 class LabelSwitching:
-    """Modes that are the known one with its labels swapped, and that are left out."""
+    """The relabelled copies of a mode that an answer leaves out.
 
-    orders: int = 1  # of the labels, so the factor by which the evidence may be short
-    columns: tuple[int, ...] = ()  # that were seen to swap
+    `orders` counts the labellings, so the evidence may be short by that factor, and 1
+    means that none is left out. `columns` are the parameters that were seen to swap.
+    """
+
+    orders: int = 1
+    columns: tuple[int, ...] = ()
 
 
 def search_label_switching(search: ModeSearch, can_hold: bool) -> LabelSwitching:
-    """They join the search's peaks if they are few, and the caller `can_hold` them."""
-    home = search.heaviest
-    twins, columns = _exchanges(search, home)
-    if not twins:
+    """Search for relabelled copies of the heaviest mode, and return those left out.
+
+    If the copies are few and the caller `can_hold` several modes, they all join
+    `search.peaks`, and none is left out.
+    """
+    copies, columns = _swapped_copies(search, search.heaviest)
+    if not copies:
         return LabelSwitching()
-    # k labels have k (k - 1) / 2 exchanges.
-    orders = factorial(int(np.ceil((1 + np.sqrt(1 + 8 * len(twins))) / 2)))
-    if can_hold and len(twins) <= MOST_EXCHANGES:
-        for twin in twins:
-            if len(twins) < MOST_TWINS:
-                twins += _exchanges(search, twin, columns)[0]
-        is_whole = (
-            search.objective.evaluations_left > search.objective.gradient_cost
-            or orders == 2
-        )
-        if len(twins) < MOST_TWINS and is_whole:
+    # With k labels there are k (k - 1) / 2 swaps.
+    orders = factorial(int(np.ceil((1 + np.sqrt(1 + 8 * len(copies))) / 2)))
+    if can_hold and len(copies) <= MOST_HELD_SWAPS:
+        for copy in copies:
+            if len(copies) < MOST_COPIES:
+                copies += _swapped_copies(search, copy, columns)[0]
+        objective = search.objective
+        has_all = objective.evaluations_left > objective.gradient_cost or orders == 2
+        if len(copies) < MOST_COPIES and has_all:
             return LabelSwitching()
-    # The lesser peaks are those of other labellings too.
-    search.peaks.clear()
-    return LabelSwitching(max(orders, len(twins) + 1), columns)
+    search.peaks.clear()  # The lighter peaks belong to other labellings too.
+    return LabelSwitching(max(orders, len(copies) + 1), columns)
 
 
-def _exchanges(
-    search: ModeSearch, hill: GaussianMode, among: tuple[int, ...] = ()
+def _swapped_copies(
+    search: ModeSearch, mode: GaussianMode, among: tuple[int, ...] = ()
 ) -> tuple[list[GaussianMode], tuple[int, ...]]:
-    """New peaks of the same mass, from its centre with two coordinates exchanged.
+    """Optimise from the centre of `mode` with pairs of its coordinates swapped.
 
-    A label's other parameters follow in the climb. The columns that moved come too.
-    `among` may name the only ones to exchange.
+    A component's other parameters follow during the optimisation. `among` may name the
+    only columns to swap. Return the new modes of equal mass and the columns that moved.
     """
     objective = search.objective
-    centre = objective.constrain(hill.centre[None])[0]
-    spreads = np.linalg.norm(hill.axes, axis=1)
-    widths = np.abs(objective.constrain((hill.centre + spreads)[None])[0] - centre)
+    centre = objective.constrain(mode.centre[None])[0]
+    spreads = np.linalg.norm(mode.axes, axis=1)
+    widths = np.abs(objective.constrain((mode.centre + spreads)[None])[0] - centre)
     first, second = np.triu_indices(len(centre), 1)
     gaps = np.abs(centre[first] - centre[second]) / (widths[first] + widths[second]) * 2
     if among:
@@ -72,7 +75,7 @@ def _exchanges(
     swapped[rows, first[order]] = centre[second[order]]
     swapped[rows, second[order]] = centre[first[order]]
     found = search.optimise_from_best(*search.screen(swapped), 1 if among else PATIENCE)
-    twins = [peak for peak in found if abs(peak.log_mass - hill.log_mass) < TWIN_GAP]
-    shifts = [np.abs(twin.centre - hill.centre) / spreads for twin in twins]
+    copies = [peak for peak in found if abs(peak.log_mass - mode.log_mass) < SAME_MASS]
+    shifts = [np.abs(copy.centre - mode.centre) / spreads for copy in copies]
     moved = np.flatnonzero(np.max([0 * spreads, *shifts], axis=0) > FAR_APART)
-    return twins, tuple(moved.tolist())
+    return copies, tuple(moved.tolist())

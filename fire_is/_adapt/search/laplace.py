@@ -1,122 +1,122 @@
-"""A mode as a Gaussian in opened coordinates: from its points, or about its peak."""
+"""A mode as a Gaussian in unconstrained coordinates, from moments or from curvature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fire_is._adapt.search.objective import Objective
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.differences import central_differences
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 
-PROBED_DROP = 0.02  # nats from the peak: near enough to be quadratic, yet above noise
-WIDTH_PASSES, MOST_WIDTH_CHANGE = 3, 10.0  # so a width may be 1,000 times the guess
-# Of the curvature along any axis, over that along the probed ones. Less cannot be told
-# from the terms beyond the quadratic.
+# Differences span so many standard deviations. The log density then drops by 0.02 nats,
+# which is near enough to be quadratic, yet above a target's rounding noise.
+DIFFERENCE_STEP = 0.2
+# The widths are rescaled in so many passes, and by at most this factor in each.
+WIDTH_PASSES, MOST_WIDTH_CHANGE = 3, 10.0
+# A smaller eigenvalue of the scaled Hessian cannot be told from the higher-order terms.
 LEAST_CURVATURE = 0.003
-MOST_CURVED_DIMENSIONS = 30  # the cross terms cost d² evaluations
+# A mixed term of the scaled Hessian is a partial correlation. One that exceeds 1 by
+# more than its error comes from a wall or a kink, and is ignored.
+LARGEST_MIXED_TERM = 1.1
+MOST_HESSIAN_DIMENSIONS = 30  # The mixed terms cost k² evaluations.
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianMode:
-    centre: Array  # (k,)
-    axes: Array  # (k, k) whose columns are one standard deviation long
-    log_peak: float  # the log density at the centre
-    has_converged: bool = True  # False if the climb was cut short
+    """An unnormalised Gaussian over the k coordinates of an `Objective`.
+
+    Each column of the (k, k) `axes` is one standard deviation long, and `log_peak` is
+    the log density at the (k,) `centre`. `has_converged` is False if the optimiser that
+    found the centre was cut short.
+    """
+
+    centre: Array
+    axes: Array
+    log_peak: float
+    has_converged: bool = True
 
     @classmethod
     def of_points(
         cls, x: Array, objective: Objective, log_mass: float
     ) -> "GaussianMode":
-        """With the moments of (n, d) points. Few points give only the variances."""
-        y = objective.unconstrain(x)
-        own = objective.unconstraining.around(
-            x, objective.unconstraining.bounds, objective.unconstraining.angles
-        )
-        middle = objective.unconstrain(
-            own.constrain(np.median(own.unconstrain(x), axis=0)[None])
-        )[0]
-        offsets = objective.offsets(y, middle)
+        """Match the moments of (n, d) points, or only the variances if they are few."""
+        bounds, angles = objective.transform.bounds, objective.transform.angles
+        # The median of an angle is taken about the points' own mean direction.
+        own = UnconstrainingTransform.around(x, bounds, angles)
+        median = own.constrain(np.median(own.unconstrain(x), axis=0)[None])
+        middle = objective.unconstrain(median)[0]
+        offsets = objective.offsets(objective.unconstrain(x), middle)
         covariance = np.atleast_2d(np.cov(offsets.T))
-        variances = np.diag(np.diag(covariance))
+        variances = np.diag(np.diag(covariance) + TINY)
         is_enough = len(x) > 3 * len(middle)
-        axes = np.linalg.cholesky(
-            is_enough * covariance
-            + (1e-12 if is_enough else 1) * variances
-            + 1e-300 * np.eye(len(middle))
-        )
-        flat = cls(middle + offsets.mean(axis=0), axes, 0.0)
-        return cls(flat.centre, axes, log_mass - flat.log_mass)
+        covariance = covariance + 1e-12 * variances if is_enough else variances
+        unit = cls(middle + offsets.mean(axis=0), np.linalg.cholesky(covariance), 0.0)
+        return replace(unit, log_peak=log_mass - unit.log_volume)
 
     @cached_property
+    def log_volume(self) -> float:
+        """The log of the mass that it would have with a peak of 1."""
+        return float(np.linalg.slogdet(np.sqrt(2 * np.pi) * self.axes)[1])
+
+    @property
     def log_mass(self) -> float:
-        """By Laplace's approximation."""
-        log_volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * self.axes)[1]
-        return float(self.log_peak + log_volume)
+        """The log of its integral, which is Laplace's approximation to the mode's."""
+        return float(self.log_peak + self.log_volume)
 
     @cached_property
     def _whitener(self) -> Array:
         return np.linalg.inv(self.axes)
 
-    def scores(self, y: Array, objective: Objective) -> Array:
-        """(n, k) standard deviations from the centre."""
+    def standardised(self, y: Array, objective: Objective) -> Array:
+        """Return the offsets of (n, k) points, in standard deviations on each axis."""
         return objective.offsets(y, self.centre) @ self._whitener.T
 
     def points(
         self, count: int, objective: Objective, rng: np.random.Generator
     ) -> Array:
-        """(count, d) of the Gaussian, with the bounds closed again."""
+        """Draw (count, d) points, in the target's own coordinates."""
         z = rng.standard_normal((count, len(self.centre)))
         return objective.constrain(self.centre + z @ self.axes.T)
 
 
-def with_shape_measured(peak: GaussianMode, objective: Objective) -> GaussianMode:
-    """From the curvature about the `peak`, as far as the evaluations allow."""
-    k, reach = len(peak.centre), np.sqrt(2 * PROBED_DROP)
-    if (
-        objective.evaluations_left < 2 * k * (WIDTH_PASSES + 1) + k * k
-        or k > MOST_CURVED_DIMENSIONS
-    ):
+def laplace_approximation(peak: GaussianMode, objective: Objective) -> GaussianMode:
+    """Return `peak` with axes from a finite-difference Hessian at its centre.
+
+    It is returned unchanged if the Hessian would cost too many evaluations.
+    """
+    k = len(peak.centre)
+    cost = 2 * k * (WIDTH_PASSES + 1) + k * k
+    if objective.evaluations_left < cost or k > MOST_HESSIAN_DIMENSIONS:
         return peak
 
-    def curvatures(steps: Array) -> Array:
-        """Along each row of `steps`. Beside a wall, one side must serve."""
-        heights = objective.log_density(
-            peak.centre + reach * np.vstack([steps, -steps])
-        )
-        drops = (peak.log_peak - heights).reshape(2, -1) / PROBED_DROP
-        return np.where(
-            np.isfinite(drops).all(axis=0),
-            drops.mean(axis=0),
-            np.abs(drops.min(axis=0)),
-        )
+    def drops(steps: Array) -> Array:
+        """Return the fall in log density along each row, scaled to a whole step."""
+        values = objective.log_density(peak.centre + DIFFERENCE_STEP * steps)
+        return (peak.log_peak - values) / DIFFERENCE_STEP**2
 
+    # Each axis is first rescaled to unit curvature. Beside a wall, one side must serve.
     axes = peak.axes
     for _ in range(WIDTH_PASSES):
-        growth = np.abs(curvatures(axes.T)) ** -0.5
+        sides = drops(np.vstack([axes.T, -axes.T])).reshape(2, k)
+        is_two_sided = np.isfinite(sides).all(axis=0)
+        curvatures = np.where(is_two_sided, sides.sum(axis=0), 2 * sides.min(axis=0))
+        growth = np.abs(curvatures) ** -0.5
         axes = axes * growth.clip(1 / MOST_WIDTH_CHANGE, MOST_WIDTH_CHANGE)
-        axes = _within_turns(axes, objective)
-    own, (first, second) = (
-        np.fmin(curvatures(axes.T), 1 / LEAST_CURVATURE),
-        np.triu_indices(k, 1),
-    )
-    hessian = np.diag(np.maximum(own, 1))
-    crossed = (
-        curvatures(axes.T[first] + axes.T[second]) - own[first] - own[second]
-    ) / 2
-    hessian[first, second] = hessian[second, first] = np.where(
-        np.abs(crossed) < 1.1, crossed, 0
-    )
+        axes = _within_periods(axes, objective)
+    hessian = central_differences(lambda steps: drops(steps @ axes.T), k)[1]
+    diagonal = np.nan_to_num(np.diag(hessian), posinf=1).clip(1, 1 / LEAST_CURVATURE)
+    hessian = np.where(np.abs(hessian) < LARGEST_MIXED_TERM, hessian, 0)
+    np.fill_diagonal(hessian, diagonal)
     values, vectors = np.linalg.eigh(hessian)
     axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE))
-    return GaussianMode(
-        peak.centre, _within_turns(axes, objective), peak.log_peak, peak.has_converged
-    )
+    return replace(peak, axes=_within_periods(axes, objective))
 
 
-def _within_turns(axes: Array, objective: Objective) -> Array:
-    """Along an angle that makes no difference, a hill is only as wide as the circle."""
-    is_angle = np.isin(objective.columns, objective.unconstraining.angles)
-    widest = np.ptp(
-        objective.unconstraining.bounds[objective.columns[is_angle]], axis=1
-    ) / np.sqrt(12)
-    return axes / np.max(np.abs(axes[is_angle]) / widest[:, None], axis=0, initial=1)
+def _within_periods(axes: Array, objective: Objective) -> Array:
+    """Shorten any axis that is wider along an angle than a uniform distribution."""
+    is_angle = np.isin(objective.columns, objective.transform.angles)
+    periods = np.ptp(objective.transform.bounds[objective.columns[is_angle]], axis=1)
+    widest = periods[:, None] / np.sqrt(12)
+    return axes / np.max(np.abs(axes[is_angle]) / widest, axis=0, initial=1)

@@ -1,7 +1,8 @@
-"""One climb to a peak, by SciPy's L-BFGS."""
+"""One local maximisation of the log density, by SciPy's L-BFGS."""
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,62 +11,58 @@ from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 
-MOST_SLOPES = 80  # of a climb; one that needs more is in a funnel, or has no end
-LAST_GAIN, LAST_SLOPES = 0.02, 5  # nats; a climb that gains less in so many is over
-FARTHEST_CLIMB = 1e6  # standard deviations, so that an improper target ends one
-CLIFF = 10.0  # nats below the best so far; stands for a zero, which has no slope
+MOST_GRADIENTS = 80  # An optimisation that needs more is in a funnel, or has no end.
+# It has converged once it gains under so many nats in so many gradients.
+LAST_GAIN, LAST_GRADIENTS = 0.02, 5
+FARTHEST_MOVE = 1e6  # An improper target is given up after so many standard deviations.
+# L-BFGS needs finite values, so a zero counts as so many nats below the best point.
+ZERO_PENALTY = 10.0
 
 
-class _EndOfClimb(Exception):
-    pass
+class _Stop(Exception):
+    """It ends SciPy's optimiser, even in the middle of a line search."""
 
 
-def climb(
-    start: GaussianMode,
-    objective: Objective,
-    is_familiar: Callable[[Array, float], bool],
+def maximise(
+    start: GaussianMode, objective: Objective, is_known: Callable[[Array, float], bool]
 ) -> GaussianMode | None:
-    """The top, with the axes of the `start`.
+    """Maximise the log density from the centre of `start`, whose axes set the scales.
 
-    None once it comes to a point and a height that are familiar.
+    The result keeps those axes. It is None if the optimiser reaches a point and a log
+    density for which `is_known` is true, since it would only find a known mode again.
     """
-    record: list[GaussianMode | None] = []  # the highest point after each slope
+    best: GaussianMode | None = start
+    history: list[float] = []
 
-    def descent(z: Array) -> tuple[float, Array]:
-        best = (record[-1] if record else None) or start
-        is_over = (
-            len(record) >= MOST_SLOPES
+    def loss(z: Array) -> tuple[float, Array]:
+        """Return the loss and its gradient, keep the best point, and stop if due."""
+        nonlocal best
+        assert best is not None
+        if (
+            len(history) >= MOST_GRADIENTS
             or objective.evaluations_left < objective.gradient_cost
-        )
-        if is_over or not np.abs(z).max() < FARTHEST_CLIMB:
-            record.append(
-                GaussianMode(
-                    best.centre, start.axes, best.log_peak, has_converged=False
-                )
-            )
-            raise _EndOfClimb
+            or not np.abs(z).max() < FARTHEST_MOVE
+        ):
+            best = replace(best, has_converged=False)
+            raise _Stop
         y = start.centre + start.axes @ z
-        height, slopes = objective.slope(y, start.axes)
-        if height >= best.log_peak and is_familiar(y, height):
-            record.append(None)
-            raise _EndOfClimb
-        record.append(
-            GaussianMode(y, start.axes, height) if height > best.log_peak else best
-        )
-        before = record[-LAST_SLOPES - 1] if len(record) > LAST_SLOPES else None
-        if before and max(height, best.log_peak) - before.log_peak < LAST_GAIN:
-            raise _EndOfClimb
-        return start.log_peak - (
-            height if height > -np.inf else best.log_peak - CLIFF
-        ), -slopes
+        value, gradient = objective.value_and_gradient(y, start.axes)
+        if value >= best.log_peak and is_known(y, value):
+            best = None
+            raise _Stop
+        if value > best.log_peak:
+            best = GaussianMode(y, start.axes, value)
+        history.append(best.log_peak)
+        if len(history) > LAST_GRADIENTS and (
+            history[-1] - history[-LAST_GRADIENTS - 1] < LAST_GAIN
+        ):
+            raise _Stop
+        if value == -np.inf:
+            value = best.log_peak - ZERO_PENALTY
+        return start.log_peak - value, -gradient
 
-    with suppress(_EndOfClimb):
+    with suppress(_Stop):
+        origin = np.zeros(len(start.centre))
         options = {"gtol": LAST_GAIN / 10, "ftol": 0}
-        minimize(
-            descent,
-            np.zeros(len(start.centre)),
-            jac=True,
-            method="L-BFGS-B",
-            options=options,
-        )
-    return record[-1]
+        minimize(loss, origin, jac=True, method="L-BFGS-B", options=options)
+    return best

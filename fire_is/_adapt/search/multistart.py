@@ -1,7 +1,7 @@
-"""Climbs from many starts, each given up once it is on a hill that is known.
+"""Local optimisation from many starts, each given up once it reaches a known mode.
 
 It follows multi-level single linkage (Rinnooy Kan and Timmer,
-https://doi.org/10.1007/BF02592071), with each hill's Gaussian in place of a radius.
+https://doi.org/10.1007/BF02592071), with each mode's Gaussian in place of a radius.
 """
 
 from collections.abc import Callable
@@ -9,36 +9,49 @@ from dataclasses import replace
 
 import numpy as np
 
-from fire_is._adapt.search.laplace import GaussianMode, with_shape_measured
-from fire_is._adapt.search.local_optimisation import climb
+from fire_is._adapt.search.laplace import GaussianMode, laplace_approximation
+from fire_is._adapt.search.local_optimisation import maximise
 from fire_is._adapt.search.objective import Objective
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
+from fire_is._numerics.weights import NEGLIGIBLE_SHARE
 
-# A start must lie this many times less deep than each hill's Gaussian would put it.
-SURPRISING = 2.0
-MOST_CLIMBS = 12  # from one set of starts; more starts are then a better buy
-ON_THE_HILL = 2.5  # standard deviations along every axis
-SAME_HEIGHT = 0.5  # nats by which a climb may have stopped short of a peak
-FAR_BELOW = 25.0  # nats of mass under the best; no error in a peak's shape is so large
-# Shares of the mass. The first is small, as a far mode counts for much in a variance.
-# The top of an unfinished climb is often no mode, and needs the second.
-LEAST_SHARE, LEAST_UNFINISHED_SHARE = 1e-5, 1e-2
-FIRST_STRIDE = 0.1  # of the starts' own spread, so that a climb does not leap its peak
+SURPRISING = 2.0  # A start is tried only if its `_surprises` value is over this.
+MOST_OPTIMISATIONS = 12  # After so many from one set of starts, new starts pay better.
+PATIENCE = 3  # A search usually ends after so many optimisations in a row find nothing.
+ON_THE_MODE = 2.5  # A point is on a mode within so many standard deviations of it.
+SAME_PEAK = 0.5  # An optimiser may have stopped so many nats short of a peak.
+RIVAL_GAP = 16.0  # A peak within so many nats of the total mass is a rival of the best.
+FAR_BELOW = 25.0  # No error in a peak's axes could make up so many nats of mass.
+# A mode that no optimiser has converged on is often false, so it needs this share of
+# the mass to count.
+LEAST_UNVERIFIED_SHARE = 1e-2
+# The first optimiser steps by this share of the starts' spread, so as not to leap over
+# a narrow peak.
+FIRST_STRIDE = 0.1
 
 
 class ModeSearch:
-    """Its `peaks` are those found so far, beside the `known` hills.
+    """A search in progress, whose `peaks` are the new modes that it has found.
 
-    `is_explained` says whether a fitted density accounts for a height at a point y.
-    `rough` gives the scales, if no hill is known.
+    Parameters
+    ----------
+    objective
+        The target, with the evaluations that the search may spend.
+    known
+        The modes that were known beforehand.
+    is_explained
+        It says whether a fitted density accounts for the log density at a point y. An
+        optimiser goes on across a known mode wherever it does not.
+    rough
+        A Gaussian that covers the starts. It sets the scales while no mode is known.
     """
 
     def __init__(
         self,
         objective: Objective,
         known: list[GaussianMode],
-        is_explained: Callable[[Array, float], bool] = lambda y, height: True,
+        is_explained: Callable[[Array, float], bool] = lambda y, value: True,
         rough: GaussianMode | None = None,
     ) -> None:
         self.objective, self.known, self.peaks = objective, known, list[GaussianMode]()
@@ -46,64 +59,77 @@ class ModeSearch:
 
     @property
     def log_mass(self) -> float:
-        """Of all the hills."""
-        masses = [hill.log_mass for hill in (*self.known, *self.peaks)]
+        """The log of the total mass of the known and the new modes."""
+        masses = [mode.log_mass for mode in (*self.known, *self.peaks)]
         return float(np.logaddexp.reduce([-np.inf, *masses]))
 
     @property
     def heaviest(self) -> GaussianMode:
-        return max((*self.known, *self.peaks), key=lambda hill: hill.log_mass)
+        """The mode with the most mass, whether known or new."""
+        return max((*self.known, *self.peaks), key=lambda mode: mode.log_mass)
 
-    def weighty(self) -> list[GaussianMode]:
-        """The peaks that would show in an answer, the heaviest first."""
+    def important_peaks(self) -> list[GaussianMode]:
+        """Return the new modes that would show in an answer, the heaviest first."""
         return [
             peak
             for peak in sorted(self.peaks, key=lambda peak: -peak.log_mass)
             if np.exp(peak.log_mass - self.log_mass)
-            > (LEAST_SHARE if peak.has_converged else LEAST_UNFINISHED_SHARE)
+            > (NEGLIGIBLE_SHARE if peak.has_converged else LEAST_UNVERIFIED_SHARE)
         ]
 
+    def rivals(self, peaks: list[GaussianMode]) -> list[GaussianMode]:
+        """Return those of the `peaks` that converged, and rival the best in mass."""
+        floor = self.log_mass - RIVAL_GAP
+        return [peak for peak in peaks if peak.has_converged and peak.log_mass > floor]
+
     def screen(self, x: Array) -> tuple[Array, Array]:
-        """As many of the (n, d) points as are affordable, opened, and their heights."""
-        x = x[is_interior(x, self.objective.unconstraining.bounds)][
-            : max(self.objective.evaluations_left // 2, 0)
-        ]
-        y = self.objective.unconstrain(x)
+        """Evaluate (n, d) possible starts, with at most half of the evaluations left.
+
+        Return those that were evaluated, unconstrained, and their log densities.
+        """
+        x = x[is_interior(x, self.objective.transform.bounds)]
+        affordable = max(self.objective.evaluations_left // 2, 0)
+        y = self.objective.unconstrain(x[:affordable])
         return y, self.objective.log_density(y) if len(y) else np.zeros(0)
 
     def optimise_from_best(
-        self, y: Array, heights: Array, patience: int, most: int = MOST_CLIMBS
+        self, y: Array, values: Array, patience: int, most: int = MOST_OPTIMISATIONS
     ) -> list[GaussianMode]:
-        """The new peaks, until so many climbs in a row find none worth having.
+        """Optimise from the best of (n, k) starts, and return the new modes.
 
-        The highest start and the most surprising take turns.
+        The start with the highest of the log density `values` and the most surprising
+        one take turns. It stops when `patience` in a row have found nothing of use.
         """
-        is_open, before, failures = np.isfinite(heights), len(self.peaks), 0
-        for turn in range(min(most, MOST_CLIMBS)):
-            surprises = self._surprises(y, heights)
-            is_open &= surprises > SURPRISING
-            if failures >= patience or not is_open.any():
+        is_eligible, before, failures = np.isfinite(values), len(self.peaks), 0
+        for turn in range(min(most, MOST_OPTIMISATIONS)):
+            surprises = self._surprises(y, values)
+            is_eligible &= surprises > SURPRISING
+            if failures >= patience or not is_eligible.any():
                 break
-            merits = surprises if turn % 2 and self.known else heights
-            chosen = np.flatnonzero(is_open)[merits[is_open].argmax()]
-            is_open[chosen] = False
-            failures = 0 if self.optimise(y[chosen], heights[chosen]) else failures + 1
+            merits = surprises if turn % 2 and self.known else values
+            chosen = np.flatnonzero(is_eligible)[merits[is_eligible].argmax()]
+            is_eligible[chosen] = False
+            failures = 0 if self.optimise(y[chosen], values[chosen]) else failures + 1
         return self.peaks[before:]
 
-    def optimise(self, y: Array, height: float) -> bool:
-        """Whether it finds a new peak that is not far below the others."""
+    def optimise(self, y: Array, value: float) -> bool:
+        """Optimise from a point with this log density, and record any new mode.
+
+        Return whether one was found whose mass is not far below the total.
+        """
         if self.known or self.peaks:
             axes = self.heaviest.axes
         else:
             assert self.rough is not None
             axes = FIRST_STRIDE * self.rough.axes
-        peak = climb(GaussianMode(y, axes, height), self.objective, self._is_familiar)
+        peak = maximise(GaussianMode(y, axes, value), self.objective, self._is_known)
         if peak is None:
             return False
-        is_high = peak.log_mass > self.log_mass - FAR_BELOW
-        if is_high and peak.has_converged:
-            peak = with_shape_measured(peak, self.objective)
-        # An earlier climb may have stalled on this one's side.
+        is_heavy = peak.log_mass > self.log_mass - FAR_BELOW
+        if is_heavy and peak.has_converged:
+            peak = laplace_approximation(peak, self.objective)
+        # An earlier optimiser may have stalled on this mode's side. Its result loses
+        # its mass, but stays in the list, so that the same slope is not tried again.
         self.peaks[:] = [
             replace(old, log_peak=old.log_peak - 2 * FAR_BELOW)
             if self.is_on(peak, old.centre) and old.log_peak < peak.log_peak
@@ -111,27 +137,32 @@ class ModeSearch:
             for old in self.peaks
         ]
         self.peaks.append(peak)
-        return is_high
+        return is_heavy
 
-    def _surprises(self, y: Array, heights: Array) -> Array:
-        """(n,) how much less deep each point lies than any hill would have it."""
+    def is_on(self, mode: GaussianMode, y: Array) -> bool:
+        """Return whether a (k,) point lies in the bulk of a mode."""
+        z = mode.standardised(y[None], self.objective)
+        return bool(np.abs(z).max() < ON_THE_MODE)
+
+    def _surprises(self, y: Array, values: Array) -> Array:
+        """Return how much higher each of (n, k) points is than the modes predict.
+
+        It is the drop from a mode's peak that its Gaussian predicts, over the actual
+        drop, for the mode that predicts best. A typical draw's drop is added to the
+        actual one, so that no point in a mode's bulk is surprising.
+        """
         surprises = np.full(len(y), np.inf)
-        for hill in (*self.known, *self.peaks):
-            expected = np.sum(hill.scores(y, self.objective) ** 2, axis=1) / 2
-            depths = hill.log_peak - heights + y.shape[1] / 2 + 1
-            own = np.where(depths > 0, expected / depths, np.inf)
+        for mode in (*self.known, *self.peaks):
+            expected = np.sum(mode.standardised(y, self.objective) ** 2, axis=1) / 2
+            drops = mode.log_peak - values + y.shape[1] / 2 + 1
+            own = np.where(drops > 0, expected / drops, np.inf)
             surprises = np.fmin(surprises, own)
         return surprises
 
-    def _is_familiar(self, y: Array, height: float) -> bool:
-        if any(self.is_on(hill, y) for hill in self.known) and self.is_explained(
-            y, height
-        ):
-            return True
-        return any(
-            height < peak.log_peak + SAME_HEIGHT and self.is_on(peak, y)
+    def _is_known(self, y: Array, value: float) -> bool:
+        """Return whether a point with this log density is on a mode found before."""
+        is_on_known = any(self.is_on(mode, y) for mode in self.known)
+        return (is_on_known and self.is_explained(y, value)) or any(
+            value < peak.log_peak + SAME_PEAK and self.is_on(peak, y)
             for peak in self.peaks
         )
-
-    def is_on(self, hill: GaussianMode, y: Array) -> bool:
-        return bool(np.abs(hill.scores(y[None], self.objective)).max() < ON_THE_HILL)

@@ -1,4 +1,6 @@
-"""The target as a search sees it: with its bounds opened, and on an allowance."""
+"""The target as a search sees it: unconstrained, and with a limit on evaluations."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,99 +10,118 @@ from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
 from fire_is._target.batches import TargetError
 
-# Standard deviations. A smaller step would drown in the rounding of single precision.
+# Gradients are taken by differences of so many standard deviations. A smaller step
+# would drown in the rounding of single precision.
 DIFFERENCE = 2e-3
 
 
 class Objective:
-    """Its points y are (n, k), in the k `columns` that move.
+    """The log density of unconstrained (n, k) points y, in the k `columns` that move.
 
     Parameters
     ----------
     target : Target
-    unconstraining : UnconstrainingTransform
+    transform : UnconstrainingTransform
     home : ndarray, shape (d,)
         A point where the target has mass. The other columns stay there.
     allowance : int
         The evaluations that may be spent.
     always_gradient : bool
-        Whether to ask for the target's gradient even where only a height is wanted.
+        Whether to ask for the target's gradient even where only a value is wanted.
     columns : ndarray, optional
-        By default all.
+        By default all the columns move.
     """
 
     def __init__(
         self,
         target: Target,
-        unconstraining: UnconstrainingTransform,
+        transform: UnconstrainingTransform,
         home: Array,
         allowance: int,
         always_gradient: bool = False,
         columns: Array | None = None,
     ) -> None:
-        self.unconstraining, self.home = unconstraining, home
+        self.transform, self.home = transform, home
         self.columns = np.arange(len(home)) if columns is None else columns
         self._target, self._always_gradient = target, always_gradient
         self._has_gradient = target.has_gradient
         self._last = target.spent + allowance
-        self._rest = unconstraining.unconstrain(home[None])
+        self._rest = transform.unconstrain(home[None])
 
     @property
     def evaluations_left(self) -> int:
+        """The number of evaluations that the search may still spend."""
         return self._last - self._target.spent
 
     @property
     def gradient_cost(self) -> int:
+        """The number of evaluations that one value with its gradient takes."""
         return 1 if self._has_gradient else len(self.columns) + 1
 
     def unconstrain(self, x: Array) -> Array:
-        return self.unconstraining.unconstrain(x)[:, self.columns]
+        """Map (n, d) points of the target to (n, k) points y."""
+        return self.transform.unconstrain(x)[:, self.columns]
 
     def constrain(self, y: Array) -> Array:
-        return self.unconstraining.constrain(self._whole(y))
+        """Map (n, k) points y to (n, d) points of the target."""
+        return self.transform.constrain(self._whole(y))
 
-    def log_jacobian(self, y: Array) -> Array:
-        """(n,) what the unconstraining transform adds to the log density."""
+    def from_values(self, x: Array, log_target: Array) -> tuple[Array, Array]:
+        """Return (n, d) evaluated points as points y, with their log densities."""
+        y = self.unconstrain(x)
+        return y, log_target + self._log_jacobian(y)
+
+    def pull_back(self, log_density: Callable[[Array], Array], y: Array) -> Array:
+        """Evaluate some log density of the target's coordinates as a density of y."""
+        return log_density(self.constrain(y)) + self._log_jacobian(y)
+
+    def _log_jacobian(self, y: Array) -> Array:
+        """Return what the transform adds to a log density, at (n, k) points y."""
         whole = self._whole(y)
-        return self.unconstraining.pull_back(whole, np.zeros(len(y)), whole)[0]
+        return self.transform.pull_back(whole, np.zeros(len(y)), whole)[0]
 
     def offsets(self, y: Array, centre: Array) -> Array:
-        """y − `centre`, by the short way round each angle."""
+        """Return y − `centre`, going the short way round each angle."""
         offsets = y - centre
-        for at in np.flatnonzero(np.isin(self.columns, self.unconstraining.angles)):
-            turn = self.unconstraining.bounds[self.columns[at]]
+        for at in np.flatnonzero(np.isin(self.columns, self.transform.angles)):
+            turn = self.transform.bounds[self.columns[at]]
             offsets[:, at] = about(offsets[:, at], 0.0, turn)
         return offsets
 
     def log_density(self, y: Array) -> Array:
-        """(n,) log densities; −inf where the target is zero or undefined."""
+        """Evaluate (n, k) points, with −inf where the target is zero or undefined."""
         return self._evaluate(y, self._always_gradient)[0]
 
-    def slope(self, y: Array, axes: Array) -> tuple[float, Array]:
-        """The height at one point, and its (k,) slopes along the columns of `axes`."""
+    def value_and_gradient(self, y: Array, axes: Array) -> tuple[float, Array]:
+        """Return the log density at one point, and its derivatives along the `axes`.
+
+        Forward differences stand in for a gradient that the target lacks.
+        """
         try:
             if self._has_gradient:
-                heights, gradient = self._evaluate(y[None], True)
-                slopes = gradient[0] @ axes
+                values, gradients = self._evaluate(y[None], True)
+                gradient = gradients[0] @ axes
         except TargetError as error:
             if not isinstance(error.__cause__, NotImplementedError):
                 raise
-            self._has_gradient = False  # a model finds that out only on trying
+            self._has_gradient = False  # A model finds that out only on trying.
         if not self._has_gradient:
-            heights = self.log_density(np.vstack([y, y + DIFFERENCE * axes.T]))
-            slopes = (heights[1:] - heights[0]) / DIFFERENCE
-        return float(heights[0]), np.where(np.isfinite(slopes), slopes, 0)
+            values = self.log_density(np.vstack([y, y + DIFFERENCE * axes.T]))
+            gradient = (values[1:] - values[0]) / DIFFERENCE
+        return float(values[0]), np.where(np.isfinite(gradient), gradient, 0)
 
     def _evaluate(self, y: Array, with_gradient: bool) -> tuple[Array, Array]:
+        """Return the log densities, and gradients that are valid only if asked for."""
         whole = self._whole(y)
         found = self._target.far_afield(
-            self.unconstraining.constrain(whole), self.home, with_gradient
+            self.transform.constrain(whole), self.home, with_gradient
         )
         gradient = whole if found.gradients is None else found.gradients
-        heights, gradient = self.unconstraining.pull_back(whole, found.values, gradient)
-        return np.where(np.isnan(heights), -np.inf, heights), gradient[:, self.columns]
+        values, gradient = self.transform.pull_back(whole, found.values, gradient)
+        return np.where(np.isnan(values), -np.inf, values), gradient[:, self.columns]
 
     def _whole(self, y: Array) -> Array:
+        """Return (n, d) unconstrained points, with the fixed columns filled in."""
         whole = np.repeat(self._rest, len(y), axis=0)
         whole[:, self.columns] = y
         return whole

@@ -12,19 +12,19 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
-# A driver's curves: a parabola, an odd curve and a hyperbola for the shift; then a line
-# and a hyperbola for the log scale.
+# Each driver has five curves. A parabola, an odd curve and a hyperbola give the shift,
+# and a line and a hyperbola give the log scale.
 CURVES = 5
 SHIFT_CURVES = 3
-# Under a standard normal, the mean of √(1 + y²) and the linear part of y √(1 + y²).
-# Without them, the curves leave the location and the matrix alone.
+# These are the mean of √(1 + y²) and the linear part of y √(1 + y²), under a standard
+# normal. Once they are subtracted, the curves leave the location and the matrix alone.
 MEAN_HYPERBOLA = 1.3545
 ODD_SLOPE = 1.9193
-WIDEST_LOG_SCALE = 40.0  # keeps far points from overflowing
+WIDEST_LOG_SCALE = 40.0  # This keeps far points from overflowing.
 
 
 def curves(y: Array) -> Array:
-    """Shape (CURVES, *y.shape)."""
+    """Evaluate each curve at `y`, which gives the shape (CURVES, *y.shape)."""
     square = y * y
     root = np.sqrt(1 + square)
     hyperbola = 2 * (root - MEAN_HYPERBOLA)
@@ -32,6 +32,7 @@ def curves(y: Array) -> Array:
 
 
 def _curve_slopes(y: Array) -> Array:
+    """Return the derivatives of `curves`."""
     root = np.sqrt(1 + y * y)
     odd = root + y * y / root - ODD_SLOPE
     hyperbola = 2 * y / root
@@ -40,12 +41,17 @@ def _curve_slopes(y: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Autoregressive:
-    coefficients: Array  # (CURVES, d, d): curve, driven coordinate, driver
-    descending: bool  # whether drivers come after what they drive
+    """A layer whose `coefficients` are indexed by curve, driven coordinate and driver.
+
+    If it is `descending`, drivers come after the coordinates that they drive.
+    """
+
+    coefficients: Array
+    descending: bool
 
     @property
     def mask(self) -> Array:
-        """(d, d) the pairs that may have coefficients."""
+        """The (d, d) pairs of a driven coordinate and a driver that are allowed."""
         lower = np.tri(self.coefficients.shape[1], k=-1, dtype=bool)
         return lower.T if self.descending else lower
 
@@ -54,7 +60,7 @@ class Autoregressive:
         return np.asarray(self.coefficients.any(axis=(0, 1)))
 
     def forward(self, y: Array) -> tuple[Array, Array]:
-        """The image, and the log slope of each coordinate."""
+        """Return the image of `y`, and the log derivative of each coordinate."""
         is_driver = self._is_driver
         if not is_driver.any():
             return y, np.zeros((len(y), 1))
@@ -67,6 +73,7 @@ class Autoregressive:
         return z, log_slopes
 
     def inverse(self, z: Array) -> Array:
+        """Invert `forward`, one driven coordinate at a time."""
         y = z.copy()
         driven = np.flatnonzero(self.coefficients.any(axis=(0, 2)))
         for row in driven[::-1] if self.descending else driven:
@@ -79,7 +86,7 @@ class Autoregressive:
     def backward(
         self, y: Array, image: tuple[Array, Array], score: Array
     ) -> tuple[Array, Array, Array]:
-        """The log density's gradients by y, by the shifts and by the log scales.
+        """Return the log density's gradients by y, the shifts and the log scales.
 
         `image` is `forward(y)`, and `score` the gradient of the later layers' log
         density there. All are (d, n).
@@ -98,7 +105,7 @@ class Autoregressive:
 
 
 def _shift_and_log_scale(coefficients: Array, of_drivers: Array) -> tuple[Array, Array]:
-    """Both (m, n), from (CURVES, m, k) coefficients and (CURVES, k, n) curves."""
+    """Sum (CURVES, k, n) curves by (CURVES, m, k) coefficients into two (m, n)."""
     shift, log_scale = (
         np.tensordot(coefficients[part], of_drivers[part], ([0, 2], [0, 1]))
         for part in (slice(SHIFT_CURVES), slice(SHIFT_CURVES, None))

@@ -10,23 +10,24 @@ from scipy.linalg import polar
 
 from fire_is._numerics.arrays import Array
 
-TURNS = 40  # the fit of the flow does the last of the turning
-WIDEST_RESIDUAL = 4.0  # nats, so that no single point sets an axis
+ITERATIONS = 40  # The fit of the flow finishes whatever rotation is left after so many.
+# Residuals are clipped to this, so that no one point sets an axis.
+WIDEST_RESIDUAL = 4.0
 
 
 def least_gaussian_axes(z: Array, weights: Array, residuals: Array) -> Array:
-    """A (d, d) rotation of whitened (n, d) points; its rows are the new axes.
+    """Return a rotation of whitened (n, d) points, whose rows are the new axes.
 
     It maximises the squared covariances of the (n,) `residuals` with two functions of
     each new coordinate y: √(1 + y²), which shows tails, and y |y| / 2, for skew.
     """
     centred = residuals - weights @ residuals
-    pulls = (weights * centred.clip(-WIDEST_RESIDUAL, WIDEST_RESIDUAL)).astype("f4")
+    weighted = (weights * centred.clip(-WIDEST_RESIDUAL, WIDEST_RESIDUAL)).astype("f4")
     z = z.astype("f4")
     rotation = np.eye(z.shape[1], dtype="f4")
-    for _ in range(TURNS):
+    for _ in range(ITERATIONS):
         y = z @ rotation.T
         root, size = np.sqrt(1 + y * y), np.abs(y)
-        slopes = (pulls @ root) * y / root + (pulls @ (y * size) / 2) * size
-        rotation = polar((slopes.T * pulls) @ z)[0]
+        slopes = (weighted @ root) * y / root + (weighted @ (y * size) / 2) * size
+        rotation = polar((slopes.T * weighted) @ z)[0]
     return polar(rotation.astype(np.float64))[0]

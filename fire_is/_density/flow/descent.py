@@ -1,6 +1,8 @@
 """Levenberg–Marquardt steps on the parameters of a flow that are in use.
 
-The damping is Marquardt's (https://doi.org/10.1137/0111030).
+The damping is Marquardt's (https://doi.org/10.1137/0111030). SciPy's least squares
+cannot serve, as the loss is no sum of squares, and its weights and noise change after
+each step.
 """
 
 from dataclasses import replace
@@ -14,52 +16,58 @@ from fire_is._density.flow.linearisation import Linearisation, objective
 from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._numerics.arrays import TINY, Array
 
-# When to stop. The objective is a log posterior, so gains are in nats.
-MOST_STEPS = 15  # a fit that needs more goes on from here at the next call
-NEGLIGIBLE_PROMISE = 0.1  # a step that promises less is not worth trying
-SLIGHT_GAIN = 0.5  # that of a step of one standard error
-SLIGHT_GAIN_PER_POINT = 0.015  # for each effective point: about 1% of the misfit
-FALLING_NOISE = 0.85  # times the last; a noise that falls faster uncovers more to gain
-# In one fit. A flat stretch of the target would draw the flow out without end.
+# The objective is a log posterior, so gains are in nats. A fit that needs more steps
+# than this goes on at the next call.
+MOST_STEPS = 15
+NEGLIGIBLE_PROMISE = 0.1  # A step that promises less is not worth trying.
+SLIGHT_GAIN = 0.5  # A step of one standard error gains this much.
+SLIGHT_GAIN_PER_POINT = 0.015  # This much for each effective point is 1% of the misfit.
+# A noise that falls to under this share in a step promises more gain.
+FALLING_NOISE = 0.85
+# A flat stretch of the target would draw the flow out without end, so one fit may widen
+# it by only this factor.
 MOST_WIDENING_PER_FIT = 8.0
 
-# One step.
-LONGEST_STEP = 0.7  # of any parameter but the location: the flow is about linear so far
-STEP_LENGTHS = (1.0, 0.4)  # a shorter step is cheaper to try than a new factorisation
-SUFFICIENT_GAIN = 0.05  # of what the slope promises: Armijo's condition
-PROMISE_CREDITED = 0.2  # so that a step which was cut short does not end the descent
-DAMPING_FACTOR = 10  # Marquardt's
-DAMPING_AFTER_SHORT_STEP = 1e-4  # at the least; it starts at zero
+LONGEST_STEP = 0.7  # The flow is about linear so far in any parameter but its location.
+STEP_LENGTHS = (1.0, 0.4)  # A shorter step is cheaper to try than a new factorisation.
+SUFFICIENT_GAIN = 0.05  # A step must gain this share of its promise (Armijo's rule).
+# This share of the promise counts as gained, so that a step which was cut short does
+# not end the descent.
+PROMISE_CREDITED = 0.2
+DAMPING_FACTOR = 10  # The damping starts at zero, and changes by Marquardt's factor.
+DAMPING_AFTER_SHORT_STEP = 1e-4
 DAMPING_AFTER_FAILURE = 1e-3
-MOST_DAMPINGS = 7  # by then the step is a thousandth of its length
-MOST_ACTIVE_SET_PASSES = 3  # what is still out of range after them is just cut off
+MOST_DAMPINGS = 7  # By then the step is a thousandth of its length.
+MOST_ACTIVE_SET_PASSES = 3  # What is still out of range after so many is just cut off.
 
 
 class Descent:
-    """One fit in progress. `model` is the linear model about its latest flow."""
+    """One fit in progress, whose `model` is linearised about its latest flow."""
 
     def __init__(self, start: Fit, loss: DivergenceLoss | LikelihoodLoss) -> None:
         self._start = start.flow
         self._from_values = isinstance(loss, DivergenceLoss)
         self._damping = 0.0
-        state = loss.assess(start.flow.log_density(loss.x), start.log_mass)
-        noise = max(state.spread, LEAST_NOISE) if self._from_values else 1.0
-        fit = replace(start, log_mass=state.log_mass, noise=noise)
-        self.model = Linearisation.about(fit, loss, state)
+        assessment = loss.assess(start.flow.log_density(loss.x), start.log_mass)
+        noise = max(assessment.spread, LEAST_NOISE) if self._from_values else 1.0
+        fit = replace(start, log_mass=assessment.log_mass, noise=noise)
+        self.model = Linearisation.about(fit, loss, assessment)
 
     @property
     def too_wide(self) -> bool:
+        """Whether a fit to values has widened the flow as much as one fit may."""
         if not self._from_values:
             return False
         return self.model.fit.flow.widening(self._start) > MOST_WIDENING_PER_FIT
 
     def converge(self) -> None:
+        """Take steps until they gain little, updating the noise after each."""
         for _ in range(MOST_STEPS):
             noise_before = self.model.fit.noise
             gain = self._step()
             if self._from_values:
                 self.model = with_learned_prior(self.model)
-            effective_points = self.model.state.weights.sum()
+            effective_points = self.model.assessment.weights.sum()
             is_slight = gain < max(
                 SLIGHT_GAIN, SLIGHT_GAIN_PER_POINT * effective_points
             )
@@ -71,7 +79,7 @@ class Descent:
         """Move `model` if a step helps, and return the fall in the objective."""
         model = self.model
         gradient = model.gradient()
-        before = objective(model.fit, model.state)
+        before = objective(model.fit, model.assessment)
         is_limited = ~model.fit.flow.layout.mask("location")[model.used]
         for _ in range(MOST_DAMPINGS):
             step = _newton_step(model, gradient, self._damping)
@@ -80,11 +88,11 @@ class Descent:
                 break
             step *= min(1, LONGEST_STEP / (np.abs(step[is_limited]).max() + TINY))
             for length in STEP_LENGTHS:
-                trial, state = model.try_step(length * step)
-                gain = before - objective(trial, state)
+                trial, assessment = model.try_step(length * step)
+                gain = before - objective(trial, assessment)
                 is_sufficient = gain > SUFFICIENT_GAIN * length * step @ gradient
                 if is_sufficient and trial.flow.outer.is_precise():
-                    self.model = Linearisation.about(trial, model.loss, state)
+                    self.model = Linearisation.about(trial, model.loss, assessment)
                     if length == 1:
                         self._damping /= DAMPING_FACTOR
                     else:
@@ -95,7 +103,7 @@ class Descent:
 
 
 def _newton_step(model: Linearisation, gradient: Array, damping: float) -> Array:
-    """The (m,) step, given that a parameter which would leave its range stops there."""
+    """Return the (m,) step, holding any parameter that reaches its range's end."""
     factor = model.cholesky(damping)
     free_step = lapack.dpotrs(factor, gradient, lower=1)[0]
     step = free_step

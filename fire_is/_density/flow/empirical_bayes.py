@@ -12,10 +12,10 @@ from fire_is._density.flow.layout import SPARSE_GROUPS
 from fire_is._density.flow.linearisation import LEAST_LEFT, Linearisation
 from fire_is._numerics.arrays import TINY, Array
 
-LEAST_NOISE = 3e-4  # nats; a closer fit would not show in any answer
-LEVERAGE_POINTS = 300  # enough to average the leverage over
-# The share of the prior's own uncertainty, which is set wide, that is taken as misfit
-# where no point can check it.
+LEAST_NOISE = 3e-4  # A closer fit would not show in any answer.
+LEVERAGE_POINTS = 300  # So many points are enough to average the leverage over.
+# Where no point can check the fit, this share of the prior's own uncertainty, which is
+# set wide, is taken as misfit.
 UNSEEN_SHARE = 0.3
 # The prior of a term that the draws showed may narrow by this factor, since the target
 # often keeps their shape. No other prior narrows.
@@ -23,20 +23,28 @@ NARROWEST_INHERITED = 0.5
 
 
 def with_learned_prior(model: Linearisation) -> Linearisation:
+    """Update the fit's noise, its misfit and the widths of its prior."""
     noise, misfit = _noise_and_misfit(model)
     fit = replace(model.fit, noise=noise, misfit=misfit, prior_sd=_prior_sd(model))
     return replace(model, fit=fit)
 
 
 def _noise_and_misfit(model: Linearisation) -> tuple[float, float]:
-    state = model.state
+    """Estimate the noise and the misfit from the residuals and their leverages.
+
+    A point with leverage h has its variance shrunk by 1 − h, which gives the noise. Its
+    leave-one-out residual is larger by 1 / (1 − h), which gives the misfit.
+    """
+    assessment = model.assessment
     some = slice(None, None, max(len(model.loss.x) // LEVERAGE_POINTS, 1))
     left = 1 - model.leverages(some)
     inflation = 1 / np.maximum(left, LEAST_LEFT)
-    squares = state.squares[some] + TINY
-    noise = state.spread * np.sqrt(np.average(inflation, weights=squares))
-    misfit = state.spread * np.sqrt(np.average(inflation**2, weights=squares))
-    mean_left = np.average(left, weights=(state.weights * state.shares)[some] + TINY)
+    squares = assessment.squares[some] + TINY
+    noise = assessment.spread * np.sqrt(np.average(inflation, weights=squares))
+    misfit = assessment.spread * np.sqrt(np.average(inflation**2, weights=squares))
+    mean_left = np.average(
+        left, weights=(assessment.weights * assessment.shares)[some] + TINY
+    )
     if mean_left < LEAST_LEFT:
         # With about as many parameters as points, any values are met, and the residuals
         # say nothing.
@@ -46,7 +54,7 @@ def _noise_and_misfit(model: Linearisation) -> tuple[float, float]:
 
 
 def _prior_sd(model: Linearisation) -> Array:
-    """Each group's spread, from how far its well-determined parameters have moved."""
+    """Set each group's prior by how far its well-determined parameters have moved."""
     fit = model.fit
     layout = fit.flow.layout
     variances = np.einsum("jk,jk->k", model.inverse_root, model.inverse_root)

@@ -14,10 +14,11 @@ from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._density.flow.terms import with_more_terms, without_idle_terms
+from fire_is._density.flow_mixture import USABLE_FIT
 from fire_is._numerics.weights import kish_size, normalised
 
-FAR_OFF = 1.0  # nats of misfit; from nearer, the ordinary steps find the location
-LOSS_AFTER_SHIFT = 0.25  # of that before, at the most: the shift halves the residuals
+# A shift must cut the loss to this share, and so halve the residuals.
+LOSS_AFTER_SHIFT = 0.25
 
 
 def fit_flow(start: Fit, loss: DivergenceLoss | LikelihoodLoss, cycles: int = 3) -> Fit:
@@ -35,7 +36,7 @@ def fit_flow(start: Fit, loss: DivergenceLoss | LikelihoodLoss, cycles: int = 3)
 
 
 def _shifted(fit: Fit, loss: DivergenceLoss) -> Fit:
-    """Moved by a regression on its location alone, if that explains most of the misfit.
+    """Move the flow by a regression on its location, if that explains most misfit.
 
     From far away, Gauss–Newton steps would sooner narrow the flow than move it, and
     then crawl.
@@ -44,16 +45,16 @@ def _shifted(fit: Fit, loss: DivergenceLoss) -> Fit:
     weights = normalised(loss.log_weights)
     log_flow = flow.log_density(loss.x)
     before = loss.assess(log_flow, fit.log_mass)
-    if before.spread < FAR_OFF or kish_size(weights) < flow.dimension + 2:
+    if before.spread < USABLE_FIT or kish_size(weights) < flow.dimension + 2:
         return fit
 
-    places = np.flatnonzero(flow.layout.mask("location"))
+    indices = np.flatnonzero(flow.layout.mask("location"))
     roots = np.sqrt(weights)
     intercept = np.ones(len(weights))
-    design = np.vstack([Jacobian(flow, loss.x)(places), intercept]) * roots
+    design = np.vstack([Jacobian(flow, loss.x)(indices), intercept]) * roots
     gaps = np.where(weights > 0, loss.log_target - log_flow, 0)
     step = np.zeros(flow.layout.size)
-    step[places] = np.linalg.lstsq(design.T, gaps * roots)[0][:-1]
+    step[indices] = np.linalg.lstsq(design.T, gaps * roots)[0][:-1]
 
     moved = flow.moved(step)
     log_moved = moved.log_density(loss.x)

@@ -25,34 +25,36 @@ from fire_is._numerics.arrays import Array, in_blocks, row_blocks
 from fire_is._numerics.circle import Angles
 from fire_is._numerics.weights import weighted_moments
 
-HIGHEST_KURTOSIS = 1.0  # Cauchy's tails
-OUTGROWN = 1.3  # a widening that is more than noise
-STRETCH = 2.5  # by which such an axis is widened again, to see where it ends
-BLOCK_ENTRIES = 40_000  # of the points at a time, so that the layers work in cache
-LOWEST_LOG_DENSITY = -1e100  # stands for zero, and can be subtracted
+HIGHEST_KURTOSIS = 1.0  # This gives Cauchy's tails.
+# An axis that has widened by this factor has done so by more than noise.
+OUTGROWN = 1.3
+STRETCH = 2.5  # Such an axis is widened again by this factor, to see where it ends.
+BLOCK_ENTRIES = 40_000  # So many coordinates are mapped at a time, to stay in cache.
+LOWEST_LOG_DENSITY = -1e100  # It stands for log 0, and can be subtracted.
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Five layers that map the points onto a standard Student-t.
+    """Five layers that map the points onto a standard Student-t, its base.
 
-    They are marginal maps, a linear map, two autoregressive layers, and marginal maps
-    again.
+    They are the `outer` marginal maps, a linear map with an `offset` and a `matrix`,
+    two autoregressive `layers`, and the `inner` marginal maps. One autoregressive layer
+    ascends and one descends, so that any coordinate can drive any other. `kurtosis` is
+    one over the base's degrees of freedom, and 0 for a normal.
     """
 
     outer: Marginals
-    offset: Array  # (d,)
-    matrix: Array  # (d, d)
-    # Ascending, then descending, so that any coordinate can drive any other.
+    offset: Array
+    matrix: Array
     layers: tuple[Autoregressive, ...]
     inner: Marginals
-    kurtosis: float = 0.0  # one over the degrees of freedom; 0 for a normal
+    kurtosis: float = 0.0
 
     @classmethod
     def gaussian(
         cls, x: Array, weights: Array, bounds: Array, angles: Angles = ()
     ) -> "Flow":
-        """With the moments of weighted (n, d) points, once their bounds are opened."""
+        """Match the moments of weighted (n, d) points, after removing their bounds."""
         d = x.shape[1]
         with np.errstate(all="ignore"):
             outer = Marginals.standardising(x.T, weights, bounds, angles)
@@ -75,24 +77,27 @@ class Flow:
 
     @property
     def centre(self) -> Array:
-        """(d,) the point that maps to the origin."""
+        """The point that maps to the origin."""
         return self.sample(np.full((1, self.dimension + 1), 0.5))[0]
 
     def centred_at(self, point: Array) -> "Flow":
-        """A straightened copy, moved to `point`."""
+        """Return a straightened copy that is moved to `point`."""
         straight = self.straightened()
         with np.errstate(all="ignore"):
             image, _ = straight.outer.forward(point[:, None])
         return replace(straight, offset=image[:, 0])
 
     def within(self, bounds: Array) -> "Flow":
-        """An angle keeps its whole turn."""
+        """Return a copy that is truncated to new bounds. Angles keep their own."""
         bounds, angles = bounds.copy(), list(self.outer.angles)
         bounds[angles] = self.outer.bounds[angles]
         return replace(self, outer=replace(self.outer, bounds=bounds))
 
     def with_angles(self, more: Angles, bounds: Array) -> "Flow":
-        """Nearly the same density, as each is cut open at its row of the `bounds`."""
+        """Make `more` columns periodic, with branch cuts at their lower `bounds`.
+
+        The density stays nearly the same.
+        """
         outer, box = self.outer, self.outer.bounds.copy()
         box[list(more)] = bounds[list(more)]
         branch_cuts = (*outer.branch_cuts, *bounds[list(more), 0].tolist())
@@ -104,7 +109,10 @@ class Flow:
         )
 
     def straightened(self) -> "Flow":
-        """Without ridges, funnels or heavy tails: a safe guess far from the points."""
+        """Return a copy without curvature, funnels, skew or heavy tails.
+
+        It is a safer guess far from the points.
+        """
         parameters = self.outer.parameters.copy()
         parameters[SKEW:] = 0
         layers = tuple(
@@ -116,7 +124,7 @@ class Flow:
         return Flow(outer, self.offset, self.matrix, layers, inner)
 
     def moved(self, step: Array) -> "Flow":
-        """By a vector in the `layout`."""
+        """Return the flow after a step, which is a vector in its `layout`."""
         entries = self.layout.entries
         part = {name: step[place] for name, place in self.layout.slices.items()}
         outer, inner = self._marginal_steps(step)
@@ -145,35 +153,35 @@ class Flow:
         )
 
     def allowed(self, step: Array) -> Array:
-        """The `step`, cut short where it would leave the parameters' ranges."""
+        """Cut the `step` short where it would leave the parameters' ranges."""
         step = step.copy()
-        places = self.layout.slices
+        slices = self.layout.slices
         outer, inner = self._marginal_steps(step)
         outer = self.outer.allowed(outer)
-        step[places["power"]] = outer[POWER]
-        step[places["outer"]] = outer[SKEW:].ravel()
-        step[places["inner"]] = self.inner.allowed(inner)[SKEW:].ravel()
+        step[slices["power"]] = outer[POWER]
+        step[slices["outer"]] = outer[SKEW:].ravel()
+        step[slices["inner"]] = self.inner.allowed(inner)[SKEW:].ravel()
         room = (-self.kurtosis, HIGHEST_KURTOSIS - self.kurtosis)
-        step[places["kurtosis"]] = step[places["kurtosis"]].clip(*room)
+        step[slices["kurtosis"]] = step[slices["kurtosis"]].clip(*room)
         return step
 
     def _marginal_steps(self, step: Array) -> tuple[Array, Array]:
-        """The outer and the inner layer's parts of a step; both (KINDS, d)."""
-        places = self.layout.slices
+        """Return the outer and the inner layer's parts of a step, as (KINDS, d)."""
+        slices = self.layout.slices
         outer, inner = np.zeros((2, KINDS, self.dimension))
-        outer[LOCATION] = step[places["location"]]
-        outer[LOG_SCALE] = step[places["scale"]] + step[places["size"]]
-        outer[POWER] = step[places["power"]]
-        outer[SKEW:] = step[places["outer"]].reshape(3, -1)
-        inner[SKEW:] = step[places["inner"]].reshape(3, -1)
+        outer[LOCATION] = step[slices["location"]]
+        outer[LOG_SCALE] = step[slices["scale"]] + step[slices["size"]]
+        outer[POWER] = step[slices["power"]]
+        outer[SKEW:] = step[slices["outer"]].reshape(3, -1)
+        inner[SKEW:] = step[slices["inner"]].reshape(3, -1)
         return outer, inner
 
     def widening(self, other: "Flow") -> float:
-        """The most by which its linear part is wider than `other`'s, along any axis."""
+        """Return the most by which its linear part is wider than `other`'s."""
         return float(np.linalg.norm(self._relative_to(other), 2))
 
     def stretched(self, other: "Flow") -> "Flow | None":
-        """Wider still along the axes in which it has most outgrown `other`, if any."""
+        """Widen it along the axes in which it has most outgrown `other`, if any."""
         _, widenings, axes = np.linalg.svd(self._relative_to(other))
         least = max(OUTGROWN * max(np.median(widenings), 1), widenings[0] / STRETCH)
         if not (grown := widenings > least).any():
@@ -182,7 +190,7 @@ class Flow:
         return replace(self, matrix=shrinkage @ self.matrix)
 
     def _relative_to(self, other: "Flow") -> Array:
-        """The linear map from this flow's whitened coordinates to the other's."""
+        """Return the linear map from its whitened coordinates to the other flow's."""
         growth = self.outer.parameters[LOG_SCALE] - other.outer.parameters[LOG_SCALE]
         return other.matrix * np.exp(growth) @ self._inverse
 
@@ -195,7 +203,7 @@ class Flow:
         return np.full((1, 1), np.linalg.slogdet(self.matrix)[1])
 
     def stages(self, x: Array) -> list[tuple[Array, Array]]:
-        """For (d, n) points, the image and log slopes after each of the five layers."""
+        """Return the image of (d, n) points and log derivatives after each layer."""
         u, log_slopes = self.outer.forward(x)
         y = self.matrix @ (u - self.offset[:, None])
         stages = [(u, log_slopes), (y, self._log_volume)]
@@ -205,20 +213,20 @@ class Flow:
         return stages
 
     def to_base(self, x: Array) -> tuple[Array, Array]:
-        """The (d, n) image of (d, n) points, and the (n,) log Jacobian of the map."""
+        """Return the image of (d, n) points, and the log Jacobian of the map."""
         stages = self.stages(x)
         log_jacobian = sum(log_slopes.sum(axis=0) for _, log_slopes in stages)
         return stages[-1][0], np.asarray(log_jacobian)
 
     def base_points(self, x: Array) -> Array:
-        """The (n, d) image of (n, d) points."""
+        """Return the (n, d) image of (n, d) points."""
         size = BLOCK_ENTRIES // self.dimension
         return in_blocks(lambda part: self.stages(part.T.copy())[-1][0].T, x, size)
 
     def log_density(self, x: Array, scales: Array | None = None) -> Array:
-        """(n,) at (n, d) points.
+        """Return the log density at (n, d) points.
 
-        Given k `scales`, it is (k, n), with the Student-t widened by each.
+        Given k `scales`, the result is (k, n), with the base widened by each.
         """
         d = self.dimension
         widths = np.ones((1, 1)) if scales is None else scales[:, None]
@@ -234,7 +242,7 @@ class Flow:
         return values[0] if scales is None else values
 
     def sample(self, cube: Array, scale: Array | float = 1.0) -> Array:
-        """(n, d) points from (n, d + 1) uniform ones; NaN where outside the bounds.
+        """Map (n, d + 1) uniform points to (n, d) draws, with NaN beyond the bounds.
 
         The base is widened by `scale`, which is one number or one for each point.
         """
@@ -256,7 +264,7 @@ class Flow:
 
 
 def log_student(squares: Array, kurtosis: float, d: int) -> Array:
-    """The log density of a standard Student-t, at these squared radii.
+    """Return the log density of a standard Student-t at these squared radii.
 
     It has d dimensions, and 1 / `kurtosis` degrees of freedom.
     """

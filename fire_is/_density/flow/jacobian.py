@@ -7,8 +7,8 @@ from fire_is._density.flow.flow import Flow, log_student
 from fire_is._density.flow.marginals import LOCATION, LOG_SCALE, POWER, SKEW
 from fire_is._numerics.arrays import Array
 
-KURTOSIS_NUDGE = 1e-4  # for a finite difference; a smaller one would drown in rounding
-STEEPEST = 1e12  # a point with larger derivatives lies where the flow has no mass
+KURTOSIS_NUDGE = 1e-4  # A smaller finite difference would drown in rounding.
+STEEPEST = 1e12  # A point with larger derivatives lies where the flow has no mass.
 
 
 class Jacobian:
@@ -21,7 +21,7 @@ class Jacobian:
     @np.errstate(all="ignore")
     def __init__(self, flow: Flow, x: Array) -> None:
         self._flow = flow
-        self._x = np.ascontiguousarray(x.T)
+        self._x = np.ascontiguousarray(flow.outer.unwrapped(x.T))
         self._stages = flow.stages(self._x)
         z = self._stages[-1][0]
         self._squares = np.einsum("dn,dn->n", z, z)
@@ -30,7 +30,7 @@ class Jacobian:
         score = self._by_z.copy()
         bent = np.flatnonzero(flow.inner.parameters.any(axis=0))
         score[bent] = -self._of_inner(LOCATION, bent)
-        self._by_layer = {}  # by its shifts, and by its log scales
+        self._by_layer = {}  # Each layer has gradients by its shifts and log scales.
         for layer in (1, 0):
             score, by_shift, by_log_scale = flow.layers[layer].backward(
                 self._into(layer), self._stages[layer + 2], score
@@ -42,7 +42,7 @@ class Jacobian:
 
     @np.errstate(all="ignore")
     def __call__(self, parameters: Array) -> Array:
-        """(len(parameters), n), for ascending places in the flow's layout."""
+        """Return (k, n) derivatives, for k ascending indices in the flow's layout."""
         out = np.empty((len(parameters), self._x.shape[1]))
         for group, place in self._flow.layout.slices.items():
             start, stop = np.searchsorted(parameters, [place.start, place.stop])
@@ -53,14 +53,14 @@ class Jacobian:
         return out
 
     def after_matrix(self) -> tuple[Array, Array]:
-        """The (d, n) points y and the gradient by them, with 0 where they overflow."""
+        """Return the (d, n) points y and the gradient by them, or 0 on overflow."""
         y, by_y = self._into(0), self._by_y
         is_tame = np.abs(y * by_y).sum(axis=0) < STEEPEST
         return np.where(is_tame, y, 0), np.where(is_tame, by_y, 0)
 
     @np.errstate(all="ignore")
-    def sums(self, pulls: Array, weights: Array) -> tuple[Array, Array]:
-        """Σ pulls · J and Σ weights · J², for the derivative J by each sparse term.
+    def sums(self, residuals: Array, weights: Array) -> tuple[Array, Array]:
+        """Return Σ residuals · J and Σ weights · J² for sparse terms' derivatives J.
 
         Both have the flow's layout. The terms of pairs are many, but each is a product
         of two coordinates' factors, so matrix products sum them all at once.
@@ -69,14 +69,15 @@ class Jacobian:
         firsts, seconds = np.zeros((2, layout.size))
         singles = np.flatnonzero(layout.mask("outer", "funnels", "inner", "kurtosis"))
         terms = self(singles)
-        firsts[singles], seconds[singles] = terms @ pulls, terms**2 @ weights
+        firsts[singles], seconds[singles] = terms @ residuals, terms**2 @ weights
 
         def put(group: str, first: Array, second: Array) -> None:
+            """Copy a group's entries from two full arrays into the results."""
             firsts[layout.slices[group]] = first[layout.entries[group]]
             seconds[layout.slices[group]] = second[layout.entries[group]]
 
         y, by_y = self.after_matrix()
-        first, second = (by_y * pulls) @ y.T, (by_y**2 * weights) @ (y**2).T
+        first, second = (by_y * residuals) @ y.T, (by_y**2 * weights) @ (y**2).T
         shared = (by_y * y * weights) @ (by_y * y).T
         put("rotation", first - first.T, second + second.T - 2 * shared)
         for layer, group in enumerate(("ascending", "descending")):
@@ -85,12 +86,12 @@ class Jacobian:
             is_wild = ~(np.abs(outputs).sum((0, 1)) + drivers[0].sum(0) < STEEPEST)
             outputs[..., is_wild] = drivers[..., is_wild] = 0
             kinds = (np.arange(len(drivers)) >= SHIFT_CURVES).astype(int)
-            first = (outputs * pulls)[kinds] @ drivers.mT
+            first = (outputs * residuals)[kinds] @ drivers.mT
             put(group, first, (outputs**2 * weights)[kinds] @ (drivers**2).mT)
         return firsts, seconds
 
     def _of_group(self, group: str, index: Array) -> Array:
-        """(k, n) for the k parameters at `index` within the group."""
+        """Return (k, n) derivatives by the k parameters at `index` in a group."""
         d = self._flow.dimension
         y = self._into(0)
         entries = [axis[index] for axis in self._flow.layout.entries.get(group, ())]
@@ -125,24 +126,27 @@ class Jacobian:
                 return by_output * curves(self._into(layer))[curve, driver]
             case "funnels":
                 return np.vstack([self._of_funnels(0), self._of_funnels(1)])[index]
-            case _:  # "kurtosis"
+            case _:  # Only the kurtosis is left.
                 kurtosis = self._flow.kurtosis
                 now = log_student(self._squares, kurtosis, d)
                 nudged = log_student(self._squares, kurtosis + KURTOSIS_NUDGE, d)
                 return (nudged - now) / KURTOSIS_NUDGE
 
     def _into(self, layer: int) -> Array:
-        """The (d, n) points that enter an autoregressive layer."""
+        """Return the (d, n) points that enter an autoregressive layer."""
         return self._stages[layer + 1][0]
 
     def _of_funnels(self, layer: int) -> Array:
+        """Return the derivatives by the terms that scale all that a driver drives."""
         by_all_driven = self._flow.layers[layer].mask.T @ self._by_layer[layer][1]
         return np.concatenate(curves(self._into(layer))[SHIFT_CURVES:] * by_all_driven)
 
     def _of_outer(self, kind: int, rows: Array) -> Array:
+        """Return the derivatives by one `kind` of the outer marginals' parameters."""
         outer = self._flow.outer
         return outer.gradients(self._x, self._stages[0], self._by_u, kind, rows)
 
     def _of_inner(self, kind: int, rows: Array) -> Array:
+        """Return the derivatives by one `kind` of the inner marginals' parameters."""
         (entering, _), image = self._stages[-2:]
         return self._flow.inner.gradients(entering, image, self._by_z, kind, rows)

@@ -1,4 +1,4 @@
-"""The Bayesian linear model about a fit: the Gauss–Newton view of its objective.
+"""The Bayesian linear model that approximates a fit's objective near a flow.
 
 Below, n counts the points of the loss, and m the parameters that are in use.
 """
@@ -15,44 +15,51 @@ from fire_is._density.flow.layout import FREE_GROUPS
 from fire_is._density.flow.losses import Assessment, DivergenceLoss, LikelihoodLoss
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 
-# The share of a residual that the fit must leave, for it to be scaled back up reliably.
+# A fit must leave this share of a residual, for it to be scaled back up reliably.
 LEAST_LEFT = 0.03
-POINTS_AT_ONCE = 2048  # bounds the memory of a Jacobian
+POINTS_AT_ONCE = 2048  # This bounds the memory of a Jacobian.
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """It stays valid if `fit` is replaced by one with another noise or prior."""
+    """The Gauss–Newton model of a `loss` about a `fit`.
+
+    `used` holds the indices of the active parameters in the flow's layout, `design` is
+    their (m, n) `features`, and `gram` is its Gram matrix. The model stays valid if
+    `fit` is replaced by one with another noise or prior.
+    """
 
     fit: Fit
     loss: DivergenceLoss | LikelihoodLoss
-    state: Assessment  # of the loss, at the fit
-    jacobian: Jacobian  # at the loss's points
-    used: Array  # (m,) places in the flow's layout
-    design: Array  # (m, n) the `features` of those
-    gram: Array  # (m, m) of the design
+    assessment: Assessment
+    jacobian: Jacobian
+    used: Array
+    design: Array
+    gram: Array
 
     @classmethod
     def about(
         cls,
         fit: Fit,
         loss: DivergenceLoss | LikelihoodLoss,
-        state: Assessment | None = None,
+        assessment: Assessment | None = None,
         jacobian: Jacobian | None = None,
     ) -> "Linearisation":
-        """`state` and `jacobian` only save work, where they are known."""
-        state = state or loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
+        """Linearise about `fit`. The last two arguments save work if they are known."""
+        assessment = assessment or loss.assess(
+            fit.flow.log_density(loss.x), fit.log_mass
+        )
         jacobian = jacobian or Jacobian(fit.flow, loss.x)
         used = np.flatnonzero(fit.active)
-        design = _weighted(jacobian(used), state, loss)
-        return cls(fit, loss, state, jacobian, used, design, design @ design.T)
+        design = _weighted(jacobian(used), assessment, loss)
+        return cls(fit, loss, assessment, jacobian, used, design, design @ design.T)
 
     def features(self, parameters: Array) -> Array:
-        """(k, n) rows that the design would have for k ascending parameters."""
-        return _weighted(self.jacobian(parameters), self.state, self.loss)
+        """Return the (k, n) rows of the design for k parameters in ascending order."""
+        return _weighted(self.jacobian(parameters), self.assessment, self.loss)
 
     def cholesky(self, damping: float) -> Array:
-        """The lower factor of the (m, m) precision, with Marquardt's `damping`.
+        """Return the lower factor of the (m, m) precision, with Marquardt's damping.
 
         The damping is raised if rounding has left the matrix indefinite.
         """
@@ -68,36 +75,38 @@ class Linearisation:
 
     @cached_property
     def inverse_root(self) -> Array:
-        """Lower triangular (m, m) R, with RᵀR the covariance of the parameters."""
+        """The lower triangular R for which RᵀR is the parameters' covariance."""
         return lapack.dtrtri(self.cholesky(0.0), lower=1)[0]
 
     def gradient(self) -> Array:
-        """(m,) of minus the objective."""
+        """Return the (m,) gradient of the log posterior."""
         fit = self.fit
-        residuals = np.sqrt(self.state.weights) * self.state.residuals
+        residuals = np.sqrt(self.assessment.weights) * self.assessment.residuals
         of_prior = (fit.moves - fit.prior_mean) / fit.prior_sd**2
         of_prior[fit.flow.layout.mask(*FREE_GROUPS)] = 0
         return self.design @ residuals / fit.noise**2 - of_prior[self.used]
 
     def try_step(self, step: Array) -> tuple[Fit, Assessment]:
-        """The fit and its loss after an (m,) step, cut to the parameters' ranges."""
+        """Return the fit and its loss after an (m,) step that keeps within range."""
         fit = self.fit
         whole_step = self.allowed(step)
         flow = fit.flow.moved(whole_step)
-        state = self.loss.assess(flow.log_density(self.loss.x), fit.log_mass)
+        assessment = self.loss.assess(flow.log_density(self.loss.x), fit.log_mass)
         moves = fit.moves + whole_step
-        return replace(fit, flow=flow, moves=moves, log_mass=state.log_mass), state
+        return replace(
+            fit, flow=flow, moves=moves, log_mass=assessment.log_mass
+        ), assessment
 
     def allowed(self, step: Array) -> Array:
-        """An (m,) step in the flow's whole layout, cut to the parameters' ranges."""
+        """Expand an (m,) step to the whole layout, cut to the parameters' ranges."""
         whole_step = np.zeros(len(self.fit.active))
         whole_step[self.used] = step
         return self.fit.flow.allowed(whole_step)
 
     def perturbations(self, x: Array, count: int, rng: np.random.Generator) -> Array:
-        """(count, len(x)) changes of the log density, from the fit's posterior."""
+        """Draw (count, len(x)) changes of the log density from the fit's posterior."""
         steps = rng.standard_normal((count, len(self.used))) @ self.inverse_root
-        weights = self.state.own_weights
+        weights = self.assessment.own_weights
         total = weights.sum() + TINY
         of_mass = rng.standard_normal(count) * self.fit.noise / np.sqrt(total)
         of_mass -= steps @ (self.jacobian(self.used) @ weights) / total
@@ -108,29 +117,29 @@ class Linearisation:
         return np.hstack(of_shape) + of_mass[:, None]
 
     def leverages(self, rows: slice = slice(None)) -> Array:
-        """The part of each point's own residual that the fit has absorbed."""
+        """Return the part of each point's own residual that the fit has absorbed."""
         whitened = blas.dtrmm(1.0, self.inverse_root, self.design[:, rows], lower=1)
         of_shape = np.einsum("kn,kn->n", whitened, whitened) / self.fit.noise**2
-        weights = self.state.own_weights
+        weights = self.assessment.own_weights
         of_mass = weights[rows] / (weights.sum() + TINY)
         return np.minimum(of_shape + of_mass, 1 - 1e-9)
 
 
-def objective(fit: Fit, state: Assessment) -> float:
-    """Minus the log posterior of the parameters, up to a constant."""
+def objective(fit: Fit, assessment: Assessment) -> float:
+    """Return minus the log posterior of the parameters, up to a constant."""
     has_prior = fit.active & ~fit.flow.layout.mask(*FREE_GROUPS)
     distances = ((fit.moves - fit.prior_mean) / fit.prior_sd)[has_prior]
-    return state.loss / fit.noise**2 + 0.5 * float(distances @ distances)
+    return assessment.loss / fit.noise**2 + 0.5 * float(distances @ distances)
 
 
 def _weighted(
-    derivatives: Array, state: Assessment, loss: DivergenceLoss | LikelihoodLoss
+    derivatives: Array, assessment: Assessment, loss: DivergenceLoss | LikelihoodLoss
 ) -> Array:
-    """(k, n) derivatives of the log density, times the roots of the weights, in place.
+    """Multiply (k, n) derivatives by the roots of the points' weights, in place.
 
     Where the mass is fitted too, the part that it would explain is taken out.
     """
-    roots = np.sqrt(state.weights) * state.shares
+    roots = np.sqrt(assessment.weights) * assessment.shares
     if isinstance(loss, DivergenceLoss):
         derivatives -= (derivatives @ roots**2 / (roots @ roots + TINY))[:, None]
     derivatives *= roots

@@ -10,44 +10,48 @@ from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.boxes import open_box
 from fire_is._numerics.circle import Angles, best_branch_cut, into_turns
 
-# The kinds of parameter. The tails' squared exponents are 1 + TAILS ± LEAN.
+# These are the kinds of parameter. The tails' squared exponents are 1 + TAILS ± LEAN.
 KINDS = 6
 LOCATION, LOG_SCALE, POWER, SKEW, TAILS, LEAN = range(KINDS)
-SQUARED_EXPONENTS = (0.01, 4.0)  # from nearly logarithmic tails to squared ones
-LEAST_POWER = 1e-6  # stands for the logarithm
-NUDGE = 1e-6  # of a parameter, for finite differences
-ROUNDED_ZERO = 1e-12  # a term this small is made zero, so that its work is skipped
+SQUARED_EXPONENTS = (0.01, 4.0)  # Tails run from nearly logarithmic to squared.
+LEAST_POWER = 1e-6  # This power stands for the logarithm.
+NUDGE = 1e-6  # Finite differences change a parameter by this much.
+ROUNDED_ZERO = 1e-12  # A term this small is made zero, so that its work is skipped.
 
-# In standard deviations.
-KNEE = 2.0  # where the tails take over from the core
-FAR_BOUND = 8.0  # beyond it, a bound cuts off nothing
-UNDERFLOW = 30  # beyond it, the normal tail is close to underflowing
-NARROWEST_CUT = 1e-4  # by then a truncated normal is flat
-DEEPEST_CUT = 300.0  # by then it is exponential
-FARTHEST_EDGE = 1e4  # a power of a longer distance is linear, and loses digits
-FARTHEST_POINT = 1e7  # heavy tails would otherwise send the user's function anywhere
+# These distances are in standard deviations.
+KNEE = 2.0  # Here the tails take over from the core.
+FAR_BOUND = 8.0  # A bound that is farther cuts off nothing.
+UNDERFLOW = 30  # Here the normal tail is close to underflowing.
+NARROWEST_CUT = 1e-4  # A normal that is truncated to this width is flat.
+DEEPEST_CUT = 300.0  # A normal that is truncated this far out is exponential.
+FARTHEST_EDGE = 1e4  # A power of a longer distance is linear, and loses digits.
+FARTHEST_POINT = 1e7  # Heavy tails would otherwise send the user's function anywhere.
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """In turn: a Box–Cox power, standardising, a sinh–arcsinh bend, a quantile map.
+    """A Box–Cox power, then standardising, a sinh–arcsinh bend and a quantile map.
 
     The bend (Jones and Pewsey, https://doi.org/10.1093/biomet/asp053) has an exponent
-    for each tail. The last step takes a truncated normal to a whole one. So it opens up
+    for each tail. The last step takes a truncated normal to a whole one. So it removes
     the bounds, and is exact for a normal or exponential density piled against one.
-    An angle is first brought into the turn that starts at its seam, whose ends then
-    serve as its bounds.
+    An angle is first wrapped into the turn that starts at its branch cut, whose ends
+    then serve as its bounds.
+
+    `parameters` is (KINDS, d), and `bounds` is (d, 2). The power acts on the distance
+    from each coordinate's `edge`, in its signed `unit`. A unit of 0 means no power.
     """
 
-    parameters: Array  # (KINDS, d), with the rows named above
-    bounds: Array  # (d, 2)
-    edge: Array  # (d,) the bound from which the power measures
-    unit: Array  # (d,) the signed distance from it that counts as 1; 0 for no power
+    parameters: Array
+    bounds: Array
+    edge: Array
+    unit: Array
     angles: Angles = ()
-    branch_cuts: tuple[float, ...] = ()  # where each angle's circle is cut open
+    branch_cuts: tuple[float, ...] = ()
 
     @classmethod
     def identity(cls, d: int) -> "Marginals":
+        """Return the layer that changes nothing."""
         bounds = open_box(d)
         return cls(np.zeros((KINDS, d)), bounds, np.zeros(d), np.zeros(d))
 
@@ -55,7 +59,10 @@ class Marginals:
     def standardising(
         cls, x: Array, weights: Array, bounds: Array, angles: Angles = ()
     ) -> "Marginals":
-        """A coordinate with one bound is likely a scale, and starts out logarithmic."""
+        """Return a layer that standardises weighted (d, n) points.
+
+        A coordinate with one bound is likely a scale, and starts out logarithmic.
+        """
         branch_cuts = tuple(
             best_branch_cut(x[row], weights, bounds[row]) for row in angles
         )
@@ -80,24 +87,24 @@ class Marginals:
 
     @cached_property
     def ends(self) -> Array:
-        """(d, 2) the bounds, or for an angle the turn that starts at its seam."""
+        """The (d, 2) bounds, or for an angle the turn from its branch cut."""
         ends = self.bounds.copy()
-        for row, seam in zip(self.angles, self.branch_cuts, strict=True):
-            ends[row] += seam - ends[row, 0]
+        for row, cut_at in zip(self.angles, self.branch_cuts, strict=True):
+            ends[row] += cut_at - ends[row, 0]
         return ends
 
     def unwrapped(self, x: Array) -> Array:
-        """With each angle between its `ends`."""
+        """Return the points with each angle between its `ends`."""
         return into_turns(x.T, self.ends, self.angles).T
 
     def moved(self, step: Array) -> "Marginals":
-        """`step` is (KINDS, d), with locations in units of the scale."""
+        """Take a (KINDS, d) step, whose locations are in units of the scale."""
         parameters = self._nudged(self.allowed(step)).parameters
         parameters[SKEW:] *= np.abs(parameters[SKEW:]) > ROUNDED_ZERO
         return replace(self, parameters=parameters)
 
     def allowed(self, step: Array) -> Array:
-        """The `step`, cut short where it would leave the parameters' ranges."""
+        """Cut the `step` short where it would leave the parameters' ranges."""
         step = step.copy()
         now = self.parameters
         room = (LEAST_POWER - now[POWER], 1 - now[POWER])
@@ -110,7 +117,7 @@ class Marginals:
         return step
 
     def covers(self, x: Array, farthest: float = FARTHEST_POINT) -> Array:
-        """(n,) whether the map takes each point.
+        """Return whether each point lies in the map's domain.
 
         It must lie inside the bounds, on the right side of each edge, and within
         `farthest` standard deviations.
@@ -127,14 +134,14 @@ class Marginals:
 
     @np.errstate(all="ignore")
     def is_precise(self) -> bool:
-        """Whether floating point can resolve the normal between the bounds."""
-        low, high = self._unopened(self.ends)[0].T
+        """Return whether floating point can resolve the normal between the bounds."""
+        low, high = self._untruncated(self.ends)[0].T
         is_near = (low < DEEPEST_CUT) & (high > -DEEPEST_CUT)
         return bool(((high - low > NARROWEST_CUT) & is_near).all())
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """The image, and the log slope of each coordinate."""
-        u, log_slopes = self._unopened(self.unwrapped(x))
+        """Return the image of `x`, and the log derivative of each coordinate."""
+        u, log_slopes = self._untruncated(self.unwrapped(x))
         for row, sign, log_low, log_high in self._truncations:
             cut = sign * u[row]
             log_at = log_ndtr(cut)
@@ -151,7 +158,7 @@ class Marginals:
         return u, log_slopes
 
     def inverse(self, u: Array) -> Array:
-        """NaN for a point that no x maps to."""
+        """Invert `forward`, with NaN for a point that no x maps to."""
         u = u.copy()
         for row, sign, log_low, log_high in self._truncations:
             opened = sign * u[row]
@@ -178,10 +185,10 @@ class Marginals:
     def gradients(
         self, x: Array, image: tuple[Array, Array], score: Array, kind: int, rows: Array
     ) -> Array:
-        """(len(rows), n) derivatives of the log density by parameters of one `kind`.
+        """Return the log density's derivatives by one `kind` of parameter in `rows`.
 
-        `image` is `forward(x)`, and `score` the gradient of the later layers' log
-        density there.
+        `x` must be `unwrapped` already. `image` is `forward(x)`, and `score` is the
+        gradient of the later layers' log density there.
         """
         part = Marginals(
             self.parameters[:, rows],
@@ -192,18 +199,19 @@ class Marginals:
         step = np.zeros_like(part.parameters)
         step[kind] = NUDGE
         u, log_slopes = image
-        new_u, new_log_slopes = part._nudged(step).forward(self.unwrapped(x)[rows])
+        new_u, new_log_slopes = part._nudged(step).forward(x[rows])
         of_later_layers = score[rows] * (new_u - u[rows])
         return (of_later_layers + new_log_slopes - log_slopes[rows]) / NUDGE
 
     def _nudged(self, step: Array) -> "Marginals":
+        """Take a step without keeping the parameters in their ranges."""
         scale = np.exp(self.parameters[LOG_SCALE])
         parameters = self.parameters + step
         parameters[LOCATION] = self.parameters[LOCATION] + step[LOCATION] * scale
         return replace(self, parameters=parameters)
 
     def _power(self, x: Array) -> tuple[Array, Array]:
-        """`forward`, as far as the Box–Cox power."""
+        """Apply only the Box–Cox power, and return the image and log derivatives."""
         u = x.copy()
         log_slopes = np.zeros_like(x)
         for row in np.flatnonzero(self.unit):
@@ -214,8 +222,8 @@ class Marginals:
             log_slopes[row] = (power - 1) * log_distance - np.log(abs(unit))
         return u, log_slopes
 
-    def _unopened(self, x: Array) -> tuple[Array, Array]:
-        """`forward`, but for the quantile map that opens the bounds."""
+    def _untruncated(self, x: Array) -> tuple[Array, Array]:
+        """Apply all of `forward` but the quantile map that removes the bounds."""
         u, log_slopes = self._power(x)
         u -= self.parameters[LOCATION, :, None]
         u *= np.exp(-self.parameters[LOG_SCALE, :, None])
@@ -235,22 +243,23 @@ class Marginals:
         return u, log_slopes
 
     def _bent_rows(self) -> Array:
+        """Return the coordinates whose skew or tails are not a normal's."""
         return np.flatnonzero(self.parameters[SKEW:].any(axis=0))
 
     def _exponents(self, rows: Array, side: Array) -> Array:
-        """(len(rows), n) that of the upper tail where `side` > 0, else the lower's."""
+        """Return the upper tail's exponent where `side` > 0, and else the lower's."""
         tails, lean = self.parameters[TAILS:, rows, None]
         return np.where(side > 0, np.sqrt(1 + tails + lean), np.sqrt(1 + tails - lean))
 
     @cached_property
     def _truncations(self) -> list[tuple[int, int, float, float]]:
-        """For each row that a bound cuts: the row, a sign, and log Φ at both ends.
+        """The row, a sign, and log Φ at both ends, for each row that a bound cuts.
 
         The sign puts the mass in the lower tail, where log Φ keeps its digits.
         """
         if np.isinf(self.bounds).all():
             return []
-        ends = self._unopened(self.ends)[0]
+        ends = self._untruncated(self.ends)[0]
         cuts = []
         for row in np.flatnonzero((ends[:, 0] > -FAR_BOUND) | (ends[:, 1] < FAR_BOUND)):
             sign = -1 if ends[row, 0] > -ends[row, 1] else 1
@@ -260,5 +269,5 @@ class Marginals:
 
 
 def _log_difference(larger: Array | float, smaller: Array | float) -> Array:
-    """log(exp(larger) − exp(smaller))."""
+    """Return log(exp(larger) − exp(smaller))."""
     return larger + np.log(np.maximum(-np.expm1(smaller - larger), TINY))

@@ -15,21 +15,27 @@ from fire_is._density.flow.linearisation import Linearisation, objective
 from fire_is._density.flow.losses import DivergenceLoss
 from fire_is._numerics.arrays import TINY, Array
 
-SHORTLIST = 120  # terms whose gain is worked out exactly, at a cost of their square
-MOST_TERMS = 1500  # a Gauss–Newton step then takes about a second
-# Times the log of the number of terms on offer: about what the best gains by chance.
+SHORTLIST = 120  # The gains of so many terms are worked out exactly, at quadratic cost.
+MOST_TERMS = 1500  # With so many, a Gauss–Newton step takes about a second.
+# A term must gain this times the log of the number on offer, which is about what the
+# best of them gains by chance.
 TERM_COST = 0.9
-TWINS = 0.95  # correlation above which only a nonlinear fit can tell two terms apart
-LEAST_VARIANCE = 0.1  # of the noise's; the linear model is not trusted to explain more
-IDLE = 3.0  # squared standard errors from zero, under which a term is dropped
-LEARNED = 0.3  # of a term's prior variance, under which the points have spoken about it
+COLLINEAR = 0.95  # Only a nonlinear fit can tell apart two terms that correlate more.
+# The linear model is trusted to cut the noise variance only so far.
+LEAST_VARIANCE = 0.1
+# A term is dropped if it is under so many squared standard errors from zero.
+IDLE = 3.0
+# The points have spoken about a term once they cut its variance to this share.
+LEARNED = 0.3
 
 
 def with_more_terms(model: Linearisation) -> Linearisation | None:
-    """Forward selection. None if no term is worth its cost."""
+    """Add terms by forward selection, or return None if none is worth its cost."""
     fit = model.fit
     loss = model.loss
-    residuals = np.sqrt(model.state.weights) / fit.noise * model.state.residuals
+    residuals = (
+        np.sqrt(model.assessment.weights) / fit.noise * model.assessment.residuals
+    )
     unexplained = np.inf
     if len(model.used) > MOST_TERMS:
         return None
@@ -53,13 +59,13 @@ def with_more_terms(model: Linearisation) -> Linearisation | None:
     active = fit.active.copy()
     active[shortlist[chosen]] = True
     larger = replace(fit, active=active)
-    return Linearisation.about(larger, loss, model.state, model.jacobian)
+    return Linearisation.about(larger, loss, model.assessment, model.jacobian)
 
 
 def _shortlist(model: Linearisation, on_offer: Array, residuals: Array) -> Array:
-    """The terms that would each gain most alone, given (n,) standardised residuals."""
+    """Return the terms that would gain most alone, given standardised residuals."""
     fit = model.fit
-    roots = np.sqrt(model.state.weights) * model.state.shares / fit.noise
+    roots = np.sqrt(model.assessment.weights) * model.assessment.shares / fit.noise
     slopes, of_data = model.jacobian.sums(roots * residuals, roots**2)
     gains = (slopes**2 / (np.abs(of_data) + fit.prior_sd**-2))[on_offer]
     size = max(SHORTLIST, 3 * fit.flow.dimension)
@@ -69,14 +75,14 @@ def _shortlist(model: Linearisation, on_offer: Array, residuals: Array) -> Array
 def _worthwhile(
     gram: Array, slopes: Array, prior_sd: Array, cost: float, unexplained: float
 ) -> Array:
-    """Indices of those of k terms that are worth their `cost`, chosen greedily.
+    """Choose greedily those of k terms that are worth their `cost`, as indices.
 
     The (k, k) `gram` and (k,) `slopes` are given the terms already in the fit.
     `unexplained` is the sum of squared residuals if the noise falls as terms explain
     it, and inf if not.
     """
     sizes = np.sqrt(np.maximum(np.diag(gram), 1e-12))
-    twins = np.abs(gram) > TWINS * np.outer(sizes, sizes)
+    collinear = np.abs(gram) > COLLINEAR * np.outer(sizes, sizes)
     gram = gram + np.diag(prior_sd**-2)
     chosen = np.zeros(len(slopes), bool)
     variance = 1.0
@@ -89,7 +95,7 @@ def _worthwhile(
         best = int(profits.argmax())
         if not profits[best] > 0:
             break
-        chosen |= twins[best]
+        chosen |= collinear[best]
         chosen[best] = True
         variance = max(variance - gains[best] / (unexplained + TINY), LEAST_VARIANCE)
         regression = gram[best] / precisions[best]
@@ -99,7 +105,7 @@ def _worthwhile(
 
 
 def without_idle_terms(model: Linearisation) -> Fit:
-    """Backward elimination: terms near zero go, and the others make up for them."""
+    """Drop the terms that are near zero, and let the others make up for them."""
     fit = model.fit
     is_sparse = fit.flow.layout.mask(*SPARSE_GROUPS)[model.used]
     if not is_sparse.any():
@@ -109,12 +115,15 @@ def without_idle_terms(model: Linearisation) -> Fit:
     # A term that the draws showed stays until the points say something about it.
     is_inherited = fit.prior_mean[terms] != 0
     widest = np.where(is_inherited, LEARNED * fit.prior_sd[terms] ** 2, np.inf)
-    places = np.flatnonzero(is_sparse)
-    dropped, step = _idle(covariance, places, fit.moves[terms], widest)
+    indices = np.flatnonzero(is_sparse)
+    dropped, step = _idle(covariance, indices, fit.moves[terms], widest)
     if not dropped.any():
         return fit
-    trial, state = model.try_step(step)
-    if not objective(trial, state) < objective(fit, model.state) + IDLE * dropped.sum():
+    trial, assessment = model.try_step(step)
+    if (
+        not objective(trial, assessment)
+        < objective(fit, model.assessment) + IDLE * dropped.sum()
+    ):
         return fit
     kept = np.ones(len(fit.active), bool)
     kept[terms[dropped]] = False
@@ -127,20 +136,20 @@ def without_idle_terms(model: Linearisation) -> Fit:
 
 
 def _idle(
-    covariance: Array, places: Array, values: Array, widest: Array
+    covariance: Array, indices: Array, values: Array, widest: Array
 ) -> tuple[Array, Array]:
-    """Which of k terms to set to zero, and the (m,) step that does so at least loss.
+    """Return which of k terms to drop, and the (m,) step that does so at least loss.
 
-    The terms are at `places` among the m parameters, and `covariance` is (m, k). One
+    The terms are at `indices` among the m parameters, and `covariance` is (m, k). One
     whose variance is above its `widest` stays. They go one at a time, since each of two
-    twins looks idle while the other is there.
+    collinear terms looks idle while the other is there.
     """
     covariance = covariance.copy()
     step = np.zeros(len(covariance))
-    dropped = np.zeros(len(places), bool)
+    dropped = np.zeros(len(indices), bool)
     while True:
-        variances = np.maximum(covariance[places, np.arange(len(places))], TINY)
-        now = values + step[places]
+        variances = np.maximum(covariance[indices, np.arange(len(indices))], TINY)
+        now = values + step[indices]
         wald = np.where(dropped | (variances > widest), np.inf, now**2 / variances)
         least = int(wald.argmin())
         if not wald[least] <= IDLE:
@@ -148,4 +157,4 @@ def _idle(
         dropped[least] = True
         regression = covariance[:, least] / variances[least]
         step -= regression * now[least]
-        covariance -= np.outer(regression, covariance[places[least]])
+        covariance -= np.outer(regression, covariance[indices[least]])
