@@ -134,3 +134,15 @@ def test_a_mode_that_is_gone_is_doubted_only_on_a_small_budget():
         match="a mode that the evaluations did not suffice",
     ):
         fire_is.correct(draws, normal(8.0), vectorize=True, max_evaluations=120, rng=0)
+
+
+def test_plain_importance_weights_are_judged_as_balanced_ones_are(monkeypatch):
+    monkeypatch.setattr("fire_is._sampler.weighting.FEWEST_TO_BALANCE", np.inf)
+    draws = np.random.default_rng(0).normal(size=(1000, 2))
+    result = fire_is.correct(draws, lambda x: -0.5 * (x - 1) @ (x - 1), rng=0)
+    found, mean = result.diagnostics, result.mean()
+    assert found.reliable
+    assert found.residual_score < 2
+    assert found.mass_beyond_reach < 0.005
+    assert set(mean.error_parts) == {"sampling", "unreached"}
+    assert errors_off(mean, 1, widest=0.03) < 4
