@@ -10,7 +10,7 @@ import numpy as np
 
 from fire_is._balance.basis import Basis, Purpose
 from fire_is._balance.feature_blocks import FeatureBlocks
-from fire_is._balance.points import Points, truncated_weights
+from fire_is._balance.points import SUBSAMPLE_SIZE, Points, truncated_weights
 from fire_is._balance.projection import Projection, fold_of
 from fire_is._balance.reference import Reference
 from fire_is._balance.tilt import Tilt, evaluate_tilt, solve_tilt
@@ -19,24 +19,25 @@ from fire_is._numerics.weights import kish_size, subsample
 
 # Gram matrices are estimated from one row in SAMPLING_STRIDE, within these limits.
 SAMPLING_STRIDE = 16
-FEWEST_SAMPLED, FEWEST_SAMPLED_PER_PARAMETER = 8192, 240
+FEWEST_SAMPLED_PER_PARAMETER = 240
 # With millions of rows a truer Hessian saves a whole pass, so the upper limit grows.
 MOST_SAMPLED, MOST_SAMPLED_STRIDE = (20_000, 64_000), 64
-HIGHEST_LOG_RARITY = 6  # so that a few far rows do not fill the sample
+HIGHEST_LOG_RARITY = 6  # This cap keeps a few far rows from filling the subsample.
 
-ROWS_PER_FEATURE = 6  # effective ones; with fewer the weights follow noise
-USUAL_FEATURES = 512  # more hardly help, unless they are needed to hold all products
-OTHERS_PER_PARAMETER = 8  # features beside the products
-MOST_FEATURES = 1700  # the Gram matrices cost their square
+ROWS_PER_FEATURE = 6  # With fewer effective rows, the weights follow noise.
+USUAL_FEATURES = 512  # More hardly help, unless they are needed to hold all products.
+OTHERS_PER_PARAMETER = 8  # So many features are kept beside the products.
+MOST_FEATURES = 1700  # The cost of the Gram matrices grows as their square.
 
-LEAST_RIDGE = 3e-5  # of a feature's variance; single precision resolves no less
+LEAST_RIDGE = 3e-5  # Single precision resolves no smaller share of a variance.
 # The core features get this share of the usual ridge, plus this share of the variance.
 CORE_RIDGE, LEAST_CORE_RIDGE = 0.01, 1e-6
 
 # Each stage of the solve stops at a Newton decrement, or after so many passes.
 CORE_DECREMENT = 1e-4
-WARM_START_DECREMENT = 0.03  # about the noise of the sample
-FINE_DECREMENT = 1e-3  # over the number of rows, so far below their noise
+WARM_START_DECREMENT = 0.03  # This is about the noise of the subsample.
+# It is divided by the number of rows, so is far below their noise.
+FINE_DECREMENT = 1e-3
 COARSEST_DECREMENT = 1e-4
 SAMPLE_PASSES, STORED_PASSES, STREAMED_PASSES = 60, 80, 20
 
@@ -98,7 +99,7 @@ def sample_rows(
     leverage. So are those that are heavy in `guess`, a rough estimate of the weights.
     All three arrays are (m,).
     """
-    fewest = max(FEWEST_SAMPLED, FEWEST_SAMPLED_PER_PARAMETER * d)
+    fewest = max(SUBSAMPLE_SIZE, FEWEST_SAMPLED_PER_PARAMETER * d)
     most = np.clip(len(mass) / MOST_SAMPLED_STRIDE, *MOST_SAMPLED)
     size = int(np.clip(len(mass) / SAMPLING_STRIDE, fewest, most))
     depths = np.median(log_fitted[::SAMPLING_STRIDE]) - log_fitted
@@ -185,6 +186,7 @@ def _reference_means(
     low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
 
     def functions(some: Points) -> Array:
+        """Return the features, the core ones where beyond, and that indicator."""
         features = basis(some)
         core = features[: basis.core]
         is_beyond = ((core < low) | (core > high)).any(axis=0)

@@ -10,28 +10,31 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.kernels import gaussian_kernel
 from fire_is._numerics.weights import subsample, weighted_moments, weighted_quantiles
 
-REACH = 1.5  # times the range of the points, where x and its square are clipped
-PRODUCT_REACH = 1.1  # the same for the products, which are many more
+REACH = 1.5  # x and its square are clipped at this multiple of the points' range.
+PRODUCT_REACH = 1.1  # The products are many more, so they are clipped sooner.
 STEPS_PER_COORDINATE = 5
-ROOM_PER_STEP = 3  # features, so that most of the room is left for kernels
+ROOM_PER_STEP = 3  # Steps get one in so many features, and kernels the rest.
 MOST_STEPS_INTO_TAILS = 16
-TAIL_STEPS_SHARE = 0.8  # of the room, where marginal quantiles come first
-OUTERMOST_SCORE = 2.3  # standard deviations, a little beyond a 95% interval
-NARROWEST_STEP = 1e-3  # standard deviations, for columns with many equal values
+TAIL_STEPS_SHARE = 0.8  # Steps get this share of the room, if quantiles come first.
+OUTERMOST_SCORE = 2.3  # The last step lies a little beyond a normal's 95% interval.
+NARROWEST_STEP = 1e-3  # This many standard deviations serve if many values are equal.
 
-MOST_KERNELS = 384  # each pass over the draws costs in proportion
-FEWEST_KERNELS = 8  # fewer would be too wide to add anything to the squares
-EVEN_SHARE = 0.2  # added to the weights, so that some kernels lie where q is low
-WIDTH_NEIGHBOUR = 5  # a kernel reaches its fifth neighbour, so that they overlap
-NARROWEST_KERNEL = 2e-5  # of its centre's squared norm, or rounding would hide it
+MOST_KERNELS = 384  # Each pass over the draws costs in proportion.
+FEWEST_KERNELS = 8  # Fewer would be too wide to add anything to the squares.
+EVEN_SHARE = 0.2  # It is added to the weights, so that some kernels lie where q is low.
+WIDTH_NEIGHBOUR = 5  # A kernel reaches its fifth neighbour, so that they overlap.
+# Rounding would hide a kernel whose variance is a smaller share of its centre's squared
+# norm.
+NARROWEST_KERNEL = 2e-5
 
 
 class Purpose(Enum):
     """What the features are for, which decides a few of them."""
 
-    REGRESSION = auto()  # for a function of x alone, so log q is no feature
-    DRAWS = auto()  # for draws of an unknown density, which the tilt must undo
-    QUANTILES = auto()  # for points of a known density that covers the tails well
+    REGRESSION = auto()  # They describe a function of x alone, so log q is left out.
+    DRAWS = auto()  # They must undo the unknown density of the user's draws.
+    # They sharpen points of a known density, which covers the tails.
+    QUANTILES = auto()
 
 
 class Basis:

@@ -9,8 +9,9 @@ from fire_is._balance.basis import Basis
 from fire_is._balance.points import Points
 from fire_is._numerics.arrays import Array, row_blocks
 
-BLOCK_ROWS = 2048
-MOST_STORED_FEATURES = 40_000_000  # 160 MB; with more, each pass makes them again
+BLOCK_ROWS = 2048  # The features of so many points fit in the processor's cache.
+# These take 160 MB. More are made again in each pass.
+MOST_STORED_FEATURES = 40_000_000
 
 
 class FeatureBlocks:

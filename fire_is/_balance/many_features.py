@@ -11,12 +11,14 @@ from fire_is._balance.tilt import evaluate_tilt
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import group_sums
 
-FEWEST_IN_VARIANCE = 10  # effective points; a normal's square has one in fifteen
-MOST_PASSES = 150  # over the features, which bounds the time
+# A feature's variance must rest on so many effective points. That of a normal's square
+# rests on one point in fifteen.
+FEWEST_IN_VARIANCE = 10
+MOST_PASSES = 150  # This many passes over the features bound the time.
 # These are shares of the initial imbalance. What the tilt leaves counts as error, so
 # its tolerance is the smaller.
 TILT_TOLERANCE, JACKKNIFE_TOLERANCE = 0.003, 0.03
-ROWS_AT_ONCE = 256  # so that their features stay in the processor's cache
+ROWS_AT_ONCE = 256  # Their features then stay in the processor's cache.
 
 
 def standardise(features: Array, weights: Array) -> None:
@@ -57,6 +59,7 @@ def tilted(features: Array, mass: Array, ridge: float) -> Array:
     blocks = [(rows, features[rows].T) for rows in row_blocks(len(mass), ROWS_AT_ONCE)]
 
     def objective(theta: Array) -> tuple[float, Array]:
+        """Return the tilt's objective and gradient, in units of the first imbalance."""
         tilt = evaluate_tilt(lambda: blocks, log_mass, penalty, theta * first)
         return tilt.objective / first**2, tilt.gradient / first
 
@@ -88,7 +91,8 @@ def jackknife(
     without_gap : ndarray, shape (n,)
         From one Newton step that closes the imbalance which the ridge leaves.
     """
-    is_own = chain[:, None] == np.arange(chain.max() + 2)  # the last is no chain's
+    # The last column is no chain's.
+    is_own = chain[:, None] == np.arange(chain.max() + 2)
     others = weights[:, None] * ~is_own
     lost = weights[:, None] * (is_own - weights @ is_own)
     gaps = np.column_stack([lost[:, :-1], -weights]).T.astype(np.float32) @ features

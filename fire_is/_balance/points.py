@@ -19,15 +19,16 @@ from fire_is._numerics.weights import (
 )
 from fire_is._numerics.whitening import Whitening
 
-FARTHEST = 1e6  # standard deviations, whose squares single precision can hold
-DEEPEST = 1e3  # nats below the target's peak; stands for any lower value
-LIGHTEST_MODE = 0.002  # of the mass; too few points lie in a lighter one to balance it
-LOWEST_LOG_SHARE = -30  # of a responsibility; subnormal numbers are slow
+FARTHEST = 1e6  # Single precision can hold the square of so many standard deviations.
+DEEPEST = 1e3  # This many nats below the target's peak stand for any lower value.
+LIGHTEST_MODE = 0.002  # A mode with less of the mass has too few points to balance.
+# Lower responsibilities lead to subnormal numbers, which are slow.
+LOWEST_LOG_SHARE = -30
 # Features are constant beyond the last thousandth of the target, since in a heavy tail
 # a point or two could not stand for all of it. But they span this many sd of its core.
 LAST_SHARE, LIGHT_TAIL = 0.0005, 8.0
-QUANTILE_POINTS = 8192  # enough to place the last thousandth
-POINTS_AT_ONCE = 65_536  # points, which bounds the memory
+SUBSAMPLE_SIZE = 8192  # So many points place the last thousandth, or fit a regression.
+POINTS_AT_ONCE = 65_536  # This bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,12 @@ class Points:
         return len(self.x)
 
     def with_target(self, log_target: Array) -> "Points":
+        """Return the same points, with another density as their target."""
         return replace(self, log_target=log_target)
 
     @property
     def log_ratio(self) -> Array:
+        """The log of the target over g, which is a rough importance ratio."""
         return self.log_target - self.log_fitted
 
 
@@ -101,7 +104,7 @@ class Standardiser:
         self._density = FlowMixture(tuple(compress(density.modes, is_heavy)))
         self._fitted = fitted
         self._floor = sample.log_target.max() - DEEPEST
-        sample = sample[np.arange(0, len(sample), len(sample) // QUANTILE_POINTS + 1)]
+        sample = sample[np.arange(0, len(sample), len(sample) // SUBSAMPLE_SIZE + 1)]
         weights = normalised(sample.log_weights)
         levels = np.r_[LAST_SHARE, ONE_SD_LEVELS, 1 - LAST_SHARE]
         first, low, middle, high, last = weighted_quantiles(sample.x, weights, levels)

@@ -12,7 +12,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.linear import RidgeSystem, weighted_gram
 
-FOLDS = 8  # each fit then has nearly all the draws, at eight times the cost of one
+FOLDS = 8  # Each fit then has nearly all the draws, at eight times the cost of one.
 
 
 def fold_of(cell: Array, grid: tuple[int, int]) -> Array:

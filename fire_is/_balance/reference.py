@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fire_is._balance.feature_blocks import BLOCK_ROWS
 from fire_is._balance.points import Points, Standardiser
 from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.proposal import Proposal
@@ -12,12 +13,12 @@ from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import log_sum_exp, normalised
 
-SOBOL_REPLICATES = 16  # their spread gives an error to within 18%
+SOBOL_REPLICATES = 16  # Their spread gives an error to within 18%.
 # A replicate grows within these sizes, so that the reference stays more exact than the
 # evaluated points. All replicates together take at most 160 MB.
 REPLICATE_SIZES, MOST_COORDINATES = (2048, 2**17), 20_000_000
-NEGLIGIBLE_WEIGHT = 1e-7  # of the mean weight; single precision would lose it in a sum
-SUMMED_AT_ONCE = 1024  # points, so that their features stay in the processor's cache
+# Single precision would lose this share of the mean weight in a sum.
+NEGLIGIBLE_WEIGHT = 1e-7
 
 # It gives k functions at some points, as (k, len(points)) in single precision.
 Functions = Callable[[Points], Array]
@@ -25,11 +26,14 @@ Functions = Callable[[Points], Array]
 
 @dataclass(frozen=True, eq=False)
 class ReplicatedSample:
-    """Points in replicates of the same design, whose spread gives a standard error."""
+    """Points in replicates of the same design, whose spread gives a standard error.
+
+    `replicate` says which of the `count` replicates each point belongs to.
+    """
 
     values: Values
-    replicate: Array  # (n,) the replicate that each point belongs to
-    count: int  # the number of replicates
+    replicate: Array
+    count: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class WeightedSum:
     """A weighted sum over the points of a sample, which is one term of an integral."""
 
     points: Points
-    weights: Array  # (n,) they may be negative
+    weights: Array  # They may be negative.
     sample: ReplicatedSample
 
     def by_replicate(self, functions: Functions) -> Array:
@@ -51,7 +55,7 @@ class WeightedSum:
         for index, own in enumerate(sums):
             members = np.flatnonzero(counts & (self.sample.replicate == index))
             own[-1] = self.weights[members].sum()
-            for part in row_blocks(len(members), SUMMED_AT_ONCE):
+            for part in row_blocks(len(members), BLOCK_ROWS):
                 weights = self.weights[members[part]].astype(np.float32)
                 own[:-1] += functions(self.points[members[part]]) @ weights
         return sums

@@ -12,7 +12,7 @@ import numpy as np
 from fire_is._balance.balancing import solve_on_sample
 from fire_is._balance.basis import Basis, Purpose
 from fire_is._balance.feature_blocks import BLOCK_ROWS
-from fire_is._balance.points import Points, Standardiser
+from fire_is._balance.points import SUBSAMPLE_SIZE, Points, Standardiser
 from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
 from fire_is._density.proposal import FAR_SHARE, Proposal
 from fire_is._density.values import Values
@@ -21,14 +21,16 @@ from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import kish_size, log_sum_exp, subsample
 
-MOST_ROWS, MOST_FEATURES = 8192, 300  # for a fit of about a second
-ROWS_PER_FEATURE = 10  # effective ones; a function needs more than an integral
-ROWS_PER_PARAMETER = 10  # of positive weight, to fit a density to those alone
-RIDGES = (100.0, 3.0, 0.3, 0.03, 3e-3, 3e-4)  # of each feature's variance
-CORE_RIDGE = 1e-4  # of the variance, so that location and scale are always fitted
-DECREMENT = 1e-7  # far below the differences between the ridges' losses
-TIME_BLOCKS, HELD_OUT_ONE_IN = 12, 4  # blocks keep correlated draws together
-CHANCE_GAIN = 8  # over the number of rows: the noise in comparing two losses
+MOST_FEATURES = 300  # The fit then takes about a second.
+ROWS_PER_FEATURE = 10  # A function needs more effective rows than an integral does.
+# With so many rows of positive weight, a density is fitted to those alone.
+ROWS_PER_PARAMETER = 10
+# These shares of each feature's variance are tried.
+RIDGES = (100.0, 3.0, 0.3, 0.03, 3e-3, 3e-4)
+CORE_RIDGE = 1e-4  # It is so small that location and scale are always fitted.
+DECREMENT = 1e-7  # This is far below the differences between the ridges' losses.
+TIME_BLOCKS, HELD_OUT_ONE_IN = 12, 4  # Blocks of time keep correlated draws together.
+CHANCE_GAIN = 8  # Over the number of rows, this is the noise in comparing two losses.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class SmoothRatio:
         return in_blocks(self._tilt, x, BLOCK_ROWS) - self.offset
 
     def _tilt(self, x: Array) -> Array:
+        """Return the log ratio at (k, d) points, before it is normalised."""
         return self.theta @ self.basis(_standardised(self.standardiser, x, self.bounds))
 
 
@@ -64,7 +67,7 @@ def fit_ratio(rows: Rows, weights: Array, bounds: Array) -> SmoothRatio:
     density = fit_to_draws(
         rows.select(weights > 0) if are_enough else rows, bounds, rng
     )
-    chosen, inclusion = subsample(rows.mass + weights, MOST_ROWS, rng)
+    chosen, inclusion = subsample(rows.mass + weights, SUBSAMPLE_SIZE, rng)
     x = off_the_bounds(rows.x[chosen], bounds)
     mass = rows.mass[chosen] / inclusion
     mass /= mass.sum()

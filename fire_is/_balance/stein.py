@@ -17,9 +17,9 @@ from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import weighted_quantiles
 
-TAILS = np.array([0.05, 0.95])  # the quantiles that are made sharpest; others gain less
-KINDS = 2 + len(TAILS)  # the number of features for each coordinate
-NUMBERS_AT_ONCE = 2**17  # so that they stay in the processor's cache
+TAILS = np.array([0.05, 0.95])  # These quantiles are made sharpest. Others gain less.
+KINDS = 2 + len(TAILS)  # Each coordinate has so many features.
+NUMBERS_AT_ONCE = 2**17  # So many stay in the processor's cache.
 
 
 def stein_features(history: RecycledDraws, transport: Transport, kinds: int) -> Array:

@@ -17,28 +17,30 @@ from fire_is._numerics.weights import normalised
 
 # A call starts a pass, which yields slices of the rows with their (m, rows) features.
 BlockSource = Callable[[], Iterable[tuple[slice, Array]]]
-STEPS_PER_HESSIAN = 7  # a new one costs several passes
+STEPS_PER_HESSIAN = 7  # A new Hessian costs several passes.
 # The Hessian goes stale faster far from the optimum, and after a failed step. Those
 # count as so many steps.
 FAR_STEP_AGE = 3
 RETREAT_AGE = 2
-LONGEST_STEP = 1.5  # in the Hessian's own norm, within which it is a fair model
-SHORTEST_STEP = 1e-9  # of the full one; then rounding is all that is left
-RETREAT = 4  # the factor by which a failed step is shortened
-SUFFICIENT_DECREASE = 0.05  # of what the slope promises; Armijo's condition
-ROUNDING = 2e-6  # of the objective, from single precision
-LOWEST_LOG_WEIGHT = -45  # keeps single-precision products clear of subnormal numbers
+LONGEST_STEP = 1.5  # The Hessian is a fair model within this distance, in its own norm.
+SHORTEST_STEP = 1e-9  # A smaller share of the full step is only rounding.
+RETREAT = 4  # A failed step is shortened by this factor.
+# Armijo's condition asks for this share of what the slope promises.
+SUFFICIENT_DECREASE = 0.05
+ROUNDING = 2e-6  # Single precision leaves this much noise in the objective.
+# It keeps single-precision products clear of subnormal numbers.
+LOWEST_LOG_WEIGHT = -45
 
 
 @dataclass(frozen=True)
 class Tilt:
     """The objective, its gradient and the weights, at some coefficients θ."""
 
-    theta: Array  # (m,)
+    theta: Array
     objective: float
     gradient: Array
-    log_weights: Array  # normalised
-    block_sums: Array  # (blocks, m) of the weighted features
+    log_weights: Array  # They are normalised.
+    block_sums: Array  # It holds the (blocks, m) sums of the weighted features.
 
 
 def solve_tilt(

@@ -26,7 +26,7 @@ class GivenDensity:
     def __init__(self, given: Any, name: str, problem: Problem, rows: Rows) -> None:
         self.function: Target | None = None
         self.stored = given if isinstance(given, Stored) else None
-        self.blobs: Array | None = None  # one for every draw
+        self.blobs: Array | None = None  # There is one for every draw.
         if callable(given):
             # A factor that takes names may be given derived columns too.
             box = np.tile([-np.inf, np.inf], (rows.x.shape[1], 1))

@@ -26,8 +26,10 @@ from fire_is._numerics.weights import (
 
 # This is in nats of misfit times the number of flows, as many flows can fit any shape.
 EXACT_FIT = 0.02
-FITTED_POINTS = 3000  # enough for sixteen components in a few dimensions
-LEAST_HEADROOM = 3.0  # nats, so that a target that outreaches the points still shows it
+FITTED_POINTS = 3000  # So many suffice for sixteen components in a few dimensions.
+# The ceiling is at least so many nats above the target's typical level, so that a
+# target that reaches past the points still shows it.
+LEAST_HEADROOM = 3.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,8 @@ from fire_is._trust.solution import Solution
 # The default budget is two probes a draw. It levels off where Sobol points are already
 # far more accurate than the draws, and then grows by one for every eight draws.
 PROBES_PER_DRAW, AMPLE_PROBES, DRAWS_PER_FURTHER_PROBE = 2, 2**15, 8
-CLOSE_FIT = 0.05  # nats of misfit, at which r can be believed some way past the draws
+# With fewer nats of misfit, r can be believed some way past the draws.
+CLOSE_FIT = 0.05
 
 
 def default_probes(draw_count: int) -> int:

@@ -12,7 +12,7 @@ from fire_is._numerics.pareto import smooth_tail
 from fire_is._numerics.rows import Rows
 from fire_is._trust.solution import Baseline, Findings, Solution
 
-_MOST_REPEATED_ROWS = 10_000_000  # all are held in memory
+_MOST_REPEATED_ROWS = 10_000_000  # All of them are held in memory.
 
 
 def solve_closed_form(

@@ -19,11 +19,14 @@ from fire_is._trust.judge import Comparison, with_reference_tested
 from fire_is._trust.reach import beyond_reach, unreached_at_nearest
 from fire_is._trust.solution import Solution
 
-WHOLE_SLOPE = 0.7  # on the fitted log density; the true p has 1, and a prior far less
-FAR_FROM_FIT = 0.5  # nats for each root of d; a flat density is 0.7 away
-WEAKEST_POWER = 0.1  # a prior three times as wide as the posterior
-POWER_CORRELATION = 0.9  # with the fitted log density, above which p is a power of it
-UNSURE_SHARE = 0.002  # of the draws, where the fitted density is lowest and least sure
+# The true log p has a slope of 1 on the fitted log density, and a prior far less.
+WHOLE_SLOPE = 0.7
+FAR_FROM_FIT = 0.5  # This is in nats over √d. A flat density is 0.7 away.
+WEAKEST_POWER = 0.1  # This is a prior three times as wide as the posterior.
+# If log p is more correlated with the fitted log density, p is a power of it.
+POWER_CORRELATION = 0.9
+# At this share of the draws, the fitted density is lowest and least sure.
+UNSURE_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,9 @@ def with_missed_mass(solution: Solution, survey: Survey, x: Array) -> Solution:
         weights = solution.weights
     elif survey.residuals.damped_sd < ROUGH_FIT:
         reference, log_density = survey.surrogate_reference, survey.log_density
-        weights = None  # the weights stand for q, and so need not match r
+        weights = None  # The weights stand for q, and so need not match r.
     else:
-        return solution  # as when parameters are left out, which is no fault here
+        return solution  # Parameters may be left out, which is no fault here.
     points = survey.points(log_density)
     comparison = Comparison(reference, points, survey.rows.first, weights, survey.rng)
     return with_reference_tested(solution, x, comparison)

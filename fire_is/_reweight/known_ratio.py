@@ -18,8 +18,10 @@ from fire_is._trust.error_terms import nested_volumes, unseen_tail
 from fire_is._trust.judge import judge
 from fire_is._trust.solution import Solution
 
-NEARLY_INDEPENDENT = 0.5  # a relative efficiency that independent draws show by chance
-WELL_SAMPLED_LEVEL = 10  # independent draws with the largest ratio, which is no rarity
+# Independent draws can show this relative efficiency by chance.
+NEARLY_INDEPENDENT = 0.5
+# A largest ratio that so many independent draws share is not a tail.
+WELL_SAMPLED_LEVEL = 10
 
 
 def weigh_by_ratios(problem: Problem, rows: Rows, log_ratios: Array) -> Solution:

@@ -4,11 +4,16 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
-WEIGHTLESS_MASS = 1e-6  # of all the rows left out together
-LIGHT_ROW = 0.01  # of the mean mass; among millions of equal rows none is light
-NEGLIGIBLE_RATIO = 18.0  # nats of q/g below the leading draws
-LEADING_RANK = 20  # so that a few wild ratios do not set that level
-FEWEST_KEPT, FEWEST_KEPT_PER_PARAMETER = 40, 10  # rows, enough for a covariance
+WEIGHTLESS_MASS = 1e-6  # The rows that are left out hold at most this mass together.
+# A light row has under this share of the mean mass, so that none is light among
+# millions of equal rows.
+LIGHT_ROW = 0.01
+# A negligible q/g is so many nats below that of the leading draws.
+NEGLIGIBLE_RATIO = 18.0
+# The draw of this rank sets that level, so that a few wild ratios do not.
+LEADING_RANK = 20
+# So many rows suffice for a covariance.
+FEWEST_KEPT, FEWEST_KEPT_PER_PARAMETER = 40, 10
 
 
 def is_weightless(mass: Array, log_q: Array) -> Array:

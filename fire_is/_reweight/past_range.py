@@ -9,8 +9,9 @@ from fire_is._target.old_range import KEEP_THE_RANGE, look_past, pressed_limits
 from fire_is._target.problem import Problem
 from fire_is._trust.solution import Solution
 
-PROBES_FOR_TAIL = 8  # at each limit; enough to tell a wall from a tail
-LARGEST_RISE = 20  # nats past the limit; all the mass is then beyond it
+PROBES_FOR_TAIL = 8  # So many at each limit tell a wall from a tail.
+# If the target rises by so many nats, all its mass is past the limit.
+LARGEST_RISE = 20
 
 
 def with_mass_past_range(

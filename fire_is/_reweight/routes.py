@@ -33,24 +33,36 @@ from fire_is._target.batches import TargetError
 from fire_is._target.names import with_derived
 from fire_is._target.problem import Problem, by_convention
 from fire_is._trust.of_flows import with_flow_findings
+from fire_is._trust.reach import REACH_SAMPLE
 from fire_is._trust.solution import Solution
 
-MOST_PARAMETERS_TO_CHECK = 50  # beyond, the checks would cost far more than the answer
-FEWEST_TO_CHECK, FEWEST_TO_CHECK_PER_PARAMETER = 50, 20  # rows, to fit a density to
-CHECKING_PROBES = 2048  # enough to see a percent of missed mass
+# With more, the checks would cost far more than the answer.
+MOST_PARAMETERS_TO_CHECK = 50
+# The checks fit a density, which takes so many rows.
+FEWEST_TO_CHECK, FEWEST_TO_CHECK_PER_PARAMETER = 50, 20
 
 
 @dataclass(frozen=True, eq=False)
 class RouteResult:
-    """A solution, with what else `reweight` needs to make a result of it."""
+    """A solution, with what else `reweight` needs to make a result of it.
+
+    Attributes
+    ----------
+    reasons, evidence_reasons
+        What the source of the draws says against its own stored numbers.
+    can_correct
+        Whether `correct` would take the same draws and target.
+    log_divisor
+        The log integral of p with its error, if the evidence is a ratio to that.
+    """
 
     solution: Solution
     evaluations: int
     blobs: Array | None
-    reasons: tuple[str, ...] = ()  # that the source gives against its own numbers
+    reasons: tuple[str, ...] = ()
     evidence_reasons: tuple[str, ...] = ()
-    can_correct: bool = False  # whether `correct` would take the same draws and target
-    log_divisor: tuple[float, float] | None = None  # as in WeightedSample
+    can_correct: bool = False
+    log_divisor: tuple[float, float] | None = None
 
     @classmethod
     def by(
@@ -88,7 +100,7 @@ def by_estimated_ratio(
     given = or_stored(problem.target, "log_target", draws)
     target = GivenDensity(given, "log_target", problem, rows)
     probes = default_probes(len(draws.values)) if budget is None else budget
-    with np.errstate(all="ignore"):  # far points overflow, and then have no weight
+    with np.errstate(all="ignore"):  # Far points overflow, and then have no weight.
         fitted = fit_draws(
             rows, target.at_rows, problem.bounds, rng, angles=problem.angles
         )
@@ -131,7 +143,7 @@ def by_known_density(
     given = or_stored(problem.target, "log_target", draws, paired)
     target = GivenDensity(given, "log_target", problem, rows)
     solution = weigh_by_ratios(problem, rows, known_log_ratios(target, proposal, rows))
-    probes = min(default_probes(len(draws.values)), CHECKING_PROBES)
+    probes = min(default_probes(len(draws.values)), REACH_SAMPLE)
     solution, is_whole, log_integral = _with_known_density_checked(
         solution,
         problem,

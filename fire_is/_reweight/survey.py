@@ -42,17 +42,20 @@ from fire_is._target import Target
 from fire_is._target.log_values import with_true_zeros
 from fire_is._trust.error_terms import FitResiduals
 
-FEWEST_PROBES = 16  # fewer give no error
-MANY_PROBES = 1000  # with so many, a close fit to the values adds little
-LEAST_USEFUL_SHARE = 1 / 8  # of r's points that is made up for, which bounds the time
-CAUCHY_SHARE = 0.01  # of g; it changes log g in the bulk by about as many nats
-MOST_FITS = 3  # of g, each without the rows that the last showed to be negligible
-DISTORTING_MASS = 0.01  # of such rows; a fit to draws leaves out fewer strays by itself
+FEWEST_PROBES = 16  # Fewer give no standard error.
+MANY_PROBES = 1000  # With so many, a close fit to the values adds little.
+# More points of r are drawn to make up for those that its ceiling cuts off, but only
+# down to this share, which bounds the time.
+LEAST_USEFUL_SHARE = 1 / 8
+CAUCHY_SHARE = 0.01  # This share of g changes log g in the bulk by about 0.01 nats.
+# Each fit of g leaves out the rows that the last showed to be negligible.
+MOST_FITS = 3
+DISTORTING_MASS = 0.01  # A fit leaves out a smaller mass of stray rows by itself.
 # r is fitted to this many values, or to so many for each entry of its matrix.
 FITTED_VALUES, VALUES_PER_ENTRY = 4000, 2
-EDGE_VALUES = 200  # the outermost draws, where another mode's tail would show
-SPILL = 15.0  # nats of g, past which r has no mass left
-MOST_CONTROLLED_PROBES = 8192  # more are as exact as a control's own reference
+EDGE_VALUES = 200  # Another mode's tail would show at so many outermost draws.
+SPILL = 15.0  # Where g is so many nats below its value at any draw, r has no mass left.
+MOST_CONTROLLED_PROBES = 8192  # More are as exact as a control variate's own reference.
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +223,7 @@ def survey_target(
             state, density=replace(state.density, modes=settled or state.density.modes)
         )
     if Proposal.of(state.density).yield_share(rng) < 1 / MOST_DRAWN:
-        state = replace(state, density=draws.density)  # r has run off its own support
+        state = replace(state, density=draws.density)  # r has run off its own support.
     return Survey(draws, state, rng)
 
 

@@ -34,16 +34,17 @@ from fire_is._trust.of_flows import with_flow_findings
 from fire_is._trust.reach import is_past_the_ends
 from fire_is._trust.solution import Solution
 
-SURROGATE_POINTS = 8192  # once balanced, their noise is about 0.003 standard deviations
+# Once balanced, so many have a noise of about 0.003 standard deviations.
+SURROGATE_POINTS = 8192
 # A misfit of m nats moves a surrogate's answers as much as the noise of this many over
 # m² evaluated points, on the tuning problems of benchmarks/corrections.py.
 POINTS_PER_SQUARED_MISFIT = 10.0
-FARTHEST_GUESS = 2.0  # times the range of the evaluated points, beyond them
-FEWEST_FOR_QUANTILES = 250  # effective points, which leave a dozen in a 5% tail
+FARTHEST_GUESS = 2.0  # A surrogate ends so many ranges beyond the evaluated points.
+FEWEST_FOR_QUANTILES = 250  # So many effective points leave a dozen in a 5% tail.
 
 
 @one_blas_thread()
-@np.errstate(all="ignore")  # far points overflow, and then have no weight
+@np.errstate(all="ignore")  # Far points overflow, and then have no weight.
 def answer_of_flows(state: FlowState, names: tuple[str, ...]) -> Answer:
     """Answer by the evaluated points or by the surrogate, whichever is more exact."""
     rng = state.random_stream(Stream.ANSWERING)

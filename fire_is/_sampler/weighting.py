@@ -30,10 +30,11 @@ from fire_is._trust.error_terms import unseen_tail
 from fire_is._trust.judge import Comparison, judge, judge_balanced
 from fire_is._trust.solution import Solution
 
-NO_WEIGHT = 25.0  # nats below the heaviest point
-FEWEST_TO_BALANCE = 5  # effective points for each parameter
-REFERENCE_PER_POINT = 4  # Sobol points of r, whose error then adds a tenth
-FEWEST_REFERENCE_POINTS = 1000  # a density that gives fewer lies outside its support
+NO_WEIGHT = 25.0  # Points so many nats below the heaviest are left out.
+FEWEST_TO_BALANCE = 5  # Balancing needs so many effective points for each parameter.
+REFERENCE_PER_POINT = 4  # With so many Sobol points of r, their error adds a tenth.
+# A density that gives fewer lies outside its own support.
+FEWEST_REFERENCE_POINTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,8 @@ def weigh_sample(
     points = standardiser(values.x[kept], log_fit[kept])
     reference = reference_of(sobol, standardiser)
     fewest = FEWEST_TO_BALANCE * (values.dimension + 2)
-    if route == "proposal":  # r could pass through fewer, and so hide its own error
+    # r could pass through fewer points, and so hide its own error.
+    if route == "proposal":
         fewest = max(fewest, density.parameters)
     if kish_size(fit_weights) >= fewest:
         cell, grid = sample.replicate[kept], (1, sample.count)

@@ -15,11 +15,13 @@ from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
 from fire_is._trust.error_model import INTEGRAND_ROWS, ErrorModel
 
-FALSE_ALARM_RATE = 2e-5  # nominal; the errors of short chains are themselves uncertain
-SMALLEST_GAP = 0.02  # of a test function, whose standard deviation is about 0.5
-AGREEING_CHAINS = 0.8  # the share that must differ the same way
-LASTING_SHARE = 0.5  # of the gap, that a typical chain must still show late on
-CLIPPED_AT = 10  # standard deviations, beyond which the test functions are constant
+# It is only nominal, as the errors of short chains are uncertain.
+FALSE_ALARM_RATE = 2e-5
+# Smaller gaps pass. A test function's standard deviation is about 0.5.
+SMALLEST_GAP = 0.02
+AGREEING_CHAINS = 0.8  # This share of the chains must differ in the same direction.
+LASTING_SHARE = 0.5  # A typical chain must still show this share of the gap late on.
+CLIPPED_AT = 10  # The test functions are constant beyond so many standard deviations.
 
 
 def density_mismatch(
@@ -36,6 +38,7 @@ def density_mismatch(
     """
 
     def table(some: Points) -> Array:
+        """Return the coordinates, with log r as a further column."""
         return np.column_stack([some.x, some.log_target])
 
     few = slice(None, None, len(reference.points) // INTEGRAND_ROWS + 1)
@@ -44,6 +47,7 @@ def density_mismatch(
     )
 
     def tests(some: Points) -> Array:
+        """Return an odd and an even bounded function of each column."""
         scores = (table(some) - centre) / ((high - low) / 2 + TINY)
         scores = np.clip(scores, -CLIPPED_AT, CLIPPED_AT).astype(np.float32)
         return np.hstack([np.tanh(scores), 2 * np.exp(-(scores**2) / 2)])

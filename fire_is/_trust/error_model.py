@@ -17,17 +17,17 @@ from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._numerics.weights import group_sums
 
-SAMPLING = "sampling"  # the scatter of the weighted points
-REFERENCE = "reference"  # the error of the features' means under the target
-IMBALANCE = "imbalance"  # by how much the weights miss those means
-FIT = "fit"  # what the fitted density misses of the target
-UNREACHED = "unreached"  # the target's mass beyond the points
-TARGET_NOISE = "target noise"  # rounding or noise in the target's own values
-GRANULARITY = "granularity"  # a quantile or a rare event rests on single points
-ESTIMATOR = "estimator"  # the gap from a given estimator to the default
+SAMPLING = "sampling"  # The weighted points scatter.
+REFERENCE = "reference"  # The reference's means of the features have errors.
+IMBALANCE = "imbalance"  # The weights miss those means a little.
+FIT = "fit"  # The fitted density is not quite the target.
+UNREACHED = "unreached"  # The target has mass beyond the points.
+TARGET_NOISE = "target noise"  # The target's own values are rounded or noisy.
+GRANULARITY = "granularity"  # A quantile or a rare event rests on single points.
+ESTIMATOR = "estimator"  # A given estimator differs from the default solver.
 
-INTEGRAND_ROWS = 16384  # at a time, which bounds the memory
-MOST_DOF = 1e6  # stands for infinity: Student's t is normal by then
+INTEGRAND_ROWS = 16384  # So many are held at a time, which bounds the memory.
+MOST_DOF = 1e6  # This stands for infinity, since Student's t is normal by then.
 
 # It maps some of the draws' indices to (len, k) values, so no integrand is held whole.
 Integrand = Callable[[slice | Array], Array]
@@ -243,6 +243,7 @@ class ErrorModel:
 
     @cached_property
     def _cell_weights(self) -> Array:
+        """The base weight in each batch."""
         return np.bincount(self.cell, self.base_weights, self.grid[0] * self.grid[1])
 
 

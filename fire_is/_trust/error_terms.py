@@ -35,16 +35,17 @@ from fire_is._trust.error_model import (
     ErrorTerm,
 )
 
-WIDEST_RESIDUAL = 10  # nats, by which a damped residual has faded to nothing
-SHORTFALL = 1.5  # nats by which q exceeds r, where r no longer stands for it
-TAIL_SHARE = 0.05  # of the mass of r, where it is lowest
-RANDOM_ERRORS = 24  # of a fit; their root mean square is then known to about 15%
-LARGEST_CHANGE = 3.0  # nats; the linear model of the fit's uncertainty holds no farther
-OUTERMOST = 6  # draws that stand for what lies beyond them
-TELLING_RESIDUAL = 0.1  # nats at those draws, at which the tails may be all wrong
-HEAVIER_BEYOND = 2.0  # a tail that outgrows r has more mass, and larger integrands
-LEAST_ALLOWANCE = 0.15  # of a variance, as Student's t has with 15 degrees of freedom
-FEW_DRAWS = 20  # independent ones, with which a variance is doubled
+WIDEST_RESIDUAL = 10  # At so many nats, a damped residual has faded to nothing.
+SHORTFALL = 1.5  # Where q exceeds r by so many nats, r no longer stands for it.
+TAIL_SHARE = 0.05  # The tails of r are this share of its mass, where it is lowest.
+RANDOM_ERRORS = 24  # The root mean square of so many is known to about 15%.
+LARGEST_CHANGE = 3.0  # The linear model of a fit's uncertainty holds for so many nats.
+OUTERMOST = 6  # So many draws stand for what lies beyond them.
+TELLING_RESIDUAL = 0.1  # If r misses them by so many nats, its tails may be all wrong.
+HEAVIER_BEYOND = 2.0  # A tail that outgrows r has more mass, and larger integrands.
+# Student's t with 15 degrees of freedom adds this share to a variance.
+LEAST_ALLOWANCE = 0.15
+FEW_DRAWS = 20  # With so few independent draws, a variance is doubled.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ def moved_mass(
     return ErrorTerm(name, changes.sum(axis=1), features)
 
 
-# The parts "sampling" and "reference".
+# These terms belong to the parts "sampling" and "reference".
 
 
 def balanced_errors(balanced: BalancedWeights) -> ErrorModel:
@@ -127,6 +128,7 @@ def nested_volumes(
     """
 
     def spread(shares: Array) -> float:
+        """Return the standard deviation of the steps under these weights."""
         return float(np.sqrt(shares @ (steps - shares @ steps) ** 2) + 1)
 
     order = np.argsort(steps)
@@ -140,7 +142,7 @@ def nested_volumes(
     return ErrorTerm(SAMPLING, rows=np.arange(len(weights)), changes=changes)
 
 
-# The part "fit".
+# These terms make up the part "fit".
 
 
 def overfitting(
@@ -236,7 +238,7 @@ def uncertain_support(balanced: BalancedWeights, values: Values) -> ErrorTerm:
     return moved_mass(FIT, balanced, reference.points[past], mass)
 
 
-# The part "unreached". What a reference shows beyond the points is in `judge.py`.
+# These terms make up the part "unreached", with the one that `judge.py` adds.
 
 
 def extrapolated_tails(
@@ -281,7 +283,7 @@ def _highest(scores: Array) -> Array:
     return np.argpartition(-scores, count - 1)[:count]
 
 
-# The part "target noise".
+# This term makes up the part "target noise".
 
 
 def target_noise(noise: float, log_density: Array, weights: Array) -> ErrorTerm:
@@ -297,7 +299,7 @@ def target_noise(noise: float, log_density: Array, weights: Array) -> ErrorTerm:
     return ErrorTerm(TARGET_NOISE, rows=outer, changes=changes)
 
 
-# The inflation.
+# This factor inflates all the parts.
 
 
 def allowance(independent_draws: float) -> float:

@@ -12,9 +12,9 @@ from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.weights import weighted_moments
 from fire_is._trust.error_model import ErrorModel
 
-TEST_FUNCTIONS = 32  # their root mean square is then known to about 12%
-WIDEST_OFFSET = 1.5  # standard deviations; half-spaces farther out hold few draws
-WAVE_NUMBER = 2  # for each standard deviation: too fast for a quadratic to follow
+TEST_FUNCTIONS = 32  # The root mean square of so many is known to about 12%.
+WIDEST_OFFSET = 1.5  # Half-spaces that are more standard deviations out hold few draws.
+WAVE_NUMBER = 2  # A quadratic cannot follow so many radians per standard deviation.
 # Sums in single precision are rounded by about this much. It is a floor on each test
 # function's variance, and on its error as a share of its spread.
 ROUNDING = 1e-4
@@ -42,6 +42,7 @@ def held_out_residual(
     offsets = rng.uniform(-WIDEST_OFFSET, WIDEST_OFFSET, (TEST_FUNCTIONS, 1))
 
     def tests(points: Array) -> Array:
+        """Return the (TEST_FUNCTIONS, k) test functions at (k, d) points."""
         along = np.clip(slopes @ (points - mean).T + offsets, -FARTHEST, FARTHEST)
         for_steps, for_waves = np.split(along.astype(np.float32), 2)
         return np.vstack([for_steps > 0, np.cos(WAVE_NUMBER * for_waves)])

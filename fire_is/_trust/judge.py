@@ -26,7 +26,8 @@ from fire_is._trust.solution import Findings, Solution
 # This share of the result is doubted, which is the error for |x|⁴ under a normal that
 # is 1.2 times as wide as the draws.
 EXTRAPOLATION_ERROR = 0.15
-USUAL_RESIDUAL_SCORE = 1.3  # right errors give 1, and 32 tests measure it to about 0.15
+# Right errors give a score of 1, and 32 tests measure it to about 0.15.
+USUAL_RESIDUAL_SCORE = 1.3
 
 
 @dataclass(frozen=True, eq=False)

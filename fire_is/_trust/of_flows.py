@@ -17,14 +17,14 @@ from fire_is._trust.error_model import TARGET_NOISE, ErrorTerm
 from fire_is._trust.error_terms import target_noise
 from fire_is._trust.solution import Solution
 
-FAINTEST_NOISE = 1e-3  # nats; its square is below the error of any answer
-SAMPLED_VALUES = 4096  # enough to crowd any grid of rounding that matters
-FEWEST_STEPS = 4  # fewer are those of a target that is flat in pieces
-COARSEST_ROUNDING = 1.0  # nats; wider steps are the target's own
-SHORT_NUMBERS = 2.0**20  # single precision rounds no smaller number to a quarter
-WEIGHTLESS_DEPTH = 50.0  # nats below the highest value
-FAR_OUT = 1e4  # of the flows' scales; Cauchy's tails have 0.0001 of their mass beyond
-MOST_EXAMINED = 2048  # undefined points; finding neighbours is slow in many dimensions
+FAINTEST_NOISE = 1e-3  # The square of so many nats is below the error of any answer.
+SAMPLED_VALUES = 4096  # So many crowd any grid of rounding that matters.
+FEWEST_STEPS = 4  # Fewer distinct steps are those of a target that is flat in pieces.
+COARSEST_ROUNDING = 1.0  # Steps of more nats are the target's own.
+SHORT_NUMBERS = 2.0**20  # Single precision rounds no smaller number to a quarter.
+WEIGHTLESS_DEPTH = 50.0  # Values so many nats below the highest are left out.
+FAR_OUT = 1e4  # Cauchy's tails have 0.0001 of their mass beyond so many scales.
+MOST_EXAMINED = 2048  # Finding the neighbours of more is slow in many dimensions.
 
 
 @np.errstate(all="ignore")

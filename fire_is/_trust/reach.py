@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fire_is._balance.points import Points
+from fire_is._balance.points import SUBSAMPLE_SIZE, Points
 from fire_is._balance.reference import Reference
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.boxes import is_interior
@@ -11,11 +11,12 @@ from fire_is._numerics.pareto import tail_end
 from fire_is._numerics.weights import stratified_indices
 from fire_is._trust.error_model import UNREACHED, ErrorTerm
 
-REACH_SAMPLE = 2048  # points of the reference; enough to measure a share of 1%
-MOST_DIMENSIONS_FOR_HOLES = 4  # in more, every point is far from its neighbours
+REACH_SAMPLE = 2048  # So many points suffice to measure a share of 1%.
+MOST_DIMENSIONS_FOR_HOLES = 4  # In more, every point is far from its neighbours.
 FEWEST_DRAWS_FOR_HOLES, MOST_DRAWS_FOR_HOLES = 20, 50_000
-HOLE_WIDTH = 1.5  # times the spacing of the draws around it
-NEAREST_SAMPLE, NEAREST_BLOCK = 8192, 256  # draws by points, in 16 MB of distances
+# A hole is this many times as wide as the spacing of the draws around it.
+HOLE_WIDTH = 1.5
+NEAREST_BLOCK = 256  # The distances from so many points to the draws take 16 MB.
 
 
 def beyond_reach(
@@ -50,7 +51,7 @@ def unreached_at_nearest(draws: Points, outside: Points, mass: Array) -> ErrorTe
 
     It is the nearest draw; or, if there are very many, the nearest in a subsample.
     """
-    stride = -(-len(draws) // NEAREST_SAMPLE)
+    stride = -(-len(draws) // SUBSAMPLE_SIZE)
     z = draws.z[::stride]
     norms = np.einsum("nd,nd->n", z, z)
     nearest = np.empty(len(outside), np.intp)

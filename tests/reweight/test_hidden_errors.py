@@ -5,7 +5,7 @@ events, missing parameters.
 import numpy as np
 import pytest
 from problems import errors_off, normal, reweight_by, wide_draws
-from scipy import stats
+from scipy import special, stats
 
 import fire_is
 
@@ -79,6 +79,15 @@ def test_one_parameter_left_out_of_the_columns(d):
     x = wide_draws(n=2000, d=d, mean=0, sd=1)
     with pytest.warns(fire_is.UnreliableResultWarning, match="is left out"):
         fire_is.reweight(x[:, 1:], normal()(x), rng=0)
+
+
+def test_an_integrand_that_follows_the_fine_detail_gets_a_wider_error():
+    """No fit can tell whether the draws' own density has the ripple too."""
+    x = np.random.default_rng(0).normal(0, 1.1, (20_000, 2))
+    ripple = np.sin(25 * x[:, 0])
+    result = fire_is.reweight(x, normal()(x) + 0.2 * ripple, rng=0)
+    truth = special.i1(0.2) / special.i0(0.2)
+    assert errors_off(result.expect(ripple), truth, widest=0.07) < 3
 
 
 def test_fine_detail_is_no_missing_parameter():

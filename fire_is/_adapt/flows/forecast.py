@@ -14,10 +14,11 @@ from fire_is._numerics.weights import normalised
 # With an exact density, a typical summary has this variance, in units of the target's
 # variance over the effective size. It is what balancing leaves of a 5% quantile's.
 VARIANCE_WHEN_EXACT = 0.15
-TAIL_SQUARE = 2.7  # the squared standard score of a normal's 5% quantile
-TAIL_INFLUENCE = 80.0  # the squared influence on that quantile of a point beyond it
-COLUMNS_IN_CACHE = 16  # at a time, so that they stay in the processor's cache
-LARGEST_SQUARE = 100  # of a standard score, for targets with no variance
+TAIL_SQUARE = 2.7  # This is the squared standard score of a normal's 5% quantile.
+TAIL_INFLUENCE = 80.0  # A point beyond that quantile has this squared influence on it.
+COLUMNS_IN_CACHE = 16  # So many at a time stay in the processor's cache.
+# Squared standard scores are capped, for targets with no variance.
+LARGEST_SQUARE = 100
 
 
 def weight_misfit(density: FlowMixture, values: Values) -> float:
@@ -37,7 +38,7 @@ def expected_error(density: FlowMixture, values: Values) -> float:
     weights = normalised(values.log_weights)
     # The density serves as a control variate, so only these differences count.
     gaps = weights - normalised(density.log_density(values) - values.log_sampler)
-    if gaps @ gaps > weights @ weights:  # such a control would be left out
+    if gaps @ gaps > weights @ weights:  # Such a control variate would be left out.
         gaps = weights
     variance = 0.0
     for columns in row_blocks(values.dimension, COLUMNS_IN_CACHE):
