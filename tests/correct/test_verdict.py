@@ -144,5 +144,5 @@ def test_plain_importance_weights_are_judged_as_balanced_ones_are(monkeypatch):
     assert found.reliable
     assert found.residual_score < 2
     assert found.mass_beyond_reach < 0.005
-    assert set(mean.error_parts) == {"sampling", "unreached"}
+    assert set(mean.error_parts) == {"sampling", "fit", "unreached"}
     assert errors_off(mean, 1, widest=0.03) < 4
