@@ -111,6 +111,17 @@ def test_the_package_keeps_its_layout():
     assert find_faults(PACKAGE) == []
 
 
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert names["WeightedSample"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 SOUND = {
     "__init__.py": "from toy._correct.api import correct",
     "_correct/api.py": "import numpy\nfrom toy._numerics.sums import total",

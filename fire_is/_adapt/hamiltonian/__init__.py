@@ -1,1 +1,1 @@
-"""The loop's other step: chains that move by the target's gradient."""
+"""Many short chains of Hamiltonian Monte Carlo, which move in step."""
