@@ -67,11 +67,11 @@ class Density:
         if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 0:
             raise ValueError(f"size must be a whole number, from 0 up, not {size!r}.")
         rng, d = np.random.default_rng(rng), len(self.names)
-        chances = softmax([mode.fit.log_mass for mode in self._fit.modes])
+        shares = softmax([mode.fit.log_mass for mode in self._fit.modes])
         x = np.full((size, d), np.nan)
         # A flow's point that falls outside the bounds is drawn again.
         while len(due := np.flatnonzero(~np.isfinite(x).all(axis=1))):
-            of_mode = rng.choice(len(chances), len(due), p=chances)
+            of_mode = rng.choice(len(shares), len(due), p=shares)
             for index, mode in enumerate(self._fit.modes):
                 own = due[of_mode == index]
                 x[own] = mode.fit.flow.sample(rng.random((len(own), d + 1)))

@@ -1,6 +1,6 @@
 """A model whose angles have a coordinate that goes round, in place of log odds.
 
-Both libraries open an interval by its log odds, which puts a wall at an angle's seam.
+Both libraries open an interval by its log odds, which puts a wall in an angle's circle.
 """
 
 from collections.abc import Mapping
