@@ -71,33 +71,31 @@ def _best_flow(x: Array, size: float, rng: np.random.Generator) -> Fit:
         counts = np.full(len(rows), min(size / len(rows), 1))
         return LikelihoodLoss(rows, tempering * counts)
 
-    search = loss(random_rows(x, _ROWS_FOR_SEARCH, rng))
-
-    def score(fit: Fit, is_correlated: bool) -> float:
+    def score(candidate: tuple[Fit, bool], rows: Array) -> float:
+        fit, is_correlated = candidate
         # A large matrix is set from the moments, and is not among the active terms.
         parameters = fit.with_matrix_active(is_correlated).active.sum()
-        log_likelihood = search.counts @ fit.flow.log_density(search.x)
-        return float(log_likelihood - parameters * np.log(search.counts.sum()) / 2)
+        worth = min(size, len(rows))
+        log_likelihood = worth * fit.flow.log_density(rows).mean()
+        return float(log_likelihood - parameters * np.log(worth) / 2)
 
-    scored = []
-    for start, is_correlated in _gaussian_starts(x):
-        fit = start
-        if np.isinf(start.flow.outer.bounds).all():
+    part = random_rows(x, _ROWS_FOR_SEARCH, rng)
+    gaussians, flows = list(_gaussian_starts(x)), []
+    for fit, is_correlated in gaussians:
+        if np.isinf(fit.flow.outer.bounds).all():
             fit = replace(fit, flow=replace(fit.flow, kurtosis=_FIRST_KURTOSIS))
-        scored.append((score(start, is_correlated), False, start))
         last = -np.inf
         for _ in range(_MOST_PASSES):
-            fit = fit_flow(fit, loss(search.x, _TEMPERING), cycles=1)
-            scored.append((score(fit, is_correlated), True, fit))
-            if not scored[-1][0] > last + 1:
+            fit = fit_flow(fit, loss(part, _TEMPERING), cycles=1)
+            flows.append((fit, is_correlated))
+            before, last = last, score(flows[-1], part)
+            if not last > before + 1:
                 break
-            last = scored[-1][0]
-    _, is_from_subsample, best = max(scored, key=lambda entry: entry[0])
-    if is_from_subsample:
-        # The subsample's noise would stay in the density, however many rows there are.
-        rows = random_rows(x, _MOST_FITTED_NUMBERS // x.shape[1], rng)
-        best = fit_flow(best, loss(rows), cycles=0)
-    return best
+    fit, is_correlated = max(flows, key=lambda flow: score(flow, part))
+    # The subsample's noise would stay in the density, however many rows there are.
+    rows = random_rows(x, _MOST_FITTED_NUMBERS // x.shape[1], rng)
+    refitted = fit_flow(fit, loss(rows), cycles=0), is_correlated
+    return max([*gaussians, refitted], key=lambda candidate: score(candidate, x))[0]
 
 
 def _gaussian_starts(x: Array) -> Iterator[tuple[Fit, bool]]:
