@@ -122,7 +122,7 @@ def split_into_clusters(
     most: int = MOST_PIECES,
 ) -> FlowMixture | None:
     """Return a Gaussian for each cluster of points, if those outnumber the modes."""
-    x, mass = _weighted_points(values, rng)
+    x, mass = weighted_points(values, rng)
     if kish_size(mass) < 4 * fewest_for_gaussian(values.dimension):
         return None
     modes, pieces = clusters(
@@ -137,7 +137,7 @@ def split_into_clusters(
     return replace(density, modes=FlowMixture.of(fits, age=MOST_CANDIDATE_REFITS).modes)
 
 
-def _weighted_points(values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+def weighted_points(values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return a subsample of the points, and truncated weights that sum to 1."""
     count = int((~values.is_zero).sum())
     # At least √n weights are truncated, or enough for a few clusters if that leaves two

@@ -7,45 +7,25 @@ do so. It is a far rougher fit, but a multiple of it is a safe bound.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from fire_is._density.flow.flow import Flow
 from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.restart import weighted_points
 from fire_is._density.values import Values
-from fire_is._numerics.arrays import TINY, Array
-from fire_is._numerics.mixture import Mixture
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture_fit import fit_mixture
 from fire_is._numerics.weights import (
     kish_size,
-    subsample,
-    truncated,
     weighted_quantiles,
 )
 
 # This is in nats of misfit times the number of flows, as many flows can fit any shape.
 EXACT_FIT = 0.02
-FITTED_POINTS = 3000  # So many suffice for sixteen components in a few dimensions.
 # The ceiling is at least so many nats above the target's typical level, so that a
 # target that reaches past the points still shows it.
 LEAST_HEADROOM = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Ceiling:
-    """A multiple of a Gaussian mixture, in the coordinates that `whitening` gives."""
-
-    whitening: Flow
-    mixture: Mixture
-    log_multiple: float = 0.0
-
-    @np.errstate(all="ignore")
-    def __call__(self, x: Array) -> Array:
-        """Return the log of the bound at (n, d) points."""
-        z, log_jacobian = self.whitening.to_base(x.T)
-        log_bound = self.mixture.log_density(z.T) + log_jacobian + self.log_multiple
-        return np.where(np.isnan(log_bound), np.inf, log_bound)
 
 
 def under_ceiling(
@@ -64,21 +44,28 @@ def under_ceiling(
 
 def _fit_ceiling(
     density: FlowMixture, values: Values, rng: np.random.Generator
-) -> Ceiling:
-    """Fit a bound that the target stays under at all the `values`.
+) -> Callable[[Array], Array]:
+    """Return the log of a bound that the target stays under at all the `values`.
 
     The `density` only supplies the bounds and the angles.
     """
-    inside = values[~values.is_zero]
-    weights = truncated(inside.log_weights, int(np.sqrt(len(inside))))
-    chosen, inclusion = subsample(weights + TINY, FITTED_POINTS, rng)
-    x, mass = inside.x[chosen], weights[chosen] / inclusion
-    mass /= mass.sum()
+    x, mass = weighted_points(values, rng)
     whitening = Flow.gaussian(x, mass, density.bounds, density.angles)
     mixture = fit_mixture(whitening.base_points(x), mass, kish_size(mass))[0]
-    log_ratios = inside.log_target - Ceiling(whitening, mixture)(inside.x)
-    typical, highest = weighted_quantiles(log_ratios, weights, np.array([0.5, 1.0]))
+
+    @np.errstate(all="ignore")
+    def log_mixture(points: Array) -> Array:
+        """Return its log density, or inf where the whitening is undefined."""
+        z, log_jacobian = whitening.to_base(points.T)
+        log_density = mixture.log_density(z.T) + log_jacobian
+        return np.where(np.isnan(log_density), np.inf, log_density)
+
+    inside = values[~values.is_zero]
+    log_ratios = inside.log_target - log_mixture(inside.x)
+    typical, highest = weighted_quantiles(
+        log_ratios, inside.truncated_weights, np.array([0.5, 1.0])
+    )
     # By Akaike's argument, the mixture is this much lower at new points.
     optimism = mixture.covariances.size / kish_size(mass)
     log_multiple = max(highest, typical + LEAST_HEADROOM) + optimism
-    return Ceiling(whitening, mixture, float(log_multiple))
+    return lambda points: log_mixture(points) + log_multiple
