@@ -54,7 +54,8 @@ def error_bars(answers, by="route"):
     groups = answers[answers["reliable"]].groupby([by, "kind"], sort=False)
     cover = groups["covered"].mean().map("{:.1%}".format)
     width = (MEDIAN_SCORE / groups["score"].median()).map(" / {:.1f}".format)
-    return (cover + width).unstack().reindex(answers[by].unique(), columns=KINDS)
+    table = (cover + width).unstack()
+    return table.reindex(answers[by].unique(), columns=KINDS).fillna("")
 
 
 def as_markdown(table):
