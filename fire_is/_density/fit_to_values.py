@@ -20,7 +20,9 @@ from fire_is._density.restart import (
 from fire_is._density.values import Values
 from fire_is._numerics.weights import truncated
 
-RING_PIECES = 8  # So many flows follow a thin ring. With four, one fit in five is poor.
+# Four flows follow most rings, and are the likelier to converge. A thin one needs
+# eight.
+RING_PIECES = (4, 8)
 MOST_REFITS = 6  # A fit that is still improving after so many has far to go.
 HIDDEN_MODE_ROUNDS = 4  # A hidden mode and the others are fitted in turn so often.
 # No evaluation will test a hidden mode. So it must explain the first share of the large
@@ -72,9 +74,8 @@ def _with_hidden_mode(
         added, *others = refit_flows(hidden.density, values, rng, cycles=1).modes
         density = replace(density, modes=tuple(others))
         fit = replace(added.fit, misfit=density.misfit)
-        trials.append(
-            replace(density, modes=(Mode(fit, MOST_CANDIDATE_REFITS), *others))
-        )
+        added = Mode(fit, MOST_CANDIDATE_REFITS, is_hidden=True)
+        trials.append(replace(density, modes=(added, *others)))
     return trials
 
 

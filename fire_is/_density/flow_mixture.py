@@ -34,13 +34,15 @@ class Mode:
 
     A mode is a candidate while too few points have reached it to show its mass. A
     background mode stands for many faint peaks, which no flow could follow. It is
-    fitted by its moments, and serves only to propose points.
+    fitted by its moments, and serves only to propose points. A hidden mode was inferred
+    from its tail in stored values, and has not been refitted since.
     """
 
     fit: Fit
     age: int = 0
     is_candidate: bool = False
     is_background: bool = False
+    is_hidden: bool = False
 
 
 @dataclass(frozen=True, eq=False)

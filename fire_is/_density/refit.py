@@ -75,7 +75,7 @@ def refit_modes(
         if not has_newcomer or mode.is_candidate or mode.fit.misfit > GOOD_FIT:
             fit = _refitted_mode(density, index, values, tolerance, rng)
             density = density.with_fit(index, fit)
-    aged = (replace(mode, age=mode.age + 1) for mode in density.modes)
+    aged = (replace(mode, age=mode.age + 1, is_hidden=False) for mode in density.modes)
     return replace(density, modes=tuple(aged))
 
 

@@ -40,17 +40,19 @@ def best_of_restarts(
     values: Values,
     tolerance: float,
     rng: np.random.Generator,
-    most_pieces: int = MOST_PIECES,
+    pieces: tuple[int, ...] = (MOST_PIECES,),
 ) -> FlowMixture:
     """Fit again from new Gaussians, and return that fit if it is clearly better.
 
-    The first try has one for each mode. If the fit is still poor, the second has one
-    for each cluster of the weighted points, be that a mode or a piece of one.
+    The first try has one for each mode. While the fit is still poor, later tries have
+    one for each cluster of the weighted points, be that a mode or a piece of one.
+    `pieces` limits the number of clusters in each of those tries.
     """
     if density.has_background:
         return density  # Clusters of the points would lose the faint peaks.
     best, least = density, WORTH_MORE_WORK * max(tolerance, CLOSEST_FIT)
-    starts = partial(_one_for_each_mode), partial(split_into_clusters, most=most_pieces)
+    splits = (partial(split_into_clusters, most=most) for most in pieces)
+    starts = [partial(_one_for_each_mode), *splits]
     for attempt, make_start in enumerate(starts, start=1):
         # Each further mode adds to the time that a better proposal must repay.
         others = (len(best.modes) - 1) * (tolerance > CLOSEST_FIT)

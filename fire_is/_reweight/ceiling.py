@@ -33,13 +33,22 @@ def under_ceiling(
 ) -> Callable[[Array], Array]:
     """Return the log of a density that was fitted to the `values`, with an upper bound.
 
-    An exact fit gets no bound. It is believed beyond the values too, where it may show
-    a mode that the draws lack.
+    An exact fit gets no bound. It is believed beyond the values too. A hidden mode is
+    added to the bound, since its mass beyond the values is what flags the answer.
     """
     if density.misfit * len(density.modes) < EXACT_FIT:
         return density.log_density
     ceiling = _fit_ceiling(density, values, rng)
-    return lambda x: np.minimum(density.log_density(x), ceiling(x))
+    hidden = [mode.fit for mode in density.modes if mode.is_hidden]
+
+    def log_bounded(x: Array) -> Array:
+        terms = [
+            ceiling(x),
+            *(fit.flow.log_density(x) + fit.log_mass for fit in hidden),
+        ]
+        return np.minimum(density.log_density(x), np.logaddexp.reduce(terms))
+
+    return log_bounded
 
 
 def _fit_ceiling(

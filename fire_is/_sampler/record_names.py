@@ -70,7 +70,7 @@ RECORD_KINDS = {
     "Marginals": _kind(
         Marginals, "parameters bounds edge unit angles", seams="branch_cuts"
     ),
-    "Mode": _kind(Mode, "fit age is_background", is_open="is_candidate"),
+    "Mode": _kind(Mode, "fit age is_background is_hidden", is_open="is_candidate"),
     "Part": _kind(ProposalComponent, "flow scales amounts"),
     "Proposal": _kind(Proposal, "parts support", least_chance="least_acceptance"),
     "Support": _kind(Support, "centre scale faces"),
