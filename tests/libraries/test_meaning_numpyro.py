@@ -120,9 +120,7 @@ def test_a_model_that_is_invalid_near_zero():
         )
 
     exact = stats.norm.logpdf(8, 9) + stats.poisson.logpmf(4, 5)
-    assert_allclose(
-        as_model(fire_is.from_numpyro(model)).log_density(np.array([[8.0]])), exact
-    )
+    assert_allclose(fire_is.from_numpyro(model).log_density(np.array([[8.0]])), exact)
 
 
 def test_a_loop_that_insists_on_single_precision():
@@ -133,7 +131,7 @@ def test_a_loop_that_insists_on_single_precision():
         cube = jax.lax.scan(lambda y, _: (x * y, None), one, None, length=3)[0]
         numpyro.factor("pull", -cube)
 
-    value = as_model(fire_is.from_numpyro(model)).log_density(np.array([[2.0]]))
+    value = fire_is.from_numpyro(model).log_density(np.array([[2.0]]))
     assert_allclose(value, stats.norm.logpdf(2) - 8, rtol=1e-6)
 
 

@@ -4,7 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any, Self
 
@@ -71,6 +71,16 @@ class NumPyroTarget:
 
     def __repr__(self) -> str:
         return f"<NumPyro model of {', '.join(self._free)}>"
+
+    def __getattr__(self, name: str) -> Any:
+        # These are undocumented, but released programs may call them.
+        if name in ("log_density", "with_gradient", "constrain", "unconstrain"):
+            return getattr(self._adapter, name)
+        raise AttributeError(name)
+
+    @cached_property
+    def _adapter(self) -> "NumPyroModel":
+        return NumPyroModel.of(self)
 
 
 class NumPyroModel(Model):
