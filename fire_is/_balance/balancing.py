@@ -32,6 +32,9 @@ MOST_FEATURES = 1700  # The cost of the Gram matrices grows as their square.
 LEAST_RIDGE = 3e-5  # Single precision resolves no smaller share of a variance.
 # The core features get this share of the usual ridge, plus this share of the variance.
 CORE_RIDGE, LEAST_CORE_RIDGE = 0.01, 1e-6
+# Mass beyond the points adds at most this share of the variance to the ridge. More
+# would keep the weights from following a target that is a little wider than the draws.
+MOST_RIDGE_FOR_BEYOND = 1e-4
 
 # Each stage of the solve stops at a Newton decrement, or after so many passes.
 CORE_DECREMENT = 1e-4
@@ -149,7 +152,7 @@ def balance_weights(
     penalty[core] = LEAST_CORE_RIDGE * variances[core] + CORE_RIDGE * penalty[core]
     # No weights can stand for mass beyond the points. Where features are nearly
     # collinear, even a trace of it would otherwise put all the weight on a few points.
-    penalty[core] += beyond**2
+    penalty[core] += np.minimum(beyond**2, MOST_RIDGE_FOR_BEYOND * variances[core])
 
     log_mass = np.log(mass) + log_offset
     sampled = sample, log_mass[chosen] - np.log(inclusion)
