@@ -116,16 +116,18 @@ def sobol_replicates(
     least: float,
     rng: np.random.Generator,
     log_target: Callable[[Array], Array] | None = None,
+    proposal: Proposal | None = None,
 ) -> ReplicatedSample:
     """Draw independently scrambled Sobol replicates of a fitted density.
 
     They cost no evaluation of the target. They hold at `least` so many points in all,
     as far as memory allows. They are weighted for `log_target`, or else for the density
-    itself.
+    itself. With a `proposal`, they are drawn from that in place of the density.
     """
     wanted = min(least, MOST_COORDINATES / len(density.bounds) / 2) / SOBOL_REPLICATES
     size = int(np.clip(2 ** np.ceil(np.log2(max(wanted, 1))), *REPLICATE_SIZES))
-    batches = [Proposal.of(density).draw(size, rng) for _ in range(SOBOL_REPLICATES)]
+    proposal = proposal or Proposal.of(density)
+    batches = [proposal.draw(size, rng) for _ in range(SOBOL_REPLICATES)]
     x = np.vstack([batch.x for batch in batches])
     log_sampler = np.concatenate([batch.log_sampler for batch in batches])
     values = Values(

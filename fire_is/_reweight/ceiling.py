@@ -16,10 +16,8 @@ from fire_is._density.restart import weighted_points
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.mixture_fit import fit_mixture
-from fire_is._numerics.weights import (
-    kish_size,
-    weighted_quantiles,
-)
+from fire_is._numerics.weights import kish_size, weighted_quantiles
+from fire_is._trust.checks import ROUGH_FIT
 
 # This is in nats of misfit times the number of flows, as many flows can fit any shape.
 EXACT_FIT = 0.02
@@ -39,7 +37,9 @@ def under_ceiling(
     if density.misfit * len(density.modes) < EXACT_FIT:
         return density.log_density
     ceiling = _fit_ceiling(density, values, rng)
-    hidden = [mode.fit for mode in density.modes if mode.is_hidden]
+    # The residuals of a rough fit are no evidence of a mode, and it is flagged anyway.
+    is_close = density.misfit < ROUGH_FIT
+    hidden = [mode.fit for mode in density.modes if mode.is_hidden and is_close]
 
     def log_bounded(x: Array) -> Array:
         terms = [

@@ -22,16 +22,17 @@ from fire_is._balance.reference import (
     sobol_replicates,
     with_control,
 )
-from fire_is._density.clustering import fewest_for_gaussian
-from fire_is._density.fit_to_draws import fit_to_draws, off_the_bounds
+from fire_is._density.clustering import clusters, fewest_for_gaussian
+from fire_is._density.fit_to_draws import fit_to_draws, gaussian_fit, off_the_bounds
 from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture, Mode
 from fire_is._density.proposal import FAR_SHARE, MOST_DRAWN, Proposal, ProposalComponent
 from fire_is._density.refit import PROTECTED_REFITS
+from fire_is._density.restart import CLUSTERED_POINTS
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
 from fire_is._numerics.rows import Rows
-from fire_is._numerics.weights import subsample
+from fire_is._numerics.weights import kish_size, subsample, weighted_quantiles
 from fire_is._reweight.ceiling import under_ceiling
 from fire_is._reweight.negligible import is_negligible, is_weightless
 from fire_is._sampler.driver import finish
@@ -47,6 +48,7 @@ MANY_PROBES = 1000  # With so many, a close fit to the values adds little.
 # More points of r are drawn to make up for those that its ceiling cuts off, but only
 # down to this share, which bounds the time.
 LEAST_USEFUL_SHARE = 1 / 8
+CLEAR_GAIN = 0.1  # With fewer nats at a typical draw, the smoother flows are kept.
 CAUCHY_SHARE = 0.01  # This share of g changes log g in the bulk by about 0.01 nats.
 # Each fit of g leaves out the rows that the last showed to be negligible.
 MOST_FITS = 3
@@ -68,8 +70,10 @@ class FittedDraws:
         Those draws, moved off any bound; and their mask among all the distinct draws.
     is_light
         The (m,) mask of rows that are too light to have shaped the fit.
+    proposal
+        A stand-in for the draws' own density, which is g with heavy tails as a rule.
     log_target, log_fitted
-        The (m,) values of log q, and of log g `with_heavy_tails`.
+        The (m,) logs of the target and of that stand-in.
     """
 
     rows: Rows
@@ -77,6 +81,7 @@ class FittedDraws:
     is_light: Array
     log_target: Array
     density: FlowMixture
+    proposal: Proposal
     log_fitted: Array
 
 
@@ -125,7 +130,7 @@ class Survey:
     @cached_property
     def standardiser(self) -> Standardiser:
         """The map to the inputs of the features."""
-        fitted = with_heavy_tails(self.draws.density)
+        fitted = self.draws.proposal
         return Standardiser(self.state.density, self.state.pool.values, fitted)
 
     def points(self, log_density: Array) -> Points:
@@ -137,10 +142,12 @@ class Survey:
         """The reference for r, which costs no evaluation of the target."""
         density = self.state.density
         sobol = sobol_replicates(density, 0, self.rng, self.log_surrogate)
-        # The ceiling may have taken the weight from most of the points.
+        # The ceiling may have taken the weight from most of the points. What is left of
+        # r lies among the draws, so half of the new points are drawn like them.
         if (share := sobol.values.effective_size / max(len(sobol.values), 1)) < 1 / 2:
             more = len(sobol.values) / max(share, LEAST_USEFUL_SHARE)
-            sobol = sobol_replicates(density, more, self.rng, self.log_surrogate)
+            both = Proposal.of(density).joined(self.draws.proposal, 1)
+            sobol = sobol_replicates(density, more, self.rng, self.log_surrogate, both)
         return reference_of(sobol, self.standardiser)
 
     @cached_property
@@ -176,10 +183,10 @@ def fit_draws(
     kept = np.isfinite(log_q) & ~is_light
     for _ in range(MOST_FITS):
         are_enough = kept.sum() > fewest_for_gaussian(d)
-        density = fit_to_draws(
-            rows.select(kept) if are_enough else rows, bounds, rng, angles
-        )
-        log_fitted = with_heavy_tails(density).log_density(rows.x)
+        fitted = rows.select(kept) if are_enough else rows
+        density = fit_to_draws(fitted, bounds, rng, angles)
+        proposal = _rough_proposal(fitted, density)
+        log_fitted = proposal.log_density(rows.x)
         dropped = is_negligible(log_q - log_fitted, kept, d)
         kept &= ~dropped
         if rows.mass @ dropped < DISTORTING_MASS:
@@ -188,15 +195,34 @@ def fit_draws(
     kept |= np.isinf(log_q) & ~is_light & (log_fitted > log_fitted[kept].min() - SPILL)
     kept |= is_light & keeps_light_rows
     return FittedDraws(
-        rows.select(kept), kept, is_light[kept], log_q[kept], density, log_fitted[kept]
+        rows.select(kept),
+        kept,
+        is_light[kept],
+        log_q[kept],
+        density,
+        proposal,
+        log_fitted[kept],
     )
 
 
-def with_heavy_tails(density: FlowMixture) -> Proposal:
-    """Return a defensive version of g, with Cauchy's tails, to stand in for p.
+def _rough_proposal(rows: Rows, density: FlowMixture) -> Proposal:
+    """Return a stand-in for the density p of the `rows`, which is nowhere far too low.
 
-    Rough ratios q/g then stay moderate at stray draws that the fit left out.
+    It is their fitted `density`; or a Gaussian for each of their clusters, if that is
+    clearly closer, as on a ring. Either is given Cauchy's tails, so that ratios to it
+    stay moderate at stray draws.
     """
+    rng = np.random.default_rng(0)
+    chosen, inclusion = subsample(rows.mass, CLUSTERED_POINTS, rng)
+    x, mass = rows.x[chosen], rows.mass[chosen] / inclusion
+    mass /= mass.sum()
+    box, angles, size = density.bounds, density.angles, kish_size(mass)
+    members = clusters(x, mass, box, size, angles=angles)[1]
+    pieces = FlowMixture.of([gaussian_fit(x, own, box, angles) for own in members])
+    gains = pieces.log_density(x) - density.log_density(x)
+    optimism = len(members) * len(box) ** 2 / rows.independent_draws(rows.mass)
+    if weighted_quantiles(gains, mass, np.array(0.5)) > CLEAR_GAIN + optimism:
+        density = pieces
     flow = density.modes[density.shares.argmax()].fit.flow.straightened()
     cauchy = ProposalComponent(replace(flow, kurtosis=1.0), np.ones(1), np.ones(1))
     return Proposal.around(density, FAR_SHARE).joined(Proposal((cauchy,)), CAUCHY_SHARE)
