@@ -65,7 +65,8 @@ def best_of_restarts(
         trial = refit_modes(start, values, tolerance, rng)
         # A new shape needs a second pass to settle, which only a near miss deserves.
         if tolerance < trial.misfit < best.misfit / CLEARLY_BETTER**2:
-            trial = refit_modes(trial, values, tolerance, rng)
+            again = refit_modes(trial, values, tolerance, rng)
+            trial = min(trial, again, key=lambda one: one.misfit)
         best = trial if trial.misfit < CLEARLY_BETTER * best.misfit else best
     return best
 

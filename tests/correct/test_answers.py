@@ -262,7 +262,7 @@ def test_intervals_hold_and_are_not_too_wide(budget):
         np.array([0.05, 0.5, 0.95]),
         [],
     )
-    for seed in range(8):
+    for seed in range(16):
         result = correct(case, rng=seed, max_evaluations=budget)
         event = result.expect(lambda x: x[..., 0] > x[..., 1])
         pairs = (

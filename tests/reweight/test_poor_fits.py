@@ -32,6 +32,15 @@ def test_a_ring(route, seed, width):
     assert np.abs(result.mean().value / axes).max() < 0.02
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_values_on_a_thin_ring_with_seven_times_the_draws_on_one_side(seed):
+    rng = np.random.default_rng(seed)
+    angle, radius = rng.vonmises(0, 1, 3000), rng.normal(1, 0.07, 3000)
+    x = radius[:, None] * np.c_[4 * np.cos(angle), 3 * np.sin(angle)]
+    result = fire_is.reweight(x, stats.norm.logpdf(radius, 1, 0.05), rng=seed)
+    assert_solved(result, np.log(2 * np.pi * 12), 0.01)
+
+
 @pytest.mark.parametrize("route", ["values", "probes"])
 @pytest.mark.parametrize(("seed", "d", "dof"), [(0, 3, 1.5), (1, 6, 2), (2, 8, 3)])
 def test_draws_with_far_heavier_tails_than_the_target(route, seed, d, dof):
