@@ -66,7 +66,9 @@ def best_of_restarts(
         # A new shape needs a second pass to settle, which only a near miss deserves.
         if tolerance < trial.misfit < best.misfit / CLEARLY_BETTER**2:
             again = refit_modes(trial, values, tolerance, rng)
-            trial = min(trial, again, key=lambda one: one.misfit)
+            # Among many pieces, one with few points of its own can run off instead.
+            has_run_off = len(trial.modes) > MOST_PIECES and trial.misfit < again.misfit
+            trial = trial if has_run_off else again
         best = trial if trial.misfit < CLEARLY_BETTER * best.misfit else best
     return best
 
