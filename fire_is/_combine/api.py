@@ -18,6 +18,7 @@ from fire_is._combine.tension import tension
 from fire_is._correct.priors import Prior, density_of
 from fire_is._correct.result import corrected
 from fire_is._inputs.angles import with_turns
+from fire_is._inputs.limits import check_fittable
 from fire_is._inputs.provenance import noting
 from fire_is._results.sample import WeightedSample
 from fire_is._target.calling import Calling
@@ -73,6 +74,7 @@ def combine(
     rng = np.random.default_rng(rng)
     sources = draws_of_each(chains, rng)
     joint = joint_names(sources)
+    check_fittable(len(joint))
     box, turns = joint_bounds(sources, joint, bounds, periodic)
     of_prior = common_prior(
         log_prior, sources, joint, Calling(vectorize, by_name=by_name)

@@ -122,7 +122,7 @@ def correct(
     check_target(problem.target)
     problem, priors = given_gradient(problem, gradient), list[Prior]()
     if log_factor is not None:
-        problem, priors = with_own_density(problem, draws, source)
+        problem, priors = with_own_density(problem, draws, source, max_evaluations)
     return corrected(
         problem, source, priors, max_evaluations, checkpoint, rng, bool(vectorize)
     )

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._correct.preconditions import checked_budget, continuous_rows
 from fire_is._correct.priors import Prior, density_of
 from fire_is._inputs import Draws
+from fire_is._inputs.limits import check_fittable
 from fire_is._target.models import is_model
 from fire_is._target.problem import Problem
 
@@ -31,13 +33,18 @@ def chosen_function(log_target: Any, log_factor: Any, gradient: Any) -> Any:
 
 
 def with_own_density(
-    problem: Problem, given: Any, source: Draws
+    problem: Problem, given: Any, source: Draws, max_evaluations: Any
 ) -> tuple[Problem, list[Prior]]:
     """Fit a density to the draws, and keep the problem within its bounds.
 
     `given` is what the user passed, which may already be a `Density`, and `source` is
     the same as draws. Return the problem, and the density as a factor of its target.
     """
+    # The limits are checked first, since the fit may take minutes.
+    unlimited = " Or use fire_is.reweight, which takes log_factor for any number."
+    check_fittable(len(problem.draws.names), unlimited)
+    if max_evaluations is not None:
+        checked_budget(max_evaluations, continuous_rows(problem.draws, False))
     d, box = len(source.names), problem.bounds.copy()
     angles = tuple(at for at in problem.angles if at < d)
     # A checkpoint needs the same density again, whatever the seed.

@@ -13,7 +13,6 @@ from fire_is._inputs.discrete import discrete_column, few_levels
 from fire_is._inputs.limits import (
     check_count,
     check_dimension,
-    check_size,
     transpose_hint,
 )
 from fire_is._numerics.arrays import Array
@@ -43,7 +42,6 @@ def continuous_rows(draws: Draws, has_gradient: bool) -> Rows:
     """Return the distinct draws to start from, or raise if they cannot be moved."""
     n, d = draws.values.shape
     check_dimension(d, has_gradient, transpose_hint(n, d))
-    check_size(n, d, density_known=True)
     rows = _enough_rows(draws)
     # Chains need no covariance of the draws, so those may be fewer than the parameters.
     is_for_chains = (

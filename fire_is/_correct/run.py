@@ -48,7 +48,7 @@ def move_to_target(
     with ExitStack() as stack:
         file = None
         if path is not None:
-            file = Checkpoint(path, problem.source, problem.bounds)
+            file = Checkpoint(path, problem.source, problem.bounds, target.name)
             stack.enter_context(closing(file))
             check_same_target(file, target)
             settings = settings_to_use(file, settings, rng)
@@ -81,7 +81,9 @@ def _new_run(
     # Chains can make nothing of values without gradients, but flows can.
     has_values = file is not None and any(one.gradients is None for one in file.returns)
     if target.has_gradient and not problem.calling.is_compiled and budget.allows_chains:
+        target.checkpoint = None  # A gradient that proves wrong must not be stored.
         check_gradient(target, rows.x, problem.draws.names)
+        target.checkpoint = file
     bounds = bounds_to_keep(problem, rows, target, budget)
     start = Start(rows, bounds, problem.angles, problem.new_columns)
     if file and has_values:

@@ -13,7 +13,7 @@ from fire_is._fit_density.uncertainty import variants_of
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.discrete import discrete_column
-from fire_is._inputs.limits import check_size
+from fire_is._inputs.limits import check_fittable, transpose_hint
 from fire_is._inputs.stored import stored_log_density
 from fire_is._numerics.arrays import Array, read_only
 from fire_is._numerics.rows import Rows, collapse
@@ -68,7 +68,7 @@ def fitted(
     given: Any, source: Draws, bounds: Any, periodic: Any, rng: np.random.Generator
 ) -> Density:
     """Fit a density to `source`, which holds the draws of what the user has `given`."""
-    check_size(len(source.values), len(source.names), density_known=False)
+    check_fittable(len(source.names), transpose_hint(*source.values.shape))
     problem = plain_problem(source, None, bounds, Calling(), periodic)
     rows, angles = _checked_rows(problem.draws), problem.angles
     box = bounds_of_draws(rows, problem.bounds, angles)

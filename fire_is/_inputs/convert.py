@@ -77,7 +77,8 @@ def as_draws(
     Raises
     ------
     ValueError, TypeError
-        If the source is empty, holds NaN or infinity, or has more than 1e9 numbers.
+        If the source is empty, holds NaN or infinity, or has more than 1e8 draws or
+        1e9 numbers.
 
     Warns
     -----

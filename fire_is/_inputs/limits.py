@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-# With a few parameters, so many take tens of gigabytes of working arrays.
-MOST_DRAWS = 100_000_000
 # This holds where p is unknown. Beyond it, the features hold too few moments.
 MOST_PARAMETERS = 200
 # This is for `correct`, whose points then take about a gigabyte.
@@ -13,17 +11,24 @@ MOST_WITH_GRADIENT = 5000
 MOST_EXTRA_EVALUATIONS = 20_000_000  # All are held in memory.
 
 
-def check_size(n: int, d: int, density_known: bool) -> None:
-    if n > MOST_DRAWS:
-        raise ValueError(
-            f"There are {n:,} draws, and the limit is {MOST_DRAWS:,}. Thin them: "
-            "as_draws(draws, thin=)."
-        )
-    if d > MOST_PARAMETERS and not density_known:
+def check_estimable(n: int, d: int) -> None:
+    """Raise if `reweight` cannot estimate weights for so many parameters."""
+    if d > MOST_PARAMETERS:
         raise ValueError(
             f"There are {d:,} parameters, and weights can be estimated for at most "
             f"{MOST_PARAMETERS}. Pass log_proposal or log_factor, which have no such "
-            f"limit.{transpose_hint(n, d)}"
+            "limit; or give fire_is.correct a model or a gradient."
+            f"{transpose_hint(n, d)}"
+        )
+
+
+def check_fittable(d: int, remedy: str = "") -> None:
+    """Raise if no density can be fitted to so many parameters."""
+    if d > MOST_PARAMETERS:
+        raise ValueError(
+            f"There are {d:,} parameters, and a fitted density serves at most "
+            f"{MOST_PARAMETERS}. Keep those that matter, with as_draws(draws, "
+            f"params=...).{remedy}"
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fire_is._inputs.column_names import is_weight_name
 from fire_is._inputs.columns import pick_parameters
 from fire_is._inputs.draws import OPTIONAL_ROW_FIELDS, Draws, name_list
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.provenance import density_facts
 from fire_is._inputs.row_labels import labels_of, with_labels
 
@@ -19,7 +19,9 @@ def merge(parts: Mapping[Any, Draws]) -> Draws:
     if not others:
         return first
     _check_alike(parts)
-    check_size(sum(draws.values.size for draws in parts.values()))
+    check_table_size(
+        sum(len(draws.values) for draws in parts.values()), len(first.names)
+    )
     every = [pick_parameters(draws, first.names) for draws in parts.values()]
     return Draws(
         names=first.names,

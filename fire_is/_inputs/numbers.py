@@ -7,6 +7,8 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 
+# With a few parameters, so many draws take tens of gigabytes of working arrays.
+MOST_DRAWS = 10**8
 MAX_NUMBERS = 10**9  # So many take 8 GB in double precision, before any working copy.
 SINGLE_ROUNDING = 1e-5  # Arithmetic in single precision can be off by this share.
 PRINTED_PRECISION = 1e-6  # This is relative, as samplers write about seven digits.
@@ -44,13 +46,15 @@ def real_array(data: Any, what: str) -> Array:
     )
 
 
-def check_size(*shape: int) -> None:
-    """Refuse a table of this shape before it is allocated, if it is too large."""
-    size = math.prod(int(length) for length in shape)
-    if size > MAX_NUMBERS:
+def check_table_size(rows: int, columns: int) -> None:
+    """Refuse a table of draws before it is allocated, if it is too large."""
+    size = int(rows) * int(columns)
+    if (excess := max(rows / MOST_DRAWS, size / MAX_NUMBERS)) > 1:
         raise ValueError(
-            f"The draws hold {size:,} numbers, and the limit is {MAX_NUMBERS:,}. "
-            f"Thin them, as in as_draws(draws, thin={math.ceil(size / MAX_NUMBERS)})."
+            f"There are {rows:,} draws, with {size:,} numbers in all, and the limit is "
+            f"{MOST_DRAWS:,} draws and {MAX_NUMBERS:,} numbers. Pass "
+            f"thin={math.ceil(excess)} to as_draws or read_draws, or multiply your "
+            "thin by that."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fire_is._inputs.draws import OPTIONAL_ROW_FIELDS, Draws
 from fire_is._inputs.notices import warn
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.row_labels import labels_of, with_labels
 from fire_is._numerics.arrays import Array
 
@@ -78,7 +78,7 @@ def thin_rows(draws: Draws, thinning: Thinning) -> Draws:
     first = np.array([thinning.steps(length).start for length in lengths.tolist()])
     step, remainder = np.divmod(draws.step - first[draws.chain], thinning.thin)
     rows = np.flatnonzero((step >= 0) & (remainder == 0))
-    check_size(len(rows), len(draws.names))
+    check_table_size(len(rows), len(draws.names))
     renumbered = np.cumsum(first < lengths) - 1  # A short chain may be gone altogether.
     grid_shape = None
     if draws.grid_shape is not None:

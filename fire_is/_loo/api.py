@@ -9,7 +9,6 @@ import numpy as np
 
 from fire_is._density.fit_to_draws import off_the_bounds
 from fire_is._inputs import as_draws
-from fire_is._inputs.limits import check_size
 from fire_is._loo.fold_terms import Folds
 from fire_is._loo.likelihood import likelihood_of
 from fire_is._loo.tally import cross_validate
@@ -87,7 +86,6 @@ def loo(
     problem = pose(as_draws(draws), log_target, bounds, quiet, periodic=periodic)
     likelihood = likelihood_of(problem, log_likelihood, var_name)
     posed = problem.draws
-    check_size(len(posed.values), len(posed.names), density_known=True)
     rows = collapse(posed.values, posed.weights, posed.chain, posed.step)
     if len(rows.x) < FEWEST_DISTINCT:
         raise ValueError(

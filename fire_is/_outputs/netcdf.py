@@ -6,8 +6,10 @@ SciPy reads and writes this format without any optional package.
 import json
 import math
 import os
+import shutil
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -46,7 +48,10 @@ def write_arrays(
             f"Cannot save to {path}: {problem}. Name a file in an existing folder."
         )
     partial = path.with_name(f".{uuid4().hex}.partial")
+    is_replacement = path.exists()
     try:
+        if is_replacement:
+            partial.touch(mode=0o600)  # The old file may be private.
         with netcdf_file(partial, "w", version=2) as file:
             layout = {
                 name: _write_array(file, name, array) for name, array in arrays.items()
@@ -57,9 +62,20 @@ def write_arrays(
             file.checksum = f"{zlib.crc32(text.encode()):08x}"
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
+        if is_replacement:
+            _copy_permissions(path, partial)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Give `new` the group and the mode of `old`, as far as the system allows."""
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, -1, old.stat().st_gid)
+    with suppress(OSError):
+        shutil.copymode(old, new)
 
 
 def read_arrays(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs import as_draws
-from fire_is._inputs.limits import check_size
+from fire_is._inputs.limits import check_estimable
 from fire_is._numerics.rows import collapse
 from fire_is._results.diagnostics import diagnose
 from fire_is._results.estimators import Estimators
@@ -103,7 +103,8 @@ def reweight(
         source, log_target, bounds, calling, nan_is_zero=True, periodic=periodic
     )
     posed = problem.draws
-    check_size(len(posed.values), len(posed.names), density_known=ratio_known)
+    if not ratio_known:
+        check_estimable(*posed.values.shape)
     check_budget(extra_evaluations, problem.target)
     check_estimator(estimator, ratio_known, posed)
     rows = collapse(posed.values, posed.weights, posed.chain, posed.step)

@@ -15,6 +15,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import monotonic
 from typing import Any, BinaryIO
+from weakref import WeakSet
 
 import numpy as np
 
@@ -22,8 +23,25 @@ from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
 from fire_is._target.returns import Returns, gather
 
+_LOCKED_FILES: WeakSet[BinaryIO] = WeakSet()
+
+
+def _let_go_of_locks() -> None:
+    """Detach a process that has just been forked from its parent's checkpoints.
+
+    A lock lasts while any process has the file open, and the workers of a pool outlive
+    a run that is killed.
+    """
+    for file in _LOCKED_FILES:
+        if not file.closed:
+            with open(os.devnull, "wb") as nothing:
+                os.dup2(nothing.fileno(), file.fileno(), inheritable=False)
+
+
 if sys.platform != "win32":
     import fcntl
+
+    os.register_at_fork(after_in_child=_let_go_of_locks)
 
 FORMAT_VERSION = 2
 SIGNATURE = b"fire_is checkpoint, format "
@@ -43,6 +61,7 @@ class RunSettings:
 class Checkpoint:
     """The file at `path`, of a run from these `source` draws within these `bounds`.
 
+    `role` is the argument whose values it holds: "log_target" or "log_factor".
     Opening one locks it, and adds nothing to it. `start` does, and then the others.
 
     Attributes
@@ -53,7 +72,7 @@ class Checkpoint:
         Each run's records of its states. The latest run comes last.
     """
 
-    def __init__(self, path: Any, source: Draws, bounds: Array) -> None:
+    def __init__(self, path: Any, source: Draws, bounds: Array, role: str) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path = Path(path).expanduser()
@@ -70,6 +89,7 @@ class Checkpoint:
         self.points: list[Array] = []
         self.returns: list[Returns] = []  # of one point each
         self._subject = {"draws": _digest(source), "bounds": bounds.tolist()}
+        self._role = role
         self._places: dict[bytes, int] = {}  # of the points, by their bytes
         self._synced = monotonic()
         self._file = self.path.open("a+b")
@@ -86,7 +106,7 @@ class Checkpoint:
         # A file that was killed in its first line gets the rest of it. Later, a newline
         # closes off a torn record.
         self._write(signature[self._size :] or b"\n")
-        self._append({"run": asdict(run), **self._subject})
+        self._append({"run": asdict(run), **self._subject, "role": self._role})
 
     def evaluations(self, indices: list[int]) -> tuple[Array, Returns]:
         """Some of the stored points, and the returns there."""
@@ -125,13 +145,14 @@ class Checkpoint:
         with self._file:
             os.fsync(self._file.fileno())
             if sys.platform != "win32":
-                # Workers that were forked meanwhile would otherwise keep the lock.
+                # A process that compiled code forked would otherwise keep the lock.
                 with suppress(OSError):
                     fcntl.flock(self._file, fcntl.LOCK_UN)
 
     def _lock(self) -> None:
         """Where there are no locks, as on some network disks, `_write` guards alone."""
         if sys.platform != "win32":
+            _LOCKED_FILES.add(self._file)
             try:
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -190,6 +211,12 @@ class Checkpoint:
             self.returns.append(Returns(np.array([value]), blobs, gradients=gradients))
 
     def _check_subject(self, record: dict[str, Any]) -> None:
+        # Files from the first release do not record the role.
+        if (role := record.get("role", self._role)) != self._role:
+            raise ValueError(
+                f"The checkpoint {self.path} was made with {role}, and this call gives "
+                f"{self._role}, which is another target. {START_AFRESH}"
+            )
         for part, own in self._subject.items():
             if record[part] != own:
                 raise ValueError(

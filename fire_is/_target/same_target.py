@@ -5,6 +5,7 @@ import numpy as np
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import describe_point
 from fire_is._target.checkpoint import START_AFRESH, Checkpoint
+from fire_is._target.returns import Returns
 from fire_is._target.target import Target
 
 # How far the target may differ from the file, and still be the same one.
@@ -13,6 +14,8 @@ SAME_VALUE = 1e-5  # So many nats are far below the error of any answer.
 SINGLE_SUM, DOUBLE_SUM = 1e-6, 1e-10
 # This multiplies the scatter between two calls, which few points estimate.
 NOISE_ALLOWANCE = 10.0
+# Gradients may differ by this share of their largest entry, as single precision can.
+SAME_GRADIENT = 1e-3
 
 
 def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
@@ -21,12 +24,14 @@ def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
         return
     values = np.concatenate([returns.values for returns in checkpoint.returns])
     points, old = checkpoint.evaluations(_telling_points(values))
-    new = target(points)
-    gaps = _gaps(old.values, new.values)
-    if gaps.any() and len(values) >= 2 * len(points):
-        scatter = _gaps(new.values, target(points).values)
-        allowed = NOISE_ALLOWANCE * scatter[np.isfinite(scatter)].sum() / len(points)
-        gaps[gaps <= allowed] = 0
+    has_gradients = target.has_gradient and old.gradients is not None
+    evaluate = target.with_gradients if has_gradients else target
+    new = evaluate(points)
+    gaps, gradient_gaps = _gaps(old.values, new.values), _gradient_gaps(old, new)
+    if (gaps.any() or gradient_gaps.any()) and len(values) >= 2 * len(points):
+        again = evaluate(points)
+        gaps = _beyond_noise(gaps, _gaps(new.values, again.values))
+        gradient_gaps = _beyond_noise(gradient_gaps, _gradient_gaps(new, again))
     if gaps.any():
         worst = int(gaps.argmax())
         raise ValueError(
@@ -39,6 +44,32 @@ def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
             f"The checkpoint {checkpoint.path} was made with another target, whose "
             f"blobs differ. {START_AFRESH}"
         )
+    if gradient_gaps.any():
+        raise ValueError(
+            f"The checkpoint {checkpoint.path} was made with another gradient: they "
+            f"differ by {gradient_gaps.max():.3g} at "
+            f"{describe_point(points[gradient_gaps.argmax()], None)}. {START_AFRESH}"
+        )
+
+
+def _beyond_noise(gaps: Array, scatter: Array) -> Array:
+    """Return the gaps, with 0 where the `scatter` between two calls explains them."""
+    allowed = NOISE_ALLOWANCE * scatter[np.isfinite(scatter)].sum() / len(gaps)
+    return np.where(gaps <= allowed, 0.0, gaps)
+
+
+def _gradient_gaps(old: Returns, new: Returns) -> Array:
+    """Return each point's largest difference, with 0 where rounding explains it.
+
+    An entry that either side lacks is not compared.
+    """
+    if old.gradients is None or new.gradients is None:
+        return np.zeros(len(old.values))
+    both = np.isfinite(old.gradients) & np.isfinite(new.gradients)
+    before, after = (np.where(both, one, 0.0) for one in (old.gradients, new.gradients))
+    gaps = np.abs(before - after).max(axis=1)
+    rounding = SAME_GRADIENT * np.abs(before).max(axis=1) + SAME_VALUE
+    return np.where(gaps <= rounding, 0.0, gaps)
 
 
 def _telling_points(values: Array) -> list[int]:

@@ -183,7 +183,7 @@ def test_too_many_numbers_are_refused_unallocated_and_thinning_helps():
     huge = np.broadcast_to(1.0, (10**9, 3))
 
     def refuse():
-        with pytest.raises(ValueError, match="thin=3"):
+        with pytest.raises(ValueError, match="thin=10 "):
             as_draws(huge)
 
     assert peak_bytes(refuse) < 10**6

@@ -1,4 +1,5 @@
 import json
+import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -193,3 +194,14 @@ def test_a_correction_of_three_parameters_is_a_small_file(tmp_path, budget):
     assert (tmp_path / "fit.nc").stat().st_size < 3e6
     for name, part in result.mean().error_parts.items():
         assert loaded.mean().error_parts[name] == pytest.approx(part, rel=1e-6)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_saving_again_keeps_the_permissions(tmp_path, mode):
+    result, path = fire_is.reweight(X, log_factor=X[:, 0] / 9), tmp_path / "result.nc"
+    result.save(path)
+    path.chmod(mode)
+    result.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+    assert np.array_equal(fire_is.load(path).weights, result.weights)

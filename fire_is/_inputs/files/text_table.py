@@ -17,7 +17,7 @@ from fire_is._inputs.files.text_cells import (
 )
 from fire_is._inputs.files.text_layout import TableLayout, find_layout
 from fire_is._inputs.notices import warn
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._numerics.arrays import Array
 
 # A last number is taken to be cut short by comparing its length with those above it.
@@ -59,7 +59,7 @@ def find_table(path: Path, lines: Lines, *, from_sampler: bool) -> TableLayout:
 def read_table(layout: TableLayout, rows: Array) -> Table:
     """Read a table, parsing and holding only the rows at these positions."""
     layout = layout._replace(rows=layout.rows.select(rows))
-    check_size(len(rows), len(layout.numeric))
+    check_table_size(len(rows), len(layout.numeric))
     columns = read_columns(layout, None)
     names = layout.header or [""] * len(columns)
     # Spreadsheets pad a table with columns that have neither a name nor a value.

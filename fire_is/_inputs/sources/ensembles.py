@@ -8,7 +8,7 @@ import numpy as np
 
 from fire_is._inputs.columns import default_names
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size, real_array
+from fire_is._inputs.numbers import check_table_size, real_array
 from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import grid_fields
@@ -25,7 +25,7 @@ def from_emcee(source: Any, request: Request) -> Draws:
         )
     n_walkers, dimension = (int(length) for length in backend.shape)
     steps = replace(request.thinning, as_emcee=True).some_steps(int(backend.iteration))
-    check_size(len(steps), n_walkers, dimension)
+    check_table_size(len(steps) * n_walkers, dimension)
 
     def read(name: str) -> Any:
         discard = steps.start - steps.step + 1  # emcee keeps the last of each `thin`.
@@ -47,7 +47,7 @@ def from_zeus(sampler: Any, request: Request) -> Draws:
             "The zeus sampler is empty: it holds no steps. Run it with run_mcmc first."
         )
     steps = request.thinning.some_steps(stored.length)
-    check_size(len(steps), sampler.nwalkers, sampler.ndim)
+    check_table_size(len(steps) * sampler.nwalkers, sampler.ndim)
     # zeus stores step after step, but its flat chain goes walker after walker.
     chain, log_prob, blobs = (
         None if array is None else array[as_slice(steps)].swapaxes(0, 1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import stacked_fields
 from fire_is._inputs.sources.sampled_columns import with_parameters
@@ -18,7 +18,8 @@ from fire_is._inputs.thinning import thin_rows
 def from_mcsamples(samples: Any, request: Request) -> Draws:
     if samples.samples is None or not len(samples.samples):
         raise ValueError("The MCSamples are empty. Load or set their samples first.")
-    check_size(*samples.samples.shape)
+    n, width = samples.samples.shape
+    check_table_size(n // request.thinning.thin, width)
     described = samples.paramNames.names
     names = [parameter.name for parameter in described]
     log_prob = None

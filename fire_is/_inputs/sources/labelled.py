@@ -14,7 +14,7 @@ from fire_is._inputs.column_names import HAMILTONIAN_STATISTICS, is_weight_name
 from fire_is._inputs.columns import labelled_record, whole_types
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.notices import warn
-from fire_is._inputs.numbers import SINGLE_ROUNDING, check_size, real_array
+from fire_is._inputs.numbers import SINGLE_ROUNDING, check_table_size, real_array
 from fire_is._inputs.provenance import (
     Flaw,
     describe_density,
@@ -46,7 +46,7 @@ def from_labelled(source: Any, request: Request) -> Draws:
     if "draw" in posterior.dims:
         draws = _from_grid(posterior, request.thinning)
     elif "sample" in posterior.dims:
-        draws = thin_rows(_from_stacked(posterior), request.thinning)
+        draws = thin_rows(_from_stacked(posterior, request.thinning), request.thinning)
     else:
         raise ValueError(
             f"The draws have dimensions {tuple(posterior.dims)}. Rename those that "
@@ -105,9 +105,9 @@ def _from_grid(posterior: Any, thinning: Thinning) -> Draws:
     return Draws(**table, **placed, provenance=with_labels({}, levels))
 
 
-def _from_stacked(posterior: Any) -> Draws:
+def _from_stacked(posterior: Any, thinning: Thinning) -> Draws:
     """Read draws from one `sample` dimension, as `arviz.extract` makes."""
-    table = _table(posterior, ("sample",))
+    table = _table(posterior, ("sample",), thinning.thin)
     levels = coordinate_levels(posterior, "sample")
     labels = levels.get("chain", np.zeros(posterior.sizes["sample"]))
     _, chain = np.unique(labels, return_inverse=True)
@@ -202,9 +202,13 @@ def _is_potential(lp: Array, energy: Array) -> bool:
     return bool((kinetic >= -slack).all() and np.var(kinetic) < np.var(energy + lp))
 
 
-def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
+def _table(
+    posterior: Any, sample_dims: tuple[str, ...], thin: int = 1
+) -> dict[str, Any]:
     """Return the fields `values`, `names` and `variables`, with a column for each
     element.
+
+    `thin` is the thinning that is still to come.
     """
     arrays = {
         str(name): array.transpose(*sample_dims, ...)
@@ -218,7 +222,7 @@ def _table(posterior: Any, sample_dims: tuple[str, ...]) -> dict[str, Any]:
             f"The posterior is empty: no variable has the dimensions {sample_dims}. "
             "Run the sampler first."
         )
-    check_size(size)
+    check_table_size(n // thin, size // n)
     values = np.empty((n, size // n))
     variables = {}
     names: list[str] = []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.provenance import Flaw, describe_density, noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.sources.ensembles import ensemble_draws
@@ -20,7 +20,7 @@ def from_lmfit(result: Any, request: Request) -> Draws:
     steps = request.thinning.some_steps(len(result.chain))
     chain = result.chain[as_slice(steps)]
     log_prob = result.lnprob[as_slice(steps)]
-    check_size(*chain.shape)
+    check_table_size(log_prob.size, chain.shape[2])
     names = tuple(result.var_names)
     draws = ensemble_draws(chain, log_prob, None, names, steps, chain_axis=1)
     limits = [(result.params[name].min, result.params[name].max) for name in names]

@@ -1,5 +1,6 @@
 """Draws from a dict of arrays, such as NumPyro's `get_samples` returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from fire_is._inputs.columns import array_record, check_distinct, whole_types
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.optional import is_instance
 from fire_is._inputs.provenance import noting
 from fire_is._inputs.request import Request
@@ -39,8 +40,8 @@ def from_mapping(source: Mapping[Any, Any], request: Request) -> Draws:
                 "every array must start with the same number of draws, or with the "
                 "same numbers of chains and draws."
             )
-    size = sum(int(np.prod(shape)) for shape in shapes.values())
-    check_size(size // request.thinning.thin)
+    width = sum(math.prod(shape[n_axes:]) for shape in shapes.values())
+    check_table_size(math.prod(leading) // request.thinning.thin, width)
     columns, records = split_variables(variables, n_axes)
     draws = replace(from_columns(columns, request), variables=records)
     draws = noting(draws, **whole_types(variables))

@@ -11,7 +11,7 @@ from fire_is._inputs.columns import default_names, pick_parameters
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.given_weights import from_log_weights
 from fire_is._inputs.nested_order import as_nested
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import stacked_fields
@@ -91,7 +91,7 @@ def _nested_run(
     Each array has a row for each point, and `blobs` may be None.
     """
     n = len(log_weights)
-    check_size(n, len(columns))
+    check_table_size(n, len(columns))
     derived = {"log_likelihood": np.array(log_likelihood, dtype=np.float64)}
     if blobs is not None:
         derived |= numeric_blobs(blobs[:, None], taken=[*columns, *derived])

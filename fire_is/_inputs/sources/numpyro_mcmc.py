@@ -9,7 +9,7 @@ import numpy as np
 
 from fire_is._inputs.columns import pick_parameters, whole_types
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size
+from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.provenance import Flaw, describe_density
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import grid_fields
@@ -71,7 +71,8 @@ def _from_sites(
         name: np.asarray(entries)[:, as_slice(steps)]
         for name, entries in samples.items()
     }
-    check_size(sum(entries.size for entries in kept.values()))
+    width = sum(entries[0, 0].size for entries in kept.values())
+    check_table_size(n_chains * len(steps), width)
     columns, records = split_variables(kept, n_axes=2)
     draws = Draws(
         values=np.stack(list(columns.values()), axis=1, dtype=np.float64),

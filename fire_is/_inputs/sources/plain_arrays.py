@@ -7,7 +7,7 @@ import numpy as np
 
 from fire_is._inputs.columns import default_names
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size, real_array
+from fire_is._inputs.numbers import check_table_size, real_array
 from fire_is._inputs.row_places import grid_fields, stacked_fields
 from fire_is._inputs.thinning import Thinning, as_slice, thin_rows
 from fire_is._numerics.arrays import Array
@@ -15,7 +15,7 @@ from fire_is._numerics.arrays import Array
 
 def from_array(source: Any, thinning: Thinning, chain_axis: int | None) -> Draws:
     if _is_list_of_chains(source):
-        check_size(sum(chain.size for chain in source))
+        check_table_size(sum(map(len, source)) // thinning.thin, source[0].shape[1])
         if len({chain.shape for chain in source}) > 1:
             return thin_rows(_from_unequal_chains(source, chain_axis), thinning)
     array = real_array(source, "The draws")
@@ -47,7 +47,7 @@ def from_array(source: Any, thinning: Thinning, chain_axis: int | None) -> Draws
 def _from_grid(array: Any, thinning: Thinning, chain_axis: int) -> Draws:
     steps = thinning.some_steps(array.shape[1 - chain_axis])
     kept = array[as_slice(steps)] if chain_axis else array[:, as_slice(steps)]
-    check_size(*kept.shape)
+    check_table_size(kept.shape[0] * kept.shape[1], kept.shape[2])
     values = np.array(kept, dtype=np.float64, order="C").reshape(-1, array.shape[2])
     placed = grid_fields(array.shape[chain_axis], steps, chain_axis)
     return _unnamed(values, placed)

@@ -14,7 +14,7 @@ from fire_is._inputs.column_names import (
     STEP_COLUMNS,
 )
 from fire_is._inputs.draws import Draws
-from fire_is._inputs.numbers import check_size, real_array, whole_numbers
+from fire_is._inputs.numbers import check_table_size, real_array, whole_numbers
 from fire_is._inputs.provenance import Flaw, describe_density
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import plain_labels, with_labels
@@ -40,7 +40,7 @@ def from_columns(
         raise ValueError(
             "The table of draws is empty. Run the sampler first, or select more rows."
         )
-    check_size(n, len(columns))
+    check_table_size(n // request.thinning.thin, len(columns))
     placed, counters = place_rows(columns, n, request)
     densities = _titled(columns, LOG_PROB_COLUMNS, request.chosen)
     aside = {*aside, *densities, RESERVED_LOG_WEIGHT}
