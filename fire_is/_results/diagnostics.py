@@ -138,12 +138,14 @@ def measures_as_text(found: Diagnostics) -> dict[str, str]:
 
 
 def warn_if_unreliable(
-    reasons: tuple[str, ...], evidence_reasons: tuple[str, ...] = ()
+    reasons: tuple[str, ...],
+    evidence_reasons: tuple[str, ...] = (),
+    subject: str = "This result",
 ) -> None:
     """One warning, pointing at the user's own line."""
     if not (reasons or evidence_reasons):
         return
     sentences = re.split(r"(?<=\.) (?=[A-Z])", " ".join((*reasons, *evidence_reasons)))
     text = " ".join(dict.fromkeys(sentences))  # several causes may share a remedy
-    subject = "This result" if reasons else "The evidence of this result"
+    subject = subject if reasons else "The evidence of this result"
     warn(f"{subject} is unreliable. {text}", UnreliableResultWarning)

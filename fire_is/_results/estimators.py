@@ -4,22 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.weights import kish_size, weighted_quantiles
+from fire_is._numerics.arrays import TINY, Array, row_blocks
+from fire_is._numerics.weights import weighted_quantiles
 from fire_is._trust.error_model import (
     ESTIMATOR,
     GRANULARITY,
     INTEGRAND_ROWS,
     TARGET_NOISE,
+    UNREACHED,
     ErrorModel,
     Errors,
 )
+from fire_is._trust.own_terms import MISSED_VISITS, log_evidence_shortfall
 from fire_is._trust.solution import Baseline, Solution
 
 Estimated = tuple[Array, Errors]  # k values, and their errors
 ROUNDING = 4e-16  # of a sum in double precision
 LARGEST_LOG = 700  # exp overflows a little above this
 LARGEST_LOG_FACTOR = 300  # whose square is still finite
+NEIGHBOURS = 10  # So many points on each side show the weights at a quantile.
+# The slope of a quantile function is taken out to this share of the tail beyond it.
+# Any farther, a point of no weight would set the error.
+FARTHEST_TAIL_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,33 +85,67 @@ class Estimators:
     def log_evidence_with_error(self) -> Estimated:
         errors = self.errors.of_log_evidence(self._modelled.weights)
         errors = self._with_gap(errors, self.log_evidence - self._modelled.log_evidence)
+        if shortfall := log_evidence_shortfall(self.weights):
+            errors = errors.plus(UNREACHED, shortfall)
         rounding = ROUNDING * self.log_evidence
         return np.array([self.log_evidence]), errors.plus(TARGET_NOISE, rounding)
 
     def _with_gap(self, errors: Errors, gap: Array | float) -> Errors:
         return errors if self.baseline is None else errors.plus(ESTIMATOR, gap)
 
-    def quantiles(self, column: Array, levels: Array, least_steps: float) -> Estimated:
-        """Of an (n,) column, by Woodruff's method.
+    def quantiles(
+        self, column: Array, levels: Array, least_steps: float, bounds: Array
+    ) -> Estimated:
+        """Return quantiles of an (n,) column, with their errors by Woodruff's method.
 
         The error of the distribution function is mapped through its inverse. That
         climbs in steps, so its error is at least `least_steps` of those thereabouts.
         See https://doi.org/10.1080/01621459.1952.10483443
         """
         order = np.argsort(column)
-        ordered = column[order]
-        weights = self.weights[order]
+        order = order[self.weights[order] > 0]
+        ordered, weights = column[order], self.weights[order]
         values = weighted_quantiles(ordered, weights, levels)
         _, errors = self.means((column[:, None] <= values).astype(np.float64))
-        cumulative = np.r_[0, np.cumsum(weights)]
-        below = cumulative[np.searchsorted(ordered, values, "left")]
-        above = cumulative[np.searchsorted(ordered, values, "right")]
-        steps = np.maximum(above - below, 1 / kish_size(weights))
+        steps = _steps_at(values, ordered, weights)
         errors = errors.plus(GRANULARITY, least_steps * steps)
-        stderr = errors.stderr
-        ends = np.clip([levels - 2 * stderr, levels + 2 * stderr], 0, 1)
-        lower, upper = weighted_quantiles(ordered, weights, ends.ravel()).reshape(2, -1)
-        return values, errors.times((upper - lower) / (ends[1] - ends[0]))
+        reach = 2 * errors.stderr
+        lowest = np.maximum(levels - reach, FARTHEST_TAIL_SHARE * levels)
+        highest = np.minimum(levels + reach, 1 - FARTHEST_TAIL_SHARE * (1 - levels))
+        ends = weighted_quantiles(ordered, weights, np.array([lowest, highest]))
+        errors = errors.times((ends[1] - ends[0]) / (highest - lowest + TINY))
+        resolved = MISSED_VISITS * reach / 2
+        below = _past_the_points(levels, resolved, ordered, weights)
+        above = _past_the_points(1 - levels, resolved, ordered[::-1], weights[::-1])
+        room = np.abs(np.subtract.outer(bounds, values))
+        return values, errors.plus(UNREACHED, np.minimum([below, above], room).sum(0))
+
+
+def _steps_at(values: Array, ordered: Array, weights: Array) -> Array:
+    """Return the height of the distribution function's steps at each of the `values`.
+
+    It is the weight of the value itself, or of a typical neighbour if that is more.
+    """
+    steps = []
+    for value in values:
+        first, end = (np.searchsorted(ordered, value, s) for s in ("left", "right"))
+        near = weights[max(first - NEIGHBOURS, 0) : end + NEIGHBOURS]
+        steps.append(max(weights[first:end].sum(), near @ near / near.sum()))
+    return np.array(steps)
+
+
+def _past_the_points(
+    tails: Array, resolved: Array, ordered: Array, weights: Array
+) -> Array:
+    """Return how far out quantiles may lie, if their `tails` are too light to resolve.
+
+    The `ordered` points start in that tail, and place no less mass than `resolved`.
+    From there on, the target is taken to fall off as an exponential.
+    """
+    masses = np.outer([1, 1 / FARTHEST_TAIL_SHARE], resolved)
+    ranks = np.searchsorted(np.cumsum(weights), masses).clip(max=len(weights) - 1)
+    scale = np.abs(ordered[ranks[1]] - ordered[ranks[0]]) / -np.log(FARTHEST_TAIL_SHARE)
+    return scale * np.log(np.hypot(resolved / np.maximum(tails, ROUNDING), 1))
 
 
 def joined(estimated: list[Estimated]) -> Estimated:

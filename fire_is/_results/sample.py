@@ -22,17 +22,23 @@ from fire_is._outputs.by_variable import first_elements, left_out
 from fire_is._outputs.getdist import to_getdist
 from fire_is._outputs.notation import with_error
 from fire_is._results.absent import check_at_new_points
-from fire_is._results.diagnostics import Diagnostics, measures_as_text
+from fire_is._results.diagnostics import (
+    Diagnostics,
+    measures_as_text,
+    warn_if_unreliable,
+)
 from fire_is._results.estimate import Estimate
 from fire_is._results.estimators import LARGEST_LOG, Estimated, Estimators, joined
 from fire_is._results.events import (
     WatchedIntegrand,
-    rare_event_errors,
+    error_from_beyond,
+    independent_draws,
     unmet_event_error,
 )
 from fire_is._results.storage import SavedResult, write_result
 from fire_is._target import integrand_values
-from fire_is._trust.error_model import GRANULARITY
+from fire_is._trust.error_model import GRANULARITY, SAMPLING, UNREACHED
+from fire_is._trust.own_terms import judge_terms
 
 if TYPE_CHECKING:
     import pandas
@@ -109,7 +115,8 @@ class WeightedSample:
 
     def mean(self) -> Estimate:
         """The target's mean, shape (d,). An angle counts as a number in its bounds."""
-        return self._estimate(self._means(self.draws.values), (-1,))
+        estimated, reasons = self._judged(self._estimators.means, self.draws.values)
+        return self._with_own_reasons(self._estimate(estimated, (-1,)), reasons)
 
     def expect(self, h: Any) -> Estimate:
         """The expectation of `h` under the target.
@@ -141,8 +148,8 @@ class WeightedSample:
             )
         least_steps = 1.0 if self._source is None else SOBOL_STEPS
         columns = [
-            self._estimators.quantiles(column, levels.ravel(), least_steps)
-            for column in self.draws.values.T
+            self._estimators.quantiles(column, levels.ravel(), least_steps, ends)
+            for column, ends in zip(self.draws.values.T, self.bounds, strict=True)
         ]
         return self._estimate(joined(columns), (*levels.shape, -1), by_column=True)
 
@@ -343,16 +350,46 @@ class WeightedSample:
                 "least one column."
             )
         columns = values.reshape(len(values), -1)
-        value, errors = _in_column_blocks(estimator, columns)
-        unmet = watched.is_unmet(columns, self.weights)
-        of_events = rare_event_errors(columns, self.weights, self.diagnostics)
-        of_events[unmet] = unmet_event_error(self.diagnostics)
-        if of_events.any():
-            errors = errors.plus(GRANULARITY, total * of_events)
-        return self._estimate((value, errors), values.shape[1:])
+        (value, errors), reasons = self._judged(estimator, columns, total)
+        if (unmet := watched.is_unmet(columns, self.weights)).any():
+            error = total * unmet_event_error(self.diagnostics)
+            errors = errors.plus(GRANULARITY, error * unmet)
+        estimate = self._estimate((value, errors), values.shape[1:])
+        return self._with_own_reasons(estimate, reasons)
+
+    def _judged(
+        self, estimator: Callable[[Array], Estimated], h: Array, total: float = 1.0
+    ) -> tuple[Estimated, tuple[str, ...]]:
+        """Estimate from each column of (n, k) `h`, and judge that by its own terms.
+
+        Also return any reasons to doubt these estimates in particular.
+        """
+        blocks = row_blocks(h.shape[1], COLUMNS_AT_ONCE)
+        value, errors = joined([estimator(h[:, block]) for block in blocks])
+        judged = judge_terms(
+            h,
+            self.weights,
+            errors.parts[SAMPLING] / (total + TINY),
+            independent_draws(self.diagnostics),
+            error_from_beyond(self.diagnostics),
+            self.diagnostics.route,
+        )
+        added = {GRANULARITY: judged.granularity, UNREACHED: judged.unreached}
+        for name, error in added.items():
+            errors = errors.plus(name, total * error) if error.any() else errors
+        return (value, errors), judged.reasons
+
+    def _with_own_reasons(
+        self, estimate: Estimate, reasons: tuple[str, ...]
+    ) -> Estimate:
+        """Flag an estimate and warn, unless a fault of the whole result explains it."""
+        if estimate.reasons or not reasons:
+            return estimate
+        warn_if_unreliable(reasons, subject="This estimate")
+        return replace(estimate, reasons=reasons)
 
     def _means(self, columns: Array) -> Estimated:
-        return _in_column_blocks(self._estimators.means, columns)
+        return self._judged(self._estimators.means, columns)[0]
 
     def _estimate(
         self, estimated: Estimated, shape: tuple[int, ...], by_column: bool = False
@@ -375,8 +412,3 @@ class WeightedSample:
     def _resting_on_evidence(self, estimate: Estimate) -> Estimate:
         reasons = (*estimate.reasons, *self.diagnostics.evidence_reasons)
         return replace(estimate, reasons=reasons)
-
-
-def _in_column_blocks(estimator: Callable[[Array], Estimated], h: Array) -> Estimated:
-    blocks = row_blocks(h.shape[1], COLUMNS_AT_ONCE)
-    return joined([estimator(h[:, block]) for block in blocks])

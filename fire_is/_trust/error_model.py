@@ -28,6 +28,8 @@ ESTIMATOR = "estimator"  # A given estimator differs from the default solver.
 
 INTEGRAND_ROWS = 16384  # So many are held at a time, which bounds the memory.
 MOST_DOF = 1e6  # This stands for infinity, since Student's t is normal by then.
+# A change in a point's weight counts in full up to this multiple of that weight.
+MOST_RELATIVE_CHANGE = 1000.0
 
 # It maps some of the draws' indices to (len, k) values, so no integrand is held whole.
 Integrand = Callable[[slice | Array], Array]
@@ -83,11 +85,18 @@ class ErrorTerm:
     changes: Array = field(default_factory=partial(np.zeros, 0))
     dof: float = MOST_DOF
 
-    def effect_of_changes(self, h: Integrand, k: int) -> Array:
-        """Return the (changes, k) effects of the weights' changes on the sums of h."""
-        changes = np.atleast_2d(self.changes)
-        blocks = row_blocks(len(self.rows), INTEGRAND_ROWS)
-        return sum((changes[:, b] @ h(self.rows[b]) for b in blocks), np.zeros((1, k)))
+    def effect_of_changes(self, weights: Array, centred: Integrand, k: int) -> Array:
+        """Return the (changes, k) effects of the weights' changes on the means of h.
+
+        A point that the target all but rules out says nothing of the values that h
+        takes, however large its own. So no change may dwarf its point's weight.
+        """
+        changes, effects = np.atleast_2d(self.changes), np.zeros((1, k))
+        for block in row_blocks(len(self.rows), INTEGRAND_ROWS):
+            rows = self.rows[block]
+            most = MOST_RELATIVE_CHANGE * weights[rows]
+            effects = effects + changes[:, block].clip(-most, most) @ centred(rows)
+        return effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +152,8 @@ class ErrorModel:
 
     def of_means(self, weights: Array, centred: Integrand) -> Errors:
         """Return the errors of `weights @ h`, where `centred` is h less that mean."""
-        return self._errors(_influence_on_mean(weights, centred), centred, lambda _: 0)
+        influence = _influence_on_mean(weights, centred)
+        return self._errors(influence, weights, centred, lambda _: 0)
 
     def of_gaps(self, weights: Array, centred: Integrand, deviations: Array) -> Errors:
         """Return the errors of `weights @ h` less a reference's own mean of h.
@@ -156,6 +166,7 @@ class ErrorModel:
             return self.of_means(weights, centred).plus(REFERENCE, own)
         return self._errors(
             _influence_on_mean(weights, centred),
+            weights,
             centred,
             lambda term: -deviations if term.name == REFERENCE else 0,
         )
@@ -169,7 +180,11 @@ class ErrorModel:
             return h[rows] * weights[rows, None] - expected
 
         return self._errors(
-            influence, lambda rows: h[rows], lambda term: np.outer(term.log_mass, mean)
+            influence,
+            weights,
+            lambda rows: h[rows] - mean,
+            lambda term: np.outer(term.log_mass, mean),
+            mean,
         )
 
     def of_log_evidence(self, weights: Array) -> Errors:
@@ -180,18 +195,25 @@ class ErrorModel:
     def _errors(
         self,
         influence: Integrand,
-        h: Integrand,
+        weights: Array,
+        centred: Integrand,
         direct: Callable[[ErrorTerm], Array | float],
+        mean: Array | float = 0.0,
     ) -> Errors:
         """Return the errors of k estimates, given each point's `influence` on them.
 
         `direct` gives the effects of a term's shifts of the reference, beside those
-        that act through the features.
+        that act through the features. For integrals, a change in the total weight
+        counts too, at the integrand's `mean`.
         """
         sums = self._batch_sums(influence)
         k = sums.shape[1]
         shifts = [np.zeros((len(t.log_mass), k)) + direct(t) for t in self.terms]
-        changes = [term.effect_of_changes(h, k) for term in self.terms]
+        changes = [
+            term.effect_of_changes(weights, centred, k)
+            + np.atleast_2d(term.changes).sum(axis=1, keepdims=True) * mean
+            for term in self.terms
+        ]
         # All are scaled to 1, so that squares and single precision lose nothing.
         scale = np.abs(np.vstack([sums, *shifts, *changes])).max(axis=0)
         scale[scale == 0] = 1

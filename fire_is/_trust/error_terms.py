@@ -157,6 +157,8 @@ def overfitting(
     """
     leverage = np.sqrt(min(parameters / kish_size(weights), 1))
     squares = np.minimum(residuals.centred**2, 1)
+    # Where r far exceeds q, there is next to no weight that could be too low.
+    fit_weights = np.minimum(fit_weights, np.exp(SHORTFALL) * weights)
     lacking = leverage * (weights + fit_weights) * squares / 2
     return ErrorTerm(FIT, rows=np.arange(len(weights)), changes=lacking)
 

@@ -10,6 +10,7 @@ from fire_is._integrate.coverage import INTEGRATE_CHECKS
 from fire_is._loo.fold_checks import LOO_CHECKS
 from fire_is._ratio.ratio_checks import RATIO_CHECKS
 from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
+from fire_is._trust.own_terms import ESTIMATE_CHECKS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "diagnostics.md").read_text("utf-8")
 ROW_OF_FIELD = {
@@ -33,6 +34,7 @@ def table_under(heading):
     ("heading", "checks"),
     [
         ("`correct`", (*CHECKS, *EVIDENCE_CHECKS)),
+        ("One estimate", ESTIMATE_CHECKS),
         ("`loo`", LOO_CHECKS),
         ("`integrate`", INTEGRATE_CHECKS),
         ("`FIRE`", RATIO_CHECKS),

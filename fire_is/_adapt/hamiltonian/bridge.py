@@ -19,7 +19,7 @@ from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, move
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._numerics.arrays import TINY, Array, row_blocks
-from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
+from fire_is._numerics.weights import ONE_SD_LEVELS, log_sum_exp, weighted_quantiles
 
 # Nats of spread in the log ratio. For normal ones, annealing is then the cheaper.
 WIDEST_SPAN = 5.0
@@ -140,12 +140,20 @@ class Bridge:
         middle = np.median(self.backward)
         level = brentq(imbalance, middle - WIDEST_WORK, middle + WIDEST_WORK)
         forward, backward = overlaps(level)
+        # The scatter of the paths cannot show an error that comes from their not
+        # overlapping. Each end's own estimate then bounds the evidence from one side.
+        shared = forward @ (1 - forward) + independent * weights @ (
+            backward * (1 - backward)
+        )
+        lower = log_sum_exp(self.forward) - np.log(len(forward))
+        upper = -log_sum_exp(np.log(weights) - self.backward)
+        gap = abs(upper - lower) / 2 * np.exp(-shared)
         forward = forward / (forward.sum() + TINY)
         backward = weights * backward / (weights @ backward + TINY)
         by_chain = np.bincount(self.chain, backward - weights)
         variance = np.sum((forward - 1 / len(forward)) ** 2) + by_chain @ by_chain
         paths = min(own.sum() / (own @ own + TINY) for own in (forward, backward))
-        return level, float(np.sqrt(variance)), float(paths)
+        return level, float(np.sqrt(variance + gap**2)), float(paths)
 
 
 def log_ratio(points: EvaluatedPoints, transport: Transport) -> Array:
