@@ -26,6 +26,7 @@ SINGLE_ROUNDING = 1e-6  # An integrand that varies by less of its size is a cons
 # worth, in quadrature, keep a Poisson count within about four errors of its mean.
 MISSED_VISITS = 3.0
 MOST_MISSED_VISITS = 5.0  # Chance could have kept so many from a very rare event.
+FEW_VISITS = 4.0  # With twice as many independent ones, an event is not very rare.
 RARE_DRAWS = 0.75  # Wilson's interval adds about so many draws' worth of error.
 
 FINITE_VARIANCE_K = 0.5  # Terms with a lower Pareto k have a variance.
@@ -121,7 +122,7 @@ def judge_terms(
         # The variance of a sum of visits, over that sum, is the size of a visit.
         of_scatter = sampling * min(MISSED_VISITS * sampling / terms.sum(), 1)
         visit = _missed_weight(per_visit * weights[top], count, independent_draws)
-        rarity = np.exp(-count / per_visit / FEWEST_TERMS)
+        rarity = np.exp(-((count / per_visit / FEW_VISITS) ** 2))
         of_rarity = rarity * top_height * np.hypot(visit, error_from_beyond)
         granularity[column] = max(of_scatter * (route not in FLOW_ROUTES), of_rarity)
         if (heights[heights > 0] == top_height).all():
