@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 
 from fire_is._balance.tilt import evaluate_tilt
 from fire_is._numerics.arrays import TINY, Array, row_blocks
-from fire_is._numerics.weights import group_sums
 
 # A feature's variance must rest on so many effective points. That of a normal's square
 # rests on one point in fifteen.
@@ -121,12 +120,3 @@ def _tilts(features: Array, weights: Array, gaps: Array, ridge: float) -> Array:
             break
         direction = residual + (squares / (before + least))[:, None] * direction
     return tilts
-
-
-def chain_scores(features: Array, mass: Array, chain: Array) -> Array:
-    """Return each feature's mean, in standard errors from the spread of the chains."""
-    count = chain.max() + 1
-    sums = group_sums(features, chain, mass.astype(np.float32), count)
-    mean = sums.sum(axis=0)
-    misses = sums - np.outer(np.bincount(chain, mass), mean)
-    return mean / (np.linalg.norm(misses, axis=0) + TINY)

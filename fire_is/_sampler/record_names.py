@@ -57,7 +57,7 @@ RECORD_KINDS = {
     "Chains": _kind(
         ChainState,
         "tuning points budget seed spent number moves restarted_at review_at mixing "
-        "bridge is_done has_searched lacks_modes",
+        "bridge is_done has_searched lacks_modes is_gradient_faithful",
         opening="unconstraining",
         twins="label_switching",
     ),
@@ -77,7 +77,9 @@ RECORD_KINDS = {
     "Values": _kind(Values, "x log_target log_sampler"),
     "Twins": _kind(LabelSwitching, "orders columns"),
     "Bridge": _kind(
-        Bridge, "last_evaluation temperatures leapfrogs forward backward weights chain"
+        Bridge,
+        "last_evaluation temperatures leapfrogs forward backward weights chain "
+        "undefined",
     ),
     "Coupling": _kind(
         Coupling,
@@ -95,7 +97,7 @@ RECORD_KINDS = {
     ),
     "Move": _kind(
         Move,
-        "starts points is_accepted has_diverged met_wall met_nan",
+        "starts points is_accepted has_diverged met_wall met_nan nan_gradients",
         chances="acceptance",
     ),
     "Opening": _kind(UnconstrainingTransform, "bounds ends angles centres"),

@@ -18,6 +18,7 @@ STEPS = (1e-5, 1e-3, 3e-2)
 # The chains would hardly feel an error under this share of a typical slope.
 TOLERANCE = 0.01
 DOUBLE_ROUNDING = 1e-14  # A sum of many terms can be off by this share.
+SINGLE_ROUNDING = 5e-7  # This is the same in single precision.
 
 
 @np.errstate(all="ignore")
@@ -79,5 +80,8 @@ def _misses(
     expected = np.sum((here.gradients + there.gradients) * shift, axis=1) / 2
     # This bounds the rule's own error, even across a kink.
     curved = np.sum(np.abs((there.gradients - here.gradients) * shift), axis=1) / 2
-    allowed = TOLERANCE * step + curved + DOUBLE_ROUNDING * np.abs(here.values)
+    both = np.array([here.values, there.values])
+    is_single = (both.astype(np.float32) == both).all(axis=0)
+    rounding = np.where(is_single, SINGLE_ROUNDING, DOUBLE_ROUNDING)
+    allowed = TOLERANCE * step + curved + rounding * np.abs(here.values)
     return np.abs(changes - expected) > allowed, changes

@@ -32,9 +32,6 @@ ROUGH_FIT, USELESS_FIT = 0.25, 1.5
 HIGHEST_RESIDUAL_SCORE = 3.0  # right errors give about 1
 SMALL_RESIDUAL = 0.02  # standard deviations, the noise of 2,500 independent draws
 MOST_DIVERGENT = 0.02  # of the trajectories; the step size is tuned to keep it lower
-# The largest of thousands of right scores exceeds this in one run of 5,000, by
-# Student's t on the chains.
-HIGHEST_STEIN_SCORE = 7.5
 FEWEST_BRIDGED_PATHS = 8  # fewer cannot estimate their own error
 WIDEST_ESTIMATOR_GAP = 0.1  # nats, or a tenth of the evidence
 
@@ -105,6 +102,15 @@ CHECKS = (
         "They were taken to have zero density, yet some lie where the target has mass, "
         "such as {where}.",
         "If it ends there, return -inf or pass bounds=; if not, mend it.",
+    ),
+    Check(
+        "undefined gradient",
+        "undefined_gradients",
+        0,
+        "The gradient was not finite at {value:,.0f} new points where log_target was. "
+        "They were taken to have zero density, yet some lie where the target has mass, "
+        "such as {where}.",
+        "Mend the gradient; or, up to 200 parameters, pass gradient=False.",
     ),
     Check(
         "noisy target",
@@ -183,21 +189,6 @@ CHECKS = (
         "The Hamiltonian chains were still on their way to the target.",
         "{go_on}",
         explained_by=("stuck chains", "chains disagree"),
-    ),
-    Check(
-        "Stein's identity",
-        "stein_score",
-        HIGHEST_STEIN_SCORE,
-        "The gradients for {where} miss Stein's identity by {value:.0f} standard "
-        "errors (the limit is {limit}).",
-        "Check the gradient, and that the target has no jump; or, up to 200 "
-        "parameters, pass gradient=False.",
-        explained_by=(
-            "divergences",
-            "stuck chains",
-            "chains disagree",
-            "drifting chains",
-        ),
     ),
     Check(
         "few draws",

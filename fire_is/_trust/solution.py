@@ -44,6 +44,7 @@ class Findings:
     unsupported_mass: float = np.nan  # where a fitted factor's own draws run out
     noise: float = np.nan  # of the target itself, in nats
     undefined_points: float = np.nan  # beside the target's mass
+    undefined_gradients: float = np.nan  # where the target itself was finite
     fewest_levels: float = np.nan  # that a parameter takes
     density_score: float = np.nan  # standard errors from the draws to a claimed density
     estimator_gap: float = np.nan  # nats of evidence
@@ -52,7 +53,6 @@ class Findings:
     r_hat: float = np.nan  # the largest
     highest_r_hat: float = np.nan  # for chains so long
     is_drifting: bool = False
-    stein_score: float = np.nan  # the largest, in standard errors
     bridged_paths: float = np.nan  # effective ones, on which the evidence rests
     # For some measures, by name: words that say where the fault lies.
     where: Mapping[str, str] = field(default_factory=dict)

@@ -190,15 +190,6 @@ def test_with_many_parameters_they_are_flagged_and_arviz_agrees(usual):
     assert float(arviz.rhat(result.to_arviz())["x0"]) > 1.2
 
 
-def test_a_jump_that_the_gradient_cannot_see_is_flagged():
-    def log_target(x):
-        return -0.5 * np.sum(x**2, axis=1) + 1.5 * (x[:, 3] > 0)
-
-    target = Smooth(log_target, np.negative, np.zeros(20), np.ones(20))
-    with pytest.warns(fire_is.UnreliableResultWarning, match="'x3' miss Stein's"):
-        target.correct()
-
-
 def test_a_chain_in_a_narrow_spike_is_flagged():
     def by_part(x):
         return np.array(

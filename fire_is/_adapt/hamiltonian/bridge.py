@@ -45,6 +45,8 @@ class Bridge:
     backward: Array  # those from the target
     weights: Array  # of the latter
     chain: Array  # that each of those started on
+    # The unconstrained starts of the paths that met a NaN.
+    undefined: tuple[Array, ...] = ()
 
     @classmethod
     def planned(
@@ -93,16 +95,16 @@ class Bridge:
         is_back = (rng.permutation(count) % 2 == 1) & (self.temperatures > 0)
         y = transport.from_base(rng.standard_normal(starts.y.shape))
         points = starts.where(is_back, evaluate(np.where(is_back[:, None], np.nan, y)))
-        works = log_ratio(points, transport)
+        works, origins = log_ratio(points, transport), points.y
+        met_nan = np.isnan(points.log_target)
         for beta in np.linspace(0, 1, self.temperatures + 2)[1:-1]:
             betas, saved_steps = (
                 np.where(is_back, 1 - beta, beta),
                 np.array([self.leapfrogs]),
             )
             sizes = np.full(count, tuning.step_size)
-            points = move(
-                points, evaluate, transport, sizes, saved_steps, rng, betas
-            ).ends
+            made = move(points, evaluate, transport, sizes, saved_steps, rng, betas)
+            points, met_nan = made.ends, met_nan | made.met_nan
             works += log_ratio(points, transport)
         works /= self.temperatures + 1
         return replace(
@@ -111,6 +113,7 @@ class Bridge:
             backward=np.r_[self.backward, works[is_back]],
             weights=np.r_[self.weights, np.ones(is_back.sum())],
             chain=np.r_[self.chain, np.flatnonzero(is_back)],
+            undefined=(*self.undefined, *origins[met_nan]),
         )
 
     def log_evidence(self) -> tuple[float, float, float]:
@@ -153,7 +156,9 @@ class Bridge:
         by_chain = np.bincount(self.chain, backward - weights)
         variance = np.sum((forward - 1 / len(forward)) ** 2) + by_chain @ by_chain
         paths = min(own.sum() / (own @ own + TINY) for own in (forward, backward))
-        return level, float(np.sqrt(variance + gap**2)), float(paths)
+        # A path that met a NaN has no weight, but might have had the usual one.
+        lost = len(self.undefined) / len(forward)
+        return level, float(np.sqrt(variance + gap**2 + lost**2)), float(paths)
 
 
 def log_ratio(points: EvaluatedPoints, transport: Transport) -> Array:

@@ -36,6 +36,8 @@ class ChainState:
     is_done: bool = False
     has_searched: bool = False  # for other modes, and for angles that nobody declared
     label_switching: LabelSwitching = field(default_factory=LabelSwitching)
+    # Whether the gradient accounts for the target's changes, as balancing needs.
+    is_gradient_faithful: bool = True
     lacks_modes: bool = False  # whether the target has, or may have, another mode
 
     @property

@@ -15,6 +15,7 @@ from fire_is._adapt.hamiltonian.chain_state import ChainState
 from fire_is._adapt.hamiltonian.mixing import review
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, evaluate, move
 from fire_is._adapt.hamiltonian.other_modes import SEARCH_SHARE, other_modes
+from fire_is._adapt.hamiltonian.path_check import is_gradient_faithful
 from fire_is._adapt.hamiltonian.schedule import (
     CHAINS,
     FEWEST_BRIDGED,
@@ -82,7 +83,7 @@ def step(chains: ChainState, target: Target) -> ChainState:
             return restarted
         if is_search_due:
             chains = _with_modes_searched(chains, target, left, rng)
-    return _reviewed(replace(chains, spent=target.spent), rng)
+    return _reviewed(replace(chains, spent=target.spent), target, rng)
 
 
 def _restarted_for_angles(
@@ -143,7 +144,9 @@ def _moved(chains: ChainState, target: Target, rng: np.random.Generator) -> Chai
     )
 
 
-def _reviewed(chains: ChainState, rng: np.random.Generator) -> ChainState:
+def _reviewed(
+    chains: ChainState, target: Target, rng: np.random.Generator
+) -> ChainState:
     """Measure the mixing, and then either plan the bridge or go on sampling.
 
     If sampling goes on, the transport map is refitted whenever the moves have doubled.
@@ -153,9 +156,7 @@ def _reviewed(chains: ChainState, rng: np.random.Generator) -> ChainState:
     chains = replace(chains, mixing=mixing)
     needed = moves_needed(count, mixing, chains.tuning, budget, chains.spent)
     if needed <= count:
-        last = last_evaluation(budget, chains.spent)
-        bridge = Bridge.planned(chains.unseen_moves, chains.tuning, chains.spent, last)
-        return replace(chains, bridge=bridge)
+        return _after_sampling(chains, target, rng)
     if is_refit_due(count, chains.tuning, needed):
         recent = chains.moves[max(count // 3 + 1, chains.restarted_at) :]
         tuning = chains.tuning.refitted(recent, count, count >= FIRST_COUPLING, rng)
@@ -163,6 +164,24 @@ def _reviewed(chains: ChainState, rng: np.random.Generator) -> ChainState:
         if count <= FIRST_COUPLING:
             chains = _unstuck(chains, recent, rng)
     return replace(chains, review_at=next_review(count, chains.tuning, needed))
+
+
+def _after_sampling(
+    chains: ChainState, target: Target, rng: np.random.Generator
+) -> ChainState:
+    """Check the gradient along the chains' paths, and then plan the bridge."""
+    last = last_evaluation(chains.budget, chains.spent)
+    is_faithful = is_gradient_faithful(
+        chains.kept_moves,
+        partial(evaluate, target, chains.unconstraining),
+        chains.tuning.transport,
+        (last - chains.spent) // 3,  # The bridge keeps the rest.
+        rng,
+    )
+    bridge = Bridge.planned(chains.unseen_moves, chains.tuning, target.spent, last)
+    return replace(
+        chains, bridge=bridge, is_gradient_faithful=is_faithful, spent=target.spent
+    )
 
 
 def _unstuck(

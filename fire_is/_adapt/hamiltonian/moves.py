@@ -69,13 +69,15 @@ def evaluate(
 ) -> EvaluatedPoints:
     """Evaluate the target at (n, d) unconstrained points, with the Jacobian.
 
-    A point whose gradient is not finite is taken to be undefined.
+    A point whose gradient is not finite is taken to be undefined. Where the target
+    itself is undefined the gradient is set to zero, which tells the two faults apart.
     """
     returns = target.with_gradients(unconstraining.constrain(y))
     assert returns.gradients is not None
     values, gradient = unconstraining.pull_back(y, returns.values, returns.gradients)
     values, gradient = unconstraining.windowed(y, values, gradient)
     is_broken = np.isfinite(values) & ~np.isfinite(gradient).all(axis=1)
+    gradient = np.where(np.isnan(values)[:, None], 0, gradient)
     blobs = np.zeros((len(y), 0)) if returns.blobs is None else returns.blobs
     return EvaluatedPoints(y, np.where(is_broken, np.nan, values), gradient, blobs)
 
@@ -98,6 +100,7 @@ class Move:
     has_diverged: Array  # (c,)
     met_wall: Array  # (c,) whether it stepped to where the target is zero or undefined
     met_nan: Array  # (c,) whether it stepped to where the target is undefined
+    nan_gradients: int = 0  # the number of those at which only its gradient was
 
     @property
     def has_failed(self) -> Array:
@@ -139,7 +142,7 @@ def move(
     momenta, sizes = rng.standard_normal(z.shape), step_sizes[:, None]
     first_energy = energy + np.sum(momenta**2, axis=1) / 2
     is_alive = np.ones(len(z), bool)
-    met_wall, met_nan = np.zeros((2, len(z)), bool)
+    met_wall, met_nan, met_nan_gradient = np.zeros((3, len(z)), bool)
     gained, kept, acceptance = np.zeros(len(z)), [], []
     for count in range(1, saved_steps[-1] + 1):
         momenta += sizes * force / 2
@@ -150,7 +153,9 @@ def move(
         momenta += sizes * force / 2
         was_calm = is_alive & (gained < CALM_ENERGY)
         met_wall |= was_calm & ~np.isfinite(points.log_target)
-        met_nan |= was_calm & np.isnan(points.log_target)
+        if (is_undefined := was_calm & np.isnan(points.log_target)).any():
+            met_nan |= is_undefined
+            met_nan_gradient |= is_undefined & ~np.isfinite(points.gradient).all(axis=1)
         gained = energy + np.sum(momenta**2, axis=1) / 2 - first_energy
         is_alive &= gained < DIVERGENCE
         if count in saved_steps:
@@ -169,4 +174,5 @@ def move(
         ~is_alive & ~met_wall,
         met_wall,
         met_nan,
+        int(met_nan_gradient.sum()),
     )
