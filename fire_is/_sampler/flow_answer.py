@@ -73,7 +73,7 @@ def _prefers_surrogate(state: FlowState) -> bool:
 def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
     """Weight the evaluated points, and count the error from having fitted to them."""
     pool, density = state.pool, state.density
-    sample = ReplicatedSample(pool.drawn, pool.replicates, REPLICATES)
+    sample = ReplicatedSample(pool.without_hindsight(), pool.replicates, REPLICATES)
     if pool.drawn.is_zero.all():
         # All the evaluations came from a checkpoint that does not give their density.
         sample = ReplicatedSample(
@@ -94,7 +94,7 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
     solution = solution.noting(
         unsettled_modes=density.has_candidate_mode + state.lacks_modes
     )
-    if sample.values is not pool.drawn:
+    if pool.drawn.is_zero.all():
         return Answer(kept.x, solution.noting(effective_evaluations=0))
     blobs = pool.returns.blobs
     return Answer(kept.x, solution, None if blobs is None else blobs[weighted.kept])

@@ -7,7 +7,7 @@ import numpy as np
 
 from fire_is._density.proposal import ProposalSample
 from fire_is._density.values import Values
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import log_sum_exp
 from fire_is._target.log_values import with_true_zeros
 from fire_is._target.returns import Returns, gather
@@ -60,6 +60,27 @@ class Pool:
             [np.zeros(0), *(batch.sobol_positions for batch in self.batches)]
         )
         return (places * REPLICATES).astype(np.int16)
+
+    def without_hindsight(self) -> Values:
+        """Return the drawn points, weighted so that no proposal's fit can bias them.
+
+        Later proposals were fitted to the earlier points. With more parameters than
+        points they are too high there, so those points' weights and the evidence come
+        out too low. Weighting each batch by its own proposal alone avoids that, but
+        runs low itself if an early proposal missed some mass. So it is done only if it
+        clearly raises the evidence. The batches then count by their effective sizes.
+        """
+        drawn, ends = self.drawn, np.cumsum([len(batch.x) for batch in self.batches])
+        if len(ends) < 2 or drawn.is_zero.all():
+            return drawn
+        own = np.concatenate([batch.log_sampler for batch in self.batches])
+        apart = Values(drawn.x, drawn.log_target, own)
+        batches = np.split(np.arange(len(drawn)), ends[:-1])
+        sizes = np.array([apart[rows].effective_size for rows in batches]) + TINY
+        log_shares = np.repeat(np.log(sizes / sizes.sum()), np.diff(ends, prepend=0))
+        apart = Values(drawn.x, drawn.log_target, own - log_shares)
+        gain = log_sum_exp(apart.log_weights) - log_sum_exp(drawn.log_weights)
+        return apart if gain > apart.effective_size**-0.5 else drawn
 
     def log_sampler(self, x: Array) -> Array:
         """Return the log density of the drawn points, whose mass is their number."""
