@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from fire_is._target.log_values import clean_log_values
 from fire_is._target.pools import run_batches
 from fire_is._target.progress import Progress
 from fire_is._target.returns import Returns, check_summed, gather
+from fire_is._target.singularities import beside_singularities
 
 MOST_BLOB_NUMBERS = 2**27  # 1 GiB
 
@@ -140,6 +142,14 @@ class Target:
             finally:
                 self._progress = before
 
+    def _evaluate_aside(self, call: BatchCall, points: Array) -> Returns:
+        """Evaluate a few new points here and now, with no pool or checkpoint."""
+        self.spent += len(points)
+        returns, failure = call(Batch(points, None))
+        if failure is not None:
+            raise failure.error()
+        return returns
+
     @one_blas_thread(False)
     def _evaluate(self, whole: Batch, call: BatchCall) -> Returns:
         count, file = len(whole.points), self.checkpoint
@@ -158,10 +168,14 @@ class Target:
         batches = [part[wanted[part]] for part in batches if wanted[part].any()]
         pool = self._calling.pool
         finished = run_batches(call, whole, batches, pool, file is not None)
-        keeps_blobs = True
+        keeps_blobs, aside = True, partial(self._evaluate_aside, call)
         with closing(finished):
             for places, returns in finished:
                 self._has_been_called = True
+                if whole.rows is None:
+                    returns = beside_singularities(
+                        whole.points[places], returns, self._call.trusted, aside
+                    )
                 clean_log_values(returns.values, self.name, whole[places])
                 if file is not None:
                     file.add(whole.points[places], returns)

@@ -117,10 +117,23 @@ def test_spellings_of_log_zero():
 
 
 @pytest.mark.filterwarnings("error")
-def test_nan_is_undefined_at_new_points_but_infinity_never():
+def test_nan_is_undefined_at_new_points_but_a_pole_is_refused():
     assert_array_equal(target_of(np.log, True, 1)([[1.0], [-1.0]]).values, [0, np.nan])
     with pytest.raises(ValueError, match=r"\+inf at the new point \[0\.\]"):
         target_of(lambda x: -np.log(x), True, 1)([[1.0], [0.0]])
+
+
+@pytest.mark.parametrize("vectorize", [True, False])
+def test_an_integrable_singularity_takes_its_value_from_beside_it(vectorize):
+    def watson(x):
+        return -np.log(1 - np.prod(np.cos(x), axis=-1))
+
+    points = np.array([[1e-9, 1e-9, 1e-9], [1.0, 1.0, 1.0]])
+    target = target_of(watson, vectorize, 3)
+    values = target(points).values
+    assert watson(np.full(3, 1e-5)) < values[0] < np.inf
+    assert values[1] == watson(points[1])
+    assert target.spent == 4
 
 
 def fails_at_77(x):
