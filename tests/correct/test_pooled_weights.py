@@ -12,7 +12,7 @@ from fire_is._numerics.boxes import open_box
 from fire_is._numerics.weights import log_sum_exp
 from fire_is._target.returns import Returns
 
-D, SIZE, SEED = 40, 1000, 0
+D, SIZE, SEED = 100, 1500, 0
 
 
 def extended(pool, mean, covariance, rng):
