@@ -206,3 +206,11 @@ def test_poor_overlap_points_to_correct_where_the_target_can_be_called(route, re
         reasons = reweight_by(route, X, normal(2.5), normal()).diagnostics.reasons
     assert reasons
     assert any("Use fire_is.correct" in reason for reason in reasons) == remedy
+
+
+def test_stored_values_of_walkers_that_froze_on_another_density_are_flagged():
+    sampler = run_emcee(normal(), wide_draws(n=16, mean=0, sd=1), 600, 0)
+    sampler.log_prob_fn.f = lambda x, old=sampler.log_prob_fn.f: old(x) - 50
+    sampler.run_mcmc(None, 100)
+    with pytest.warns(fire_is.UnreliableResultWarning, match="have not moved"):
+        fire_is.reweight(sampler, "stored", rng=0)
