@@ -47,7 +47,7 @@ nav:
       - Chain files: files.md
       - The stored log density: stored.md
       - Targets and integrands: targets.md
-      - PyMC and NumPyro models: models.md
+      - PyMC, Bambi and NumPyro models: models.md
       - Pools and progress: pools.md
       - Plots, ArviZ and GetDist: outputs.md
       - Saved results and checkpoints: saving.md

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._density.fit_to_draws import off_the_bounds
 from fire_is._inputs import as_draws
-from fire_is._loo.fold_terms import Folds
+from fire_is._loo.fold_terms import Folds, empty_table
+from fire_is._loo.grouping import Grouping
 from fire_is._loo.likelihood import likelihood_of
+from fire_is._loo.posterior_draws import posterior_draws
 from fire_is._loo.tally import cross_validate
 from fire_is._numerics.rows import collapse
 from fire_is._numerics.threads import one_blas_thread
-from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.elpd import CrossValidation
 from fire_is._target.calling import Calling
@@ -30,7 +30,7 @@ def loo(
     *,
     log_likelihood: Any = None,
     groups: Any = None,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     bounds: Any = None,
     periodic: Any = None,
     vectorize: bool = False,
@@ -46,17 +46,19 @@ def loo(
     Parameters
     ----------
     draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
-        Of the posterior of all the data, without burn-in.
-    log_target : callable, PyMC model, or the result of `from_numpyro`
+        Of the posterior of all the data, without burn-in. If they do not follow it,
+        they are first moved there, with a notice.
+    log_target : callable, PyMC or Bambi model, or the result of `from_numpyro`
         That posterior's log density.
     log_likelihood : callable, optional
         With a callable target: each observation's term of it, at a point. It is called
         as the target is, and returns shape (n,), or (k, n) under `vectorize`.
     groups : array_like, optional
         A label for each observation. Each group is then left out whole, in the order of
-        `numpy.unique`.
-    var_name : str, optional
-        Which of a model's observed variables to leave out, if it has several.
+        `numpy.unique`. A `DataArray` is matched by the names and labels of its axes.
+    var_name : str or list of str, optional
+        Which of a model's observed variables to leave out, if it has several. It may
+        name potentials that are part of the likelihood.
     bounds, periodic, vectorize, pool, progress, rng, args, kwargs, by_name : optional
         As in `correct`.
 
@@ -67,7 +69,7 @@ def loo(
     Warns
     -----
     UnreliableResultWarning
-        If a fold could not be mended.
+        If a fold could not be mended, or the draws could not be moved to the target.
 
     Examples
     --------
@@ -83,8 +85,8 @@ def loo(
     calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
     # The bar counts folds, so the calls within have none.
     quiet = replace(calling, progress=False)
-    problem = pose(as_draws(draws), log_target, bounds, quiet, periodic=periodic)
-    likelihood = likelihood_of(problem, log_likelihood, var_name)
+    source, rng = as_draws(draws), np.random.default_rng(rng)
+    problem = pose(source, log_target, bounds, quiet, periodic=periodic)
     posed = problem.draws
     rows = collapse(posed.values, posed.weights, posed.chain, posed.step)
     if len(rows.x) < FEWEST_DISTINCT:
@@ -92,14 +94,14 @@ def loo(
             f"There are {len(rows.x)} distinct draws, and loo needs at least "
             f"{FEWEST_DISTINCT}. Run the sampler for longer."
         )
-    rows = replace(rows, x=off_the_bounds(rows.x, problem.bounds))
-    unconstraining = UnconstrainingTransform.around(
-        rows.x, problem.bounds, problem.angles
-    )
 
     with one_blas_thread(), np.errstate(all="ignore"):
-        folds = Folds(likelihood, rows, unconstraining, groups)
+        likelihood = likelihood_of(problem, rows, log_likelihood, var_name)
+        grouping = Grouping.of(likelihood.variables, groups)
+        empty_table(len(grouping.labels), len(rows.x))  # It refuses before any work.
+        followed = posterior_draws(problem, likelihood, rows, rng)
+        folds = Folds(likelihood, grouping, followed)
         with closing(Progress(len(folds), "loo", progress, "folds")) as bar:
-            result = cross_validate(folds, bar, np.random.default_rng(rng))
+            result = cross_validate(folds, bar, rng)
     warn_if_unreliable(result.elpd.reasons)
     return result

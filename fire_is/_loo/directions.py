@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fire_is._loo.fold_terms import NUMBERS_AT_ONCE, Folds
+from fire_is._loo.fold_terms import Folds
+from fire_is._loo.likelihood import NUMBERS_AT_ONCE
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import stratified_indices
 

@@ -30,6 +30,7 @@ class FoldAnswer:
 
 
 FAILED = FoldAnswer(np.nan, np.inf, np.inf, np.inf)
+UNDEFINED = FoldAnswer(np.nan, np.inf, np.inf, np.inf)  # The target was NaN.
 
 
 class ParetoSmoother:
@@ -59,6 +60,8 @@ class ParetoSmoother:
 
 def by_ratios(log_ratios: Array, chosen: Array, rows: Rows) -> FoldAnswer:
     """From unbiased estimates of 1 / likelihood, at the `chosen` rows."""
+    if np.isnan(log_ratios).any():
+        return UNDEFINED
     if not np.isfinite(log_ratios).any():
         return FAILED
     weights, count = normalised(log_ratios), len(chosen)

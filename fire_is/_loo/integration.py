@@ -13,10 +13,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fire_is._loo.directions import Directions
-from fire_is._loo.fold_terms import NUMBERS_AT_ONCE, Folds
+from fire_is._loo.fold_terms import Folds
+from fire_is._loo.likelihood import NUMBERS_AT_ONCE
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.differences import central_differences
-from fire_is._numerics.weights import log_sum_exp
+from fire_is._numerics.weights import log_sum_exp, normalised
 
 # Points of a lattice in one, two and three dimensions, and in more; and its multiplier.
 LATTICE_SIZES, MULTIPLIER = (4, 8, 13, 31), 3
@@ -25,6 +26,7 @@ PILOT_DRAWS, PILOT_PASSES, LATER_PASSES = 16, 10, 2
 CURVATURE_CHANGES = (1e-3, 25.0)
 CURVATURE_IF_CONVEX = 0.1
 ENDLESS = 1e3  # times the posterior's width, for a Gaussian that is still changing
+MOST_UNDEFINED = 0.01  # of a fold's mass; to lose less costs under a hundredth of a nat
 LONGEST_NEWTON_STEP = 30.0  # standard deviations
 SETTLED_SHIFT, SETTLED_LOG_WIDTH = (
     1.0,
@@ -43,7 +45,10 @@ def integrated_log_ratios(
     directions: Directions,
     rng: np.random.Generator,
 ) -> Array:
-    """At the `chosen` rows, over the planes that the (k, d) `axes` span."""
+    """At the `chosen` rows, over the planes that the (k, d) `axes` span.
+
+    They are all NaN if the target is undefined where it should have mass.
+    """
     y, k = folds.y[chosen], len(axes)
     places = (
         (y - directions.mean) / directions.sd @ np.linalg.pinv(axes / directions.sd)
@@ -81,7 +86,10 @@ def integrated_log_ratios(
         else:
             scores = np.linalg.solve(roots, (places - centres)[..., None])[..., 0]
             shifts = 0.5 + scores / (2 * np.sqrt(2 + scores**2))
-        log_integrals.append(_by_lattice(log_density, centres, roots, shifts))
+        integrals, undefined = _by_lattice(log_density, centres, roots, shifts)
+        if undefined > MOST_UNDEFINED:
+            return np.full(len(y), np.nan)
+        log_integrals.append(integrals)
     return np.nan_to_num(
         log_integrals[1] - log_integrals[0], nan=-np.inf, posinf=-np.inf, neginf=-np.inf
     )
@@ -89,8 +97,12 @@ def integrated_log_ratios(
 
 def _by_lattice(
     log_density: OnPlanes, centres: Array, roots: Array, shifts: Array
-) -> Array:
-    """(draws,) log integrals, by Student's t of two degrees of freedom on each axis."""
+) -> tuple[Array, float]:
+    """(draws,) log integrals, by Student's t of two degrees of freedom on each axis.
+
+    The second result is the share of the Gaussians' mass at which the density is NaN.
+    Far out, that is only an overflow, and counts as zero.
+    """
     k = centres.shape[1]
     size = LATTICE_SIZES[min(k, len(LATTICE_SIZES)) - 1]
     generator = [pow(MULTIPLIER, axis, size) for axis in range(k)]
@@ -98,7 +110,10 @@ def _by_lattice(
     z = (2 * cube - 1) / np.sqrt(2 * cube * (1 - cube) + 1e-30)
     log_rule = -1.5 * np.log(2 + z**2).sum(axis=-1) - np.linalg.slogdet(roots)[1]
     values = log_density(centres + np.einsum("sij,psj->psi", roots, z))
-    return log_sum_exp(values - log_rule) - np.log(size)
+    expected = normalised(np.sum(1.5 * np.log(2 + z**2) - z**2 / 2, axis=-1).ravel())
+    is_undefined = np.isnan(values)
+    log_integrals = log_sum_exp(np.where(is_undefined, -np.inf, values) - log_rule)
+    return log_integrals - np.log(size), float(expected @ is_undefined.ravel())
 
 
 def _settled(

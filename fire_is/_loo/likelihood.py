@@ -1,32 +1,60 @@
 """The target and its likelihood's terms, from a model or from two functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fire_is._density.fit_to_draws import off_the_bounds
 from fire_is._inputs.draws import name_list
+from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import real_array
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, in_blocks
+from fire_is._numerics.rows import Rows
 from fire_is._target import Target
+from fire_is._target.models.base import Model
+from fire_is._target.models.observations import Observations
 from fire_is._target.models.unconstrained import ModelProblem
 from fire_is._target.problem import Problem, by_convention
 from fire_is._target.returns import BadReturnError, Returns, read_many, read_one
 from fire_is._target.target import check_callable
 
+NUMBERS_AT_ONCE = 2**21  # of points or of terms: 16 MB, which is copied a few times
+FIRST_DRAWS = 2  # show the shape of the terms; a single point could lose an axis
+MOST_TERMS = 8_000_000  # at a point; a hard fold sums them at thousands of points
+TOO_MANY_TERMS = (
+    f"loo takes at most {MOST_TERMS:,} observations. Sum the terms within each of a "
+    "few groups, in log_likelihood or in a potential that var_name names."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Its functions take (k, d) points. There are n observations."""
+    """Its functions take (k, d) points. The likelihood has n terms.
 
-    at_draws: Callable[[Array, Array], Array]  # (k, n) terms, given the draws' rows too
-    with_target: Callable[[Array], tuple[Array, Array]]  # (k,) values, and those terms
-    labels: list[Any] | None = None  # (n,), where a model has them
+    Attributes
+    ----------
+    variables
+        The observations that the terms hold, by the name of their variable.
+    at_draws
+        The (k, n) terms, given the draws' rows too.
+    log_target, with_target
+        The target's (k,) values at new points; and those with the terms.
+    beyond_walls
+        The terms where the target is zero. One is −inf if its data are impossible.
+    """
+
+    variables: Mapping[str, Observations]
+    at_draws: Callable[[Array, Array], Array]
+    log_target: Callable[[Array], Array]
+    with_target: Callable[[Array], tuple[Array, Array]]
+    beyond_walls: Callable[[Array], Array]
 
 
-def likelihood_of(problem: Problem, log_likelihood: Any, var_name: Any) -> Likelihood:
+def likelihood_of(
+    problem: Problem, rows: Rows, log_likelihood: Any, var_name: Any
+) -> Likelihood:
     if isinstance(problem, ModelProblem):
         if log_likelihood is not None:
             raise ValueError(
@@ -44,50 +72,133 @@ def likelihood_of(problem: Problem, log_likelihood: Any, var_name: Any) -> Likel
     calling = problem.calling
     terms = by_convention(log_likelihood, problem.source, calling)
     alone = Target(
-        _WithTerms(None, terms, calling.vectorize),
+        _WithTerms(None, terms, bool(calling.vectorize)),
         "log_likelihood",
         calling,
         problem.bounds,
     )
     both = Target(
-        _WithTerms(problem.target, terms, calling.vectorize),
+        _WithTerms(problem.target, terms, bool(calling.vectorize)),
         "log_target or log_likelihood",
         calling,
         problem.bounds,
     )
-    weights = problem.draws.weights
-    home = problem.draws.values[0 if weights is None else weights.argmax()]
+    target = Target(problem.target, "log_target", calling, problem.bounds)
+    heaviest = np.argsort(-rows.mass, kind="stable")[:FIRST_DRAWS]
+    x = off_the_bounds(rows.x, problem.bounds)[heaviest]
+    home, first = x[0], alone.at_draws(x, rows.first[heaviest]).blobs
+    assert first is not None
+    if first[0].size == 1:
+        warn(
+            "log_likelihood gives a single term, so there is one fold. If that is the "
+            "sum, or one joint density, its value is a log evidence and not an elpd: "
+            "give each observation's term."
+        )
+
+    def at_draws(x: Array, rows: Array) -> Array:
+        return _flat_terms(alone.at_draws(x, rows))
 
     def with_target(x: Array) -> tuple[Array, Array]:
         found = both.far_afield(x, home, has_gradient=False)
-        return found.values, np.zeros(
-            (len(x), 0)
-        ) if found.blobs is None else found.blobs
+        return found.values, _flat_terms(found)
 
-    return Likelihood(partial(_at_draws, alone), with_target)
+    return Likelihood(
+        {"log_likelihood": Observations.whole(first.shape[1:])},
+        at_draws,
+        lambda x: target.far_afield(x, home, has_gradient=False).values,
+        with_target,
+        lambda x: _flat_terms(alone.far_afield(x, home, has_gradient=False)),
+    )
 
 
-def _at_draws(target: Target, x: Array, rows: Array) -> Array:
-    terms = target.at_draws(x, rows).blobs
-    assert terms is not None
-    return terms
+def _flat_terms(found: Returns) -> Array:
+    count = len(found.values)
+    return (
+        np.zeros((count, 0)) if found.blobs is None else found.blobs.reshape(count, -1)
+    )
 
 
 def _of_model(problem: ModelProblem, var_name: Any) -> Likelihood:
     model = problem.matched.model
-    names = list(model.observed)
-    if not names:
+    names = _chosen(model, var_name)
+    others = [name for name in model.potentials if name not in names]
+    variables = dict(zip(names, model.observations(*names), strict=True))
+    count = sum(len(table.of_term) for table in variables.values())
+    if count > MOST_TERMS:
+        raise ValueError(f"The likelihood has {count:,} terms. {TOO_MANY_TERMS}")
+    if count == 1 and variables[names[0]].is_joint:
+        raise ValueError(
+            f"The likelihood of {names[0]!r} is one joint density, so it has a single "
+            "term, and leaving that out would give the evidence. Write it so that it "
+            "factorises: given its latent values, or each observation given those "
+            "before."
+        )
+    if others:
+        _say_of_potentials(model, others, variables, is_chosen=var_name is not None)
+    block = max(NUMBERS_AT_ONCE // count, 1)
+
+    def with_target(x: Array) -> tuple[Array, Array]:
+        values, terms = model.terms(x, *names)
+        return np.where(values == np.inf, np.nan, values), terms
+
+    return Likelihood(
+        variables,
+        lambda x, _: with_target(x)[1],
+        lambda x: in_blocks(lambda some: with_target(some)[0], x, block),
+        with_target,
+        # A model's prior has no wall in these coordinates, so NaN is the data's fault.
+        lambda x: np.nan_to_num(with_target(x)[1], nan=-np.inf, neginf=-np.inf),
+    )
+
+
+def _chosen(model: Model, var_name: Any) -> list[str]:
+    """Return the names of the variables that are to be left out."""
+    offered = [*model.observed, *model.potentials]
+    if not offered:
         raise ValueError(
             "The model has no observed variable. Give it its data, as its sampler had."
         )
-    if var_name not in names and (var_name is not None or len(names) > 1):
+    if var_name is None and len(model.observed) == 1:
+        return list(model.observed)
+    asked = var_name if isinstance(var_name, list | tuple) else [var_name]
+    # Both libraries add "_observed" to the name of a variable that has gaps.
+    names = [name if name in offered else f"{name}_observed" for name in asked]
+    if not names or not set(names) <= set(offered) or len(set(names)) < len(names):
+        kinds = "observed variables" + " or potentials" * bool(model.potentials)
         raise ValueError(
-            "Pass var_name, as one of the model's observed variables: "
-            f"{name_list(names)}."
+            f"Pass var_name, as one of the model's {kinds} or a list of distinct ones: "
+            f"{name_list(offered)}."
         )
-    name = var_name or names[0]
-    with_target = partial(model.terms, name=name)
-    return Likelihood(lambda x, _: with_target(x)[1], with_target, model.observed[name])
+    return names
+
+
+def _say_of_potentials(
+    model: Model,
+    names: list[str],
+    variables: Mapping[str, Observations],
+    is_chosen: bool,
+) -> None:
+    """Warn that these potentials stay in every fold, as nothing marks them as prior.
+
+    One that has a term for each observation is refused, unless the user has chosen.
+    """
+    first, count = next((name, len(one.of_term)) for name, one in variables.items())
+    remedy = (
+        f"If it is part of the likelihood, pass var_name={[*variables, names[0]]!r}, "
+        "with groups that join each observation to its term."
+    )
+    if not is_chosen and count > 1:
+        for name, table in zip(names, model.observations(*names), strict=True):
+            if len(table.of_term) == count:
+                raise ValueError(
+                    f"The potential {name!r} has a term for each observation of "
+                    f"{first!r}. {remedy.replace(repr(names[0]), repr(name))} If it is "
+                    f"a prior, pass var_name={first!r}."
+                )
+    warn(
+        f"The model's potential {name_list(map(repr, names))} is taken for a prior, "
+        f"and stays in every fold. {remedy}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +235,8 @@ class _WithTerms:
                 f"terms of shape {found.shape}",
                 f"It must give each observation's term, unsummed, in shape {shape}.",
             )
-        terms = np.full((count, found.size // inside.sum()), np.nan)
-        terms[inside] = found.reshape(inside.sum(), -1)
+        if (size := found.size // inside.sum()) > MOST_TERMS:
+            raise BadReturnError(f"{size:,} terms", TOO_MANY_TERMS)
+        terms = np.full((count, *found.shape[self.vectorize :]), np.nan)
+        terms[inside] = found
         return Returns(values, terms)

@@ -7,7 +7,7 @@ import numpy as np
 from fire_is._adapt.budget import Budget
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._loo.directions import Directions
-from fire_is._loo.fold_answer import FAILED, FoldAnswer, by_ratios
+from fire_is._loo.fold_answer import FAILED, UNDEFINED, FoldAnswer, by_ratios
 from fire_is._loo.fold_terms import Folds
 from fire_is._loo.integration import integrated_log_ratios
 from fire_is._numerics.boxes import open_box
@@ -50,8 +50,8 @@ class Mender:
     def mended(self, fold: int) -> FoldAnswer:
         answer = self._by_integration(fold)
         is_good = answer.is_reliable and answer.stderr < ERROR_TO_SAMPLE
-        is_improper = np.isnan(answer.value)
-        if is_good or is_improper or self._folds.y.shape[1] > MOST_TO_SAMPLE:
+        is_hopeless = np.isnan(answer.value)  # It is improper or undefined.
+        if is_good or is_hopeless or self._folds.y.shape[1] > MOST_TO_SAMPLE:
             return answer
         return min(answer, self._by_sampling(fold), key=_rank)
 
@@ -64,6 +64,8 @@ class Mender:
                 folds, fold, axes, chosen, directions, self._rng
             )
             answers.append(answer := by_ratios(log_ratios, chosen, folds.rows))
+            if answer is UNDEFINED:
+                return answer
             if (answer.is_reliable and answer.stderr < WANTED_FOLD_ERROR) or np.isnan(
                 answer.value
             ):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fire_is._inputs.draws import name_list
 from fire_is._loo.directions import Directions
-from fire_is._loo.fold_answer import FoldAnswer, ParetoSmoother
+from fire_is._loo.fold_answer import UNDEFINED, FoldAnswer, ParetoSmoother
 from fire_is._loo.fold_checks import LOO_CHECKS, FoldFindings
 from fire_is._loo.fold_terms import Folds
 from fire_is._loo.mending import Mender
@@ -41,7 +41,12 @@ def cross_validate(
         if _total_error(rest, rows.grid)[0] < WANTED_TOTAL_ERROR:
             break
     answers = list(smoothed)
-    suspects = np.flatnonzero(is_hard | (k > HARD_K_WITH_OWN))
+    is_limiting, is_undefined = folds.limiting_the_support(), np.zeros(len(k), bool)
+    for fold in np.flatnonzero(is_limiting).tolist():
+        answers[fold] = replace(smoothed[fold], pareto_k=np.inf)
+    # Mending would be in vain on draws of another density.
+    can_mend = ~is_limiting & (not folds.draws.score)
+    suspects = np.flatnonzero((is_hard | (k > HARD_K_WITH_OWN)) & can_mend)
     bar.advance(len(folds) - len(suspects))
     if len(suspects):
         directions = Directions(folds, suspects, rng)
@@ -49,13 +54,13 @@ def cross_validate(
         for fold in suspects.tolist():
             if is_hard[fold] or len(directions.own_columns(fold)):
                 answer = mender.mended(fold)
+                is_undefined[fold] = answer is UNDEFINED
                 failed = replace(smoothed[fold], pareto_k=np.inf)
                 answers[fold] = answer if np.isfinite(answer.value) else failed
             bar.advance(1)
 
     flagged = np.array([not one.is_reliable for one in answers])
-    where = {"failed_folds": name_list(folds.labels[flagged])}
-    found = FoldFindings(int(flagged.sum()), independent, where)
+    found = _findings(folds, flagged, is_limiting, is_undefined, independent)
     reasons = tuple(failed_checks(LOO_CHECKS, found).values())
     values, stderr, dof = np.array([(a.value, a.stderr, a.dof) for a in answers]).T
     inflation = allowance(independent)
@@ -67,7 +72,7 @@ def cross_validate(
         ),
         pointwise=_estimate(values, stderr, dof, inflation, reasons),
         p=float(np.sum(in_sample + folds.levels - values)),
-        labels=folds.labels,
+        labels=folds.grouping.labels,
         pareto_k=k,
         mended=np.array(
             [new is not old for new, old in zip(answers, smoothed, strict=True)]
@@ -77,6 +82,29 @@ def cross_validate(
         _smoothed=np.array([one.value for one in smoothed]),
         _last_k=np.array([one.pareto_k for one in answers]),
         _draws=len(rows.of_draw),
+        _axes=folds.grouping.axes,
+    )
+
+
+def _findings(
+    folds: Folds,
+    flagged: Array,
+    is_limiting: Array,
+    is_undefined: Array,
+    independent: float,
+) -> FoldFindings:
+    """Count and name the flagged folds, by their cause."""
+    masks = {
+        "limiting_folds": is_limiting,
+        "undefined_folds": is_undefined,
+        "failed_folds": flagged & ~is_limiting & ~is_undefined,
+    }
+    where = {key: name_list(folds.grouping.labels[own]) for key, own in masks.items()}
+    return FoldFindings(
+        density_score=folds.draws.score,
+        independent_draws=independent,
+        where=where | {"density_score": folds.draws.where},
+        **{key: int(own.sum()) for key, own in masks.items()},
     )
 
 

@@ -44,6 +44,7 @@ class CrossValidation:
     _smoothed: Array  # each fold's value by Pareto smoothing alone
     _last_k: Array  # that of the weights which gave its answer
     _draws: int
+    _axes: tuple[tuple[str, Array], ...]  # the names and labels of the folds' table
 
     @property
     def se(self) -> float:
@@ -52,23 +53,29 @@ class CrossValidation:
         return float(np.sqrt(len(values) * np.var(values, ddof=len(values) > 1)))
 
     def to_arviz(self) -> Any:
-        """An `ELPDData` for `arviz.compare`. Its Pareto k is that after mending."""
+        """An `ELPDData` for `arviz.compare`. Its Pareto k is that after mending.
+
+        The pointwise values have the shape of the observations, as ArviZ's own do.
+        """
         arviz, xarray = (require(name, "to_arviz") for name in ("arviz", "xarray"))
 
         def by_fold(values: Array, name: str) -> Any:
-            return xarray.DataArray(
-                np.array(values), {"fold": self.labels}, ["fold"], name
-            )
+            dims = [dim for dim, _ in self._axes]
+            shape = [len(labels) for _, labels in self._axes]
+            coords = {dim: ([dim], labels) for dim, labels in self._axes}
+            coords.setdefault("fold", (dims, self.labels.reshape(shape)))
+            return xarray.DataArray(np.array(values).reshape(shape), coords, dims, name)
 
         k = self._last_k.clip(0)
+        good_k = min(1 - 1 / np.log10(self._draws), HIGHEST_PARETO_K)
         fields = {
             "se": self.se,
             "n_samples": self._draws,
             "n_data_points": len(self.labels),
-            "warning": not self.elpd.reliable,
+            "warning": not self.elpd.reliable or bool(k.max() > good_k),
             "pareto_k": by_fold(k, "pareto_k"),
             "scale": "log",
-            "good_k": HIGHEST_PARETO_K,
+            "good_k": good_k,
         }
         if version("arviz").startswith("0."):
             fields["se"] = self.se * np.sqrt(1 - 1 / len(k))  # it divides by n

@@ -12,7 +12,7 @@ from fire_is._trust.checks import (
     FEWEST_EFFECTIVE_PROBES,
     ROUGH_FIT,
 )
-from fire_is._trust.density_test import density_mismatch
+from fire_is._trust.density_test import mismatch_by_fit
 from fire_is._trust.error_model import ErrorModel
 from fire_is._trust.error_terms import nested_volumes
 from fire_is._trust.judge import Comparison, with_reference_tested
@@ -107,7 +107,7 @@ def with_density_tested(
             nested_volumes(rows.first, rows.mass, weights, len(names))
         )
     of_rows = None if chain is None else chain[rows.first]
-    score, column = density_mismatch(points, weights, errors, reference, of_rows)
+    score, column = mismatch_by_fit(points, weights, errors, reference, of_rows)
     claim = "log_proposal" if chain is None else "their stored log density"
     place = [*map(repr, names), "their overall width"][column]
     where = f"{claim}: they differ from it by {score:.1f} standard errors, in {place}"

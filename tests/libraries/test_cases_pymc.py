@@ -62,7 +62,8 @@ def test_cases_need_no_compiler_and_change_nothing_else(compilations):
     assert_is(model)
     assert_is(as_model(given))
     assert not compilations
-    assert (shorter.observed, model.observed) == ({"y": None}, {"y": list("abcd")})
+    assert shorter.observations("y")[0].labels_along(0) is None
+    assert model.observations("y")[0].labels_along(0) == tuple("abcd")
     assert np.array_equal(given["seen"].get_value(), Y)
     assert given.dim_lengths["day"].get_value() == 4
 
@@ -224,7 +225,7 @@ def test_a_changed_model_is_never_stale():
         assert_allclose(adapter.with_gradient(u)[0], own)
         assert not np.isclose(earlier, own).any()
         earlier.append(own)
-    assert adapter.observed["y"] == [7, 8]
+    assert adapter.observations("y")[0].axes[0][1] == (7, 8)
 
 
 def test_threads_may_share_a_program():

@@ -156,3 +156,35 @@ def test_obs_mask_imputes_the_missing_values_alone(verb):
         errors_off(result.expect(lambda p: np.log(p["y"][1]) ** 2), 4 / 3, widest=0.005)
         < 4
     )
+
+
+def test_the_centring_of_a_reparameterisation_needs_no_value():
+    def model():
+        with numpyro.handlers.reparam(
+            config={"x": numpyro.infer.reparam.LocScaleReparam()}
+        ):
+            numpyro.sample("x", dist.Normal(2, 9))
+
+    found = as_model(fire_is.from_numpyro(model)).log_density(np.zeros((1, 1)))
+    assert_allclose(found, stats.norm.logpdf(0, 1, 3))
+
+
+def test_masked_elements_are_parameters_only_if_they_have_an_effect():
+    is_real = np.array([True, True, False])
+
+    def model():
+        flat = numpyro.sample("flat", dist.Normal().mask(False))
+        with numpyro.plate("member", 3), numpyro.handlers.mask(mask=is_real):
+            phase = numpyro.sample("phase", dist.VonMises(0.0, 2.0))
+            numpyro.sample("y", dist.Normal(flat + 0 * phase), obs=np.zeros(3))
+        numpyro.deterministic("parts", {"twice": 2 * flat})
+
+    rng = np.random.default_rng(0)
+    draws = {"flat": rng.normal(0, 0.7, 1000), "phase": rng.vonmises(0, 2, (1000, 3))}
+    result = fire_is.reweight(draws, fire_is.from_numpyro(model), rng=0)
+    assert result.log_evidence.value == pytest.approx(
+        stats.norm.logpdf(0, 0, 2**0.5), abs=0.02
+    )
+    assert result.expect("parts.twice").value == pytest.approx(
+        2 * result.expect("flat").value
+    )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fire_is
 from fire_is._target.calling import Calling
-from fire_is._target.models import pose
+from fire_is._target.models import as_model, pose
 
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
@@ -162,3 +162,41 @@ def test_a_random_deterministic_has_new_noise_and_leaves_the_generator_alone():
     )
     assert declared.derived["next[1]"].std() == pytest.approx(3, abs=0.3)
     assert generator.get_value().bit_generator.state == before
+
+
+def test_masks_branches_and_a_total_size_give_the_density_of_pymc():
+    y = np.linspace(-1, 1, 6)
+    with pm.Model() as model:
+        mean = pm.Normal("mean")
+        pm.Normal(
+            "y", pytensor.ifelse(mean > 0, mean, 2 * mean), observed=y, total_size=6
+        )
+    with pm.Model() as masked:
+        mean = pm.Normal("mean")
+        pm.Potential("below", (y - mean)[pm.math.lt(y, mean)].sum())
+    u = np.array([[-0.5], [0.1], [0.7]])
+    for one in (model, masked):
+        own = one.compile_logp(mode="FAST_COMPILE")
+        assert_allclose(
+            as_model(one).log_density(u), [own({"mean": at}) for (at,) in u]
+        )
+
+
+def test_a_minibatch_of_the_predictors_alone_is_refused():
+    with pm.Model() as model:
+        x = pm.Minibatch(np.arange(9.0), batch_size=3)
+        pm.Normal("y", pm.Normal("slope") * x, observed=np.zeros(3))
+    with pytest.raises(ValueError, match=r"subsamples its data \(in y\)"):
+        as_model(model)
+
+
+def test_a_new_ordered_vector_starts_in_order():
+    with pm.Model() as model:
+        pm.Normal("mean")
+        ordered = pm.distributions.transforms.ordered
+        pm.Normal("cuts", shape=8, transform=ordered, initval=np.arange(8.0))
+    draws = fire_is.as_draws({"mean": np.random.default_rng(0).normal(size=200)})
+    with pytest.warns(UserWarning, match="lack 'cuts'"):
+        problem = pose(draws, model, None, Calling(), may_lack=True)
+    assert problem.draws.weights is None
+    assert np.isfinite(problem.draws.values).all()

@@ -11,6 +11,7 @@ from fire_is._inputs import Draws
 from fire_is._inputs.optional import is_instance
 from fire_is._target.calling import Calling
 from fire_is._target.cases import changed_arguments
+from fire_is._target.models.bambi import BambiModel, of_pymc
 from fire_is._target.models.base import Model
 from fire_is._target.models.numpyro import NumPyroModel, NumPyroTarget, from_numpyro
 from fire_is._target.models.pymc import PyMCModel
@@ -22,7 +23,8 @@ __all__ = ["as_model", "from_numpyro", "is_model", "pose", "with_case"]
 # Each row has the module and the class of what users pass, and then its adapter.
 ADAPTERS: list[tuple[str, str, Callable[[Any], Model]]] = [
     (Model.__module__, "Model", lambda adapted: adapted),
-    ("pymc", "Model", PyMCModel),
+    ("bambi", "Model", BambiModel),
+    ("pymc", "Model", of_pymc),
     ("pymc.model.core", "FrozenModel", PyMCModel),
     (NumPyroTarget.__module__, "NumPyroTarget", NumPyroModel.of),
 ]

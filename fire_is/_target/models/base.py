@@ -12,6 +12,7 @@ import numpy as np
 from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.new_prior import NewPrior, is_distribution
+from fire_is._target.models.observations import NamedAxes, Observations
 
 USUAL_TURN = np.array([-np.pi, np.pi])
 
@@ -20,8 +21,7 @@ USUAL_TURN = np.array([-np.pi, np.pi])
 class Variable:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    # This maps the position of each named axis to its dimension and labels, if any.
-    axes: Mapping[int, tuple[str, Sequence[Any] | None]] = field(default_factory=dict)
+    axes: NamedAxes = field(default_factory=dict)
 
 
 class Model(ABC):
@@ -38,8 +38,9 @@ class Model(ABC):
         The variables as they were declared.
     unconstrained_shapes : dict
         The shape of each free variable's part of `u`, in the order of its columns.
-    observed : mapping
-        The labels of each observed variable, or None if it has none.
+    observed, potentials : sequence
+        The names of the observed variables; and of the further terms that vary with
+        `u`, which may be either prior or likelihood.
     angles : frozenset
         The free variables whose coordinates in `u` go round, from -π to π.
     walled_angles : frozenset
@@ -57,7 +58,8 @@ class Model(ABC):
     free: dict[str, Variable]
     deterministic: dict[str, Variable]
     unconstrained_shapes: dict[str, tuple[int, ...]]
-    observed: Mapping[str, list[Any] | None] = {}
+    observed: Sequence[str] = ()
+    potentials: Sequence[str] = ()
     angles: frozenset[str] = frozenset()
     walled_angles: frozenset[str] = frozenset()
     turns: Mapping[str, Array] = {}
@@ -88,10 +90,17 @@ class Model(ABC):
             gradient = gradient + prior.gradient(u)
         return values + self._log_new_priors(u), gradient
 
-    def terms(self, u: Array, name: str) -> tuple[Array, Array]:
-        """Return the log density, and the (k, n) pointwise log likelihood of `name`."""
-        values, terms = self._terms(u, name)
+    def terms(self, u: Array, *names: str) -> tuple[Array, Array]:
+        """Return the log density, and the (k, n) terms of these variables side by side.
+
+        They are observed variables or potentials.
+        """
+        values, terms = self._terms(u, names)
         return values + self._log_new_priors(u), terms
+
+    def observations(self, *names: str) -> list[Observations]:
+        """Say which observation each of the `terms` of these variables belongs to."""
+        raise NotImplementedError("The model has no pointwise likelihood.")
 
     def log_prior(self, u: Array) -> Array:
         """Return the (k,) log prior density of `u`, with its Jacobians.
@@ -148,7 +157,7 @@ class Model(ABC):
     def _with_gradient(self, u: Array) -> tuple[Array, Array]:
         raise NotImplementedError("The model has no gradient.")
 
-    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+    def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         raise NotImplementedError("The model has no pointwise likelihood.")
 
     def _log_prior(self, u: Array) -> Array:

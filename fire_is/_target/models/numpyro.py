@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
@@ -17,12 +17,13 @@ from fire_is._target.models.base import USUAL_TURN, Model, joined, split
 from fire_is._target.models.jax_programs import batched, caches_apart, precision
 from fire_is._target.models.numpyro_sites import (
     Sites,
+    as_arrays,
     latent_sites,
-    log_density_parts,
-    pointwise_terms,
     read_sites,
     unconstrained_value,
 )
+from fire_is._target.models.numpyro_terms import log_density_parts, pointwise_terms
+from fire_is._target.models.observations import Observations
 
 TERM_ROWS = 128  # Cross-validation asks for thousands of points at a time.
 
@@ -142,12 +143,19 @@ class NumPyroModel(Model):
         except (ValueError, TypeError) as error:  # It has a while loop or a callback.
             raise NotImplementedError(str(error)) from error
 
-    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+    def observations(self, *names: str) -> list[Observations]:
+        return [self._site_layouts[name].observations() for name in names]
+
+    def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         def at(u: Any, has_own_prior: Any) -> tuple[Any, Any]:
             log_prior, log_likelihood, sites = self._parts_at(u, has_own_prior)
-            return log_prior + log_likelihood, pointwise_terms(sites[name])
+            return log_prior + log_likelihood, [
+                pointwise_terms(sites[name]) for name in names
+            ]
 
-        return self._batched(("terms", name), at, TERM_ROWS)(u, self._has_own_prior())
+        function = self._batched(("terms", *names), at, TERM_ROWS)
+        values, terms = function(u, self._has_own_prior())
+        return values, joined(terms)
 
     def _log_prior(self, u: Array) -> Array:
         function = self._batched("prior", lambda *given: self._parts_at(*given)[0])
@@ -198,15 +206,16 @@ class NumPyroModel(Model):
         shown = [name.removesuffix("_unwrapped") for name in sites.angles]
         self.turns = dict.fromkeys([*sites.angles, *shown], USUAL_TURN)
         self.deterministic = sites.deterministic
-        self.observed = dict.fromkeys(sites.data)
+        self.observed, self.potentials = sites.observed, sites.factors
+        self._site_layouts = sites.layouts
         self.placeholders = {
             name: _spread(mask, self.free[name].shape)
-            for name, mask in sites.observed.items()
+            for name, mask in sites.placeholders.items()
         }
         self._whole_shapes = sites.unconstrained_shapes
         self._used = {
             name: np.flatnonzero(~_spread(mask, self._whole_shapes[name]))
-            for name, mask in sites.observed.items()
+            for name, mask in sites.placeholders.items()
         }
         self.unconstrained_shapes = self._whole_shapes | {
             name: places.shape for name, places in self._used.items()
@@ -233,9 +242,10 @@ class NumPyroModel(Model):
     def _constrain_at(self, u: Any) -> dict[str, Any]:
         from numpyro.infer.util import constrain_fn
 
-        return constrain_fn(
+        sites = constrain_fn(
             self._run, (), {}, self._by_site(u), return_deterministic=True
         )
+        return as_arrays(sites)
 
     def _unconstrain_at(self, x: Any) -> dict[str, Any]:
         from numpyro import handlers

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,9 @@ from fire_is._target.models.base import (
     refuse_subsampling,
 )
 from fire_is._target.models.jax_programs import compiled
+from fire_is._target.models.numpyro_terms import SiteLayout, counted_terms, has_mask
+
+TRIAL_POINTS = 8  # An element whose slope is zero at so many has no effect.
 
 
 @dataclass
@@ -22,8 +24,10 @@ class Sites:
     free: dict[str, Variable] = field(default_factory=dict)
     deterministic: dict[str, Variable] = field(default_factory=dict)
     unconstrained_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    observed: dict[str, Array] = field(default_factory=dict)  # See _observed_elements.
-    data: list[str] = field(default_factory=list)  # These sites hold observations.
+    placeholders: dict[str, Array] = field(default_factory=dict)  # See _placeholders.
+    observed: list[str] = field(default_factory=list)
+    factors: list[str] = field(default_factory=list)  # Constant ones are left out.
+    layouts: dict[str, SiteLayout] = field(default_factory=dict)  # These are of both.
     angles: set[str] = field(default_factory=set)  # CircularReparam made these.
     circular: set[str] = field(default_factory=set)  # These have a circular support.
 
@@ -46,12 +50,12 @@ def read_sites(model: Callable[[], Any]) -> Sites:
         # This is how a sampler starts, since an improper prior cannot be drawn from.
         return init_to_uniform(site)
 
-    def read() -> dict[str, Any]:
+    def read() -> tuple[dict[str, Any], dict[str, Any]]:
         started = handlers.substitute(model, substitute_fn=start)
         sites = handlers.trace(started).get_trace()
         _check_sites(sites)
         for name, site in latent_sites(sites).items():
-            found.free[name] = _variable(site)
+            found.free[name] = _variable(site["value"])
             found.unconstrained_shapes[name] = np.shape(unconstrained_value(site))
             # These are the sites that CircularReparam makes.
             angle = name.removesuffix("_unwrapped")
@@ -62,13 +66,26 @@ def read_sites(model: Callable[[], Any]) -> Sites:
                 found.circular.add(name)
         for name, site in sites.items():
             if site["type"] == "deterministic":
-                found.deterministic[name] = _variable(site)
-            # A factor is observed too, but has no value.
-            elif site.get("is_observed") and np.size(site["value"]):
-                found.data.append(name)
-        return _observed_elements(sites)
+                for own, value in as_arrays({name: site["value"]}).items():
+                    found.deterministic[own] = _variable(value)
+            elif site.get("is_observed"):
+                _take_observed(site, found)
+        latent = latent_sites(sites).items()
+        return (
+            {name: counted_terms(sites[name]) for name in found.layouts},
+            {name: _masked_elements(site) for name, site in latent if has_mask(site)},
+        )
 
-    found.observed = compiled(read)()
+    counted, masked = compiled(read)()
+    for name, is_counted in counted.items():
+        found.layouts[name] = found.layouts[name].counting(is_counted)
+    found.placeholders = _placeholders(model, found, masked)
+    # LocScaleReparam's param only chooses the coordinates, and NUTS leaves it as it is.
+    unset_params -= {
+        name.removesuffix("_decentered") + "_centered"
+        for name in found.free
+        if name.endswith("_decentered")
+    }
     if unset_params and (used := _used_params(sorted(unset_params), model, found)):
         raise ValueError(
             f"The model has numpyro.param sites ({name_list(used)}), "
@@ -79,54 +96,23 @@ def read_sites(model: Callable[[], Any]) -> Sites:
     return found
 
 
-def log_density_parts(
-    model: Callable[[], Any], u: dict[str, Any], has_own_prior: Any
-) -> tuple[Any, Any, dict[str, Any]]:
-    """Return the log prior, the log likelihood and the sites, at one point.
+def _take_observed(site: Mapping[str, Any], found: Sites) -> None:
+    """Note an observed site. A factor is one too, but has an empty value."""
+    from jax.core import Tracer
 
-    `u` holds the latent sites' unconstrained values. `has_own_prior` is a mask over
-    them, and the priors and Jacobians of the others are left out.
-    """
-    import jax.numpy as jnp
-    from numpyro import handlers
-    from numpyro.infer.util import potential_energy
-
-    with handlers.trace() as sites:
-        potential_energy(model, (), {}, u)
-    parts = {
-        name: pointwise_terms(site).sum()
-        for name, site in sites.items()
-        if site["type"] == "sample"
-    }
-    log_prior = 0.0
-    for place, name in enumerate(u):
-        own = [name, *(one for one in parts if _is_jacobian(one, name))]
-        log_prior += jnp.where(has_own_prior[place], sum(map(parts.pop, own)), 0)
-    return log_prior, sum(parts.values()), sites
-
-
-def _is_jacobian(site: str, latent: str) -> bool:
-    """Return whether `site` is the factor that NumPyro adds to unconstrain `latent`.
-
-    A `scope` handler puts its prefix before the factor's name a second time.
-    """
-    prefix = site.removesuffix(f"_{latent}_log_det")
-    return prefix != site and latent.startswith(prefix)
-
-
-def pointwise_terms(site: dict[str, Any]) -> Any:
-    """Return a site's part of the log density, element by element, flattened."""
-    import jax.numpy as jnp
-    from numpyro.distributions import Independent
-
-    distribution, scale = site["fn"], site["scale"]
-    while isinstance(distribution, Independent):
-        if scale is not None:
-            opened = range(-distribution.reinterpreted_batch_ndims, 0)
-            scale = jnp.expand_dims(scale, tuple(opened))
-        distribution = distribution.base_dist
-    terms = distribution.log_prob(site["value"])
-    return jnp.ravel(terms if scale is None else scale * terms)
+    name, core = site["name"], site["fn"]
+    if np.size(site["value"]):
+        found.observed.append(name)
+    else:
+        while hasattr(core, "base_dist"):
+            core = core.base_dist
+        # Reparameterisers make factors of their own, which belong to the prior.
+        angle = name.removesuffix("_factor") + "_unwrapped"
+        is_prior = name.startswith("_") or angle in found.angles
+        if is_prior or not isinstance(getattr(core, "log_factor", None), Tracer):
+            return
+        found.factors.append(name)
+    found.layouts[name] = SiteLayout.of(site)
 
 
 def _used_params(
@@ -173,36 +159,72 @@ def latent_sites(sites: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _variable(site: Mapping[str, Any]) -> Variable:
+def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return sites' values, with a name such as "site.key" for each array of a tree."""
+    arrays: dict[str, Any] = {}
+    for name, value in values.items():
+        is_list = isinstance(value, list | tuple)
+        if is_list or isinstance(value, Mapping):
+            keys = getattr(value, "_fields", range(len(value)))
+            parts = zip(keys, value, strict=True) if is_list else value.items()
+            arrays |= as_arrays({f"{name}.{key}": part for key, part in parts})
+        elif value is not None:
+            arrays[name] = value
+    return arrays
+
+
+def _variable(value: Any) -> Variable:
     import jax.numpy as jnp
 
-    value = jnp.asarray(site["value"])
+    value = jnp.asarray(value)
     return Variable(value.shape, value.dtype)
 
 
-def _observed_elements(sites: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a mask in the batch shape of each latent site that `obs_mask` makes.
+def _masked_elements(site: Mapping[str, Any]) -> Any:
+    """Return where a latent site has no density of its own, in its batch shape."""
+    is_counted = counted_terms(site)
+    return ~is_counted.any(tuple(range(-SiteLayout.of(site).event_rank, 0)))
 
-    Where there is an observation, the site has no density and no effect.
+
+def _placeholders(
+    model: Callable[[], Any], sites: Sites, masked: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Return a mask in the batch shape of each latent site that has idle elements.
+
+    They are masked, and nothing else depends on them: `obs_mask` leaves one for each
+    observation, and padding for each absent member. Their integral would be infinite. A
+    masked element that has an effect is a parameter with a flat prior.
     """
-    import jax.numpy as jnp
-    from numpyro.distributions import ExpandedDistribution, MaskedDistribution
+    import jax
+    from numpyro.infer.util import constrain_fn, log_density
 
-    masks = {}
-    for name, site in latent_sites(sites).items():
-        twin = sites.get(name.removesuffix("_unobserved") + "_observed")
-        if twin is None or not name.endswith("_unobserved"):
-            continue
-        layers = []
-        fn = twin["fn"]
-        while isinstance(fn, ExpandedDistribution | MaskedDistribution):
-            layers += [fn._mask] if isinstance(fn, MaskedDistribution) else []
-            fn = fn.base_dist
-        if layers:
-            shape = jnp.shape(site["value"])
-            batch = shape[: len(shape) - site["fn"].event_dim]
-            masks[name] = jnp.broadcast_to(reduce(jnp.logical_and, layers), batch)
-    return masks
+    masked = {name: mask for name, mask in masked.items() if mask.any()}
+    imputed = {
+        name: mask
+        for name, mask in masked.items()
+        if name.removesuffix("_unobserved") + "_observed" in sites.observed
+    }
+    if len(imputed) == len(masked):
+        return imputed
+
+    def slopes(u: dict[str, Any]) -> dict[str, Any]:
+        values = constrain_fn(model, (), {}, u)
+        return jax.grad(lambda x: log_density(model, (), {}, x)[0])(values)
+
+    rng = np.random.default_rng(0)
+    trials = {
+        name: rng.uniform(-2, 2, (TRIAL_POINTS, *shape))
+        for name, shape in sites.unconstrained_shapes.items()
+    }
+    try:
+        found = compiled(lambda: jax.vmap(slopes)(trials))()
+    except (ValueError, TypeError):  # It has a while loop or a callback.
+        return imputed
+    idle = {
+        name: mask & ~found[name].reshape(TRIAL_POINTS, *mask.shape, -1).any((0, -1))
+        for name, mask in masked.items()
+    }
+    return {name: mask for name, mask in idle.items() if mask.any()} | imputed
 
 
 def _check_sites(sites: Mapping[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -15,9 +16,10 @@ from fire_is._target.models.base import (
     Variable,
     check_free_variables,
     joined,
-    refuse_subsampling,
     split,
 )
+from fire_is._target.models.observations import Observations
+from fire_is._target.models.pymc_graphs import PyMCGraphs, counter
 from fire_is._target.models.pytensor_programs import GraphFunction, snapshot
 
 # Each of the user's models has its compiled programs here, for as long as it lives.
@@ -39,14 +41,14 @@ class PyMCModel(Model):
         free = list(model.free_RVs)
         discrete = [rv.name for rv in free if not rv.dtype.startswith("float")]
         check_free_variables([rv.name for rv in free], discrete)
-        refuse_subsampling([rv.name for rv in model.basic_RVs if _is_minibatch(rv)])
         self.angles = frozenset(
             rv.name
             for rv in free
             if isinstance(model.rvs_to_transforms.get(rv), CircularTransform)
         )
         self.turns = dict.fromkeys(self.angles, USUAL_TURN)
-        self._graphs = graphs = _Graphs(model)
+        self._graphs = graphs = PyMCGraphs(model)
+        self.observed, self.potentials = list(graphs.observed), graphs.potentials
         self._programs = _PROGRAMS.setdefault(model, {})
         self._functions: dict[Any, GraphFunction] = {}
         self._dims = dict(model.named_vars_to_dims)
@@ -66,18 +68,18 @@ class PyMCModel(Model):
         """Describe the variables, whose shapes may depend on the data."""
         graphs = self._graphs
         self._noise = np.random.default_rng(0)  # A Deterministic may be random.
-        start = self._run("start", lambda: ([_counter()], graphs.start), [np.zeros(1)])
+        start = self._run("start", lambda: ([counter()], graphs.start), [np.zeros(1)])
         self.unconstrained_shapes = {
             name: array.shape[1:]
             for name, array in zip(graphs.free, start, strict=True)
         }
+        self._start = joined(start)
         variables = {
             name: Variable(array.shape[1:], array.dtype, self._axes(name))
-            for name, array in self.constrain(joined(start)).items()
+            for name, array in self.constrain(self._start).items()
         }
         self.free = {name: variables.pop(name) for name in graphs.free}
         self.deterministic = variables
-        self.observed = {name: self._labels(name) for name in graphs.terms}
 
     def constrain(self, u: Array) -> dict[str, Array]:
         declared = self._graphs.declared
@@ -98,10 +100,48 @@ class PyMCModel(Model):
         )
         return value, joined(parts)
 
-    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
-        outputs = [self._graphs.log_density, self._graphs.terms[name]]
-        values, terms = self._at(u, ("terms", name), outputs, is_hot=True)
-        return values, terms.reshape(len(u), -1)
+    def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
+        values, *terms = self._shaped_terms(u, names)
+        return values, joined(terms)
+
+    def _shaped_terms(self, u: Array, names: Sequence[str]) -> list[Array]:
+        outputs = [self._graphs.log_density, *map(self._graphs.terms.get, names)]
+        return self._at(u, ("terms", *names), outputs, is_hot=True)
+
+    def observations(self, *names: str) -> list[Observations]:
+        _, *terms = self._shaped_terms(self._start, names)
+        return [
+            self._observations(name, own.shape[1:])
+            for name, own in zip(names, terms, strict=True)
+        ]
+
+    def _observations(self, name: str, shape: tuple[int, ...]) -> Observations:
+        """Describe a variable whose terms have this shape."""
+        if name in self._graphs.joint_normals:
+            table = Observations.whole(shape, self._axes(name))
+            return replace(table, is_conditional=True)
+        data = self._graphs.data.get(name)
+        is_joint = data is None or data.ndim > len(shape)
+        # PyMC splits data with gaps in two, and joins them in a Deterministic.
+        whole = name.removesuffix("_observed")
+        if whole not in self.deterministic or f"{whole}_unobserved" not in self.free:
+            return Observations.whole(shape, self._axes(name), is_joint)
+        op = self._graphs.observed[name].owner.op
+        if type(op).__name__ == "PartialObservedRV" and op.ndim_supp:
+            raise ValueError(
+                f"{whole!r} is multivariate, and some of its rows have missing "
+                "elements. PyMC's term for such a row holds the imputed values too, so "
+                "it is not the likelihood of what was seen. Observe the complete rows "
+                "in one variable, and what was seen of the others in variables with "
+                "their marginal distributions."
+            )
+        # Only the imputed elements move with the parameters.
+        here, there = self.constrain(self._start + np.array([[0], [0.5]]))[whole]
+        event_axes = tuple(range(-self._graphs.data[name].ndim + 1, 0))
+        is_seen = np.all(here == there, axis=event_axes)
+        return Observations(
+            is_seen.shape, np.flatnonzero(is_seen), self._axes(whole), is_joint
+        )
 
     def _log_prior(self, u: Array) -> Array:
         return self._at(u, "prior", [self._graphs.log_prior])[0]
@@ -159,11 +199,6 @@ class PyMCModel(Model):
             if dim is not None
         }
 
-    def _labels(self, name: str) -> list[Any] | None:
-        """Return the labels along a variable's first axis, if it has any."""
-        labels = self._axes(name).get(0, ("", None))[1]
-        return None if labels is None else list(labels)
-
     def _at(self, u: Array, key: Any, outputs: list[Any], **options: Any) -> Any:
         """Return the values of `outputs` at unconstrained points."""
         arrays = list(split(u, self.unconstrained_shapes).values())
@@ -189,80 +224,6 @@ class PyMCModel(Model):
             self._graphs.has_own_prior.container: self._has_own_prior()
         }
         return self._functions[key](arrays, data, seed)
-
-
-class _Graphs:
-    """What is computed of a model, at one point of the unconstrained `inputs`."""
-
-    def __init__(self, model: Any) -> None:
-        import pytensor.tensor as pt
-        from pymc.initial_point import make_initial_point_expression
-        from pytensor import shared
-
-        self.free = {rv.name: rv for rv in model.free_RVs}
-        free = list(self.free.values())
-        self.transforms = [model.rvs_to_transforms.get(rv) for rv in free]
-        self.inputs = [model.rvs_to_values[rv] for rv in free]
-        self.start = make_initial_point_expression(
-            free_rvs=free,
-            rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
-        )
-        declared = [*free, *model.deterministics]
-        names = [variable.name for variable in declared]
-        self.declared = dict(
-            zip(names, model.replace_rvs_by_values(declared), strict=True)
-        )
-
-        # The parts come in the order of free variables, observed ones and potentials.
-        parts = model.logp(jacobian=True, sum=False)
-        priors, likelihoods = parts[: len(free)], parts[len(free) :]
-        names = [rv.name for rv in model.observed_RVs]
-        self.terms = dict(zip(names, likelihoods, strict=False))
-        # A prior is switched off by data, so that replacing it compiles nothing.
-        self.has_own_prior = shared(np.ones(len(free), bool), shape=(len(free),))
-        kept = [
-            pt.switch(self.has_own_prior[index], prior.sum(), 0)
-            for index, prior in enumerate(priors)
-        ]
-        self.log_prior = sum(kept[1:], kept[0])
-        self.log_density = sum((part.sum() for part in likelihoods), self.log_prior)
-
-    def unconstraining(self) -> tuple[list[Any], list[Any]]:
-        """Return inputs for the free variables' values, and their unconstrained forms.
-
-        A transform may depend on other variables, as an interval does on its ends.
-        """
-        from pytensor.graph.replace import graph_replace
-
-        values = {rv: rv.type() for rv in self.free.values()}
-        forward = [
-            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            for rv, transform in zip(values, self.transforms, strict=True)
-        ]
-        return list(values.values()), graph_replace(forward, values, strict=False)
-
-    def prior_draws(
-        self, known: list[str], others: list[str]
-    ) -> tuple[list[Any], list[Any]]:
-        """Return inputs for the `known` variables, and draws of the `others`."""
-        from pytensor.graph.replace import graph_replace
-
-        given = {self.free[name]: self.free[name].type() for name in known}
-        drawn = graph_replace([self.free[name] for name in others], given, strict=False)
-        return [*given.values(), _counter()], drawn
-
-
-def _counter() -> Any:
-    """Return an input that nothing reads, whose batch says how many points to make."""
-    from pytensor.tensor import scalar
-
-    return scalar()
-
-
-def _is_minibatch(rv: Any) -> bool:
-    return "Minibatch" in type(rv.owner.op).__name__
 
 
 def _as_data(name: str, value: Any, like: Any) -> Array:

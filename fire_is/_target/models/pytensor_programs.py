@@ -200,12 +200,25 @@ def _compiled(
         variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
         for variable in inputs
     }
-    if may_vectorise and (vectorised := _vectorised(outputs, batches)):
-        return compile_graph(list(batches.values()), vectorised, **options)
-    at_one_point = compile_graph(inputs, outputs, **options)
-    return lambda *arrays: [
-        np.array(column) for column in zip(*map(at_one_point, *arrays), strict=True)
-    ]
+    vectorised = _vectorised(outputs, batches) if may_vectorise else None
+    at_once: Any = vectorised and compile_graph(
+        [*batches.values()], vectorised, **options
+    )
+    at_one_point = None if at_once else compile_graph(inputs, outputs, **options)
+
+    def function(*arrays: Array) -> list[Array]:
+        nonlocal at_one_point
+        if at_one_point is None:
+            try:
+                return at_once(*arrays)
+            except (ValueError, IndexError):
+                # A shape within the graph differs by point, as behind a boolean mask.
+                with warnings.catch_warnings(action="ignore"):
+                    at_one_point = compile_graph(inputs, outputs, **options)
+        columns = zip(*map(at_one_point, *arrays), strict=True)
+        return [np.array(column) for column in columns]
+
+    return function
 
 
 def _vectorised(outputs: list[Any], batches: dict[Any, Any]) -> list[Any] | None:
@@ -237,4 +250,6 @@ def _vectorised(outputs: list[Any], batches: dict[Any, Any]) -> list[Any] | None
 def _resists_batches(op: Any) -> bool:
     looped = getattr(op, "core_op", None)
     is_slow_loop = re.search("linalg|scan", type(looped).__module__) is not None
-    return is_slow_loop or type(op).__name__ == "CheckParameterValue"
+    # A branch must not be evaluated at the points that do not take it.
+    is_branch = "IfElse" in (type(op).__name__, type(looped).__name__)
+    return is_slow_loop or is_branch or type(op).__name__ == "CheckParameterValue"

@@ -3,7 +3,7 @@
 Both libraries open an interval by its log odds, which puts a wall in an angle's circle.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import prod
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import Model, joined
 from fire_is._target.models.new_prior import FAR
+from fire_is._target.models.observations import Observations
 
 NEAREST_SEAM = 1e-9  # Within this share of a turn, the gradient loses all its digits.
 
@@ -26,6 +27,7 @@ class Turned(Model):
         self.free, self.deterministic = model.free, model.deterministic
         self.unconstrained_shapes = model.unconstrained_shapes
         self.placeholders, self.observed = model.placeholders, model.observed
+        self.potentials = model.potentials
         self.angles = model.angles | names
         self._is_turned = np.concatenate(
             [
@@ -39,15 +41,23 @@ class Turned(Model):
         odds = np.array([-FAR, FAR, 1.0, 1.0])[:, None] * self._is_turned
         odds[-1, ~self._is_turned] = 0.5  # An interval must not move with the others.
         found = self._model.constrain(odds)
+        intervals = {}
         for name in sorted(names):
-            low, high, *inner = found[name]
+            values = joined([found[name]])
+            # A placeholder has no coordinate, so it borrows a real element's interval.
+            is_idle = np.ravel(
+                self.placeholders.get(name, np.zeros(values.shape[1], bool))
+            )
+            values[:, is_idle] = values[:, [is_idle.argmin()]]
+            low, high, *inner = values
             if not np.allclose((inner - low) / (high - low), expit(1.0), atol=1e-5):
                 raise ValueError(
                     f"periodic names {name!r}, but the model does not keep that to a "
                     "fixed interval. Give it a uniform or a von Mises prior over one "
                     "turn; or leave it out."
                 )
-        return {name: np.round(joined([found[name][:2]]).T, 11) for name in names}
+            intervals[name] = np.round(values[:2].T, 11)
+        return intervals
 
     def _opened(self, v: Array) -> tuple[Array, Array, Array]:
         """Return the model's own (k, d) points, the shares of a turn, and du/dv."""
@@ -70,9 +80,12 @@ class Turned(Model):
         gradient[:, self._is_turned] *= slopes
         return values + np.log(slopes).sum(axis=1), gradient
 
-    def _terms(self, u: Array, name: str) -> tuple[Array, Array]:
+    def observations(self, *names: str) -> list[Observations]:
+        return self._model.observations(*names)
+
+    def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         own, _, slopes = self._opened(u)
-        values, terms = self._model.terms(own, name)
+        values, terms = self._model.terms(own, *names)
         return values + np.log(slopes).sum(axis=1), terms
 
     def _log_prior(self, u: Array) -> Array:

@@ -191,7 +191,9 @@ def _with_angles(matched: Matched, source: Draws, periodic: Any) -> Matched:
     model = matched.model
     shown = tuple(dict.fromkeys([*source.names, *matched.free_names]))
     named = set(named_angles(periodic, shown))
-    walled = set(model.walled_angles)
+    walled = {
+        one for one in model.walled_angles if prod(model.unconstrained_shapes[one])
+    }
     for variable in model.free.keys() - model.angles:
         own = set(map(str, matched.columns[variable].flat))
         if named & own and not named >= own:
@@ -231,7 +233,40 @@ def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
         # The elements of a simplex, say, make sense only together.
         is_whole = model.unconstrained_shapes[name] != model.free[name].shape
         values[name] = np.where(np.isnan(values[name]) | is_whole, drawn, values[name])
-    return values
+    return values | _within_support(model, values, matched.lacking)
+
+
+def _within_support(
+    model: Model, values: dict[str, Array], names: Collection[str]
+) -> dict[str, Array]:
+    """Return the prior draws of these variables, moved into their support if need be.
+
+    A library may draw without regard to a transform, as PyMC draws an ordered vector in
+    any order. A coordinate that then has no value starts near zero, as in a sampler.
+    """
+    u, rng = _coordinates(model, values), np.random.default_rng(0)
+    strays: dict[str, Any] = {}
+    for name, part in split(np.arange(u.shape[1]), model.unconstrained_shapes).items():
+        own = u[:, part.ravel()]
+        if name in names and (is_lost := ~np.isfinite(own)).any():
+            strays[name] = is_lost.any(axis=1)
+            u[:, part.ravel()] = np.where(is_lost, rng.uniform(-1, 1, own.shape), own)
+    moved = {name: values[name].copy() for name in strays}
+    for block in row_blocks(len(u), BATCH_ROWS) if strays else ():
+        back = model.constrain(np.nan_to_num(u[block], posinf=0, neginf=0))
+        for name, is_stray in strays.items():
+            moved[name][block][is_stray[block]] = back[name][is_stray[block]]
+    return moved
+
+
+def _coordinates(model: Model, values: dict[str, Array]) -> Array:
+    """Return the (n, d) coordinates of the free variables' values."""
+    return np.vstack(
+        [
+            model.unconstrain({name: array[block] for name, array in values.items()})
+            for block in row_blocks(len(next(iter(values.values()))), BATCH_ROWS)
+        ]
+    )
 
 
 def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
@@ -244,13 +279,7 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
         low, high = model.turns[name].T
         flat = wrapped(joined([values[name]]), low, high - low)
         values[name] = flat.reshape(values[name].shape)
-    blocks = list(row_blocks(len(next(iter(values.values()))), BATCH_ROWS))
-    u = np.vstack(
-        [
-            model.unconstrain({name: array[block] for name, array in values.items()})
-            for block in blocks
-        ]
-    )
+    u = _coordinates(model, values)
     is_inside: dict[str, Any] = {
         name: np.isfinite(joined([part])).all(axis=1)
         for name, part in split(u, model.unconstrained_shapes).items()
@@ -259,7 +288,7 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
         name: ROUND_TRIP * array.std(axis=0).max() + SINGLE_ROUNDING * np.abs(array)
         for name, array in values.items()
     }
-    for block in blocks:
+    for block in row_blocks(len(u), BATCH_ROWS):
         back = model.constrain(np.nan_to_num(u[block], posinf=0, neginf=0))
         for name, array in values.items():
             is_back = np.abs(back[name] - array[block]) <= tolerances[name][block]
