@@ -44,6 +44,7 @@ nav:
       - API reference: api.md
   - In and out:
       - Draws: inputs.md
+      - Names and labels: names.md
       - Chain files: files.md
       - The stored log density: stored.md
       - Targets and integrands: targets.md

@@ -1,19 +1,25 @@
 """`combine`, step by step."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from fire_is._combine.independence import (
+    unshared_parameters,
+    warn_of_near_matches,
+    warn_of_repeated_runs,
+)
 from fire_is._combine.joint import (
-    common_prior,
+    Joint,
     draws_of_each,
     joint_bounds,
-    joint_names,
     overlap,
     starting_draws,
 )
+from fire_is._combine.shared_prior import spare_of_given, spare_of_recorded
 from fire_is._combine.tension import tension
 from fire_is._correct.priors import Prior, density_of
 from fire_is._correct.result import corrected
@@ -37,14 +43,17 @@ def combine(
 ) -> WeightedSample:
     """The posterior of several independent data sets, from a chain of each.
 
+    It multiplies the chains' densities. To pool runs of one posterior, use `as_draws`.
+
     Parameters
     ----------
     chains : sequence
         Two or more of anything that `fit_density` takes, or of its results. Parameters
-        are matched by name.
+        are matched by name or declared alias, and an array's elements by their labels.
     log_prior : callable, optional
         The prior that every chain has for the shared parameters, so that it is counted
-        once. Its point holds those alone, in the result's order. By default it is flat.
+        once. Its point holds those alone, in the result's order. By default it is the
+        one that the chains record, or else flat.
     bounds, periodic : optional
         As in `correct`, for the result's parameters.
     vectorize, by_name : bool
@@ -72,27 +81,35 @@ def combine(
     (array([2., 5.]), True)
     """
     rng = np.random.default_rng(rng)
-    sources = draws_of_each(chains, rng)
-    joint = joint_names(sources)
-    check_fittable(len(joint))
-    box, turns = joint_bounds(sources, joint, bounds, periodic)
-    of_prior = common_prior(
-        log_prior, sources, joint, Calling(vectorize, by_name=by_name)
-    )
-
+    joint = Joint.of(draws_of_each(chains, rng))
+    check_fittable(len(joint.names))
+    box, turns = joint_bounds(joint, bounds, periodic)
+    warn_of_near_matches(joint)
+    doubts = unshared_parameters(joint)
+    if log_prior is None:
+        spare, reasons = spare_of_recorded(joint)
+        doubts += reasons
+    else:
+        spare = spare_of_given(log_prior, joint, Calling(vectorize, by_name=by_name))
     priors = []
-    for number, (given, source) in enumerate(zip(chains, sources, strict=True), 1):
-        columns, title = [*map(joint.index, source.names)], f"chain {number}"
-        angles = tuple(at for at, name in enumerate(source.names) if name in turns)
+    each = zip(chains, joint.sources, joint.columns, strict=True)
+    for number, (given, source, columns) in enumerate(each, 1):
+        title = f"chain {number}"
+        angles = tuple(
+            at for at, own in enumerate(columns) if joint.names[own] in turns
+        )
         try:
             density = density_of(given, source, box[columns], angles, rng)
         except ValueError as error:
             raise ValueError(f"In {title}: {error}") from None
         priors.append(Prior(density, columns, title))
         box[columns] = overlap(box[columns], density.bounds, source.names)
-
-    pairs = combinations([prior.density for prior in priors], 2)
-    start = with_turns(starting_draws(priors, joint, box, sources, rng), turns)
+    priors[0] = replace(priors[0], doubts=tuple(doubts))
+    warn_of_repeated_runs(joint, priors)
+    start = with_turns(starting_draws(priors, joint, box, rng), turns)
+    pairs = combinations(priors, 2)
     start = noting(start, tension=max(tension(*pair, rng) for pair in pairs))
-    problem = plain_problem(start, of_prior, box, Calling(vectorize=True))
-    return corrected(problem, sources[0], priors, None, None, rng, bool(vectorize))
+    problem = plain_problem(start, spare, box, Calling(vectorize=True))
+    return corrected(
+        problem, joint.sources[0], priors, None, None, rng, bool(vectorize)
+    )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._correct.column_order import warn_if_reordered
 from fire_is._correct.factor import chosen_function, with_own_density
 from fire_is._correct.preconditions import check_target
 from fire_is._correct.priors import Prior, draws_of
@@ -123,6 +124,9 @@ def correct(
     problem, priors = given_gradient(problem, gradient), list[Prior]()
     if log_factor is not None:
         problem, priors = with_own_density(problem, draws, source, max_evaluations)
-    return corrected(
+    result = corrected(
         problem, source, priors, max_evaluations, checkpoint, rng, bool(vectorize)
     )
+    if not (by_name or is_model(function)):
+        warn_if_reordered(source, result.draws.values, result.weights)
+    return result

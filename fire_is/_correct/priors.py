@@ -9,6 +9,7 @@ from fire_is._fit_density.api import fitted
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.angles import with_turns
 from fire_is._inputs.bounds import read_bounds
+from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import Angles
 from fire_is._results.public_density import Density
@@ -26,6 +27,16 @@ class Prior:
     density: Density
     columns: list[int]  # of the target's points, that are its parameters
     title: str  # what messages call its draws
+    doubts: tuple[str, ...] = ()  # why it may not serve beside the other factors
+
+    @property
+    def reasons(self) -> list[str]:
+        """Return why an answer that rests on it cannot be trusted."""
+        own = self.density._quality.reasons
+        return [
+            *(f"The draws of {self.title} are unreliable. {text}" for text in own),
+            *self.doubts,
+        ]
 
     def __call__(self, x: Array) -> Array:
         """Return the (n,) log densities at (n, d) points of the target."""
@@ -54,7 +65,10 @@ def draws_of(density: Density, rng: np.random.Generator) -> Draws:
     """Return draws of a density, which carry its names, bounds and angles."""
     draws = as_draws(density.rvs(STAND_IN_DRAWS, rng), names=density.names)
     turns = {density.names[at]: density.bounds[at] for at in density._fit.angles}
-    return with_turns(replace(draws, bounds=density.bounds), turns)
+    draws = replace(draws, bounds=density.bounds, variables=density._naming.variables)
+    if aliases := density._naming.aliases:
+        draws = noting(draws, aliases=aliases)
+    return with_turns(draws, turns)
 
 
 @np.errstate(all="ignore")

@@ -37,11 +37,7 @@ def corrected(
     solution = with_errors_of(priors, answer.solution, answer.x)
     warn_if_past_old_range(problem, answer.x, solution.weights)
 
-    doubts = tuple(
-        f"The draws of {prior.title} are unreliable. {text}"
-        for prior in priors
-        for text in prior.density._quality.reasons
-    )
+    doubts = tuple(text for prior in priors for text in prior.reasons)
     points, box = problem.declared_points(answer.x, kept_bounds)
     return WeightedSample(
         in_chains(with_blobs(points, answer.blobs), answer.chain),

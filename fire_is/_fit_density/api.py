@@ -11,9 +11,12 @@ from fire_is._fit_density.selection import fit_by_likelihood, fit_by_values
 from fire_is._fit_density.stretches import Stretches
 from fire_is._fit_density.uncertainty import variants_of
 from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.chain_agreement import disagreement, doubts_as_prior
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.discrete import discrete_column
 from fire_is._inputs.limits import check_fittable, transpose_hint
+from fire_is._inputs.matching import Naming
+from fire_is._inputs.notices import warn
 from fire_is._inputs.stored import stored_log_density
 from fire_is._numerics.arrays import Array, read_only
 from fire_is._numerics.rows import Rows, collapse
@@ -59,7 +62,10 @@ def fit_density(
     >>> density.logpdf([1.0, 2.0, -1.0]).round(1)
     array([ -1.,  -2., -inf])
     """
-    return fitted(draws, as_draws(draws), bounds, periodic, np.random.default_rng(rng))
+    source = as_draws(draws)
+    for reason in disagreement(source):
+        warn(reason)
+    return fitted(draws, source, bounds, periodic, np.random.default_rng(rng))
 
 
 @one_blas_thread()
@@ -97,9 +103,12 @@ def fitted(
         *held.mean_with_error(log_densities),
         float(np.sqrt(draws.mass @ gaps**2)),
         float(floor),
-        given.diagnostics.reasons if isinstance(given, WeightedSample) else (),
+        given.diagnostics.reasons
+        if isinstance(given, WeightedSample)
+        else doubts_as_prior(source),
     )
-    return Density(source.names, read_only(box), density, variants, quality)
+    naming = Naming.of(source)
+    return Density(source.names, read_only(box), density, variants, quality, naming)
 
 
 def _checked_rows(draws: Draws) -> Rows:

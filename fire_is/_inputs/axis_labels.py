@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.columns import plain_spelling
 from fire_is._numerics.arrays import Array
 
 POSITIONS = "positions"
@@ -65,27 +66,40 @@ def restored(labels: Sequence[Any], kind: str | None) -> Any:
 def label_order(
     labels: Sequence[Any], wanted: Sequence[Any], kinds: Iterable[str | None]
 ) -> list[int] | None:
-    """Return where each `wanted` label is among `labels`, or None if they differ.
+    """Return where each `wanted` label is among `labels`, or None if they differ."""
+    order = list(label_places(labels, wanted, kinds).values())
+    is_whole = len(order) == len(wanted) and sorted(order) == list(range(len(labels)))
+    return order if is_whole else None
 
-    `kinds` are those of the two. One value has many spellings, as 1 and 1.0.
+
+def label_places(
+    labels: Sequence[Any], wanted: Sequence[Any], kinds: Iterable[str | None]
+) -> dict[int, int]:
+    """Return, by its own place, where each `wanted` label is that `labels` has too.
+
+    `kinds` are those of the two. One value has many spellings, as 1 and 1.0; the
+    reading that finds the most labels is taken.
     """
-    import pandas
-
-    readers: list[Callable[..., Any]] = [partial(map, str)]
+    readers: list[Callable[..., Any]] = [partial(map, str), partial(map, _as_word)]
     if not all(isinstance(label, str) for label in (*labels, *wanted)):
         readers.append(partial(map, float))
     for kind in filter(None, kinds):
         if kind.startswith(("date", "period")):
             readers.append(_as_times)
         elif kind.startswith("timedelta"):
-            readers.append(pandas.to_timedelta)
+            readers.append(_as_durations)
+    best: dict[int, int] = {}
     for read in readers:
-        with suppress(*_UNREADABLE, KeyError):
+        with suppress(*_UNREADABLE):
             place = {value: position for position, value in enumerate(read(labels))}
-            order = [place[value] for value in read(wanted)]
-            if sorted(order) == list(range(len(labels))):
-                return order
-    return None
+            found = {
+                at: place[value]
+                for at, value in enumerate(read(wanted))
+                if value in place
+            }
+            if len(found) == len(set(found.values())) > len(best):
+                best = found
+    return best
 
 
 def as_index(labels: Iterable[Any]) -> Any:
@@ -106,3 +120,13 @@ def _as_times(labels: Sequence[Any]) -> Any:
     import pandas
 
     return pandas.to_datetime(list(labels), utc=True, format="ISO8601")
+
+
+def _as_durations(labels: Sequence[Any]) -> Any:
+    import pandas
+
+    return pandas.to_timedelta(list(labels))
+
+
+def _as_word(label: Any) -> str:
+    return plain_spelling(str(label))

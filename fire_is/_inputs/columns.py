@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.draws import Draws, name_list
-from fire_is._inputs.provenance import density_facts, describe_density, noting
+from fire_is._inputs.provenance import (
+    BY_COLUMN,
+    density_facts,
+    describe_density,
+    noting,
+)
 from fire_is._numerics.arrays import Array
 
 # A dimension, its labels, and their kind. See axis_labels.py.
@@ -42,16 +47,29 @@ def check_distinct(names: Iterable[str]) -> None:
         )
 
 
+def plain_spelling(name: str) -> str:
+    """Return the name as GetDist must spell it, which other spellings come to as well.
+
+    It has no space after a comma, and `_` for other white space, `*` and `?`.
+    """
+    return re.sub(r"[\s*?]", "_", name.replace(", ", ","))
+
+
 def name_index(available: Iterable[str]) -> dict[str, list[str]]:
-    """Return the columns that each name stands for: the one so called, or
-    a vector's.
+    """Return the columns that each name stands for: the one so called, or an array's.
+
+    An element answers with or without spaces after its commas. Stan marks the parts of
+    a complex number with a dot, and those of a tuple with a colon.
     """
     available = list(available)
-    vectors: dict[str, list[str]] = {}
+    arrays: dict[str, list[str]] = {}
+    respelt: dict[str, list[str]] = {}
     for name in available:
-        for bracket in re.finditer(r"\[", name):
-            vectors.setdefault(name[: bracket.start()], []).append(name)
-    return vectors | {name: [name] for name in available}
+        for mark in re.finditer(r"\[|[.:](?=\d|real$|imag$)", name):
+            arrays.setdefault(name[: mark.start()], []).append(name)
+        if "," in name:
+            respelt |= {re.sub(", ?", comma, name): [name] for comma in (",", ", ")}
+    return arrays | respelt | {name: [name] for name in available}
 
 
 def matching_names(name: str, available: Iterable[str]) -> list[str]:
@@ -156,8 +174,11 @@ def rename(draws: Draws, names: Any) -> Draws:
     if sampled := density_facts(draws).get("sampled"):
         renamed = [new_name.get(name, name) for name in sampled]
         draws = describe_density(draws, sampled=renamed)
-    if turns := draws.provenance.get("periodic"):
-        draws = noting(draws, periodic={new_name.get(n, n): turns[n] for n in turns})
+    for key in BY_COLUMN:
+        if facts := draws.provenance.get(key):
+            draws = noting(
+                draws, **{key: {new_name.get(n, n): facts[n] for n in facts}}
+            )
     return replace(draws, names=names, variables=intact, labels=labels)
 
 

@@ -41,7 +41,8 @@ def as_draws(
     source : array_like, table, or a sampler's output
         A DataFrame or dict; ArviZ or xarray data; the sampler or result of emcee, zeus,
         NumPyro, dynesty, nautilus, GetDist, anesthetic, Cobaya, bilby or lmfit;
-        `Draws`; or a `WeightedSample`, which keeps its weights. An array has shape (n,)
+        `Draws`; a `WeightedSample`, which keeps its weights; or a list of these, as
+        several runs of one posterior. An array has shape (n,)
         or (n, d) for one chain, or is 3-D for several. The rows are in the order of
         ``source.reshape(-1, d)``; for emcee, of ``get_chain(flat=True)``; for ArviZ,
         chain after chain.

@@ -1,13 +1,15 @@
 """Joining the draws of several files or frames as further chains."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fire_is._inputs.column_names import is_weight_name
-from fire_is._inputs.columns import pick_parameters
+from fire_is._inputs.columns import pick_parameters, rename
 from fire_is._inputs.draws import OPTIONAL_ROW_FIELDS, Draws, name_list
+from fire_is._inputs.matching import Naming
 from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.provenance import density_facts
 from fire_is._inputs.row_labels import labels_of, with_labels
@@ -18,6 +20,7 @@ def merge(parts: Mapping[Any, Draws]) -> Draws:
     first, *others = parts.values()
     if not others:
         return first
+    parts = {title: _named_as(first, draws) for title, draws in parts.items()}
     _check_alike(parts)
     check_table_size(
         sum(len(draws.values) for draws in parts.values()), len(first.names)
@@ -31,6 +34,24 @@ def merge(parts: Mapping[Any, Draws]) -> Draws:
         **_places(every),
         **_descriptions(every),
     )
+
+
+def _named_as(first: Draws, draws: Draws) -> Draws:
+    """Give the parameters the names that they have in the `first` run."""
+    if draws.names == first.names and draws.variables == first.variables:
+        return draws
+    found = Naming.of(draws).found_in(Naming.of(first))
+    if len(found) < len(draws.names):
+        return draws
+    names = [found[name] for name in draws.names]
+    derived = {name: own for name, own in draws.derived.items() if name not in names}
+    renamed = rename(replace(draws, derived=derived), names)
+    records = {
+        name: record
+        for name, record in first.variables.items()
+        if set(record["columns"]) <= set(names)
+    }
+    return replace(renamed, variables={**renamed.variables, **records})
 
 
 def _check_alike(parts: Mapping[Any, Draws]) -> None:

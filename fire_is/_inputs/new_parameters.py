@@ -6,10 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from fire_is._inputs.bounds import limits_of, pairs_by_name
 from fire_is._inputs.convert import as_draws
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.numbers import whole_numbers
 from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import open_box
@@ -71,22 +73,35 @@ def with_new_bounds(bounds: Any, names: tuple[str, ...], new_params: Any) -> Any
         is_lone_pair = len(old) == 1 and any(isinstance(end, Real) for end in bounds)
         is_for_old = is_lone_pair or len(bounds) == len(old)
     given = pairs_by_name(bounds, old if is_for_old else names)
-    pairs = {str(n): own for n, own in new_params.items() if not hasattr(own, "ppf")}
+    pairs = {
+        str(n): own for n, own in new_params.items() if not _quantile_function(own)
+    }
     return pairs | given
+
+
+def _quantile_function(given: Any) -> Any:
+    """Return that of a SciPy distribution of any generation, or else None.
+
+    A whole family such as `stats.norm` has none, as its arguments were forgotten.
+    """
+    if given is getattr(stats, str(getattr(given, "name", "")), None):
+        return None
+    return getattr(given, "ppf", None) or getattr(given, "icdf", None)
 
 
 def _column(name: str, given: Any, levels: Array) -> tuple[Array, Any]:
     """Return a new parameter's values at these (n,) quantiles, and its (low, high)."""
-    if not hasattr(given, "ppf"):
+    if not (quantiles := _quantile_function(given)):
         try:
             low, high = limits_of(given, name)
         except ValueError:
             low = high = np.inf
         if np.isfinite([low, high]).all():
             return low + (high - low) * levels, (low, high)
-    elif hasattr(given, "dist") and hasattr(given.dist, "pdf"):
-        values = np.ravel(given.ppf(levels[:, None]))
-        if len(values) == len(levels) and np.isfinite(values).all():
+    else:
+        values = np.ravel(quantiles(levels[:, None]))
+        is_scalar = len(values) == len(levels)
+        if is_scalar and np.isfinite(values).all() and not whole_numbers(values):
             return values, given.support()
     raise ValueError(
         f"new_params gives {given!r:.80} for {name!r}. Give a (low, high) pair of "

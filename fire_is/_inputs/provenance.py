@@ -10,6 +10,9 @@ steps_first  True if the source's own arrays are (step, chain), though its rows 
              chain after chain
 fixed        the value of each parameter that the sampler held fixed, by name
 periodic     the [low, high] of one turn, for each column that is an angle, by name
+aliases      the other names that the source declares for a column, by name
+priors       the source's prior of each parameter, by name, where it records one that is
+             not flat; see recorded_priors.py
 types        the dtype of each variable that held integers or booleans, by name
 tension      of the chains that `combine` made these points from
 has_fit_error  True if the rows are the points of a surrogate
@@ -22,6 +25,7 @@ density      what `log_prob` stands for, with any of these keys:
     sampled     the columns that it is the density of, where the source marks them
     likelihood  the derived column with a log likelihood, where there is no `log_prob`
     verbatim    True if it is just what the user's function returned, as in emcee
+    same_coordinates  True if `log_sampled` is known to have the same Jacobian
     absent      a sentence that says why there is no `log_prob`
 """
 
@@ -34,11 +38,15 @@ import numpy as np
 
 from fire_is._inputs.draws import Draws
 
+# These keys hold a mapping from the names of columns.
+BY_COLUMN = ("periodic", "aliases", "priors")
+
 
 class Flaw(StrEnum):
     """A way in which a stored value falls short of the parameters' log posterior."""
 
     JACOBIAN = "jacobian"  # It is the density of the unconstrained parameters.
+    PROPOSAL_JACOBIAN = "proposal_jacobian"  # That holds of `log_sampled` alone.
     CONSTANTS = "constants"  # Normalising constants are dropped.
     # The rows were resampled from an approximation, and follow no stored density.
     RESAMPLED = "resampled"

@@ -22,6 +22,8 @@ class Stored:
     reasons: tuple[str, ...] = ()
     # These say why the evidence cannot, though expectations can.
     evidence_reasons: tuple[str, ...] = ()
+    # Whether they may hold a Jacobian that cancels against the other stored density.
+    may_hold_jacobian: bool = False
 
 
 def stored_log_density(
@@ -49,6 +51,13 @@ def stored_log_density(
             reasons.append(_jacobian_reason(draws, maker))
         else:
             values = values - jacobian
+    if Flaw.PROPOSAL_JACOBIAN in flaws and follows_another:
+        reasons.append(
+            "This Laplace run had jacobian=false, so log_p__ lacks the Jacobian that "
+            "the approximation's density has, and their ratio is wrong. Run it with "
+            "jacobian=true, or leave out log_proposal. If no parameter is constrained, "
+            "pass log_proposal=draws.log_sampled."
+        )
     if not paired and (doubt := _other_columns_reason(draws)):
         reasons.append(doubt)
     if facts.get("verbatim") and (steps := _frozen_steps(draws)):
@@ -78,7 +87,8 @@ def stored_log_density(
             "evidence is off by an unknown factor. Pass the normalised log density as "
             "as_draws(draws, log_prob=...)."
         )
-    return Stored(values, tuple(reasons), tuple(evidence_reasons))
+    cancels = paired and bool(facts.get("same_coordinates"))
+    return Stored(values, tuple(reasons), tuple(evidence_reasons), cancels)
 
 
 def _frozen_steps(draws: Draws) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.array_variables import whole_variables
 from fire_is._inputs.axis_labels import label_order, restored
 from fire_is._inputs.columns import Axis, axes_of
 from fire_is._inputs.draws import Draws
@@ -99,16 +100,17 @@ def _dataset(columns: dict[str, Array], draws: Draws, rows: Array) -> Any:
             "chain": ("sample", draws.chain[rows]),
             "draw": ("sample", draws.step[rows]),
         }
+    records = _spelt_records(list(columns), draws) | dict(draws.variables)
     owner = {
         element: name
-        for name, record in draws.variables.items()
+        for name, record in records.items()
         if name not in columns and columns.keys() >= set(record["columns"])
         for element in record["columns"]
     }
     # The first variable to use a dimension sets its labels, and a model's come first.
     shared = {
         axis[0]: axis
-        for record in reversed(list(draws.variables.values()))
+        for record in reversed(list(records.values()))
         for axis in axes_of(record.get("declared", record))
     }
     variables = {}
@@ -119,7 +121,7 @@ def _dataset(columns: dict[str, Array], draws: Draws, rows: Array) -> Any:
                 f"{_legal(name)}_dim_{axis}" for axis in range(values.ndim - rows.ndim)
             ]
         else:
-            record = draws.variables[name].get("declared", draws.variables[name])
+            record = records[name].get("declared", records[name])
             elements = [columns[element][rows] for element in record["columns"]]
             shape = (*rows.shape, *map(len, record["coords"]))
             values = np.stack(elements, axis=-1).reshape(shape)
@@ -138,6 +140,20 @@ def _dataset(columns: dict[str, Array], draws: Draws, rows: Array) -> Any:
             key += "_"
         data[key] = variable
     return require("xarray", "to_arviz").Dataset(data, coords=coords)
+
+
+def _spelt_records(names: list[str], draws: Draws) -> dict[str, Any]:
+    """Return entries as of `Draws.variables`, for the arrays that names spell out."""
+    flat = [name for name in names if np.ndim(draws.derived.get(name, 0)) <= 1]
+    return {
+        name: {
+            "dims": [f"{_legal(name)}_dim_{axis}" for axis in range(len(array.axes))],
+            "coords": [labels for _, labels, _ in array.axes],
+            "columns": array.elements,
+        }
+        for name, array in whole_variables(flat, draws.variables).items()
+        if array.is_spelt
+    }
 
 
 def _shared_axis(own: Axis, shared: dict[str, Axis]) -> tuple[str, list[int] | None]:

@@ -2,13 +2,12 @@
 
 import contextlib
 import io
-import re
 from typing import Any
 
 import numpy as np
 
 from fire_is._inputs.angles import turns_of
-from fire_is._inputs.columns import array_record
+from fire_is._inputs.columns import array_record, plain_spelling
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.latex import upright
 from fire_is._inputs.optional import require
@@ -18,7 +17,8 @@ from fire_is._numerics.arrays import Array
 def to_getdist(draws: Draws, weights: Array, bounds: Array) -> Any:
     """`weights` has shape (n,) and `bounds` (d, 2).
 
-    The rows go chain after chain, and there are no `loglikes`.
+    The rows go chain after chain, and their `loglikes` are unknown. GetDist cannot
+    compare chains that have none, so several chains get zeros, as in its own files.
     """
     getdist = require("getdist", "Exporting to GetDist")
     columns = dict(zip(draws.names, draws.values.T, strict=True)) | _flat_derived(draws)
@@ -38,7 +38,7 @@ def to_getdist(draws: Draws, weights: Array, bounds: Array) -> Any:
         name: [limit if np.isfinite(limit) else None for limit in pair]
         for name, pair in zip(names[:d], bounds.tolist(), strict=True)
     }
-    turns = turns_of(draws)
+    turns, aliases = turns_of(draws), draws.provenance.get("aliases", {})
     for name, legal in zip(columns, names, strict=True):
         if name in turns:
             ranges[legal] = [*turns[name].tolist(), True]
@@ -47,9 +47,15 @@ def to_getdist(draws: Draws, weights: Array, bounds: Array) -> Any:
         return getdist.MCSamples(
             samples=np.split(table, starts),
             weights=np.split(weights[order], starts),
+            loglikes=np.split(np.zeros(len(table)), starts) if len(starts) else None,
             names=[*names[:d], *(f"{name}*" for name in names[d:])],
             labels=[draws.labels.get(name, _as_text(name)) for name in columns],
             ranges=ranges,
+            renames={
+                legal: list(aliases[name])
+                for name, legal in zip(columns, names, strict=True)
+                if name in aliases
+            },
             sampler="nested" if is_nested else "mcmc",
             # It would drop the rows of least weight, chain by chain.
             settings={"ignore_rows": 0, "min_weight_ratio": -1},
@@ -85,7 +91,7 @@ def _legal_names(names: list[str]) -> list[str]:
     taken = set(names)
     legal = []
     for name in names:
-        new = re.sub(r"[\s*?]", "_", name.replace(", ", ",")) or "_"
+        new = plain_spelling(name) or "_"
         while new != name and new in taken:
             new += "_"
         taken.add(new)

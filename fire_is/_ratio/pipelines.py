@@ -31,11 +31,16 @@ def check_pipelines(
     estimator: Any, x: Any, target_sample: Any, target_values: Any
 ) -> None:
     """Warn if `x` reached `estimator.fit` through steps that q did not go through."""
-    for pipeline, original_x in _calling_pipelines(estimator):
+    for pipeline, original_x, transformed_x in _calling_pipelines(estimator):
         steps = [step for _, step in pipeline.steps[:-1]]
         if all(step in (None, "passthrough") for step in steps):
             continue
-        if np.array_equal(original_x, x):
+        # A step that works in place has changed the original too.
+        is_in_place = any(
+            name.rpartition("__")[2] == "copy" and value is False
+            for name, value in pipeline[:-1].get_params().items()
+        )
+        if not is_in_place and np.array_equal(original_x, transformed_x):
             continue
         if target_values is not None:
             warn(_UNTRANSFORMED_VALUES)
@@ -49,15 +54,23 @@ def check_pipelines(
             return
 
 
-def _calling_pipelines(estimator: Any) -> Iterator[tuple[Pipeline, Any]]:
-    """Yield each pipeline whose `fit` is running and ends in `estimator`, and its X."""
-    frame = inspect.currentframe()
+def _calling_pipelines(estimator: Any) -> Iterator[tuple[Pipeline, Any, Any]]:
+    """Yield each pipeline whose last step is fitting `estimator`, with its X and Xt.
+
+    That step may be the estimator itself, a search over it, or another pipeline.
+    """
+    frame, running = inspect.currentframe(), {id(estimator)}
     while frame is not None:
-        if frame.f_code.co_qualname == Pipeline.fit.__qualname__:
-            pipeline = frame.f_locals.get("self")
-            if isinstance(pipeline, Pipeline) and pipeline.steps[-1][1] is estimator:
-                yield pipeline, frame.f_locals.get("X")
-                estimator = pipeline  # It may be the last step of another.
+        if frame.f_code.co_name == "fit":
+            owner = frame.f_locals.get("self")
+            is_pipeline = frame.f_code.co_qualname == Pipeline.fit.__qualname__
+            if (
+                is_pipeline
+                and isinstance(owner, Pipeline)
+                and id(owner.steps[-1][1]) in running
+            ):
+                yield owner, frame.f_locals.get("X"), frame.f_locals.get("Xt")
+            running.add(id(owner))
         frame = frame.f_back
 
 

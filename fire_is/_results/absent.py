@@ -6,6 +6,7 @@ import numpy as np
 
 from fire_is._inputs.columns import matching_names
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.matching import Naming
 
 HOW_TO_HAVE_IT = (
     "Pass expect a function that computes it from the parameters; or have log_target "
@@ -28,7 +29,8 @@ def check_at_new_points(h: Any, draws: Draws, source: Draws, route: str) -> None
 
 
 def _check_name(name: str, draws: Draws, source: Draws, route: str) -> None:
-    if matching_names(name, [*draws.names, *draws.derived]):
+    available = [*draws.names, *draws.derived]
+    if matching_names(name, available) or Naming.of(draws, available).called(name):
         return
     if name == "blobs" and route == "surrogate":
         raise ValueError(

@@ -16,6 +16,7 @@ from fire_is._density.flow.flow import Flow
 from fire_is._density.flow.marginals import Marginals
 from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.variants import Variants
+from fire_is._inputs.matching import Naming
 from fire_is._numerics.arrays import Array
 from fire_is._outputs.netcdf import write_arrays
 from fire_is._results.storage import FORMAT_VERSION
@@ -29,7 +30,7 @@ class Quality(NamedTuple):
     held_out_error: float
     misfit: float  # nats, against stored values; NaN if none were used
     floor: float  # the log density below which hardly any draw lies
-    reasons: tuple[str, ...]  # why the draws, being a result, cannot be trusted
+    reasons: tuple[str, ...]  # why the draws cannot be trusted as a posterior's
 
 
 class SavedDensity(NamedTuple):
@@ -38,6 +39,7 @@ class SavedDensity(NamedTuple):
     fit: FlowMixture
     variants: Variants
     quality: Quality
+    naming: Naming
 
 
 def write_density(path: str | PathLike[str], saved: SavedDensity) -> None:
@@ -68,6 +70,8 @@ def write_density(path: str | PathLike[str], saved: SavedDensity) -> None:
     fields = {
         "density_version": DENSITY_VERSION,
         "names": saved.names,
+        "variables": saved.naming.variables,
+        "aliases": saved.naming.aliases,
         "angles": saved.fit.angles,
         "flows": flows,
         "quality": saved.quality._asdict(),
@@ -113,10 +117,13 @@ def density_from(
     quality = Quality(
         **fields["quality"] | {"reasons": tuple(fields["quality"]["reasons"])}
     )
+    names = tuple(fields["names"])
     return SavedDensity(
-        tuple(fields["names"]),
+        names,
         bounds,
         FlowMixture.of(fits),
         Variants(tuple(places), tuple(steps)),
         quality,
+        # The first release saved the names alone.
+        Naming(names, fields.get("variables", {}), fields.get("aliases", {})),
     )

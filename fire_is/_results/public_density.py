@@ -1,22 +1,22 @@
 """The result of `fit_density`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from fire_is._density.flow.flow import LOWEST_LOG_DENSITY
 from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.near_bounds import SURVEYED_POINTS, Strips
 from fire_is._density.variants import Variants
 from fire_is._inputs.draws import name_list
-from fire_is._inputs.numbers import real_array
-from fire_is._numerics.arrays import TINY, Array
+from fire_is._inputs.matching import Naming
+from fire_is._numerics.arrays import Array
 from fire_is._outputs.notation import with_error
 from fire_is._results.density_file import Quality, SavedDensity, write_density
-from fire_is._target.names import layout_of
+from fire_is._results.density_points import points_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,32 +35,21 @@ class Density:
     _fit: FlowMixture
     _variants: Variants
     _quality: Quality
+    _naming: Naming
 
     def logpdf(self, x: Any) -> Any:
         """The log density at points of shape (..., d), or in a mapping or a table.
 
         The shape is (...), and one point gives a number. With one parameter the last
-        axis may be left out.
+        axis may be left out. Between a bound and the last few draws, it is continued
+        from those draws.
         """
-        points = self._points(x)
+        points = points_of(x, self._naming)
         flat = points.reshape(-1, len(self.names))
-        # A point on a bound has the density just inside it.
-        low, high = self.bounds.T
-        inward = np.nextafter(self.bounds, self.bounds[:, ::-1]) + TINY * np.array(
-            [1, -1]
-        )
         with np.errstate(all="ignore"):
-            values = self._fit.log_density(
-                np.where(
-                    flat == low,
-                    inward[:, 0],
-                    np.where(flat == high, inward[:, 1], flat),
-                )
-            )
-        values = np.where(values > LOWEST_LOG_DENSITY / 2, values, -np.inf)
-        return np.where(np.isnan(flat).any(axis=1), np.nan, values).reshape(
-            points.shape[:-1]
-        )[()]
+            values = self._strips.log_density(flat)
+        values[np.isnan(flat).any(axis=1)] = np.nan
+        return values.reshape(points.shape[:-1])[()]
 
     def rvs(self, size: int = 1, rng: Any = None) -> Array:
         """Independent draws, of shape (size, d)."""
@@ -82,7 +71,12 @@ class Density:
         write_density(
             path,
             SavedDensity(
-                self.names, self.bounds, self._fit, self._variants, self._quality
+                self.names,
+                self.bounds,
+                self._fit,
+                self._variants,
+                self._quality,
+                self._naming,
             ),
         )
 
@@ -102,37 +96,7 @@ class Density:
         doubts = [f"- The draws are unreliable: {text}" for text in found.reasons]
         return "\n".join([f"Density of {name_list(self.names)}", *lines, *doubts])
 
-    def _points(self, x: Any) -> Array:
-        """(..., d)"""
-        d = len(self.names)
-        if isinstance(x, Mapping) or (
-            hasattr(x, "keys") and any(isinstance(key, str) for key in list(x.keys()))
-        ):
-            return self._by_name(x)
-        given = real_array(x, "x").astype(np.float64)
-        if d == 1 and (given.ndim == 0 or given.shape[-1] != 1):
-            given = given[..., None]
-        if given.shape[-1:] != (d,):
-            raise ValueError(
-                f"x must have shape (..., {d}), for {name_list(self.names)}; it has "
-                f"shape {given.shape}. A mapping by name may hold other parameters too."
-            )
-        return given
-
-    def _by_name(self, x: Any) -> Array:
-        columns: dict[int, Array] = {}
-        for variable, places in layout_of(self.names, {}).items():
-            for index, at in np.ndenumerate(places):
-                try:
-                    is_whole = variable in x and self.names[at] not in x
-                    columns[at] = (
-                        np.asarray(x[variable])[..., *index]
-                        if is_whole
-                        else x[self.names[at]]
-                    )
-                except (KeyError, IndexError):
-                    raise ValueError(
-                        f"x lacks {self.names[at]!r}. It needs {name_list(self.names)}."
-                    ) from None
-        ordered = np.broadcast_arrays(*(columns[at] for at in range(len(self.names))))
-        return np.stack(ordered, axis=-1, dtype=np.float64)
+    @cached_property
+    def _strips(self) -> Strips:
+        count = SURVEYED_POINTS if np.isfinite(self.bounds).any() else 0
+        return Strips.of(self._fit, self.rvs(count, rng=0), self._quality.size)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.chain_agreement import disagreement, doubts_as_prior
 from fire_is._inputs.columns import named_column
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.discrete import discrete_column, fewest_levels, is_discrete
@@ -158,13 +159,16 @@ def by_known_density(
     is_inside = rows.of_draw < len(rows.mass)
     log_integral -= np.log(np.average(is_inside, weights=problem.source.weights))
     error = float(solution.errors.of_log_evidence(solution.weights).stderr[0])
-    return RouteResult.by(
+    weighed = RouteResult.by(
         replace(solution, log_ratio=exact_log_ratio(target, proposal)),
         target,
         proposal,
         can_correct=bool(target.function) and is_whole,
         log_divisor=(log_integral, np.nan if np.isnan(log_integral) else error),
     )
+    # Unless p was tested, only the chains' agreement speaks for it.
+    doubts = () if is_whole else disagreement(problem.source)
+    return replace(weighed, reasons=weighed.reasons + doubts)
 
 
 def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> RouteResult:
@@ -188,15 +192,7 @@ def by_factor(problem: Problem, rows: Rows, log_factor: Any, given: Any) -> Rout
     if factor.function is not None and evaluated.x.shape[1] == rows.x.shape[1]:
         solution = replace(solution, log_ratio=factor.at_new_points)
     weighed = RouteResult.by(solution, factor, log_divisor=(np.nan, np.nan))
-    if draws.log_sampled is None:
-        return weighed
-    reason = (
-        "These draws follow a tempered density or an approximation, not the posterior, "
-        "and log_factor multiplies what they follow. For the posterior times the "
-        "factor, add it to draws.log_prob and pass the sum as log_target, with "
-        'log_proposal="stored".'
-    )
-    return replace(weighed, reasons=(reason,))
+    return replace(weighed, reasons=doubts_as_prior(problem.source))
 
 
 @np.errstate(all="ignore")
@@ -244,8 +240,12 @@ def _with_known_density_checked(
     except TargetError:
         # The answer needs the target at the draws alone, so only the check suffers.
         survey = survey_target(fitted, None, 0, rng)
-    solution = with_missed_mass(solution, survey, draws.values)
+    unchecked, solution = solution, with_missed_mass(solution, survey, draws.values)
     if not (is_stored or p.is_steep or p.is_a_power):
         return solution, False, np.nan
     solution, log_integral = with_density_tested(solution, survey, log_p, draws.names)
+    is_other = solution.findings.density_score > 0
+    if is_other and proposal.stored and proposal.stored.may_hold_jacobian:
+        # Both densities are of unconstrained parameters, which spoils only the checks.
+        return unchecked, False, np.nan
     return solution, True, log_integral

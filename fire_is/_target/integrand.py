@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs.align import align_rows
+from fire_is._inputs.array_variables import whole_variables
 from fire_is._inputs.columns import column, matching_names
 from fire_is._inputs.draws import Draws, name_list
+from fire_is._inputs.matching import Naming
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import TargetError, describe_point
 from fire_is._target.calling import Calling
 from fire_is._target.integrand_calls import call_integrand
-from fire_is._target.names import indices_in, with_derived
+from fire_is._target.names import with_derived
 
 
 def integrand_values(
@@ -61,23 +63,23 @@ def _called(h: Any, draws: Draws, needed: Array, vectorize: bool) -> Array:
 def _named(name: str, draws: Draws) -> Array:
     """Return a column, or an array variable's elements, in shape (n, ...)."""
     available = [*draws.names, *draws.derived]
-    record = None if name in available else draws.variables.get(name)
-    if record:
-        found = record["columns"]
+    naming = Naming.of(draws, available)
+    if found := naming.called(name):
+        return np.array(column(draws, found), dtype=np.float64)
+    if whole := whole_variables(available, draws.variables).get(name):
+        names = whole.columns
+    elif name in naming.arrays and naming.arrays[name].is_spelt:
+        names = np.array(naming.arrays[name].elements)
     else:
-        found = sorted(matching_names(name, available), key=indices_in)
-    if not found:
+        names = np.array(matching_names(name, available))
+    if not names.size:
         raise ValueError(
             f"There is no parameter or derived column called {name!r}. Choose from: "
             f"{name_list(available)}."
         )
-    if found == [name]:
-        return np.array(column(draws, name), dtype=np.float64)
-    elements = [column(draws, element) for element in found]
+    elements = [column(draws, element) for element in names.flat]
     stacked = np.stack(elements, axis=1, dtype=np.float64)
-    if record:
-        return stacked.reshape(len(stacked), *map(len, record["coords"]))
-    return stacked
+    return stacked.reshape(len(stacked), *names.shape, *stacked.shape[2:])
 
 
 def _zero_unneeded_gaps(values: Array, draws: Draws, needed: Array) -> None:

@@ -1,13 +1,13 @@
 """Columns as named variables: `theta[0]` and `theta[1]` are the vector `theta`."""
 
-import re
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from fire_is._inputs.array_variables import whole_variables
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.matching import Naming
 from fire_is._numerics.arrays import Array
 
 
@@ -16,6 +16,7 @@ class Layout(dict[str, Array]):
 
     # These are the values of variables that need no column.
     fixed: Mapping[str, float] = {}
+    naming = Naming(())
 
 
 def layout_of(names: Sequence[str], variables: Mapping[str, Any]) -> Layout:
@@ -24,31 +25,23 @@ def layout_of(names: Sequence[str], variables: Mapping[str, Any]) -> Layout:
     A vector that lacks elements stays as separate columns.
     """
     position = {name: index for index, name in enumerate(names)}
-    elements = defaultdict(list)
-    for name in names:
-        if match := re.fullmatch(r"(.+?)\[.+\]", name):
-            elements[match[1]].append(name)
-    whole = {name: _arranged(columns) for name, columns in elements.items()}
-    for name, record in variables.items():
-        shape = [len(labels) for labels in record["coords"]]
-        whole[name] = np.reshape(record["columns"], shape)
-    layout = {}
-    for name, columns in whole.items():
-        if columns is None or name in position:
-            continue
-        if all(column in position for column in columns.flat):
-            places = [position[column] for column in columns.flat]
-            layout[name] = np.reshape(places, columns.shape)
-    taken = {index for columns in layout.values() for index in columns.flat}
-    layout |= {
+    places = {
+        name: np.reshape([*map(position.get, array.elements)], array.columns.shape)
+        for name, array in whole_variables(names, variables).items()
+    }
+    taken = {index for columns in places.values() for index in columns.flat}
+    places |= {
         name: np.array(index) for name, index in position.items() if index not in taken
     }
-    return Layout(sorted(layout.items(), key=lambda entry: entry[1].min()))
+    layout = Layout(sorted(places.items(), key=lambda entry: entry[1].min()))
+    layout.naming = Naming(tuple(names), variables)
+    return layout
 
 
 def with_fixed(draws: Draws) -> Layout:
     """Return the layout of the parameters, and the values of what does not vary."""
     layout = layout_of(draws.names, draws.variables)
+    layout.naming = Naming.of(draws)
     layout.fixed = draws.provenance.get("fixed", {}) | {
         name: array[0]
         for name, array in draws.derived.items()
@@ -70,6 +63,7 @@ def with_derived(draws: Draws) -> tuple[Array, list[str], Layout]:
     names = [*draws.names, *plain]
     blocks = [draws.values, *plain.values()]
     layout = layout_of(names, draws.variables)
+    layout.naming = Naming.of(draws, names)
     layout.fixed = draws.provenance.get("fixed", {})
     width = len(names)
     for name, array in numeric.items():
@@ -80,34 +74,11 @@ def with_derived(draws: Draws) -> tuple[Array, list[str], Layout]:
     return np.column_stack(blocks), names, layout
 
 
-def indices_in(element: str) -> list[int]:
-    """Return a sort key that puts v[2] before v[10], and keeps other labels
-    in order.
-    """
-    match = re.search(r"\[([0-9, ]+)\]$", element)
-    return [int(index) for index in re.findall("[0-9]+", match[1])] if match else []
-
-
-def _arranged(elements: list[str]) -> Array | None:
-    """Return the names in the shape that their indices give, or None if there are gaps.
-
-    The indices may count from 0 or from 1.
-    """
-    ordered = sorted(elements, key=indices_in)
-    indices = [indices_in(element) for element in ordered]
-    if not all(indices) or len({len(index) for index in indices}) > 1:
-        return np.array(elements)
-    first = np.min(indices, axis=0)
-    shape = np.max(indices, axis=0) - first + 1
-    is_complete = first.max() <= 1 and shape.prod() == len(elements)
-    return np.reshape(ordered, shape) if is_complete else None
-
-
 class NamedPoints(dict[str, Any]):
     """One point, or rows of points, by variable.
 
-    An element can be had by its own name too, and so can a fixed parameter. Neither is
-    listed, so that `f(**points)` gets the sampled variables alone.
+    An element can be had by its own name too, a column by an alias, and so can a fixed
+    parameter. None is listed, so that `f(**points)` gets the sampled variables alone.
     """
 
     def __init__(self, points: Array, names: Sequence[str], layout: Layout) -> None:
@@ -118,11 +89,20 @@ class NamedPoints(dict[str, Any]):
         self._points = points
         self._names = names
         self._fixed = layout.fixed
+        self.naming = layout.naming
 
     def __missing__(self, name: str) -> Any:
-        if name in self._names:
-            return np.take(self._points, self._names.index(name), axis=-1)
-        return np.full(self._points.shape[:-1], self._fixed[name])[()]
+        if name in self._fixed and name not in self._names:
+            return np.full(self._points.shape[:-1], self._fixed[name])[()]
+        if (
+            column := isinstance(name, str) and self.naming.called(name)
+        ) in self._names:
+            return np.take(self._points, self._names.index(column), axis=-1)
+        raise KeyError(name)
+
+    @property
+    def fixed_names(self) -> list[str]:
+        return [name for name in self._fixed if name not in self._names]
 
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or name in self._fixed

@@ -10,6 +10,7 @@ from fire_is._inputs import Draws, as_bounds, as_draws
 from fire_is._inputs.angles import angles_of, turns_of, with_angles
 from fire_is._inputs.bounds import cut_to, read_bounds
 from fire_is._inputs.columns import column
+from fire_is._inputs.matching import Naming
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import PRINTED_PRECISION
 from fire_is._numerics.arrays import Array, read_only
@@ -102,7 +103,7 @@ def by_convention(
     """
     if calling.by_name:
         return calling.bind(function, draws.names, with_fixed(draws))
-    return calling.bind(in_own_order(function, draws.names), draws.names, Layout())
+    return calling.bind(in_own_order(function, Naming.of(draws)), draws.names, Layout())
 
 
 def in_chains(draws: Draws, chain: Array | None) -> Draws:
@@ -132,7 +133,7 @@ def new_draws(
     provenance = {
         key: facts
         for key, facts in like.provenance.items()
-        if key in ("fixed", "periodic", "tension")
+        if key in ("fixed", "periodic", "aliases", "tension")
     }
     draws = Draws(x, names, chain, step, derived=derived, provenance=provenance)
     return as_draws(replace(draws, variables=variables, labels=labels))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fire_is._inputs import Draws
+from fire_is._inputs.array_variables import whole_variables
 from fire_is._inputs.columns import as_list, name_index
 from fire_is._inputs.draws import name_list
 
@@ -79,15 +80,15 @@ def _is_named_series(given: Any) -> bool:
 
 def _by_name(given: dict[str, Any], shown: Draws, what: str) -> list[Any]:
     index = name_index([*shown.names, *shown.derived])
+    whole = whole_variables([*shown.names, *shown.derived], shown.variables)
     found: dict[str, Any] = {}
     for key, entry in given.items():
         if key not in index:
             raise ValueError(
                 f"{what} names {key!r}, which is not a column. Choose from: "
-                f"{name_list(index)}."
+                f"{name_list([*shown.names, *shown.derived])}."
             )
-        record = shown.variables.get(key)
-        columns = index[key] if record is None else record["columns"]
+        columns = whole[key].elements if key in whole else index[key]
         elements = np.ravel(np.asarray(entry, dtype=object))
         if len(elements) != len(columns):
             raise ValueError(

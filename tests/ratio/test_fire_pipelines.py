@@ -110,3 +110,13 @@ def test_a_grid_search_splits_values_with_their_rows():
     second_half = FIRE(0.1, 1e-5).fit(P[100:], target_values=VALUES[100:])
     expected = l2_score(second_half, P[:100])
     assert search.cv_results_["split0_test_score"] == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("is_search", [False, True])
+def test_a_step_in_place_or_a_search_at_the_end_hides_nothing(is_search):
+    last = TIKDE(1.0, 0.1)
+    if is_search:
+        last = GridSearchCV(last, {}, scoring=l2_score, cv=2)
+    pipeline = Pipeline([("scale", StandardScaler(copy=is_search)), ("ratio", last)])
+    with pytest.warns(UserWarning, match="transformed x but not target_sample"):
+        pipeline.fit(P.copy(), ratio__target_sample=Q)

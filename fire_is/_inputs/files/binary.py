@@ -107,13 +107,18 @@ def _netcdf_tree(path: Path) -> Any:
 
 
 def _arviz_group(tree: Any, group: str | None) -> Any:
-    wanted = group or "posterior"
-    if wanted in tree.children:
-        return tree if wanted == "posterior" else tree[wanted]
-    if group is None and "draw" in tree.dims:
-        return tree
+    """Return the node to read: a posterior's parent, which has its statistics too."""
+    nodes = {node.path.strip("/"): node for node in tree.subtree}
+    if group is None:
+        found = [path for path, node in nodes.items() if "posterior" in node.children]
+        if "" in found or len(found) == 1:
+            return nodes[found[0]]
+        if "draw" in tree.dims and not found:
+            return tree
+    elif (node := nodes.get(group.strip("/"))) is not None:
+        return node.parent if node.name == "posterior" else node
     raise ValueError(
-        f"The file holds neither an emcee run nor a {wanted!r} group. "
-        f"Its groups are: {name_list(tree.children) or 'none'}. "
-        "Choose one with group=."
+        f"The file holds neither an emcee run nor a single {group or 'posterior'!r} "
+        f"group. Its groups are: {name_list(filter(None, nodes)) or 'none'}. Choose "
+        "one with group=."
     )

@@ -1,11 +1,9 @@
 """CmdStan's CSV output: https://mc-stan.org/docs/cmdstan-guide/stan_csv_apdx.html"""
 
-import itertools
 import math
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.files.text import Lines
@@ -13,11 +11,15 @@ from fire_is._inputs.files.text_layout import TableLayout
 from fire_is._inputs.files.text_table import Table
 from fire_is._inputs.provenance import noting
 from fire_is._inputs.request import Request
+from fire_is._inputs.sources.stan import bracketed
 from fire_is._inputs.sources.tables import from_columns
 
 OPENING_COMMENTS = 10  # The version comes first, but a user may add remarks above it.
 _SETTING = re.compile(r"(\w+)\s*=\s*([\w.]+)")
-_ELEMENT = re.compile(r"(\w+)((?:\.\d+)+)")
+
+
+class LatentDynamicsError(ValueError):
+    """A file holds the sampler's unconstrained positions, momenta and gradients."""
 
 
 def is_cmdstan(lines: Lines) -> bool:
@@ -37,6 +39,13 @@ def after_warmup(path: Path, layout: TableLayout, lines: Lines) -> TableLayout:
         raise ValueError(
             f"{path} is the output of Stan's {method} method, and holds no posterior "
             "draws."
+        )
+    own = [name for name in layout.header or () if not name.endswith("__")]
+    first = own[: len(own) // 3]
+    if own and own == [f"{mark}{name}" for mark in ("", "p_", "g_") for name in first]:
+        raise LatentDynamicsError(
+            f"{path} is Stan's diagnostic file, which holds unconstrained values under "
+            "the parameters' names. The draws are in its output file."
         )
     ends = [
         comment.number
@@ -62,14 +71,14 @@ def after_warmup(path: Path, layout: TableLayout, lines: Lines) -> TableLayout:
 
 
 def cmdstan_draws(table: Table, lines: Lines, request: Request) -> Draws:
-    names = [_bracketed(name) for name in table.names]
+    names = [bracketed(name) for name in table.names]
     # A model may call its own parameters "step", "lp" or "weight": only names ending in
     # __ are the sampler's.
     own = [name for name in names if not name.endswith("__")]
     columns = dict(zip(names, table.columns, strict=True))
     request = replace(request, params=[*own, *request.chosen])
     draws = from_columns(columns, request, stan_settings=_settings(lines))
-    return noting(replace(draws, variables=_variables(table.names)), from_model=True)
+    return noting(draws, from_model=True)
 
 
 def _declared_warmup(path: Path, settings: dict[str, str]) -> int:
@@ -90,31 +99,3 @@ def _declared_warmup(path: Path, settings: dict[str, str]) -> int:
 def _settings(lines: Lines) -> dict[str, str]:
     matches = (_SETTING.match(comment.text) for comment in reversed(lines.comments))
     return {match[1]: match[2] for match in matches if match}
-
-
-def _bracketed(name: str) -> str:
-    """Return eta[2,1], as Stan's language has it, for the file's eta.2.1."""
-    match = _ELEMENT.fullmatch(name)
-    return f"{match[1]}[{match[2][1:].replace('.', ',')}]" if match else name
-
-
-def _variables(names: list[str]) -> dict[str, Any]:
-    """Return `Draws.variables`, for the arrays of which the file has every element."""
-    indices: dict[str, list[tuple[int, ...]]] = {}
-    for match in filter(None, map(_ELEMENT.fullmatch, names)):
-        index = tuple(map(int, match[2][1:].split(".")))
-        indices.setdefault(match[1], []).append(index)
-    variables = {}
-    for name, found in indices.items():
-        coords = [sorted(set(axis)) for axis in zip(*found, strict=False)]
-        # One too many is enough to tell, and the whole product could be vast.
-        expected = itertools.islice(itertools.product(*coords), len(found) + 1)
-        if sorted(found) == list(expected):
-            variables[name] = {
-                "dims": [f"{name}_dim_{axis}" for axis in range(len(coords))],
-                "coords": coords,
-                "columns": [
-                    f"{name}[{','.join(map(str, index))}]" for index in sorted(found)
-                ],
-            }
-    return variables

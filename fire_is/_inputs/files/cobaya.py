@@ -22,6 +22,9 @@ class Settings(NamedTuple):
     temperature: float
     is_nested: bool
     periodic: list[str]
+    turns: dict[str, tuple[float, float]]  # These are the ranges of derived angles.
+    renames: dict[str, Any]
+    priors: dict[str, Any]  # These are SciPy's distributions, where they are not flat.
 
 
 def read_settings(path: Path) -> Settings:
@@ -59,14 +62,24 @@ def read_settings(path: Path) -> Settings:
         label = entry.get("latex")
         if isinstance(label, str) and label not in (*_NULL, name):
             labels[name] = label.strip("$")
-    ranges = _prior_ranges(path, entries)
+    ranges, priors = _priors(path, entries)
     periodic = [
         name
         for name, entry in entries.items()
         if str(entry.get("periodic")).lower() in ("true", "yes")
     ]
+    turns = {}
+    for name in set(periodic) - ranges.keys():
+        with suppress(AttributeError, KeyError, ValueError):
+            turns[name] = _number(entries[name]["min"]), _number(entries[name]["max"])
+    renames = {
+        name: entry["renames"]
+        for name, entry in entries.items()
+        if entry.get("renames") not in _NULL
+    }
+    fixed = _fixed(parameters)
     return Settings(
-        ranges, _fixed(parameters), labels, temperature, is_nested, periodic
+        ranges, fixed, labels, temperature, is_nested, periodic, turns, renames, priors
     )
 
 
@@ -79,47 +92,55 @@ def _fixed(parameters: dict[str, Any]) -> dict[str, float]:
     return fixed
 
 
-def _prior_ranges(
+def _priors(
     path: Path, parameters: dict[str, dict[str, Any]]
-) -> dict[str, tuple[float, float]]:
-    ranges = {}
+) -> tuple[dict[str, tuple[float, float]], dict[str, Any]]:
+    """Return each prior's range, and the distribution of each that is not flat."""
+    ranges, distributions = {}, {}
     for name, entry in parameters.items():
         prior = entry.get("prior")
         if prior and prior not in _NULL:
             try:
-                ranges[name] = _support(prior)
+                ranges[name], distributions[name] = _prior(prior)
             except (AttributeError, KeyError, TypeError, ValueError) as error:
                 raise ValueError(
                     f"{path}: the prior of {name!r} cannot be read ({error!r}). It "
                     "needs numbers for min and max, or a SciPy distribution and its "
                     "arguments."
                 ) from error
-    return ranges
+    return ranges, {name: own for name, own in distributions.items() if own is not None}
 
 
-def _support(prior: Any) -> tuple[float, float]:
+def _prior(prior: Any) -> tuple[tuple[float, float], Any]:
+    """Return a prior's range and its distribution, which is None if it is flat."""
     if isinstance(prior, list):
         low, high = map(_number, prior)
-        return low, high
+        return (low, high), None
     family = prior.get("dist", "uniform")
     arguments = {key: _number(value) for key, value in prior.items() if key != "dist"}
+    ends = None
     if "min" in arguments or "max" in arguments:
         low = arguments.pop("min", 0.0)  # These are Cobaya's defaults.
         high = arguments.pop("max", 1.0)
-        if family in ("uniform", "truncnorm"):
-            return low, high
-        # For any other family they only stand for loc and scale, whatever its support
-        # then is.
-        arguments |= {"loc": low, "scale": high - low}
+        if family == "uniform":
+            return (low, high), None
+        if family == "truncnorm":
+            family, ends = "norm", (low, high)
+        else:
+            # For any other family they only stand for loc and scale, whatever its
+            # support then is.
+            arguments |= {"loc": low, "scale": high - low}
     from scipy import stats
 
     distribution = getattr(stats, family)
     if not isinstance(distribution, stats.rv_continuous):
         raise ValueError(f"{family} is not a distribution")
+    if ends:
+        return ends, distribution(arguments.get("loc", 0), arguments.get("scale", 1))
     low, high = distribution.support(**arguments)
     if math.isnan(low):
         raise ValueError(f"invalid arguments for {family}")
-    return float(low), float(high)
+    return (float(low), float(high)), distribution(**arguments)
 
 
 def _number(text: str) -> float:

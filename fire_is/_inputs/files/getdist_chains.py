@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fire_is._inputs.columns import check_distinct, default_names
+from fire_is._inputs.columns import check_distinct, column, default_names
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.files.cobaya import Settings, read_settings
 from fire_is._inputs.files.companions import (
@@ -26,9 +26,10 @@ from fire_is._inputs.files.text_table import Table
 from fire_is._inputs.nested_order import as_nested
 from fire_is._inputs.notices import warn
 from fire_is._inputs.provenance import describe_density
+from fire_is._inputs.recorded_priors import with_priors
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import stacked_fields
-from fire_is._inputs.sources.sampled_columns import with_parameters
+from fire_is._inputs.sources.sampled_columns import with_aliases, with_parameters
 from fire_is._inputs.sources.second_column import COBAYA_TERMS, with_chain_meaning
 
 LEADING_COLUMNS = 2  # These are the weight, and minus the log posterior.
@@ -71,7 +72,7 @@ def warn_if_like_getdist(path: Path, table: Table) -> None:
 
 
 def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
-    are_numbers = all(column.dtype.kind == "f" for column in table.columns)
+    are_numbers = all(entries.dtype.kind == "f" for entries in table.columns)
     if len(table.columns) <= LEADING_COLUMNS or not are_numbers:
         raise ValueError(
             f"{path} is not a GetDist chain: each row must be weight, -log posterior, "
@@ -85,7 +86,7 @@ def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
     ranges, angles = {}, []
     if settings:
         ranges = {name: (value, value) for name, value in settings.fixed.items()}
-        ranges |= settings.ranges
+        ranges |= settings.ranges | settings.turns
         angles += settings.periodic
     if ranges_file := companion(path, ".ranges"):
         in_file, periodic = read_ranges(ranges_file)
@@ -102,6 +103,11 @@ def getdist_draws(path: Path, table: Table, request: Request) -> Draws:
     if described.is_guess:
         draws = describe_density(draws, sampled=None)
     if settings:
+        log_priors = {
+            name: prior.logpdf(column(draws, name))
+            for name, prior in settings.priors.items()
+        }
+        draws = with_priors(with_aliases(draws, settings.renames), log_priors)
         temperature = settings.temperature
         return with_chain_meaning(draws, temperature, is_nested=settings.is_nested)
     if maker := nested_sampler(path):

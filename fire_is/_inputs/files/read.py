@@ -9,11 +9,13 @@ from typing import Any, Literal
 from fire_is._inputs.convert import arrange_columns, finish, read_sparing_nested
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.files.binary import is_binary, open_binary
+from fire_is._inputs.files.cmdstan import LatentDynamicsError
 from fire_is._inputs.files.paths import find_files
 from fire_is._inputs.files.text_chain import find_chain, read_chain
 from fire_is._inputs.given_weights import with_weights
 from fire_is._inputs.invariants import BadRowError, check_weights
 from fire_is._inputs.merge import merge
+from fire_is._inputs.notices import warn
 from fire_is._inputs.request import Request, make_request
 from fire_is._inputs.sources.detect import read_source
 from fire_is._inputs.thinning import Thinning
@@ -36,10 +38,11 @@ def read_draws(
     group: str | None = None,
     format: Literal["getdist", "table"] | None = None,
 ) -> Draws:
-    """Read chain files: emcee HDF5, netCDF, CmdStan, GetDist, Cobaya, text or NumPy.
+    """Read chain files: emcee HDF5, netCDF, CmdStan, cosmology's, text or NumPy.
 
-    Text is CSV or TSV, and NumPy's files are ``.npy``. The format is told from the
-    content. Nothing in a file is evaluated or unpickled.
+    Cosmology's are those of GetDist, Cobaya and CosmoSIS. Text is CSV or TSV, and
+    NumPy's files are ``.npy``. The format is told from the content.
+    Nothing in a file is evaluated or unpickled.
 
     Parameters
     ----------
@@ -51,8 +54,8 @@ def read_draws(
         As for `as_draws`. `discard` and `thin` count rows of each chain, after any
         warm-up that the file marks.
     group : str, optional
-        The run to read from an emcee file that holds several, or a netCDF group other
-        than ``posterior``.
+        The run to read from an emcee file that holds several, or the path of a netCDF
+        group other than ``posterior``.
     format : {"getdist", "table"}, optional
         Whether a text file's first two columns are the weight and minus the log
         posterior, where it does not say.
@@ -101,7 +104,16 @@ def read_draws(
     paths = list(find_files(path_or_paths))
 
     def read(request: Request) -> Draws:
-        parts = {path: _read_file(path, request, group, format) for path in paths}
+        parts, passed_over = {}, []
+        for path in paths:
+            try:
+                parts[path] = _read_file(path, request, group, format)
+            except LatentDynamicsError as error:
+                passed_over.append(error)
+        if not parts:
+            raise passed_over[0]
+        if passed_over:
+            warn(f"{passed_over[0]} Files of that kind are left out.")
         # Weights are added to the whole, since log weights must be shifted alike in
         # every file.
         return finish(merge(parts), request, is_new=True)

@@ -9,6 +9,13 @@ import numpy as np
 from fire_is._inputs.columns import check_distinct
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.files.cmdstan import after_warmup, cmdstan_draws, is_cmdstan
+from fire_is._inputs.files.cosmosis import (
+    cosmosis_draws,
+    header_of,
+    is_cosmosis,
+    last_samples,
+    walkers_of,
+)
 from fire_is._inputs.files.getdist_chains import (
     getdist_draws,
     is_getdist,
@@ -21,14 +28,15 @@ from fire_is._inputs.files.text_table import find_table, read_columns, read_tabl
 from fire_is._inputs.notices import warn
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import sample_level
-from fire_is._inputs.sources.tables import from_columns, place_rows
+from fire_is._inputs.sources.long_tables import rows_by_draw, widened
+from fire_is._inputs.sources.tables import from_columns, from_wide, place_rows
 from fire_is._inputs.thinning import Thinning, for_nested_samples, thin_rows
 from fire_is._numerics.arrays import Array
 
 
 class TextChain(NamedTuple):
     path: Path
-    kind: str  # "cmdstan", "getdist" or "table"
+    kind: str  # "cmdstan", "cosmosis", "getdist" or "table"
     is_guessed: bool  # This says whether the kind was told from the content.
     lines: Lines
     layout: TableLayout  # Its rows start after any warm-up.
@@ -37,21 +45,30 @@ class TextChain(NamedTuple):
 def find_chain(path: Path, format: str | None) -> TextChain:
     lines = read_lines(path)
     kind = format or _guess_kind(path, lines)
-    layout = find_table(path, lines, from_sampler=kind != "table")
+    named = header_of(lines) if kind == "cosmosis" else lines
+    layout = find_table(path, named, from_sampler=kind != "table")
     if kind == "cmdstan":
         layout = after_warmup(path, layout, lines)
+    elif kind == "cosmosis":
+        layout = last_samples(path, layout, lines)
     return TextChain(path, kind, format is None, lines, layout)
 
 
 def read_chain(chain: TextChain, request: Request) -> Draws:
     n = len(chain.layout.rows)
-    if request.thinning.keeps_all:
-        return replace(_parse(chain, np.arange(n), request), grid_shape=None)
-    placed = _place_counted_rows(chain, request)
-    if placed is not None:
+    counters = _counters(chain, request)
+    if request.thinning.keeps_all or _is_long(chain, counters):
+        draws = replace(_parse(chain, np.arange(n), request), grid_shape=None)
+        if counters and chain.kind == "cosmosis":
+            return replace(draws, chain=counters["chain"], step=counters["draw"])
+        return thin_rows(draws, request.thinning)
+    if counters:
+        fields, _ = place_rows(counters, n, request)
+        empty = Draws(np.empty((n, 0)), (), fields["chain"], fields["step"])
+        placed = thin_rows(empty, request.thinning)
         rows = np.asarray(placed.source_rows)
         draws = _parse(chain, rows, request)
-        draws = replace(draws, chain=placed.chain, step=placed.step)
+        draws = replace(draws, chain=placed.chain, step=placed.step, grid_shape=None)
         return replace(draws, source_shape=(n,), source_rows=rows)
     rows = _kept(request.thinning, n)
     draws = _parse(chain, rows, request)
@@ -66,6 +83,8 @@ def read_chain(chain: TextChain, request: Request) -> Draws:
 def _guess_kind(path: Path, lines: Lines) -> str:
     if is_cmdstan(lines):
         return "cmdstan"
+    if is_cosmosis(lines):
+        return "cosmosis"
     return "getdist" if is_getdist(path, lines) else "table"
 
 
@@ -74,21 +93,23 @@ def _kept(thinning: Thinning, n: int) -> Array:
     return np.arange(steps.start, steps.stop, steps.step)
 
 
-def _place_counted_rows(chain: TextChain, request: Request) -> Draws | None:
-    """Return draws without values, which say which rows are kept and what each is.
-
-    None unless the table has columns that count its chains or steps.
-    """
+def _counters(chain: TextChain, request: Request) -> dict[str, Array]:
+    """Return the columns that count chains or steps, where they are needed at once."""
+    if chain.kind == "cosmosis" and (walkers := walkers_of(chain.lines)) > 1:
+        step, walker = np.divmod(np.arange(len(chain.layout.rows)), walkers)
+        return {"chain": walker, "draw": step}
     header = chain.layout.header or []
     positions = [position for position, name in enumerate(header) if sample_level(name)]
-    if chain.kind != "table" or not positions:
-        return None
+    if chain.kind != "table" or not positions or request.thinning.keeps_all:
+        return {}
     names = [header[position] for position in positions]
-    counters = dict(zip(names, read_columns(chain.layout, positions), strict=True))
-    n = len(chain.layout.rows)
-    placed, _ = place_rows(counters, n, request)
-    empty = Draws(np.empty((n, 0)), (), placed["chain"], placed["step"])
-    return thin_rows(empty, request.thinning)
+    return dict(zip(names, read_columns(chain.layout, positions), strict=True))
+
+
+def _is_long(chain: TextChain, counters: dict[str, Array]) -> bool:
+    """Return whether a draw may have several rows, which must be thinned together."""
+    has_chains = "chain" in map(sample_level, counters)
+    return chain.kind == "table" and has_chains and rows_by_draw(counters) is not None
 
 
 def _parse(chain: TextChain, rows: Array, request: Request) -> Draws:
@@ -96,6 +117,8 @@ def _parse(chain: TextChain, rows: Array, request: Request) -> Draws:
     check_distinct(table.names)
     if chain.kind == "cmdstan":
         return cmdstan_draws(table, chain.lines, request)
+    if chain.kind == "cosmosis":
+        return cosmosis_draws(table, chain.lines, request)
     is_nested = chain.is_guessed and is_nested_output(chain.path, table, request)
     if chain.kind == "getdist" or is_nested:
         return getdist_draws(chain.path, table, request)
@@ -107,4 +130,6 @@ def _parse(chain: TextChain, rows: Array, request: Request) -> Draws:
             f"than the {len(table.columns)} columns, so it is not read as their names. "
             "If it is the header, delete the extra words, or pass names=."
         )
-    return from_columns(dict(zip(table.names, table.columns, strict=True)), request)
+    columns = dict(zip(table.names, table.columns, strict=True))
+    wide = widened(columns)
+    return from_columns(columns, request) if wide is None else from_wide(wide, request)

@@ -10,6 +10,7 @@ from fire_is._inputs.latex import latex_labels
 from fire_is._inputs.nested_order import as_nested
 from fire_is._inputs.optional import is_instance
 from fire_is._inputs.provenance import Flaw, describe_density
+from fire_is._inputs.recorded_priors import with_priors
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import index_levels, with_labels
 from fire_is._inputs.row_places import grid_fields
@@ -57,7 +58,12 @@ def from_bilby(result: Any, request: Request) -> Draws:
     angles = [name for name, prior in priors.items() if _is_periodic(prior)]
     draws = replace(draws, labels=labels, provenance=provenance)
     draws = with_parameters(draws, sampled, ranges, request, angles)
-    draws = _with_walkers(draws, result)
+    log_priors = {
+        name: _log_prior(priors[name], x)
+        for name, x in zip(draws.names, draws.values.T, strict=True)
+        if name in sampled and hasattr(priors.get(name), "ln_prob")
+    }
+    draws = _with_walkers(with_priors(draws, log_priors), result)
     draws = _with_density(draws, result)
     if _if_set(result, "nested_samples") is not None:
         draws = as_nested(draws)
@@ -87,6 +93,17 @@ def _range(prior: Any, columns: dict[str, Any]) -> tuple[float, float]:
     if is_instance(prior, "bilby.core.prior", "SymmetricLogUniform"):
         return -high, high  # Its limits are those of the magnitude.
     return low, high
+
+
+def _log_prior(prior: Any, x: Array) -> Array | None:
+    """Return a prior's logarithm at (n,) values, or None if it depends on others."""
+    # Evaluating a conditional or a joint prior would change its state.
+    if hasattr(prior, "condition_func") or hasattr(prior, "dist"):
+        return None
+    try:
+        return np.broadcast_to(np.asarray(prior.ln_prob(x), np.float64), x.shape)
+    except Exception:  # It may be the user's own class, and may not take arrays.
+        return None
 
 
 def _is_periodic(prior: Any) -> bool:

@@ -91,19 +91,23 @@ def _reader_of_chains(source: Any) -> Reader | None:
     for module, classes, reader in _READERS:
         if is_instance(source, module, *classes):
             return reader
-    if isinstance(source, list | tuple) and source and all(map(_is_table, source)):
+    if isinstance(source, list | tuple) and source and all(map(_is_run, source)):
         return _from_chains
     return from_result if is_result(source) else None
 
 
-def _is_table(entry: Any) -> bool:
-    """Return whether a chain is a table, which would lose weights and names in an
-    array.
-    """
+def _is_run(entry: Any) -> bool:
+    """Return whether a chain has names or weights, which it would lose in an array."""
+    if isinstance(entry, Mapping) and not is_instance(
+        entry, "xarray", "Dataset", "DataTree"
+    ):
+        return bool(entry) and all(map(np.ndim, entry.values()))
+    is_one_column = is_instance(entry, "pandas", "Series") or is_instance(
+        entry, "xarray", "DataArray"
+    )
     return (
-        is_instance(entry, "pandas", "DataFrame")
-        or is_instance(entry, "getdist.mcsamples", "MCSamples")
-        or is_instance(entry, "cobaya.collection", "SampleCollection")
+        not (is_one_column or isinstance(entry, list | tuple))
+        and _reader_of_chains(entry) is not None
     )
 
 

@@ -117,10 +117,21 @@ def numeric_blobs(blobs: Array | None, taken: Collection[str]) -> dict[str, Arra
     fields = {name: blobs[name] for name in blobs.dtype.names or ()} or {"blobs": blobs}
     numeric = {}
     for name, stored in fields.items():
-        try:
-            entries = stored.tolist() if stored.dtype == object else stored
-            numbers = real_array(entries, name)
-            numeric[f"blob_{name}" if name in taken else name] = _flattened(numbers)
-        except (TypeError, ValueError):
-            continue  # Text and arbitrary objects cannot be averaged.
+        numbers = _numbers(stored)
+        if numbers is None and stored.ndim == 3:
+            # Blobs of several shapes are flattened and joined, as a target's are.
+            parts = [_numbers(stored[:, :, at]) for at in range(stored.shape[2])]
+            kept = [part.reshape(len(part), -1) for part in parts if part is not None]
+            numbers = np.hstack(kept) if kept else None
+        if numbers is not None:
+            numeric[f"blob_{name}" if name in taken else name] = numbers
     return numeric
+
+
+def _numbers(stored: Array) -> Array | None:
+    """Return a blob with a row for each draw, or None if it cannot be averaged."""
+    try:
+        entries = stored.tolist() if stored.dtype == object else stored
+        return _flattened(real_array(entries, "A blob"))
+    except (TypeError, ValueError):
+        return None

@@ -14,6 +14,7 @@ from fire_is._inputs.nested_order import as_nested
 from fire_is._inputs.numbers import real_array
 from fire_is._inputs.optional import is_instance
 from fire_is._inputs.provenance import describe_density
+from fire_is._inputs.recorded_priors import with_priors
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import (
     index_levels,
@@ -21,9 +22,10 @@ from fire_is._inputs.row_labels import (
     sample_level,
     with_labels,
 )
-from fire_is._inputs.sources.sampled_columns import with_parameters
+from fire_is._inputs.sources.long_tables import widened
+from fire_is._inputs.sources.sampled_columns import with_aliases, with_parameters
 from fire_is._inputs.sources.second_column import COBAYA_TERMS, with_chain_meaning
-from fire_is._inputs.sources.tables import from_columns
+from fire_is._inputs.sources.tables import from_columns, from_wide
 from fire_is._inputs.thinning import thin_rows
 
 _NESTED_COLUMNS = frozenset({"logL_birth", "nlive", "insertion"})
@@ -47,6 +49,11 @@ def from_cobaya(collection: Any, request: Request) -> Draws:
     labels = {name: label for name, label in labels.items() if label and label != name}
     draws = replace(draws, labels=labels)
     draws = with_parameters(draws, collection.sampled_params, ranges, request)
+    draws = with_aliases(draws, getattr(collection, "_cached_renames", None) or {})
+    # A collection keeps only its priors' sum, but one with an open end is not flat.
+    is_open = {name: np.isinf(ends).any() for name, ends in ranges.items()}
+    curved = [name for name in collection.sampled_params if is_open.get(name)]
+    draws = with_priors(draws, dict.fromkeys(curved))
     if collection.sample_type == "nested":
         draws = as_nested(draws)
     return thin_rows(draws, request.thinning)
@@ -66,6 +73,13 @@ def _whole_frame(frame: Any, request: Request) -> Draws:
         if name not in columns and (sample_level(name) or is_weight_name(name))
     ]
     columns |= {name: frame.index.get_level_values(name) for name in levels}
+    dimensions = {
+        str(name): frame.index.get_level_values(name)
+        for name in (() if index is None else index.names)
+        if name is not None and name not in columns
+    }
+    if (wide := widened(dimensions | columns)) is not None:
+        return from_wide(wide, request)
 
     # A level of the index cannot be a parameter, and nor can the weights beside
     # Cobaya's log posterior.

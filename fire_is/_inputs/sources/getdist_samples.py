@@ -8,7 +8,7 @@ from fire_is._inputs.draws import Draws
 from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import stacked_fields
-from fire_is._inputs.sources.sampled_columns import with_parameters
+from fire_is._inputs.sources.sampled_columns import with_aliases, with_parameters
 from fire_is._inputs.sources.second_column import (
     with_chain_meaning,
 )
@@ -48,6 +48,7 @@ def from_mcsamples(samples: Any, request: Request) -> Draws:
     sampled = [parameter.name for parameter in described if not parameter.isDerived]
     angles = getattr(samples.ranges, "periodic", ())  # An older GetDist has none.
     draws = with_parameters(draws, sampled, ranges, request, sorted(angles))
+    draws = with_aliases(draws, samples.getRenames())
     temperature = float(samples.properties.params.get("temperature", 1))
     is_nested = samples.sampler == "nested"
     draws = with_chain_meaning(draws, temperature, is_nested=is_nested)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from fire_is._inputs.align import align_rows
 from fire_is._inputs.axis_labels import POSITIONS, kept_labels
 from fire_is._inputs.column_names import HAMILTONIAN_STATISTICS, is_weight_name
-from fire_is._inputs.columns import labelled_record, whole_types
+from fire_is._inputs.columns import Axis, array_record, labelled_record, whole_types
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import SINGLE_ROUNDING, check_table_size, real_array
@@ -21,6 +22,7 @@ from fire_is._inputs.provenance import (
     noting,
     without_placeholder,
 )
+from fire_is._inputs.recorded_priors import SAME_PRIOR, with_priors
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import coordinate_levels, plain_labels, with_labels
 from fire_is._inputs.row_places import grid_fields, steps_within
@@ -55,9 +57,16 @@ def from_labelled(source: Any, request: Request) -> Draws:
     draws = noting(draws, **whole_types(posterior.data_vars))
     statistics = groups.get("sample_stats")
     draws = replace(draws, derived=_columns_beside(draws, posterior, groups, request))
-    draws = replace(draws, log_prob=_recorded(statistics, "lp", draws))
+    draws = _with_unconstrained(draws, groups.get("unconstrained_posterior"))
+    draws = with_priors(draws, _log_priors(draws, groups.get("log_prior")))
+    log_prob = _recorded(statistics, _density_name(statistics), draws)
+    draws = replace(draws, log_prob=log_prob)
     draws = _with_meaning(draws, posterior, statistics)
     return draws if _is_ours(posterior) else without_density_terms(draws, request)
+
+
+def posterior_of(source: Any) -> Any:
+    return _groups(source)[0]
 
 
 def _is_ours(posterior: Any) -> bool:
@@ -129,6 +138,49 @@ def _recorded(group: Any, name: str, draws: Draws) -> Array | None:
         return None
 
 
+def _density_name(statistics: Any) -> str:
+    """Return the name of the stored log density, which nutpie spells otherwise."""
+    names = () if statistics is None else statistics.variables
+    return "logp" if "logp" in names and "lp" not in names else "lp"
+
+
+def _by_variable(group: Any, draws: Draws) -> dict[str, Array]:
+    """Return the (n, ...) values of each variable of `group` that every draw has."""
+    found = {}
+    for name, variable in () if group is None else group.data_vars.items():
+        if _is_by_draw(variable):
+            with suppress(TypeError, ValueError):
+                found[str(name)] = align_rows(variable, draws, str(name), scalar=False)
+    return found
+
+
+def _with_unconstrained(draws: Draws, group: Any) -> Draws:
+    """Add the transformed variables that nutpie keeps apart, as derived columns."""
+    derived, variables = dict(draws.derived), dict(draws.variables)
+    for name, values in _by_variable(group, draws).items():
+        if name in draws.names or name in variables or not values.size:
+            continue
+        columns = [name]
+        if values.ndim > 1:
+            variables[name] = array_record(name, values.shape[1:])
+            columns = variables[name]["columns"]
+        derived |= zip(columns, values.reshape(len(values), -1).T, strict=True)
+    return replace(draws, derived=derived, variables=variables)
+
+
+def _log_priors(draws: Draws, group: Any) -> dict[str, Array | None]:
+    """Return each column's log prior, or None where only its variable's is known."""
+    found: dict[str, Array | None] = {}
+    for name, values in _by_variable(group, draws).items():
+        columns = draws.variables.get(name, {"columns": [name]})["columns"]
+        table = values.reshape(len(values), -1).T
+        if len(table) == len(columns):
+            found |= zip(columns, table, strict=True)
+        elif np.ptp(table) > SAME_PRIOR:
+            found |= dict.fromkeys(columns)
+    return found
+
+
 def _is_by_draw(variable: Any) -> bool:
     return "draw" in variable.dims or "sample" in variable.dims
 
@@ -147,11 +199,11 @@ def _columns_beside(
             for title, group in groups.items()
             if re.search("^sample_stats$|weight", title)
         ]
-    found = {}
+    found, density = {}, _density_name(groups.get("sample_stats"))
     for group, names in places:
         for name in names:
             is_wanted = is_weight_name(name) or name in request.set_aside
-            if not is_wanted or name == "lp" or name in draws.names:
+            if not is_wanted or name == density or name in draws.names:
                 continue
             entries = _recorded(group, name, draws)
             if entries is not None:
@@ -176,7 +228,7 @@ def _with_meaning(draws: Draws, posterior: Any, statistics: Any) -> Draws:
         draws = noting(draws, from_model=True)
     if draws.log_prob is None:
         return draws
-    draws = describe_density(draws, column="lp")
+    draws = describe_density(draws, column=_density_name(statistics))
     # Not every converter names its library. A Hamiltonian sampler that goes unnamed may
     # well be Stan.
     if maker is None and HAMILTONIAN_STATISTICS.isdisjoint(statistics.variables):
@@ -228,7 +280,7 @@ def _table(
     names: list[str] = []
     for name, array in arrays.items():
         dims = array.dims[len(sample_dims) :]
-        axes = [(str(dim), *_labels(array, dim)) for dim in dims]
+        axes = [axis_of(array, dim) for dim in dims]
         columns = [name]
         if dims:
             record = labelled_record(name, axes)
@@ -241,10 +293,12 @@ def _table(
     return {"values": values, "names": tuple(names), "variables": variables}
 
 
-def _labels(array: Any, dim: Any) -> tuple[list[Any], str | None]:
+def axis_of(array: Any, dim: Any) -> Axis:
+    """Return a dimension of a DataArray, with its labels."""
     if dim not in array.coords:
-        return list(range(array.sizes[dim])), POSITIONS
+        return str(dim), list(range(array.sizes[dim])), POSITIONS
     index = array[dim].to_index()
     # An old xarray gives the values of times with a zone as integers.
     has_zone = getattr(index, "tz", None) is not None
-    return kept_labels(index.to_numpy() if has_zone else array[dim].values, index)
+    values = index.to_numpy() if has_zone else array[dim].values
+    return str(dim), *kept_labels(values, index)

@@ -43,7 +43,8 @@ def from_mapping(source: Mapping[Any, Any], request: Request) -> Draws:
     width = sum(math.prod(shape[n_axes:]) for shape in shapes.values())
     check_table_size(math.prod(leading) // request.thinning.thin, width)
     columns, records = split_variables(variables, n_axes)
-    draws = replace(from_columns(columns, request), variables=records)
+    draws = from_columns(columns, request)
+    draws = replace(draws, variables={**draws.variables, **records})
     draws = noting(draws, **whole_types(variables))
     if chain_axis is not None:
         steps = range(leading[1 - chain_axis])

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.columns import default_names, pick_parameters
+from fire_is._inputs.angles import with_turns
+from fire_is._inputs.columns import column, default_names, pick_parameters
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.given_weights import from_log_weights
 from fire_is._inputs.nested_order import as_nested
 from fire_is._inputs.numbers import check_table_size
 from fire_is._inputs.provenance import describe_density, noting
+from fire_is._inputs.recorded_priors import with_priors
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_places import stacked_fields
 from fire_is._inputs.sources.ensembles import numeric_blobs
 from fire_is._inputs.sources.mappings import split_variables
 from fire_is._inputs.thinning import thin_rows
 from fire_is._numerics.arrays import Array
+from fire_is._numerics.autocorrelation import is_sorted
 from fire_is._numerics.boxes import open_box
 
 # A prior transform counts as linear if it strays less than this share of the prior's
@@ -38,7 +41,15 @@ def from_dynesty(source: Any, request: Request) -> Draws:
     blobs = np.asarray(results["blob"]) if "blob" in results else None
     log_likelihood = results["logl"] + _log_reweighting(results)
     draws = _nested_run("dynesty", columns, results["logwt"], log_likelihood, blobs)
-    return _finished(_with_flat_prior(draws, np.asarray(results["samples_u"])), request)
+    draws = _with_transform(draws, np.asarray(results["samples_u"]))
+    return _finished(draws, _dynesty_angles(source), request)
+
+
+def _dynesty_angles(source: Any) -> Any:
+    """Return the periodic columns, which a sampler keeps and its results do not."""
+    # The second place is that of dynesty 2.
+    options = getattr(getattr(source, "sampling", None), "sampler_kwargs", None)
+    return (options or getattr(source, "kwargs", None) or {}).get("periodic")
 
 
 def _log_reweighting(results: Any) -> Array:
@@ -75,8 +86,10 @@ def from_nautilus(sampler: Any, request: Request) -> Draws:
     draws = _nested_run("nautilus", columns, log_weights, log_likelihood, stored)
     draws = replace(draws, variables=records)
     if has_prior_object:
-        return _finished(_with_nautilus_prior(draws, sampler.prior), request)
-    return _finished(_with_flat_prior(draws, _unit_points(sampler)), request)
+        draws = _with_nautilus_prior(draws, sampler.prior)
+    else:
+        draws = _with_transform(draws, _unit_points(sampler))
+    return _finished(draws, getattr(sampler, "periodic", None), request)
 
 
 def _nested_run(
@@ -102,20 +115,24 @@ def _nested_run(
     return describe_density(draws, maker=maker, likelihood="log_likelihood")
 
 
-def _finished(draws: Draws, request: Request) -> Draws:
+def _finished(draws: Draws, periodic: Any, request: Request) -> Draws:
+    """Mark the run as nested. The range of each `periodic` column is one turn."""
+    if periodic is not None and draws.bounds is not None:
+        columns = np.ravel(periodic).tolist()
+        draws = with_turns(draws, {draws.names[at]: draws.bounds[at] for at in columns})
     draws = describe_density(as_nested(draws), sampled=list(draws.names))
     return thin_rows(draws, request.thinning)
 
 
-def _with_flat_prior(draws: Draws, unit: Array) -> Draws:
-    """Add the bounds of each flat prior, and the log posterior if all are flat.
+def _with_transform(draws: Draws, unit: Array) -> Draws:
+    """Add the priors, the bounds of flat ones, and the log posterior if all are flat.
 
     `unit` holds the (n, d) points in the unit cube. A parameter that is linear in its
     coordinate there has a flat prior.
     """
     if unit.shape != draws.values.shape or len(unit) <= 2:
         return draws
-    bounds = open_box(unit.shape[1])
+    bounds, log_priors = open_box(unit.shape[1]), {}
     for index, (u, x) in enumerate(zip(unit.T, draws.values.T, strict=True)):
         width, start = np.polyfit(u, x - x[0], 1) + np.array([0, x[0]])
         if np.abs(start + width * u - x).max() < LINEAR_FIT * abs(width):
@@ -124,10 +141,22 @@ def _with_flat_prior(draws: Draws, unit: Array) -> Draws:
             digits = -int(np.log10(LINEAR_FIT * abs(width))) + 3
             bounds[index, 0] = min(round(low, digits), x.min())
             bounds[index, 1] = max(round(high, digits), x.max())
+        else:
+            log_priors[draws.names[index]] = _log_slopes(u, x)
+    draws = with_priors(draws, log_priors)
     if np.isfinite(bounds).all():
         log_volume = np.log(np.diff(bounds)).sum()
         draws = replace(draws, log_prob=draws.derived["log_likelihood"] - log_volume)
     return replace(draws, bounds=bounds) if np.isfinite(bounds).any() else draws
+
+
+def _log_slopes(u: Array, x: Array) -> Array | None:
+    """Return the (n,) log prior, log |du/dx|; or None unless u alone decides x."""
+    distinct, first, inverse = np.unique(x, return_index=True, return_inverse=True)
+    if len(distinct) < 3 or not is_sorted(u[first, None]):
+        return None
+    with np.errstate(divide="ignore"):
+        return np.log(np.abs(np.gradient(u[first], distinct, edge_order=2)))[inverse]
 
 
 def _with_nautilus_prior(draws: Draws, prior: Any) -> Draws:
@@ -151,9 +180,10 @@ def _with_nautilus_prior(draws: Draws, prior: Any) -> Draws:
         for entry in free.values()
     ):
         return draws
-    log_prior = sum(
-        entry.logpdf(x) for entry, x in zip(free.values(), draws.values.T, strict=True)
-    )
+    log_priors = {
+        name: entry.logpdf(column(draws, name)) for name, entry in free.items()
+    }
+    draws, log_prior = with_priors(draws, log_priors), sum(log_priors.values())
     bounds = np.array([entry.support() for entry in free.values()], dtype=np.float64)
     log_prob = draws.derived["log_likelihood"] + log_prior
     return replace(draws, log_prob=log_prob, bounds=bounds)

@@ -36,7 +36,8 @@ def from_result(result: Any, request: Request) -> Draws:
         "They are a result, whose weights have moved them away from any density that "
         "their sampler stored."
     )
-    facts = {key: fact for key, fact in draws.provenance.items() if key != "tension"}
+    outdated = ("tension", "priors")  # The result's target may have another prior.
+    facts = {key: fact for key, fact in draws.provenance.items() if key not in outdated}
     draws = replace(draws, provenance=facts)
     if result.diagnostics.route == "surrogate":
         draws = noting(draws, has_fit_error=True)

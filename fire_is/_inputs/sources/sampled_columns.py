@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,16 @@ def with_parameters(
             f"{name_list(draws.names)}."
         )
     return describe_density(pick_parameters(draws, parameters), sampled=varying)
+
+
+def with_aliases(draws: Draws, renames: Mapping[str, Any]) -> Draws:
+    """Note the other names that a source declares: one or several for each column."""
+    aliases = {
+        name: [others] if isinstance(others, str) else [*map(str, others)]
+        for name, others in renames.items()
+        if others
+    }
+    return noting(draws, aliases=aliases) if aliases else draws
 
 
 def _allow_for_rounding(

@@ -1,6 +1,7 @@
 """Draws from named columns: frames, structured arrays, dicts and text tables."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import plain_labels, with_labels
 from fire_is._inputs.row_places import steps_within
 from fire_is._inputs.sources.density_columns import without_density_terms
-from fire_is._inputs.sources.stan import with_stan_meaning
+from fire_is._inputs.sources.long_tables import WideTable
+from fire_is._inputs.sources.stan import stan_arrays, with_stan_meaning
 from fire_is._numerics.arrays import Array
 
 
@@ -75,10 +77,16 @@ def from_columns(
     if densities:
         draws = describe_density(draws, column=densities[0])
     if stan_settings is not None or "lp__" in densities or "log_p__" in derived:
+        draws = replace(draws, variables=stan_arrays([*draws.names, *draws.derived]))
         return with_stan_meaning(draws, stan_settings or {})
     if "lp" in densities and not HAMILTONIAN_STATISTICS.isdisjoint(columns):
         return describe_density(draws, Flaw.JACOBIAN, maker="a Hamiltonian sampler")
     return draws
+
+
+def from_wide(table: WideTable, request: Request) -> Draws:
+    draws = from_columns(table.columns, request)
+    return replace(draws, variables={**draws.variables, **table.variables})
 
 
 def place_rows(
@@ -112,13 +120,16 @@ def _titled(
 ) -> list[str]:
     """Return the `names` among the `titles`, in the titles' order, less the `chosen`
     ones.
+
+    Stan reserves names that end in __, so beside one of those any other is the model's.
     """
-    return [
+    found = [
         name
         for title in titles
         for name in names
         if name.lower() == title and name not in chosen
     ]
+    return [name for name in found if name.endswith("__")] or found
 
 
 def _numbers(name: str, entries: Any, request: Request) -> Array | None:

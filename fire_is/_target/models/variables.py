@@ -1,26 +1,25 @@
 """Matching a model's variables with the columns of draws."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.axis_labels import POSITIONS, as_index, kept_labels, label_order
+from fire_is._inputs.array_variables import ArrayVariable, array_variables
+from fire_is._inputs.axis_labels import POSITIONS, as_index, kept_labels
 from fire_is._inputs.columns import (
     Axis,
     array_axes,
-    axes_of,
     flat_names,
     labelled_record,
 )
 from fire_is._inputs.draws import Draws, name_list
+from fire_is._inputs.matching import axis_order
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import Model, Variable
-from fire_is._target.names import indices_in, layout_of
+from fire_is._target.names import layout_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +58,14 @@ def match_columns(source: Draws, model: Model, may_lack: bool = False) -> Matche
     names = np.array(available)
     held = {name: np.asarray(names[places]) for name, places in layout.items()}
     variables = model.free | model.deterministic
-    given = dict(source.variables)
+    given = array_variables(available, source.variables)
     for name, variable in variables.items():
-        if name not in given and (record := _spelt_out(name, variable, available)):
-            given[name] = record
-            held[name] = np.reshape(record["columns"], [*map(len, record["coords"])])
+        if name in given and given[name].is_spelt:
+            # A table's labels mean something only to a model that names its axes.
+            array = given.pop(name).arranged_as(_axes(name, variable))
+            is_whole = len(array.elements) == array.columns.size
+            if variable.axes and is_whole and len(array.axes) == len(variable.shape):
+                given[name], held[name] = array, array.columns
     missing = [name for name in model.free if name not in held]
     if missing and (not may_lack or len(missing) == len(model.free)):
         raise ValueError(
@@ -114,52 +116,24 @@ def _axes(name: str, variable: Variable) -> list[Axis]:
     return axes
 
 
-def _spelt_out(
-    name: str, variable: Variable, available: list[str]
-) -> dict[str, Any] | None:
-    """Return the record of a table's columns such as `m[a, 2020]`, if the model names
-    axes.
-    """
-    if not variable.axes:
-        return None
-    cuts = len(variable.shape) - 1
-    elements = {
-        tuple(map(str.strip, column[len(name) + 1 : -1].split(",", cuts))): column
-        for column in sorted(
-            (one for one in available if one.startswith(f"{name}[")), key=indices_in
-        )
-    }
-    coords = [list(dict.fromkeys(axis)) for axis in zip(*elements, strict=False)]
-    if len(coords) != cuts + 1 or prod(map(len, coords)) != len(elements):
-        return None
-    columns = [elements[index] for index in product(*coords)]
-    return {"dims": [""] * len(coords), "coords": coords, "columns": columns}
-
-
 def _in_order_of(
-    variable: Variable, axes: list[Axis], names: Array, record: Any
+    variable: Variable, axes: list[Axis], names: Array, array: ArrayVariable | None
 ) -> tuple[Array, list[Axis]] | None:
     """Return `names` in the order of the model's `axes`, or None if they differ.
 
-    The axes come back too, with the labels of `record` where the model has none.
+    The axes come back too, with the labels of `array` where the model has none.
     """
-    if record is None or names.ndim != len(axes):
+    if array is None or names.ndim != len(axes):
         is_flat = names.ndim <= 1 and names.size == prod(variable.shape)
         fits = is_flat or names.shape == variable.shape
         return (names.reshape(variable.shape), axes) if fits else None
-    given = axes_of(record)
-    dims = record["dims"]
-    own_dims = [dim for dim, _, _ in axes]
-    if sorted(own_dims) == sorted(dims) and len(set(dims)) == len(dims):
-        transposed = [dims.index(dim) for dim in own_dims]
-        names = names.transpose(transposed)
-        given = [given[axis] for axis in transposed]
+    names, given = array.arranged_as(axes)
     if names.shape != variable.shape:
         return None
     merged = []
     for axis, (theirs, ours) in enumerate(zip(given, axes, strict=True)):
         if axis in variable.axes and ours[2] != POSITIONS:
-            if (order := _order(theirs, ours)) is None:
+            if (order := axis_order(theirs, ours)) is None:
                 return None
             names = names.take(order, axis)
             merged.append(ours)
@@ -168,24 +142,6 @@ def _in_order_of(
         else:
             merged.append(ours)
     return names, merged
-
-
-def _order(theirs: Axis, ours: Axis) -> list[int] | None:
-    """Return where the draws have each of the model's labels, or None if
-    they differ.
-    """
-    dim, labels, kind = theirs
-    in_turn = list(range(len(labels)))
-    texts = list(map(str, labels))
-    from_zero, from_one = (texts == [str(at + one) for at in in_turn] for one in (0, 1))
-    is_count = from_zero or from_one
-    if kind == POSITIONS or (is_count and re.search(r"_dim_\d+$", dim)):
-        return in_turn
-    if order := label_order(labels, ours[1], (kind, ours[2])):
-        return order
-    # ArviZ counts along a dimension that has no labels, and so do a table's columns.
-    are_words = all(isinstance(label, str) for label in ours[1])
-    return in_turn if (from_zero and are_words) or (is_count and not dim) else None
 
 
 def _labels_text(variable: Variable) -> str:

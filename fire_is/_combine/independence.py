@@ -1,0 +1,113 @@
+"""Signs that the product of some chains is not the posterior that their user wants."""
+
+import re
+from itertools import combinations
+
+import numpy as np
+
+from fire_is._combine.joint import Joint
+from fire_is._correct.priors import Prior
+from fire_is._inputs import Draws
+from fire_is._inputs.columns import flat_names
+from fire_is._inputs.draws import name_list
+from fire_is._inputs.matching import Naming, has_unclear_origin
+from fire_is._inputs.notices import warn
+from fire_is._inputs.provenance import density_facts
+from fire_is._numerics.arrays import Array
+from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
+
+# Two runs of one posterior agree in a quantile to so many standard errors of a mean.
+# A quantile one standard deviation out has 1.5 of them itself.
+SAME_QUANTILE = 5.5
+
+
+def unshared_parameters(joint: Joint) -> list[str]:
+    """Tell of any parameter of one chain that another has too, but not as a parameter.
+
+    Return a reason to doubt the product where the source says that it was derived, and
+    warn of the rest, which the user may have set aside on purpose.
+    """
+    reasons = []
+    for number, source in enumerate(joint.sources, 1):
+        own = {joint.names[at] for at in joint.columns[number - 1]}
+        fixed = source.provenance.get("fixed", {})
+        others = [n for n in (*flat_names(source), *fixed) if n not in source.names]
+        held = Naming.of(source, [*source.names, *others]).found_in(joint.naming)
+        held = {
+            name: held[name]
+            for name in others
+            if held.get(name, name) not in own and name in held
+        }
+        sampled = density_facts(source).get("sampled")
+        derived = [
+            n for n in held if sampled and n not in sampled and _varies(source, n)
+        ]
+        if derived:
+            reasons.append(
+                f"Chain {number} derives {name_list(derived)}, which another chain "
+                "samples, and the product ignores that they are the same. Make it a "
+                "parameter in the place of one that it is derived from, with "
+                "as_draws(draws, params=...); or rename it in the other chain."
+            )
+        if aside := [name for name in held if name not in derived]:
+            warn(
+                f"Chain {number} holds {name_list(aside)} fixed or sets it aside, "
+                "while another chain samples it. The product takes this chain to say "
+                "nothing of it. If it varies, list it in as_draws(draws, params=...)."
+            )
+    return reasons
+
+
+def warn_of_near_matches(joint: Joint) -> None:
+    """Warn of names and arrays that are taken as different, and may not be."""
+    alike: dict[str, list[int]] = {}
+    for at, name in enumerate(joint.names):
+        if "[" not in name:
+            alike.setdefault(re.sub(r"[\W_]", "", name).casefold(), []).append(at)
+    for columns in alike.values():
+        is_of_one_chain = any(len({*columns} & {*own}) > 1 for own in joint.columns)
+        if len(columns) > 1 and not is_of_one_chain:
+            warn(
+                f"{' and '.join(repr(joint.names[at]) for at in columns)} are taken "
+                "for different parameters. If they are the same, name them alike with "
+                "as_draws(draws, names=...)."
+            )
+    for first, second in combinations(map(Naming.of, joint.sources), 2):
+        for name in first.arrays.keys() & second.arrays.keys():
+            if has_unclear_origin(first.arrays[name], second.arrays[name]):
+                warn(
+                    f"The elements of {name!r} start at 0 in one chain and at 1 in "
+                    "another, and are joined by those labels. If they only count, name "
+                    "them alike with as_draws(draws, names=...)."
+                )
+
+
+def warn_of_repeated_runs(joint: Joint, priors: list[Prior]) -> None:
+    """Warn of two chains that agree far better than independent data sets would."""
+    for (one, first), (other, second) in combinations(
+        zip(priors, joint.sources, strict=True), 2
+    ):
+        if sorted(one.columns) != sorted(other.columns):
+            continue
+        own, theirs = _quantiles(first, one.columns), _quantiles(second, other.columns)
+        sizes = np.array([one.density._quality.size, other.density._quality.size])
+        error = (own[-1] - own[0]) / 2 * np.sqrt(np.sum(1 / sizes))
+        if (np.abs(own - theirs) < SAME_QUANTILE * error).all():
+            warn(
+                f"{one.title.capitalize()} and {other.title} look like two runs of one "
+                "posterior. combine multiplies them, as for independent data, so it "
+                "would count the same data twice. To pool runs, use as_draws([a, b])."
+            )
+
+
+def _quantiles(draws: Draws, columns: list[int]) -> Array:
+    """Return the median and the one-sigma quantiles, in the joint order."""
+    weights = np.ones(len(draws.values)) if draws.weights is None else draws.weights
+    x = draws.values[:, np.argsort(columns)]
+    return weighted_quantiles(x, weights / weights.sum(), np.array(ONE_SD_LEVELS))
+
+
+def _varies(draws: Draws, name: str) -> bool:
+    return name in draws.derived and bool(
+        (draws.derived[name] != draws.derived[name][0]).any()
+    )
