@@ -9,6 +9,7 @@ passes through the draw itself, which makes 1 / A unbiased however poor the rule
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +22,9 @@ from fire_is._numerics.weights import log_sum_exp, normalised
 
 # Points of a lattice in one, two and three dimensions, and in more; and its multiplier.
 LATTICE_SIZES, MULTIPLIER = (4, 8, 13, 31), 3
-PILOT_DRAWS, PILOT_PASSES, LATER_PASSES = 16, 10, 2
+PILOT_DRAWS, MOST_PASSES = 16, 10
+# A step that falls by more nats is cut by this factor, so many times at most.
+DESCENT, BACKTRACK, MOST_BACKTRACKS = 0.5, 4.0, 5
 # In one pass, of a curvature: a Gaussian may widen 30-fold, and narrow 5-fold.
 CURVATURE_CHANGES = (1e-3, 25.0)
 CURVATURE_IF_CONVEX = 0.1
@@ -33,8 +36,8 @@ SETTLED_SHIFT, SETTLED_LOG_WIDTH = (
     0.4,
 )  # in a pass; the rule's tails allow for these
 
-# From (points, draws, k) places on the planes to (points, draws) log densities.
-OnPlanes = Callable[[Array], Array]
+# From (points, planes, k) places, and those planes' numbers, to log densities.
+OnPlanes = Callable[[Array, Array], Array]
 
 
 def integrated_log_ratios(
@@ -56,31 +59,26 @@ def integrated_log_ratios(
     origins = y - places @ axes
     columns = np.flatnonzero(axes.any(axis=0))
 
-    def on_planes(is_without: int, some: slice) -> OnPlanes:
-        def log_density(t: Array) -> Array:
-            found = []
-            for part in row_blocks(len(t), NUMBERS_AT_ONCE // origins[some].size + 1):
-                points = np.repeat(origins[None, some], len(t[part]), axis=0)
-                points[..., columns] += t[part] @ axes[:, columns]
-                flat = points.reshape(-1, y.shape[1])
-                found.append(folds.with_and_without(flat, fold)[is_without])
-            return np.concatenate(found).reshape(t.shape[:2])
+    def on_planes(is_without: int, t: Array, planes: Array) -> Array:
+        found, own = [], origins[planes]
+        for part in row_blocks(len(t), NUMBERS_AT_ONCE // own.size + 1):
+            points = np.repeat(own[None], len(t[part]), axis=0)
+            points[..., columns] += t[part] @ axes[:, columns]
+            flat = points.reshape(-1, y.shape[1])
+            found.append(folds.with_and_without(flat, fold)[is_without])
+        return np.concatenate(found).reshape(t.shape[:2])
 
-        return log_density
-
-    pilot = slice(None, None, max(len(y) // PILOT_DRAWS, 1))
+    planes = np.arange(len(y))
+    pilot = planes[:: max(len(y) // PILOT_DRAWS, 1)]
     centre, root, log_integrals = np.zeros(k), np.eye(k), []
     for is_without in (0, 1):
-        count = len(y[pilot])
-        centres, roots, is_settled = _settled(
-            on_planes(is_without, pilot), centre, root, count, PILOT_PASSES
-        )
+        log_density = partial(on_planes, is_without)
+        centres, roots, is_settled = _settled(log_density, pilot, centre, root)
         centre = np.median(centres, axis=0)
-        root = roots[np.argsort(np.linalg.slogdet(roots)[1])[count // 2]]
-        if not is_settled and np.abs(root).max() > ENDLESS:
+        root = roots[np.argsort(np.linalg.slogdet(roots)[1])[len(pilot) // 2]]
+        if is_settled.mean() < 1 / 2 and np.abs(root).max() > ENDLESS:
             return np.full(len(y), -np.inf)  # it seems to be improper
-        log_density = on_planes(is_without, slice(None))
-        centres, roots, _ = _settled(log_density, centre, root, len(y), LATER_PASSES)
+        centres, roots, _ = _settled(log_density, planes, centre, root)
         if is_without:
             shifts = rng.random(places.shape)
         else:
@@ -109,7 +107,8 @@ def _by_lattice(
     cube = (shifts + np.outer(np.arange(size), generator)[:, None] / size) % 1
     z = (2 * cube - 1) / np.sqrt(2 * cube * (1 - cube) + 1e-30)
     log_rule = -1.5 * np.log(2 + z**2).sum(axis=-1) - np.linalg.slogdet(roots)[1]
-    values = log_density(centres + np.einsum("sij,psj->psi", roots, z))
+    points = centres + np.einsum("sij,psj->psi", roots, z)
+    values = log_density(points, np.arange(len(centres)))
     expected = normalised(np.sum(1.5 * np.log(2 + z**2) - z**2 / 2, axis=-1).ravel())
     is_undefined = np.isnan(values)
     log_integrals = log_sum_exp(np.where(is_undefined, -np.inf, values) - log_rule)
@@ -117,40 +116,68 @@ def _by_lattice(
 
 
 def _settled(
-    log_density: OnPlanes, centre: Array, root: Array, count: int, passes: int
-) -> tuple[Array, Array, bool]:
-    """A Gaussian on each of `count` planes, by Newton steps from the one that is given.
+    log_density: OnPlanes, planes: Array, centre: Array, root: Array
+) -> tuple[Array, Array, Array]:
+    """A Gaussian on each of the `planes`, by Newton steps from the one that is given.
 
-    Its differences span a standard deviation, so it heeds skew as well as the peak. The
-    last result says whether the steps came to rest.
+    Each plane takes steps until they come to rest. The last result is a mask of those
+    that did.
     """
-    k = len(centre)
-    centres, roots = np.tile(centre, (count, 1)), np.tile(root, (count, 1, 1))
+    centres, roots = (
+        np.tile(centre, (len(planes), 1)),
+        np.tile(root, (len(planes), 1, 1)),
+    )
+    heights, moving = log_density(centres[None], planes)[0], np.arange(len(planes))
+    for _ in range(MOST_PASSES):
+        turns, widths, steps = _newton_step(
+            log_density, planes[moving], centres[moving], roots[moving], heights[moving]
+        )
+        roots[moving] = roots[moving] @ turns * widths[:, None]
+        shifts = np.einsum("sij,sj->si", roots[moving], steps)
+        is_at_rest = (np.mean(steps**2, axis=1) < SETTLED_SHIFT**2) & (
+            np.mean(np.log(widths) ** 2, axis=1) < SETTLED_LOG_WIDTH**2
+        )
+        centres[moving[is_at_rest]] += shifts[is_at_rest]
+        moving, shifts = moving[~is_at_rest], shifts[~is_at_rest]
+        if not len(moving):
+            break
+        # Where the density is not concave, a whole step may land far down a slope.
+        trying = moving
+        for _ in range(MOST_BACKTRACKS):
+            found = log_density((centres[trying] + shifts)[None], planes[trying])[0]
+            is_taken = (found > heights[trying] - DESCENT) | ~np.isfinite(
+                heights[trying]
+            )
+            centres[trying[is_taken]] += shifts[is_taken]
+            heights[trying[is_taken]] = found[is_taken]
+            trying, shifts = trying[~is_taken], shifts[~is_taken] / BACKTRACK
+            if not len(trying):
+                break
+    return centres, roots, ~np.isin(np.arange(len(planes)), moving)
+
+
+def _newton_step(
+    log_density: OnPlanes, planes: Array, centres: Array, roots: Array, heights: Array
+) -> tuple[Array, Array, Array]:
+    """Each Gaussian's new axes, the factors on their widths, and its step along them.
+
+    The differences span a standard deviation, so they heed skew as well as the peak.
+    """
 
     def rise(steps: Array) -> Array:
-        stencil = np.vstack([np.zeros(k), steps])
-        values = log_density(centres + np.einsum("sij,pj->psi", roots, stencil))
-        return (values[1:] - values[0]).T
+        points = centres + np.einsum("sij,pj->psi", roots, steps)
+        return (log_density(points, planes) - heights).T
 
-    for _ in range(passes):
-        gradients, hessians = central_differences(rise, k)
-        is_sound = np.isfinite(hessians.sum(axis=(1, 2)))
-        gradients[~is_sound], hessians[~is_sound] = 0, 0
-        curvatures, vectors = np.linalg.eigh(-hessians)
-        curvatures = np.where(
-            curvatures > 0, curvatures.clip(CURVATURE_CHANGES[0]), CURVATURE_IF_CONVEX
-        )
-        # Beside a wall it only narrows.
-        widths = np.where(
-            is_sound[:, None], curvatures.clip(max=CURVATURE_CHANGES[1]) ** -0.5, 0.5
-        )
-        steps = np.einsum("sij,si->sj", vectors, gradients) / (curvatures * widths)
-        steps = steps.clip(-LONGEST_NEWTON_STEP, LONGEST_NEWTON_STEP)
-        roots = roots @ vectors * widths[:, None]
-        centres = centres + np.einsum("sij,sj->si", roots, steps)
-        if (
-            np.mean(steps**2) < SETTLED_SHIFT**2
-            and np.mean(np.log(widths) ** 2) < SETTLED_LOG_WIDTH**2
-        ):
-            return centres, roots, True
-    return centres, roots, False
+    gradients, hessians = central_differences(rise, centres.shape[1])
+    is_sound = np.isfinite(hessians.sum(axis=(1, 2)))
+    gradients[~is_sound], hessians[~is_sound] = 0, 0
+    curvatures, turns = np.linalg.eigh(-hessians)
+    curvatures = np.where(
+        curvatures > 0, curvatures.clip(CURVATURE_CHANGES[0]), CURVATURE_IF_CONVEX
+    )
+    # Beside a wall it only narrows.
+    widths = np.where(
+        is_sound[:, None], curvatures.clip(max=CURVATURE_CHANGES[1]) ** -0.5, 0.5
+    )
+    steps = np.einsum("sij,si->sj", turns, gradients) / (curvatures * widths)
+    return turns, widths, steps.clip(-LONGEST_NEWTON_STEP, LONGEST_NEWTON_STEP)

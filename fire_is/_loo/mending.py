@@ -30,6 +30,7 @@ FIRST_DRAWS_AT_LEAST, MORE_DRAWS, FIRST_NUMBERS = 400, 2000, 100_000
 WANTED_FOLD_ERROR = 0.03  # nats
 ADDED_DIRECTIONS = 2
 MOST_TO_SAMPLE = 30  # parameters; beyond, a flow for each fold would take minutes
+MOST_TO_REFINE = 12  # parameters, for a fold that already has a reliable answer
 ERROR_TO_SAMPLE = 0.06  # nats, at which a few seconds more are well spent
 LOWEST_SHOWN = 10.0  # nats below the median ratio; lower ones show no direction
 
@@ -47,11 +48,16 @@ class Mender:
         if few < MORE_DRAWS:
             self._few = stratified_indices(folds.rows.mass, few, rng)
 
-    def mended(self, fold: int) -> FoldAnswer:
+    def mended(self, fold: int, known: FoldAnswer | None = None) -> FoldAnswer:
+        """Return the best answer, which may be a sound one that is already `known`."""
         answer = self._by_integration(fold)
+        if known is not None:
+            answer = min(known, answer, key=_rank)
+        if np.isnan(answer.value):  # It is improper or undefined.
+            return answer
+        most = MOST_TO_REFINE if answer.is_reliable else MOST_TO_SAMPLE
         is_good = answer.is_reliable and answer.stderr < ERROR_TO_SAMPLE
-        is_hopeless = np.isnan(answer.value)  # It is improper or undefined.
-        if is_good or is_hopeless or self._folds.y.shape[1] > MOST_TO_SAMPLE:
+        if is_good or self._folds.y.shape[1] > most:
             return answer
         return min(answer, self._by_sampling(fold), key=_rank)
 

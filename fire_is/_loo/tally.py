@@ -52,8 +52,10 @@ def cross_validate(
         directions = Directions(folds, suspects, rng)
         mender = Mender(folds, directions, rng)
         for fold in suspects.tolist():
-            if is_hard[fold] or len(directions.own_columns(fold)):
-                answer = mender.mended(fold)
+            has_own = len(directions.own_columns(fold)) > 0
+            if is_hard[fold] or has_own:
+                is_sound = k[fold] <= HARD_K and not has_own
+                answer = mender.mended(fold, smoothed[fold] if is_sound else None)
                 is_undefined[fold] = answer is UNDEFINED
                 failed = replace(smoothed[fold], pareto_k=np.inf)
                 answers[fold] = answer if np.isfinite(answer.value) else failed

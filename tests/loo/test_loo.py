@@ -7,7 +7,7 @@ import emcee
 import numpy as np
 import pytest
 from linear_models import Linear, exact_with_unknown_noise, hierarchy, regression
-from scipy import stats
+from scipy import special, stats
 
 import fire_is
 from fire_is._loo.fold_answer import FoldAnswer
@@ -179,3 +179,39 @@ def test_ten_thousand_observations_take_little_memory():
     tracemalloc.stop()
     assert peak < 0.5e9
     assert cv.p == pytest.approx(1, abs=0.2)
+
+
+def test_a_non_centred_hierarchy_whose_planes_are_not_concave():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(12), 3)
+    y = rng.normal(size=12)[group] + rng.normal(0, 0.4, 36)
+    design, log_sds = np.eye(12)[group], np.linspace(-3, 3, 301)
+    given_sd = [Linear(design, y, np.full(12, sd), 0.4) for sd in np.exp(log_sds)]
+    covariances = (
+        np.exp(2 * at) * design @ design.T + 0.16 * np.eye(36) for at in log_sds
+    )
+    log_mass = [stats.multivariate_normal(cov=one).logpdf(y) for one in covariances]
+    mass = special.softmax(log_mass - log_sds**2 / 2)
+    exact = -np.log(mass @ np.exp([-one.exact() for one in given_sd]))
+    draws = np.vstack(
+        [
+            np.c_[np.full(count, at), one.draws(count, rng) / np.exp(at)]
+            for at, one, count in zip(
+                log_sds, given_sd, rng.multinomial(1500, mass), strict=True
+            )
+        ]
+    )
+
+    def terms(x):
+        return stats.norm.logpdf(y, np.exp(x[:, :1]) * x[:, 1:][:, group], 0.4)
+
+    cv = fire_is.loo(
+        rng.permutation(draws),
+        lambda x: terms(x).sum(axis=1) - np.sum(x**2, axis=1) / 2,
+        log_likelihood=terms,
+        vectorize=True,
+        rng=0,
+    )
+    assert cv.mended.sum() > 5
+    assert cv.elpd.reliable
+    assert np.all(np.abs(cv.pointwise.value - exact) < 4 * cv.pointwise.stderr + 0.01)
+    assert abs(cv.elpd.value - exact.sum()) < 4 * cv.elpd.stderr
