@@ -8,11 +8,12 @@ from fire_is._balance.balancing import (
     balance_weights,
 )
 from fire_is._balance.basis import Purpose
-from fire_is._balance.reference import Reference
+from fire_is._balance.reference import Reference, ReplicatedSample, reference_of
 from fire_is._balance.tilt import LOWEST_LOG_WEIGHT
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._reweight.survey import Survey
 from fire_is._trust.checks import FEWEST_EFFECTIVE_PROBES, ROUGH_FIT
+from fire_is._trust.error_model import UNREACHED, ErrorTerm
 from fire_is._trust.error_terms import (
     SHORTFALL,
     extrapolated_tails,
@@ -20,6 +21,7 @@ from fire_is._trust.error_terms import (
     unknown_detail,
 )
 from fire_is._trust.judge import judge_balanced
+from fire_is._trust.reach import is_more_extreme
 from fire_is._trust.solution import Solution
 
 # The default budget is two probes a draw. It levels off where Sobol points are already
@@ -63,11 +65,10 @@ def _by_probes(survey: Survey) -> Solution:
 def _by_values(survey: Survey) -> Solution:
     """Balance the draws to r, and then carry them to q by the ratio q/r."""
     residuals = survey.residuals
+    reference, left_out = _believed_reference(survey)
     # Fine detail of q that r lacks may be in the draws' density too, as for a chain, or
     # not, as for a proposal. Nothing can tell which, so half is assumed.
-    balanced = _balance(
-        survey, survey.log_density, survey.surrogate_reference, -residuals.damped / 2
-    )
+    balanced = _balance(survey, survey.log_density, reference, -residuals.damped / 2)
     # The ratio is capped where r falls well short of q. Such a draw is lifted by the
     # shortfall, or to its truncated weight if that is more.
     lifts = np.log(survey.truncated_weights + TINY) - np.log(balanced.weights + TINY)
@@ -77,7 +78,30 @@ def _by_values(survey: Survey) -> Solution:
         misplaced_tail_mass(balanced, survey.state.density.misfit**2),
         unknown_detail(balanced, residuals),
         *extrapolated_tails(balanced, residuals, solution.weights),
-    ).noting(misfit=residuals.clipped_sd, sees_tail=residuals.damped_sd < CLOSE_FIT)
+        ErrorTerm(UNREACHED, np.log1p([left_out])) if left_out else None,
+    ).noting(
+        misfit=residuals.clipped_sd,
+        sees_tail=residuals.damped_sd < CLOSE_FIT,
+        mass_beyond_reach=max(solution.findings.mass_beyond_reach, left_out),
+    )
+
+
+def _believed_reference(survey: Survey) -> tuple[Reference, float]:
+    """Return the reference for r, and the share of r's mass that it leaves out.
+
+    Nothing charges a fit to values for mass where no draw lies. A rough fit has much
+    there, and matching that would put all the weight on the few outermost draws. Such
+    a fit is flagged in any case, and is believed only within the reach of the draws.
+    """
+    whole = survey.surrogate_reference
+    if survey.residuals.clipped_sd <= ROUGH_FIT:
+        return whole, 0.0
+    is_beyond = is_more_extreme(survey.points(survey.log_density), whole.points)
+    sample, rows = whole.sums[0].sample, np.flatnonzero(~is_beyond)
+    near = ReplicatedSample(sample.values[rows], sample.replicate[rows], sample.count)
+    if near.values.effective_size < FEWEST_EFFECTIVE_PROBES:
+        return whole, 0.0
+    return reference_of(near, survey.standardiser), float(whole.weights @ is_beyond)
 
 
 def _balance(

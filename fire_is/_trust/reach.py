@@ -30,13 +30,18 @@ def beyond_reach(
     resampled = stratified_indices(reference.weights, REACH_SAMPLE, rng)
     picked, repeats = np.unique(resampled, return_counts=True)
     tried = reference.points[picked]
-    pairs = zip(_extremities(draws), _extremities(tried), strict=True)
-    beyond = np.any([new > tail_end(old) for old, new in pairs], axis=0)
+    beyond = is_more_extreme(draws, tried)
     d = draws.x.shape[1]
     if d <= MOST_DIMENSIONS_FOR_HOLES and len(draws) > FEWEST_DRAWS_FOR_HOLES:
         stride = -(-len(draws) // MOST_DRAWS_FOR_HOLES)
         beyond |= gaps_in_spacings(draws.z[::stride], tried.z) > HOLE_WIDTH
     return tried[beyond], repeats[beyond] / REACH_SAMPLE
+
+
+def is_more_extreme(draws: Points, others: Points) -> Array:
+    """Mark those of the `others` that are more extreme than every draw, in any way."""
+    pairs = zip(_extremities(draws), _extremities(others), strict=True)
+    return np.asarray(np.any([new > tail_end(old) for old, new in pairs], axis=0))
 
 
 def is_past_the_ends(x: Array, known: Array) -> Array:

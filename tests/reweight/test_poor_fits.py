@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from problems import errors_off
-from scipy import stats
+from scipy import special, stats
 
 import fire_is
 
@@ -43,6 +43,19 @@ def test_values_on_a_thin_ring_with_seven_times_the_draws_on_one_side(seed):
     result = fire_is.reweight(x, stats.norm.logpdf(radius, 1, 0.05), rng=seed)
     assert result.diagnostics.ess > 1000
     assert errors_off(result.log_evidence, np.log(2 * np.pi * 12), widest=0.1) < 4
+
+
+def test_a_rough_fit_to_double_wells_is_flagged_and_does_not_collapse():
+    grid = np.linspace(-3, 3, 6001)
+
+    def log_well(x):
+        return -1.2 * (x**2 - 1) ** 2
+
+    levels = np.random.default_rng(2).random((1200, 5))
+    x = np.interp(levels, np.cumsum(special.softmax(log_well(grid))), grid)
+    with pytest.warns(fire_is.UnreliableResultWarning, match="No smooth function"):
+        result = fire_is.reweight(x, log_well(x).sum(axis=1), rng=2)
+    assert result.diagnostics.ess > 20
 
 
 @pytest.mark.parametrize("route", ["values", "probes"])
