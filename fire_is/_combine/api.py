@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._combine.independence import (
+    check_shared_are_free,
     unshared_parameters,
     warn_of_near_matches,
     warn_of_repeated_runs,
@@ -84,6 +85,7 @@ def combine(
     joint = Joint.of(draws_of_each(chains, rng))
     check_fittable(len(joint.names))
     box, turns = joint_bounds(joint, bounds, periodic)
+    check_shared_are_free(joint)
     warn_of_near_matches(joint)
     doubts = unshared_parameters(joint)
     if log_prior is None:

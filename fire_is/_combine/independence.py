@@ -9,6 +9,7 @@ from fire_is._combine.joint import Joint
 from fire_is._correct.priors import Prior
 from fire_is._inputs import Draws
 from fire_is._inputs.columns import flat_names
+from fire_is._inputs.curved_columns import curved_relation
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.matching import Naming, has_unclear_origin
 from fire_is._inputs.notices import warn
@@ -19,6 +20,20 @@ from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
 # Two runs of one posterior agree in a quantile to so many standard errors of a mean.
 # A quantile one standard deviation out has 1.5 of them itself.
 SAME_QUANTILE = 5.5
+
+
+def check_shared_are_free(joint: Joint) -> None:
+    """Raise if a shared parameter is a function of others, and so would count twice."""
+    shared = joint.shared
+    for number, source in enumerate(joint.sources, 1):
+        own = [at for at, to in enumerate(joint.columns[number - 1]) if to in shared]
+        names = tuple(source.names[at] for at in own)
+        if tied := curved_relation(source.values[:, own], names):
+            raise ValueError(
+                f"In chain {number}, one of {name_list(tied)} is a function of the "
+                "rest, so the product would count it twice. List the sampled "
+                "parameters in as_draws(draws, params=...)."
+            )
 
 
 def unshared_parameters(joint: Joint) -> list[str]:

@@ -12,8 +12,10 @@ from fire_is._fit_density.stretches import Stretches
 from fire_is._fit_density.uncertainty import variants_of
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.chain_agreement import disagreement, doubts_as_prior
+from fire_is._inputs.curved_columns import curved_relation
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.discrete import discrete_column
+from fire_is._inputs.draws import name_list
 from fire_is._inputs.limits import check_fittable, transpose_hint
 from fire_is._inputs.matching import Naming
 from fire_is._inputs.notices import warn
@@ -63,9 +65,16 @@ def fit_density(
     array([ -1.,  -2., -inf])
     """
     source = as_draws(draws)
+    density = fitted(draws, source, bounds, periodic, np.random.default_rng(rng))
     for reason in disagreement(source):
         warn(reason)
-    return fitted(draws, source, bounds, periodic, np.random.default_rng(rng))
+    if tied := curved_relation(source.values, source.names):
+        warn(
+            f"One of {name_list(tied)} is a function of the rest, so the draws have no "
+            "density, and logpdf means nothing. List the sampled parameters in "
+            "as_draws(draws, params=...)."
+        )
+    return density
 
 
 @one_blas_thread()

@@ -33,7 +33,8 @@ def points_of(x: Any, own: Naming) -> Array:
     elif isinstance(x, np.ndarray | np.void) and x.dtype.names:
         x = {name: x[name] for name in x.dtype.names}
     if isinstance(x, Mapping) or (
-        hasattr(x, "keys") and any(isinstance(key, str) for key in list(x.keys()))
+        hasattr(x, "keys")
+        and any(isinstance(_name(key), str) for key in list(x.keys()))
     ):
         return _by_name(x, own)
     d = len(own.names)
@@ -46,6 +47,11 @@ def points_of(x: Any, own: Naming) -> Array:
             f"shape {given.shape}. A mapping by name may hold other parameters too."
         )
     return given
+
+
+def _name(key: Any) -> Any:
+    """Return a column's name, to which anesthetic adds a label."""
+    return key[0] if isinstance(key, tuple) else key
 
 
 def _by_name(x: Any, own: Naming) -> Array:
@@ -70,7 +76,7 @@ def _columns_of_mapping(x: Any, own: Naming) -> dict[str, Any]:
     theirs: dict[str, Any] = {}
     records = {}
     for key in x.keys():  # noqa: SIM118  A Series would iterate over its values.
-        name = str(key[0] if isinstance(key, tuple) else key)
+        name = str(_name(key))
         if name not in own.arrays:
             theirs[name] = x[key]
         elif labelled := _labelled_elements(name, x[key], own):

@@ -10,6 +10,7 @@ import fire_is
 from fire_is._combine.tension import tension
 from fire_is._correct.priors import Prior
 from fire_is._inputs.chain_agreement import disagreement
+from fire_is._inputs.curved_columns import curved_relation
 from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.recorded_priors import with_priors
 
@@ -118,3 +119,39 @@ def test_a_target_that_takes_another_order_is_mentioned(order, recwarn):
     fire_is.correct(x, log_q, vectorize=True, max_evaluations=1000, rng=0)
     told = [one for one in recwarn if "seems to take x1, x0, x2" in str(one.message)]
     assert len(told) == order[0]
+
+
+Z = np.random.default_rng(0).normal(size=(3, 1500))
+FREE = {"m": Z[0], "s": np.exp(Z[1] / 2), "z": Z[2]}
+
+
+@pytest.mark.parametrize(
+    ("derived", "tied"),
+    [
+        (1 / FREE["s"], "s, f"),
+        (np.tanh(FREE["m"]), "m, f"),
+        (np.exp(FREE["z"]) * FREE["s"] ** 0.3, "s, z, f"),
+        (FREE["m"] + FREE["s"] * FREE["z"], "m, s, z, f"),
+    ],
+)
+def test_a_shared_deterministic_variable_is_refused(derived, tied):
+    draws = {
+        name: own.astype(np.float32) for name, own in (FREE | {"f": derived}).items()
+    }
+    with pytest.raises(ValueError, match=f"one of {tied} is a function"):
+        fire_is.combine([draws, draws])
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        (Z[0], Z[0] ** 2 + 0.01 * Z[1]),
+        (5 + Z[0], 5 + Z[0] + 1e-5 * Z[1]),
+        (3.5 + 1e-9 * Z[0], 1e6 + Z[1]),
+        (np.exp(5 * Z[0]), np.exp(5 * Z[0]) * Z[1], Z[2] / Z[1] ** 3),
+    ],
+)
+def test_thin_ridges_narrow_columns_and_heavy_tails_are_free(columns):
+    assert not curved_relation(
+        np.column_stack(columns), ("a", "b", "c")[: len(columns)]
+    )
