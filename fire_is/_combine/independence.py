@@ -11,11 +11,12 @@ from fire_is._inputs import Draws
 from fire_is._inputs.columns import flat_names
 from fire_is._inputs.curved_columns import curved_relation
 from fire_is._inputs.draws import name_list
-from fire_is._inputs.matching import Naming, has_unclear_origin
+from fire_is._inputs.matching import Naming, is_unclear_match
 from fire_is._inputs.notices import warn
 from fire_is._inputs.provenance import density_facts
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
+from fire_is._outputs.by_variable import variable_of
 
 # Two runs of one posterior agree in a quantile to so many standard errors of a mean.
 # A quantile one standard deviation out has 1.5 of them itself.
@@ -75,26 +76,44 @@ def unshared_parameters(joint: Joint) -> list[str]:
 
 def warn_of_near_matches(joint: Joint) -> None:
     """Warn of names and arrays that are taken as different, and may not be."""
-    alike: dict[str, list[int]] = {}
-    for at, name in enumerate(joint.names):
-        if "[" not in name:
-            alike.setdefault(re.sub(r"[\W_]", "", name).casefold(), []).append(at)
-    for columns in alike.values():
-        is_of_one_chain = any(len({*columns} & {*own}) > 1 for own in joint.columns)
-        if len(columns) > 1 and not is_of_one_chain:
-            warn(
-                f"{' and '.join(repr(joint.names[at]) for at in columns)} are taken "
-                "for different parameters. If they are the same, name them alike with "
-                "as_draws(draws, names=...)."
-            )
     for first, second in combinations(map(Naming.of, joint.sources), 2):
         for name in first.arrays.keys() & second.arrays.keys():
-            if has_unclear_origin(first.arrays[name], second.arrays[name]):
+            if is_unclear_match(first.arrays[name], second.arrays[name]):
                 warn(
-                    f"The elements of {name!r} start at 0 in one chain and at 1 in "
-                    "another, and are joined by those labels. If they only count, name "
-                    "them alike with as_draws(draws, names=...)."
+                    f"The chains' {name!r} differ in their shapes or labels, and only "
+                    "elements with the same labels are joined. If those only count, "
+                    "name them alike with as_draws(draws, names=...)."
                 )
+        own, theirs = _unmatched(first, second), _unmatched(second, first)
+        pairs = [
+            (own[key], theirs[key])
+            for key in own
+            if key in theirs and not _of_one_array(own[key], theirs[key])
+        ]
+        if pairs:
+            listed = name_list(f"{a!r} and {b!r}" for a, b in dict.fromkeys(pairs))
+            warn(
+                f"{listed} are taken for different parameters. If they are the same, "
+                "name them alike with as_draws(draws, names=...)."
+            )
+
+
+def _unmatched(own: Naming, other: Naming) -> dict[str, str]:
+    """Return the columns that the other lacks, by their letters and digits alone.
+
+    An element is listed under its variable's name too.
+    """
+    found = own.found_in(other)
+    return {
+        re.sub(r"[\W_]", "", text).casefold(): name
+        for name in reversed(own.names)
+        if name not in found
+        for text in (name, variable_of(name))
+    }
+
+
+def _of_one_array(first: str, second: str) -> bool:
+    return "[" in first and "[" in second and variable_of(first) == variable_of(second)
 
 
 def warn_of_repeated_runs(joint: Joint, priors: list[Prior]) -> None:

@@ -13,11 +13,13 @@ from fire_is._numerics.arrays import TINY, Array
 BATCHES = 8  # Each chain is cut into so many, whose means show its own noise.
 FEWEST_IN_BATCH = 5
 MOST_ROWS, MOST_COLUMNS = 200_000, 50  # More would only take longer.
-# A chain has mixed if the means of its batches have under this share of its variance.
-# A random walk has about 0.9, and cannot show that it differs from another.
-MIXED_SHARE = 0.3
 FALSE_ALARM = 1e-3  # This is the chance that chains with independent batches fail.
-SLACK = 2.0  # Batches are not quite independent, so the limit is this much higher.
+# Batches are not independent, so the limit is higher by this factor, and more as their
+# means take a larger share of their chain's variance.
+SLACK = 1.5
+# At this share it is infinite. A random walk has about 0.87, and cannot show that it
+# differs from another.
+UNMIXED_SHARE = 0.8
 # A smaller share of the variance between the chains changes no answer by much. Two
 # temperatures of 1 and 1.5 give about twice this.
 LEAST_BETWEEN_SHARE = 0.01
@@ -74,9 +76,8 @@ def disagreement(draws: Draws) -> tuple[str, ...]:
     within = (squares.mean(axis=2) - centres**2).mean(axis=1)
     count = centres.shape[1]
     limit = stats.f.isf(FALSE_ALARM / len(series), count - 1, count * (BATCHES - 1))
-    is_plain = (BATCHES * between > SLACK * limit * of_batches) & (
-        of_batches < MIXED_SHARE * within
-    )
+    mixing = 1 - of_batches / np.maximum(UNMIXED_SHARE * within, TINY)
+    is_plain = BATCHES * between * mixing > SLACK * limit * of_batches
     shares = np.where(is_plain, between / (between + np.maximum(within, TINY)), 0.0)
     if shares.max() < LEAST_BETWEEN_SHARE:
         return ()

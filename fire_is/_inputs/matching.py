@@ -122,18 +122,24 @@ def axis_order(theirs: Axis, ours: Axis) -> list[int] | None:
     return in_turn if _may_count(theirs, ours) or _may_count(ours, theirs) else None
 
 
-def has_unclear_origin(first: ArrayVariable, second: ArrayVariable) -> bool:
-    """Return whether the arrays count from 0 and from 1, and still go by their labels.
+def is_unclear_match(first: ArrayVariable, second: ArrayVariable) -> bool:
+    """Return whether two arrays go by their labels, though those may only count.
 
-    Their lengths or their dimensions' names then leave open whether that is right.
+    That is so if they differ in rank, or if along an axis that cannot be matched whole,
+    one counts from 0 and the other from 1, or one counts and the other has words.
     """
-    return any(
-        {first_of_count(one[1]), first_of_count(other[1])} == {0, 1}
-        and axis_order(one, other) is None
-        for one, other in zip(
-            first.axes, second.arranged_as(first.axes).axes, strict=False
-        )
-    )
+    second = second.arranged_as(first.axes)
+    first = first.arranged_as(second.axes)
+    if len(first.axes) != len(second.axes):
+        return True
+    for pair in zip(first.axes, second.axes, strict=True):
+        starts = {
+            "words" if isinstance(labels[0], str) else first_of_count(labels)
+            for _, labels, _ in pair
+        }
+        if len(starts - {None}) == 2 and axis_order(*pair) is None:
+            return True
+    return False
 
 
 def _may_count(axis: Axis, other: Axis) -> bool:

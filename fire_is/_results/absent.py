@@ -30,7 +30,9 @@ def check_at_new_points(h: Any, draws: Draws, source: Draws, route: str) -> None
 
 def _check_name(name: str, draws: Draws, source: Draws, route: str) -> None:
     available = [*draws.names, *draws.derived]
-    if matching_names(name, available) or Naming.of(draws, available).called(name):
+    if name in available or matching_names(name, available):
+        return
+    if Naming.of(draws, available).called(name):
         return
     if name == "blobs" and route == "surrogate":
         raise ValueError(

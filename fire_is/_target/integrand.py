@@ -64,7 +64,7 @@ def _named(name: str, draws: Draws) -> Array:
     """Return a column, or an array variable's elements, in shape (n, ...)."""
     available = [*draws.names, *draws.derived]
     naming = Naming.of(draws, available)
-    if found := naming.called(name):
+    if found := name if name in available else naming.called(name):
         return np.array(column(draws, found), dtype=np.float64)
     if whole := whole_variables(available, draws.variables).get(name):
         names = whole.columns

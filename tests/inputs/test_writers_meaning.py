@@ -204,3 +204,8 @@ def test_new_parameters_start_from_any_scipy_distribution(kind):
     options = {"vectorize": True, "max_evaluations": 400, "rng": 0}
     result = fire_is.correct(X[:, 0], log_q, new_params={"b": start}, **options)
     assert result.mean().value == pytest.approx([0.3, 1], abs=0.01)
+
+
+def test_a_commented_header_in_quotes(tmp_path):
+    (tmp_path / "a.txt").write_text('"#a"\t"b"\n"0.5"\t"1.5"\n"0.7"\t"1.1"\n')
+    assert fire_is.read_draws(tmp_path / "a.txt").names == ("a", "b")

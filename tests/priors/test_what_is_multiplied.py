@@ -1,5 +1,6 @@
 """What is assumed of chains that serve as priors is used, or else mentioned."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from scipy import signal, stats
 
 import fire_is
+from fire_is._combine.independence import warn_of_near_matches
+from fire_is._combine.joint import Joint
 from fire_is._combine.tension import tension
 from fire_is._correct.priors import Prior
 from fire_is._inputs.chain_agreement import disagreement
@@ -155,3 +158,21 @@ def test_thin_ridges_narrow_columns_and_heavy_tails_are_free(columns):
     assert not curved_relation(
         np.column_stack(columns), ("a", "b", "c")[: len(columns)]
     )
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ("b[0] b[1]", "b", r"'b\[0\]' and 'b' are taken"),
+        ("b[1] b[2]", "b_1", r"'b\[1\]' and 'b_1' are taken"),
+        ("b[1] b[2]", "b[0] b[1] b[2]", "differ in their shapes or labels"),
+        ("b[0] b[1]", "b[u] b[v] b[w]", "differ in their shapes or labels"),
+        ("b[u] b[x]", "b[u] b[v] b[w]", None),
+    ],
+)
+def test_a_doubtful_match_is_mentioned(first, second, message):
+    joint = Joint.of(
+        [chain(0, a=0, **dict.fromkeys(one.split(), 0)) for one in (first, second)]
+    )
+    with pytest.warns(UserWarning, match=message) if message else nullcontext():
+        warn_of_near_matches(joint)

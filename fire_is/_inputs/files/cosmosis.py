@@ -83,6 +83,11 @@ def cosmosis_draws(table: Table, lines: Lines, request: Request) -> Draws:
     )
     own = {name.lower(): column(draws, name).copy() for name in table.names}
     varied = table.names[: int(settings["n_varied"])]
+    if "post" in varied or "prior" in varied:
+        raise ValueError(
+            "The varied parameters are not the first columns, as CosmoSIS writes them. "
+            "Restore the order, or pass format='table'."
+        )
     spelling = {name.lower(): name for name in varied}
     ranges = {
         spelling.get(name, name): (numbers[0], numbers[-1])

@@ -95,7 +95,9 @@ def read_lines(path: Path) -> Lines:
     tail: deque[tuple[int, str]] = deque(maxlen=LINES_HELD)
     for number, text in _numbered_lines(path):
         if _COMMENT.match(text):
-            comments.append(Line(number, text.strip().strip('"').lstrip("#").strip()))
+            # A spreadsheet may have put each of the comment's cells in quotes.
+            bare = text.replace('"', "") if text.lstrip().startswith('"') else text
+            comments.append(Line(number, bare.strip().strip('"').lstrip("#").strip()))
         elif not _BLANK.match(text):
             numbers.append(number)
             tail.append((number, text))
