@@ -54,7 +54,11 @@ class Grouping:
         of_term[is_counted] = _observation_of_terms(tables)
         if len(tables) > 1:
             labels = _label_array(
-                [(name, one) for name in variables for one in _labels(variables[name])]
+                [
+                    (name, one)
+                    for name in variables
+                    for one in _labels(variables[name]).tolist()
+                ]
             )
             return cls(labels, of_term, (("fold", labels),))
         ((name, table),) = variables.items()
