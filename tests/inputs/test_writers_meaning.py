@@ -209,3 +209,13 @@ def test_new_parameters_start_from_any_scipy_distribution(kind):
 def test_a_commented_header_in_quotes(tmp_path):
     (tmp_path / "a.txt").write_text('"#a"\t"b"\n"0.5"\t"1.5"\n"0.7"\t"1.1"\n')
     assert fire_is.read_draws(tmp_path / "a.txt").names == ("a", "b")
+
+
+def test_a_melted_or_stacked_table(tmp_path):
+    wide = TREE["v"].to_dataset("g")
+    melted = wide.to_dataframe().reset_index().melt(["chain", "draw"])
+    frame = wide.to_dataframe().reset_index()
+    frame.assign(sample="(0, 0)").to_csv(tmp_path / "stacked.csv")
+    for draws in fire_is.as_draws(melted), fire_is.read_draws(tmp_path / "stacked.csv"):
+        assert draws.names == ("b", "a")
+        assert draws.values == pytest.approx(X)

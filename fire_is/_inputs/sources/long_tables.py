@@ -13,6 +13,9 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.row_labels import sample_level
 from fire_is._numerics.arrays import Array
 
+# pandas' melt and R's tidy tables list the parameters' names in a column so called.
+_NAME_COLUMNS = ("variable", ".variable", "parameter")
+
 
 class WideTable(NamedTuple):
     columns: dict[str, Array]  # These have a row for each draw.
@@ -50,12 +53,17 @@ def widened(columns: Mapping[str, Any]) -> WideTable | None:
     if not codes or math.prod(shape) != rows.shape[1]:
         return None
     others = [name for name in blocks if name not in codes and not sample_level(name)]
+    counters = {name: own[:, 0] for name, own in blocks.items() if sample_level(name)}
+    title, *more_titles = codes
+    if title.lower() in _NAME_COLUMNS and not more_titles and len(others) == 1:
+        named = zip(map(str, blocks[title][0]), blocks[others[0]].T, strict=True)
+        return WideTable(counters | dict(named), {})
     is_repeated = any(
         n not in varying and not _is_constant(blocks[n], 0) for n in others
     )
     has_chains = "chain" in map(sample_level, columns)
     if not (is_repeated or (has_chains and np.ptp(rows[0]) < rows.shape[1])):
-        if has_chains and any(codes):
+        if has_chains and any(codes):  # A saved row index has no name.
             warn(
                 f"Each draw has a row for every {name_list(codes)}, and these are read "
                 "as further draws. If they are a variable's elements, pass the xarray "
@@ -69,7 +77,7 @@ def widened(columns: Mapping[str, Any]) -> WideTable | None:
         if labels.dtype.kind == "f" and (labels % 1 == 0).all():
             labels = labels.astype(int)  # A text file's numbers are all floats.
         axes.append((name, *kept_labels(labels, labels)))
-    wide = WideTable({n: b[:, 0] for n, b in blocks.items() if sample_level(n)}, {})
+    wide = WideTable(counters, {})
     for name in others:
         if name in varying and _is_constant(blocks[name], 0):
             continue  # It is a further coordinate of the labels.

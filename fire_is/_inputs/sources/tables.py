@@ -112,7 +112,11 @@ def place_rows(
         if found
     }
     placed = {"chain": chain, "step": step, "provenance": with_labels({}, levels)}
-    return placed, {*chains, *times}
+    # xarray writes each row's chain and draw once more, as a pair under "sample".
+    is_stacked = (
+        chains and times and np.asarray(columns.get("sample", 0)).dtype.kind in "OU"
+    )
+    return placed, {*chains, *times, *(["sample"] if is_stacked else [])}
 
 
 def _titled(
