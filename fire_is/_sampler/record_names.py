@@ -20,6 +20,7 @@ from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.label_switching import LabelSwitching
+from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._density.flow.autoregressive import Autoregressive
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
@@ -47,7 +48,7 @@ RECORD_KINDS = {
     "State": _kind(
         FlowState,
         "start density budget seed batch number spent error noise restarted_at "
-        "is_last_resort has_searched lacks_modes",
+        "is_last_resort has_searched lacks_modes next_profile_at",
         climbed_at="mode_found_at",
         leads="candidates_tried",
         is_extended="has_new_params",
@@ -67,6 +68,7 @@ RECORD_KINDS = {
     "Density": _kind(FlowMixture, "modes support", scout="defensive_gaussian"),
     "Fit": _kind(Fit, "flow active moves prior_mean prior_sd log_mass noise misfit"),
     "Flow": _kind(Flow, "outer offset matrix layers inner kurtosis"),
+    "Gaussian": _kind(GaussianMode, "centre axes log_peak has_converged"),
     "Marginals": _kind(
         Marginals, "parameters bounds edge unit angles", seams="branch_cuts"
     ),

@@ -22,6 +22,7 @@ from fire_is._adapt.flows.noise import with_noise_measured
 from fire_is._adapt.flows.pool import Pool
 from fire_is._adapt.flows.rounds import MOST_ROUNDS, WANTED_ERROR, next_size
 from fire_is._adapt.flows.state import FlowState, Stream
+from fire_is._adapt.flows.unseen import is_profile_due, with_unseen_mass
 from fire_is._density.flow_mixture import GOOD_FIT, WORTH_MORE_WORK, FlowMixture
 from fire_is._density.refit import refit
 from fire_is._density.restart import best_of_restarts
@@ -86,7 +87,9 @@ def _adapted(state: FlowState, target: Target) -> FlowState:
     if not (_is_accurate(state) or _has_good_fit(state) or has_unvisited_mode):
         state = _with_error(_refitted(state))
         state = after(with_noise_measured)
-    return after(with_far_modes) if is_search_due(state) else state
+    if is_search_due(state):
+        state = after(with_far_modes)
+    return after(with_unseen_mass) if is_profile_due(state) else state
 
 
 @one_blas_thread()

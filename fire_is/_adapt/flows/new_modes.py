@@ -91,7 +91,7 @@ def with_peaks_of_new_parameters(state: FlowState, target: Target) -> FlowState:
     faint = [p.log_mass for p in search.peaks if p not in peaks[:MOST_NEW_MODES]]
     log_rest = float(log_sum_exp(np.r_[log_weights, faint]))
     if log_rest < search.log_mass + np.log(NEGLIGIBLE_SHARE):
-        return with_modes(state, (), peaks, search, rng)
+        return with_modes(state, (), peaks, objective, search.log_mass, rng)
     has_many = len(search.rivals(search.peaks)) >= FEWEST_FOR_BACKGROUND
     rest = tuple(
         Mode(
@@ -100,7 +100,7 @@ def with_peaks_of_new_parameters(state: FlowState, target: Target) -> FlowState:
         for mode, share in zip(start.modes, start.shares, strict=True)
     )
     missed = [peak for peak in peaks if not is_covered(peak, objective, log_sampler)]
-    return with_modes(state, rest, missed, search, rng)
+    return with_modes(state, rest, missed, objective, search.log_mass, rng)
 
 
 def is_search_due(state: FlowState) -> bool:

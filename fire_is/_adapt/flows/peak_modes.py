@@ -99,30 +99,33 @@ def with_unexplained_peaks(
     if peaks[0].log_mass > max(mode.log_mass for mode in search.known) + RIVAL_GAP:
         # It towers over the modes that were left out, so they do not matter.
         state = replace(state, lacks_modes=False)
-    return with_modes(state, state.density.modes, peaks, search, rng)
+    modes = state.density.modes
+    return with_modes(state, modes, peaks, search.objective, search.log_mass, rng)
 
 
 def with_modes(
     state: FlowState,
     old: tuple[Mode, ...],
     peaks: list[GaussianMode],
-    search: ModeSearch,
+    objective: Objective,
+    log_mass: float,
     rng: np.random.Generator,
 ) -> FlowState:
     """Give the density a candidate mode at each of the `peaks`, beside the `old` modes.
 
-    The peaks come heaviest first. If there is no room for some that matter, and no
-    background mode samples them, the state records that it lacks modes.
+    The peaks come heaviest first. If there is no room for some that matter beside the
+    total `log_mass`, and no background mode samples them, the state records that it
+    lacks modes.
     """
     room, new = max(min(MOST_NEW_MODES, MOST_MODES - len(old)), 0), []
     for peak in peaks[:room]:
-        cloud = peak.points(cloud_size(state), search.objective, rng)
+        cloud = peak.points(cloud_size(state), objective, rng)
         cloud = cloud[is_interior(cloud, state.bounds)]
         if len(cloud) > fewest_for_gaussian(state.budget.dimension):
             even = np.ones(len(cloud))
             fit = gaussian_fit(cloud, even, state.bounds, state.density.angles)
             new.append(Mode(replace(fit, log_mass=peak.log_mass), is_candidate=True))
-    left_out = sum(np.exp(peak.log_mass - search.log_mass) for peak in peaks[room:])
+    left_out = sum(np.exp(peak.log_mass - log_mass) for peak in peaks[room:])
     if left_out > MOST_MASS_LEFT_OUT and not any(mode.is_background for mode in old):
         state = replace(state, lacks_modes=True)
     if not new:

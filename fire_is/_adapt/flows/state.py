@@ -16,7 +16,7 @@ from fire_is._numerics.arrays import Array
 class Stream(IntEnum):
     """Each use of random numbers within a round has a stream of its own."""
 
-    DRAWING, FITTING, NOISE, RESUMING, ANSWERING, SEARCHING = range(6)
+    DRAWING, FITTING, NOISE, RESUMING, ANSWERING, SEARCHING, PROFILING = range(7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,9 @@ class FlowState:
         Whether the target has parameters that the draws lack.
     has_searched
         Whether the one search for far modes has been made.
+    next_profile_at
+        The evaluations after which to search for unseen mass, or −1 once a search has
+        found none.
     tested_for_periodicity
         The columns that have been tested as possible angles.
     lacks_modes
@@ -69,6 +72,7 @@ class FlowState:
     is_last_resort: bool = False
     has_new_params: bool = False
     has_searched: bool = False
+    next_profile_at: int = 0
     tested_for_periodicity: tuple[int, ...] = ()
     label_switching: LabelSwitching = field(default_factory=LabelSwitching)
     lacks_modes: bool = False

@@ -13,6 +13,8 @@ from fire_is._numerics.unconstraining import UnconstrainingTransform
 # Differences span so many standard deviations. The log density then drops by 0.02 nats,
 # which is near enough to be quadratic, yet above a target's rounding noise.
 DIFFERENCE_STEP = 0.2
+# Where the widths are not known yet, they span so many, so as to stay within a spike.
+LOCAL_STEP = 0.01
 # The widths are rescaled in so many passes, and by at most this factor in each.
 WIDTH_PASSES, MOST_WIDTH_CHANGE = 3, 10.0
 # A smaller eigenvalue of the scaled Hessian cannot be told from the higher-order terms.
@@ -66,19 +68,39 @@ class GaussianMode:
         return float(self.log_peak + self.log_volume)
 
     @cached_property
-    def _whitener(self) -> Array:
+    def whitener(self) -> Array:
+        """The inverse of the axes, which takes offsets to standard deviations."""
         return np.linalg.inv(self.axes)
 
     def standardised(self, y: Array, objective: Objective) -> Array:
         """Return the offsets of (n, k) points, in standard deviations on each axis."""
-        return objective.offsets(y, self.centre) @ self._whitener.T
+        return objective.offsets(y, self.centre) @ self.whitener.T
+
+    def log_density(self, y: Array, objective: Objective) -> Array:
+        """Return its log density at (n, k) points."""
+        squares = np.sum(self.standardised(y, objective) ** 2, axis=1)
+        return np.asarray(self.log_peak - squares / 2)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw (count, k) points y."""
+        z = rng.standard_normal((count, len(self.centre)))
+        return np.asarray(self.centre + z @ self.axes.T)
 
     def points(
         self, count: int, objective: Objective, rng: np.random.Generator
     ) -> Array:
-        """Draw (count, d) points, in the target's own coordinates."""
+        """Draw (count, d) points, in the target's own coordinates.
+
+        If they outnumber the dimensions, they have exactly the Gaussian's moments.
+        """
         z = rng.standard_normal((count, len(self.centre)))
+        if count > len(self.centre):
+            z = np.sqrt(count) * np.linalg.qr(z - z.mean(axis=0))[0]
         return objective.constrain(self.centre + z @ self.axes.T)
+
+    def within_periods(self, objective: Objective) -> "GaussianMode":
+        """Return a copy that is nowhere wider along an angle than a uniform is."""
+        return replace(self, axes=_within_periods(self.axes, objective))
 
 
 def laplace_approximation(peak: GaussianMode, objective: Objective) -> GaussianMode:
@@ -112,6 +134,46 @@ def laplace_approximation(peak: GaussianMode, objective: Objective) -> GaussianM
     values, vectors = np.linalg.eigh(hessian)
     axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE))
     return replace(peak, axes=_within_periods(axes, objective))
+
+
+def local_precision(
+    at: GaussianMode, objective: Objective
+) -> tuple[Array, Array, Array] | None:
+    """Differentiate the log density twice at the centre of `at`, along some axes.
+
+    Return those (k, k) axes, the gradient, and minus the Hessian; or None if that would
+    cost too much. The axes are those of `at`, unless the target proves far narrower.
+    """
+    k, axes, measured = len(at.centre), at.axes, None
+    for _ in range(2):
+        steps = LOCAL_STEP * axes.T
+        if objective.evaluations_left < (k + 1 if objective.has_gradient else k * k + k):
+            break
+        if objective.has_gradient:
+            slopes = objective.gradients(at.centre + np.vstack([0 * steps[0], steps]))
+            slopes = slopes @ axes
+            gradient, hessian = slopes[0], (slopes[1:] - slopes[0]) / LOCAL_STEP
+        else:
+            gradient, hessian = central_differences(
+                lambda units, steps=steps: (
+                    objective.log_density(at.centre + units @ steps) - at.log_peak
+                ),
+                k,
+            )
+            gradient, hessian = gradient / LOCAL_STEP, hessian / LOCAL_STEP**2
+        precision = -(hessian + hessian.T) / 2
+        precision = np.where(np.isfinite(precision), precision, np.eye(k))
+        measured = axes, np.where(np.isfinite(gradient), gradient, 0), precision
+        if np.abs(precision).max() < (DIFFERENCE_STEP / LOCAL_STEP) ** 2:
+            break
+        axes = axes @ axes_of_precision(precision, 1.0)
+    return measured
+
+
+def axes_of_precision(precision: Array, widest: float) -> Array:
+    """Return the axes of a Gaussian with this precision, none longer than `widest`."""
+    values, vectors = np.linalg.eigh(precision)
+    return np.asarray(vectors / np.sqrt(np.maximum(np.abs(values), widest**-2.0)))
 
 
 def _within_periods(axes: Array, objective: Objective) -> Array:

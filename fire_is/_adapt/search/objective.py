@@ -44,7 +44,7 @@ class Objective:
         self.transform, self.home = transform, home
         self.columns = np.arange(len(home)) if columns is None else columns
         self._target, self._always_gradient = target, always_gradient
-        self._has_gradient = target.has_gradient
+        self.has_gradient = target.has_gradient
         self._last = target.spent + allowance
         self._rest = transform.unconstrain(home[None])
 
@@ -56,7 +56,7 @@ class Objective:
     @property
     def gradient_cost(self) -> int:
         """The number of evaluations that one value with its gradient takes."""
-        return 1 if self._has_gradient else len(self.columns) + 1
+        return 1 if self.has_gradient else len(self.columns) + 1
 
     def unconstrain(self, x: Array) -> Array:
         """Map (n, d) points of the target to (n, k) points y."""
@@ -98,17 +98,22 @@ class Objective:
         Forward differences stand in for a gradient that the target lacks.
         """
         try:
-            if self._has_gradient:
+            if self.has_gradient:
                 values, gradients = self._evaluate(y[None], True)
                 gradient = gradients[0] @ axes
         except TargetError as error:
             if not isinstance(error.__cause__, NotImplementedError):
                 raise
-            self._has_gradient = False  # A model finds that out only on trying.
-        if not self._has_gradient:
+            self.has_gradient = False  # A model finds that out only on trying.
+        if not self.has_gradient:
             values = self.log_density(np.vstack([y, y + DIFFERENCE * axes.T]))
             gradient = (values[1:] - values[0]) / DIFFERENCE
         return float(values[0]), np.where(np.isfinite(gradient), gradient, 0)
+
+    def gradients(self, y: Array) -> Array:
+        """Return the target's own gradient at (n, k) points, and NaN where it is zero."""
+        values, gradients = self._evaluate(y, True)
+        return np.where(np.isfinite(values)[:, None], gradients, np.nan)
 
     def _evaluate(self, y: Array, with_gradient: bool) -> tuple[Array, Array]:
         """Return the log densities, and gradients that are valid only if asked for."""

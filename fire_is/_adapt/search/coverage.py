@@ -1,0 +1,128 @@
+"""Measuring the target's mass that a sampler has missed, within a given Gaussian.
+
+A Laplace approximation can overstate a mass many times, so it only says where to put
+points, and the points measure. They estimate the integral of a bounded test function,
+which the sampler's own points estimate too. The difference is the unseen mass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fire_is._adapt.search.laplace import GaussianMode
+from fire_is._adapt.search.objective import Objective
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.weights import log_sum_exp
+
+# A sampler reaches the places where the target is up to this many times its own fit.
+LOG_REACH = np.log(10)
+# Less unseen mass than this share moves no mean by more than a default answer's error.
+LEAST_UNSEEN_SHARE = 0.004
+# Far mass counts for more in a variance. At so many standard deviations, it is doubled.
+DOUBLING_DISTANCE = 10.0
+FORECAST_POINTS = 128  # They are not evaluated, and say whether to evaluate any.
+MEASURING_POINTS = 12  # The terms are bounded, so these give a mass to about a third.
+# The sampler's estimate is the median over so many groups of its points, which one
+# heavy point or one stuck chain cannot move.
+GROUPS = 5
+SEEN_ENOUGH = 0.4  # Mass counts as seen if the sampler has this share of it.
+
+
+@dataclass(frozen=True, eq=False)
+class SampledPoints:
+    """A sampler's (n, k) points y, with the log density and the weight of each.
+
+    Points with different values of `batch` are independent.
+    """
+
+    y: Array
+    log_target: Array
+    weights: Array
+    batch: Array
+
+
+class Coverage:
+    """What a sampler has covered, and the `patches` of mass that it was found to miss.
+
+    Parameters
+    ----------
+    objective
+        The target, with the evaluations that the search may spend.
+    bulk
+        A Gaussian for the sampler's main mode, which sets the scales.
+    log_fit
+        The sampler's fit to the log density at (n, k) points y, on the target's scale.
+    log_mass
+        The log of the mass that the sampler knows of.
+    sampled
+        The sampler's points.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        bulk: GaussianMode,
+        log_fit: Callable[[Array], Array],
+        log_mass: float,
+        sampled: SampledPoints,
+        rng: np.random.Generator,
+    ) -> None:
+        self.objective, self.bulk, self.sampled = objective, bulk, sampled
+        self.log_mass, self.patches = log_mass, list[GaussianMode]()
+        self._log_fit, self._rng = log_fit, rng
+
+    def log_density(self, y: Array) -> Array:
+        """Return the log of the fit plus the patches so far, at (n, k) points."""
+        of_patches = [patch.log_density(y, self.objective) for patch in self.patches]
+        of_fit = np.nan_to_num(self._log_fit(y), nan=-np.inf, neginf=-np.inf)
+        return log_sum_exp(np.array([of_fit, *of_patches]))
+
+    def explains(self, y: Array, value: float) -> bool:
+        """Return whether the sampler would reach a point that has this log density."""
+        return bool(value < self.log_density(y[None])[0] + LOG_REACH)
+
+    def importance(self, patch: GaussianMode) -> float:
+        """Return a Gaussian's mass, in units of the least that would matter there."""
+        place = self.bulk.standardised(patch.centre[None], self.objective)
+        widths = self.bulk.standardised(self.bulk.centre + patch.axes.T, self.objective)
+        squared = np.sum(place**2) + np.max(np.sum(widths**2, axis=1))
+        share = np.exp(patch.log_mass - self.log_mass)
+        return float(share * (1 + squared / DOUBLING_DISTANCE**2) / LEAST_UNSEEN_SHARE)
+
+    def measure(self, patch: GaussianMode) -> bool:
+        """Evaluate points of a Gaussian, and keep it if they show unseen mass."""
+        importance = self.importance(patch)
+        if not importance > 1:
+            return False
+        y = patch.draw(FORECAST_POINTS, self._rng)
+        log_patch, log_known = patch.log_density(y, self.objective), self.log_density(y)
+        forecast = _excess(log_patch, log_known, log_patch).mean()
+        count = min(MEASURING_POINTS, self.objective.evaluations_left)
+        if not importance * forecast > 1 or count < 2:
+            return False
+        under_both = np.minimum(self.objective.log_density(y[:count]), log_patch[:count])
+        found = _excess(under_both, log_known[:count], log_patch[:count]).mean()
+        if not importance * found > 1:
+            return False
+        seen = self._seen_share(patch) * np.exp(self.log_mass - patch.log_mass)
+        if seen > SEEN_ENOUGH * found or not importance * (found - seen) > 1:
+            return False
+        measured = np.exp(under_both - log_patch[:count]).mean()
+        self.patches.append(replace(patch, log_peak=patch.log_peak + np.log(measured)))
+        return True
+
+    def _seen_share(self, patch: GaussianMode) -> float:
+        """Return the share of the mass that the sampler finds beyond its fit there."""
+        own = self.sampled
+        under_both = np.minimum(own.log_target, patch.log_density(own.y, self.objective))
+        terms = _excess(under_both, self.log_density(own.y), own.log_target)
+        groups = own.batch % GROUPS
+        sums = np.bincount(groups, own.weights * terms)
+        return float(np.median(sums / (np.bincount(groups, own.weights) + TINY)))
+
+
+def _excess(log_density: Array, log_known: Array, log_sampler: Array) -> Array:
+    """Return the density beyond the reach of what is known, over a sampler's density."""
+    beyond = -np.expm1(np.fmin(log_known + LOG_REACH - log_density, 0))
+    return np.asarray(np.nan_to_num(np.exp(log_density - log_sampler) * beyond))
