@@ -8,16 +8,21 @@ geometry. Each may take over from the other, but flows that take over never give
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, Budget
+from fire_is._adapt.flows.peak_modes import candidate_modes
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
 from fire_is._density.flow_mixture import USABLE_FIT
 from fire_is._inputs.limits import MOST_PARAMETERS
+from fire_is._numerics.boxes import is_interior
 from fire_is._sampler.chain_sampler import HAMILTONIAN_CHAINS
 from fire_is._sampler.flow_sampler import FLOWS, suits_flows
 from fire_is._sampler.protocol import CannotStartError, Run, Sampler
-from fire_is._sampler.start import Start
+from fire_is._sampler.start import STARTING_DRAWS, Start
 from fire_is._target import Target
 from fire_is._trust.checks import MOST_DIVERGENT
 
@@ -27,6 +32,8 @@ MOST_FOR_FLOWS_FIRST = 12  # parameters; at 15, flows took three times as long a
 # Flows that can follow a target at all have reached it after the larger of these many
 # evaluations: a fixed number, and so many for each entry of a covariance matrix.
 FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY = 800, 5
+# Chains that are still running may yet reach a smaller share of unseen mass.
+SURELY_UNSEEN = 0.04
 
 
 def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
@@ -45,8 +52,23 @@ def replacement(run: Run, start: Start, target: Target) -> Run | None:
         return chains or _as_last_resort(state, target)
     if run.sampler is HAMILTONIAN_CHAINS and _are_chains_lost(state, start):
         budget = Budget(state.budget.given, start.dimension, lost=state.spent)
+        start = _with_unseen_mass(state) if state.unseen else start
         return _as_last_resort(FLOWS.init(start, target, budget, state.seed), target)
     return None
+
+
+def _with_unseen_mass(chains: ChainState) -> Start:
+    """Return a start for flows on the chains' fit, and on the mass that they missed.
+
+    That fit is to gradients, and is far closer than one to the chains' points would be.
+    """
+    transform, rng = chains.unconstraining, np.random.default_rng(chains.seed)
+    d = chains.budget.dimension
+    z = GaussianMode(np.zeros(d), np.eye(d), 0.0).draw(STARTING_DRAWS, rng)
+    x = transform.constrain(chains.tuning.transport.from_base(z))
+    x = x[is_interior(x, transform.bounds)]
+    start = Start.from_draws(x, transform.bounds, transform.angles)
+    return replace(start, missed=tuple(candidate_modes(chains.unseen, transform, rng)))
 
 
 def _prefers_chains(start: Start, budget: Budget) -> bool:
@@ -109,11 +131,13 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
         or state.divergent_share > MOST_DIVERGENT
     )
     is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
+    least = 0 if state.bridge else SURELY_UNSEEN
+    lacks_mass = state.lacks_modes or state.unseen_share > least
     is_affordable = state.budget.given is None or (
-        state.lacks_modes and state.spent < state.budget.given / 2
+        lacks_mass and state.spent < state.budget.given / 2
     )
     return (
-        (has_failed or state.lacks_modes)
+        (has_failed or lacks_mass)
         and is_small
         and suits_flows(start.rows)
         and is_affordable

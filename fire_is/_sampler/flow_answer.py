@@ -11,6 +11,7 @@ import numpy as np
 from fire_is._adapt.flows.exploration import has_lost_mode
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
+from fire_is._adapt.flows.unseen import unseen_share
 from fire_is._balance.reference import ReplicatedSample
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
@@ -92,7 +93,10 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
             uncertain_support(weighted.balanced, pool.values)
         )
     solution = solution.noting(
-        unsettled_modes=density.has_candidate_mode + state.lacks_modes
+        unsettled_modes=density.has_candidate_mode + state.lacks_modes,
+        unseen_mass=unseen_share(
+            state, lambda x: pool.log_sampler(x) - np.log(len(pool.drawn))
+        ),
     )
     if pool.drawn.is_zero.all():
         return Answer(kept.x, solution.noting(effective_evaluations=0))
@@ -134,6 +138,9 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
         unsettled_modes=density.has_candidate_mode
         + has_lost_mode(state)
         + state.lacks_modes,
+        unseen_mass=unseen_share(
+            state, lambda x: density.log_density(x) - solution.log_evidence
+        ),
     )
     return Answer(x, _without_far_tails(solution, x, values))
 

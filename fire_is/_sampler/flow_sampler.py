@@ -8,6 +8,7 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows import loop
 from fire_is._adapt.flows.pool import Pool
 from fire_is._adapt.flows.state import FlowState, Stream
+from fire_is._adapt.flows.unseen import with_patches
 from fire_is._density.fit_to_draws import fit_to_draws
 from fire_is._density.fit_to_values import fit_to_values
 from fire_is._density.flow_mixture import FlowMixture
@@ -44,6 +45,8 @@ class FlowSampler:
             fitted = fit_to_values(density, start.known, budget.tolerance, rng)
             given = fitted, start.known
         state = loop.init(density, budget, seed, target.spent if target else 0, given)
+        if start.missed:
+            state = loop.with_next_batch(with_patches(state, start.missed, 0.0))
         return replace(state, has_new_params=bool(start.new_columns))
 
     def step(self, state: FlowState, target: Target) -> FlowState:

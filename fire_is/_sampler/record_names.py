@@ -48,7 +48,7 @@ RECORD_KINDS = {
     "State": _kind(
         FlowState,
         "start density budget seed batch number spent error noise restarted_at "
-        "is_last_resort has_searched lacks_modes next_profile_at",
+        "is_last_resort has_searched lacks_modes next_profile_at patches",
         climbed_at="mode_found_at",
         leads="candidates_tried",
         is_extended="has_new_params",
@@ -58,7 +58,8 @@ RECORD_KINDS = {
     "Chains": _kind(
         ChainState,
         "tuning points budget seed spent number moves restarted_at review_at mixing "
-        "bridge is_done has_searched lacks_modes is_gradient_faithful",
+        "bridge is_done has_searched lacks_modes is_gradient_faithful has_profiled "
+        "unseen",
         opening="unconstraining",
         twins="label_switching",
     ),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._density.flow_mixture import Mode
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
@@ -35,6 +36,9 @@ class Start:
         What earlier runs learned, by the name of the sampler that can use it.
     known
         Values of this same target that have been paid for. Only flows can use them.
+    missed
+        Gaussians on mass of this same target that the draws are known to lack, with
+        masses relative to theirs. Only flows can use them.
     """
 
     rows: Rows
@@ -43,6 +47,7 @@ class Start:
     new_columns: tuple[int, ...] = ()
     tunings: Mapping[str, Any] = field(default_factory=dict)
     known: Values | None = None
+    missed: tuple[Mode, ...] = ()
 
     @property
     def dimension(self) -> int:

@@ -157,6 +157,16 @@ CHECKS = (
         "data are in tension.",
     ),
     Check(
+        "unseen mass",
+        "unseen_mass",
+        0,
+        "A search found at least {value:.1%} of the target where the sampler did not go"
+        "{where}: in a spike, a wide skirt, a heavy tail or a funnel's neck.",
+        "{go_on} Check that the target is proper. Beyond 50 parameters, write it so "
+        "that it has one scale, as a non-centred hierarchy does; or, up to 200, pass "
+        "gradient=False.",
+    ),
+    Check(
         "divergences",
         "divergent_share",
         MOST_DIVERGENT,

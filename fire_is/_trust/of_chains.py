@@ -43,6 +43,7 @@ def with_chain_findings(
         highest_r_hat=mixing.highest_r_hat,
         is_drifting=mixing.is_drifting,
         unsettled_modes=chains.lacks_modes,
+        unseen_mass=chains.unseen_share,
     ).noting(repr(names[mixing.slowest]), r_hat=mixing.r_hat)
     swapped = name_list(names[at] for at in switching.columns)
     solution = solution.noting(swapped, label_orders=switching.orders)

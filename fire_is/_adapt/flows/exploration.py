@@ -4,7 +4,7 @@ import numpy as np
 
 from fire_is._adapt.flows.pool import Pool
 from fire_is._adapt.flows.state import FlowState
-from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT
+from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT, FlowMixture
 from fire_is._density.proposal import FAR_SHARE, Proposal, ProposalComponent
 
 SPARE_FAR_SHARE = 0.7  # This share of a round may go far out, if the fit can spare it.
@@ -13,6 +13,8 @@ FAR_QUOTA, FAR_QUOTA_PER_PARAMETER = 60, 10  # That ends once so many points hav
 # than the draws may have modes among them, and a mode that seems gone may only have
 # moved.
 DRAWS_SHARE, DRAWS_SHARE_AFTER_LOST_MODE = 0.02, 0.3
+# Patches get points by their mass, with so much more for each, and so much at the most.
+LEAST_PATCH_SHARE, MOST_PATCH_SHARE = 0.04, 0.4
 # While the target is zero at every point, each round is wider by this factor, which is
 # small so as not to step over the support. It ends at about the reach of a flow.
 SEARCH_WIDENING, WIDEST_SEARCH = 1.3, 1e6
@@ -29,10 +31,20 @@ def next_proposal(state: FlowState, size: int) -> Proposal:
         width = min(SEARCH_WIDENING**state.number, WIDEST_SEARCH)
         return Proposal.around(density, SPARE_FAR_SHARE, width)
     proposal = _with_long_axes(Proposal.around(density, _far_share(state, size)), state)
+    proposal = _with_patches(proposal, state)
     if has_lost_mode(state):
         around_draws = Proposal.around(state.start, SPARE_FAR_SHARE)
         return proposal.joined(around_draws, DRAWS_SHARE_AFTER_LOST_MODE)
     return proposal.joined(Proposal.around(state.start, 0.0), DRAWS_SHARE)
+
+
+def _with_patches(proposal: Proposal, state: FlowState) -> Proposal:
+    """Add the Gaussians on mass that a search found beyond the density."""
+    if not state.patches:
+        return proposal
+    patches = FlowMixture(state.patches)
+    share = sum(np.exp(patch.fit.log_mass) + LEAST_PATCH_SHARE for patch in state.patches)
+    return proposal.joined(Proposal.around(patches, 0.0), min(share, MOST_PATCH_SHARE))
 
 
 def _with_long_axes(proposal: Proposal, state: FlowState) -> Proposal:

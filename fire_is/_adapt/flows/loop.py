@@ -117,7 +117,8 @@ def _is_done(state: FlowState) -> bool:
 def _is_accurate(state: FlowState) -> bool:
     """Return whether a run without a budget has reached the wanted error."""
     is_enough = state.budget.given is None and state.error < WANTED_ERROR
-    return is_enough and not state.density.has_candidate_mode
+    is_unvisited = state.mode_found_at == state.number
+    return is_enough and not (state.density.has_candidate_mode or is_unvisited)
 
 
 def _has_good_fit(state: FlowState) -> bool:

@@ -69,7 +69,7 @@ def with_peaks_of_new_parameters(state: FlowState, target: Target) -> FlowState:
     rng, start = state.random_stream(Stream.SEARCHING), state.start
     objective = objective_of(state, target, NEW_PARAMETERS_SHARE)
     proposal = Proposal.of(start)
-    cloud = proposal.draw(cloud_size(state), rng).x
+    cloud = proposal.draw(cloud_size(state.budget.dimension), rng).x
     rough = GaussianMode.of_points(cloud, objective, 0.0)
     search = ModeSearch(objective, [], rough=rough)
     y, values, is_cut_short = search_widely(

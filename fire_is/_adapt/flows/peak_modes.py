@@ -1,6 +1,6 @@
 """Passing modes between the fitted flows and the search, which holds Gaussians."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,15 +39,15 @@ def can_optimise(state: FlowState, share: float) -> bool:
     return allowance_of(state, share) >= cost
 
 
-def cloud_size(state: FlowState) -> int:
+def cloud_size(dimension: int) -> int:
     """Return the number of points from which a mode's moments are taken."""
-    return max(CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER * state.budget.dimension)
+    return max(CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER * dimension)
 
 
 def objective_of(state: FlowState, target: Target, share: float) -> Objective:
     """Return the target for a search that may spend this `share` of the budget."""
     values = state.pool.values
-    heavy = values.x[np.argsort(-values.truncated_weights)[: cloud_size(state)]]
+    heavy = values.x[np.argsort(-values.truncated_weights)[: cloud_size(state.budget.dimension)]]
     transform = UnconstrainingTransform.around(
         heavy, state.bounds, state.density.angles
     )
@@ -61,7 +61,7 @@ def search_beside(
     density, objective, known = state.density, objective_of(state, target, share), []
     for mode in density.modes:
         own = FlowMixture((Mode(mode.fit.with_normal_base()),), density.support)
-        cloud = Proposal.of(own).draw(cloud_size(state), rng).x
+        cloud = Proposal.of(own).draw(cloud_size(state.budget.dimension), rng).x
         cloud = cloud if len(cloud) > 2 else state.pool.values.x
         known.append(GaussianMode.of_points(cloud, objective, mode.fit.log_mass))
 
@@ -117,14 +117,8 @@ def with_modes(
     total `log_mass`, and no background mode samples them, the state records that it
     lacks modes.
     """
-    room, new = max(min(MOST_NEW_MODES, MOST_MODES - len(old)), 0), []
-    for peak in peaks[:room]:
-        cloud = peak.points(cloud_size(state), objective, rng)
-        cloud = cloud[is_interior(cloud, state.bounds)]
-        if len(cloud) > fewest_for_gaussian(state.budget.dimension):
-            even = np.ones(len(cloud))
-            fit = gaussian_fit(cloud, even, state.bounds, state.density.angles)
-            new.append(Mode(replace(fit, log_mass=peak.log_mass), is_candidate=True))
+    room = max(min(MOST_NEW_MODES, MOST_MODES - len(old)), 0)
+    new = candidate_modes(peaks[:room], objective.transform, rng)
     left_out = sum(np.exp(peak.log_mass - log_mass) for peak in peaks[room:])
     if left_out > MOST_MASS_LEFT_OUT and not any(mode.is_background for mode in old):
         state = replace(state, lacks_modes=True)
@@ -133,3 +127,20 @@ def with_modes(
     # The support is dropped, since it was learned with no point on the new modes.
     density = replace(state.density, modes=(*new, *old), support=None)
     return replace(state, density=density, mode_found_at=state.number)
+
+
+def candidate_modes(
+    peaks: Sequence[GaussianMode],
+    transform: UnconstrainingTransform,
+    rng: np.random.Generator,
+) -> list[Mode]:
+    """Return a Gaussian flow for each of the `peaks` that lies within the bounds."""
+    modes, d = [], len(transform.bounds)
+    for peak in peaks:
+        cloud = transform.constrain(peak.draw(cloud_size(d), rng))
+        cloud = cloud[is_interior(cloud, transform.bounds)]
+        if len(cloud) > fewest_for_gaussian(d):
+            even = np.ones(len(cloud))
+            fit = gaussian_fit(cloud, even, transform.bounds, transform.angles)
+            modes.append(Mode(replace(fit, log_mass=peak.log_mass), is_candidate=True))
+    return modes

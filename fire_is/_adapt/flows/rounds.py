@@ -28,8 +28,9 @@ def next_size(state: FlowState) -> int:
     left = budget.limit - state.spent
     if state.number == MOST_ROUNDS - 1 and budget.given is not None:
         return left
+    searched = state.spent - budget.lost - points
     # Beside what a search has spent, a tiny round would save little.
-    size = max(points * _growth(state), (state.spent - points) * SHARE_OF_SEARCH)
+    size = max(points * _growth(state), searched * SHARE_OF_SEARCH)
     # The rest may be needed for a mode that this round finds.
     size = min(size, budget.limit / 2)
     least = max(smallest_round(budget, len(state.density.modes)), budget.dimension + 2)

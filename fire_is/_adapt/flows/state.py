@@ -8,7 +8,7 @@ import numpy as np
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.pool import Pool
 from fire_is._adapt.search.label_switching import LabelSwitching
-from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.flow_mixture import FlowMixture, Mode
 from fire_is._density.proposal import ProposalSample
 from fire_is._numerics.arrays import Array
 
@@ -50,6 +50,9 @@ class FlowState:
     next_profile_at
         The evaluations after which to search for unseen mass, or −1 once a search has
         found none.
+    patches
+        Gaussians on the mass that it found, with their shares of the whole. They get
+        points in every round, whether or not the density learns that mass.
     tested_for_periodicity
         The columns that have been tested as possible angles.
     lacks_modes
@@ -73,6 +76,7 @@ class FlowState:
     has_new_params: bool = False
     has_searched: bool = False
     next_profile_at: int = 0
+    patches: tuple[Mode, ...] = ()
     tested_for_periodicity: tuple[int, ...] = ()
     label_switching: LabelSwitching = field(default_factory=LabelSwitching)
     lacks_modes: bool = False

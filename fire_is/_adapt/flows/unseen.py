@@ -1,20 +1,22 @@
 """When the flows' loop searches for unseen mass, and what it makes of any."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fire_is._adapt.flows.new_modes import LATEST_SEARCH
-from fire_is._adapt.flows.peak_modes import objective_of, with_modes
+from fire_is._adapt.flows.peak_modes import candidate_modes, objective_of
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.rounds import WANTED_ERROR
 from fire_is._adapt.flows.state import FlowState, Stream
-from fire_is._adapt.search.coverage import Coverage, SampledPoints
+from fire_is._adapt.search.coverage import MOST_UNSEEN_SHARE, Coverage, SampledPoints, beyond_reach
 from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._adapt.search.unseen_mass import find_unseen_mass
-from fire_is._density.flow_mixture import FlowMixture, Mode
+from fire_is._density.flow_mixture import MOST_MODES, FlowMixture, Mode
 from fire_is._density.proposal import Proposal
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.weights import log_sum_exp, normalised
 from fire_is._target import Target
@@ -27,6 +29,8 @@ NEARLY_DONE = 3.0
 PROFILE_GROWTH = 1.5
 # The larger of these numbers of points gives the main mode's moments to about 5%.
 BULK_POINTS, BULK_POINTS_PER_PARAMETER = 2048, 40
+# Each flow is refitted in every round, so only a few patches with this share get one.
+MOST_PATCH_MODES, WORTH_A_FLOW = 2, 0.01
 
 
 def is_profile_due(state: FlowState) -> bool:
@@ -64,8 +68,52 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
         np.arange(len(inside)) % REPLICATES,
     )
     log_mass = float(log_sum_exp(values.log_weights))
-    log_fit = partial(objective.pull_back, density.log_density)
+
+    def log_known(x: Array) -> Array:
+        """Return the log of the density plus the earlier patches."""
+        if not state.patches:
+            return density.log_density(x)
+        of_patches = FlowMixture(state.patches).log_density(x) + log_mass
+        return np.asarray(np.logaddexp(density.log_density(x), of_patches))
+
+    log_fit = partial(objective.pull_back, log_known)
     patches = find_unseen_mass(Coverage(objective, bulk, log_fit, log_mass, sampled, rng))
     again_at = int(PROFILE_GROWTH * target.spent) if patches else -1
     state = replace(state, next_profile_at=again_at)
-    return with_modes(state, density.modes, patches, objective, log_mass, rng)
+    found = candidate_modes(patches, objective.transform, rng)
+    return with_patches(state, found, log_mass) if found else state
+
+
+def with_patches(state: FlowState, found: Sequence[Mode], log_mass: float) -> FlowState:
+    """Send points to the `found` Gaussians from now on, and let the density try them.
+
+    They come heaviest first, and hold mass beyond the `log_mass` known so far.
+    """
+    total = np.logaddexp.reduce([log_mass, *(mode.fit.log_mass for mode in found)])
+    patches = [
+        replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass - total))
+        for mode in found
+    ]
+    state = replace(state, patches=(*state.patches, *patches), mode_found_at=state.number)
+    room = min(MOST_PATCH_MODES, MOST_MODES - len(state.density.modes))
+    new = [mode for mode in found if mode.fit.log_mass > total + np.log(WORTH_A_FLOW)]
+    if not new[:room]:
+        return state
+    # The support is dropped, since it was learned with no point on the new modes.
+    modes = (*new[:room], *state.density.modes)
+    return replace(state, density=replace(state.density, modes=modes, support=None))
+
+
+def unseen_share(state: FlowState, log_density: Callable[[Array], Array]) -> float:
+    """Return the patches' share of the mass that a normalised density does not reach.
+
+    It is 0 if that is too little to matter.
+    """
+    if not state.patches:
+        return 0.0
+    patches = FlowMixture(state.patches)
+    rng = state.random_stream(Stream.PROFILING)
+    batch = Proposal.of(patches).draw(BULK_POINTS, rng)
+    log_patches = patches.log_density(batch.x)
+    share = beyond_reach(log_patches, log_density(batch.x), batch.log_sampler).sum()
+    return float(share * (share > MOST_UNSEEN_SHARE))

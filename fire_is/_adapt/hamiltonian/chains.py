@@ -12,6 +12,7 @@ import numpy as np
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
 from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.hamiltonian.missed_mass import missed_by_chains
 from fire_is._adapt.hamiltonian.mixing import review
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, evaluate, move
 from fire_is._adapt.hamiltonian.other_modes import SEARCH_SHARE, other_modes
@@ -22,11 +23,13 @@ from fire_is._adapt.hamiltonian.schedule import (
     FIRST_COUPLING,
     FIRST_REFIT,
     is_bridged,
+    is_late,
     is_refit_due,
     last_evaluation,
     left_for_moves,
     moves_needed,
     next_review,
+    profile_allowance,
     recycled_steps,
 )
 from fire_is._adapt.hamiltonian.tuning import Tuning
@@ -83,7 +86,8 @@ def step(chains: ChainState, target: Target) -> ChainState:
             return restarted
         if is_search_due:
             chains = _with_modes_searched(chains, target, left, rng)
-    return _reviewed(replace(chains, spent=target.spent), target, rng)
+    chains = _reviewed(replace(chains, spent=target.spent), target, rng)
+    return _profiled(chains, target, rng)
 
 
 def _restarted_for_angles(
@@ -122,6 +126,25 @@ def _with_modes_searched(
         label_switching=label_switching,
         lacks_modes=chains.lacks_modes or has_other_mode,
     )
+
+
+def _profiled(
+    chains: ChainState, target: Target, rng: np.random.Generator
+) -> ChainState:
+    """Search for unseen mass when sampling ends, or sooner if it is taking long.
+
+    What an early search found is sought again at the end, as the chains may reach it.
+    """
+    if chains.bridge:
+        is_due = bool(chains.unseen) or not chains.has_profiled
+    else:
+        is_due = not chains.has_profiled and is_late(
+ len(chains.moves), chains.budget, chains.spent)
+    if not is_due or chains.label_switching.orders > 1:
+        return chains
+    allowance = profile_allowance(chains.budget, chains.spent)
+    unseen = missed_by_chains(chains, target, allowance, rng)
+    return replace(chains, has_profiled=True, unseen=unseen, spent=target.spent)
 
 
 def _moved(chains: ChainState, target: Target, rng: np.random.Generator) -> ChainState:

@@ -30,6 +30,13 @@ MOST_RECYCLED = 6  # points of a trajectory; any closer together add little
 STORED_NUMBERS = 17_000_000  # of the first moves' points; later ones keep fewer
 USUAL_MOVES = 128  # that share those numbers; most runs take fewer
 
+# The search for unseen mass comes by this share of the budget at the latest, so that
+# flows could still take over.
+LATEST_PROFILE = 0.3
+MOVES_BEFORE_PROFILE = 90  # An easy target is done by then, and a hard one may not end.
+# It spends at most this share of the evaluations so far, or else the fewest that serve.
+PROFILE_GROWTH, FEWEST_FOR_PROFILE = 0.25, 1500
+
 BRIDGE_SHARE = 0.15  # of a given budget
 MOST_BRIDGE_GROWTH = 1.0  # of the evaluations so far, with none given
 WANTED_EVIDENCE_ERROR = 0.07  # nats
@@ -99,6 +106,17 @@ def next_review(count: int, tuning: Tuning, needed: float) -> int:
         needed = min(needed, 2 * tuning.fitted_at)
     soonest, latest = np.multiply(REVIEW_GROWTHS, count)
     return int(np.ceil(np.clip(needed, soonest, max(latest, 2 * tuning.fitted_at))))
+
+
+def is_late(count: int, budget: Budget, spent: int) -> bool:
+    """Return whether the search for unseen mass can wait no longer."""
+    return spent > LATEST_PROFILE * budget.limit or count >= MOVES_BEFORE_PROFILE
+
+
+def profile_allowance(budget: Budget, spent: int) -> int:
+    """Return the evaluations that the search for unseen mass may spend."""
+    wanted = max(PROFILE_GROWTH * spent, FEWEST_FOR_PROFILE)
+    return int(min(wanted, BRIDGE_SHARE * budget.limit, (budget.limit - spent) / 2))
 
 
 def last_evaluation(budget: Budget, spent: int) -> int:

@@ -19,6 +19,7 @@ from fire_is._numerics.weights import log_sum_exp
 LOG_REACH = np.log(10)
 # Less unseen mass than this share moves no mean by more than a default answer's error.
 LEAST_UNSEEN_SHARE = 0.004
+MOST_UNSEEN_SHARE = 0.01  # An answer that leaves out more in all is flagged.
 # Far mass counts for more in a variance. At so many standard deviations, it is doubled.
 DOUBLING_DISTANCE = 10.0
 FORECAST_POINTS = 128  # They are not evaluated, and say whether to evaluate any.
@@ -70,11 +71,11 @@ class Coverage:
     ) -> None:
         self.objective, self.bulk, self.sampled = objective, bulk, sampled
         self.log_mass, self.patches = log_mass, list[GaussianMode]()
-        self._log_fit, self._rng = log_fit, rng
+        self._log_fit, self._rng, self._measured = log_fit, rng, list[GaussianMode]()
 
     def log_density(self, y: Array) -> Array:
-        """Return the log of the fit plus the patches so far, at (n, k) points."""
-        of_patches = [patch.log_density(y, self.objective) for patch in self.patches]
+        """Return the log of the fit plus all the mass measured since, at (n, k) points."""
+        of_patches = [patch.log_density(y, self.objective) for patch in self._measured]
         of_fit = np.nan_to_num(self._log_fit(y), nan=-np.inf, neginf=-np.inf)
         return log_sum_exp(np.array([of_fit, *of_patches]))
 
@@ -91,38 +92,41 @@ class Coverage:
         return float(share * (1 + squared / DOUBLING_DISTANCE**2) / LEAST_UNSEEN_SHARE)
 
     def measure(self, patch: GaussianMode) -> bool:
-        """Evaluate points of a Gaussian, and keep it if they show unseen mass."""
+        """Evaluate points of a Gaussian, and return whether they show mass past the fit.
+
+        If the sampler has not seen that mass either, the Gaussian joins the `patches`.
+        """
         importance = self.importance(patch)
-        if not importance > 1:
+        if not 1 < importance < np.inf:
             return False
         y = patch.draw(FORECAST_POINTS, self._rng)
         log_patch, log_known = patch.log_density(y, self.objective), self.log_density(y)
-        forecast = _excess(log_patch, log_known, log_patch).mean()
+        forecast = beyond_reach(log_patch, log_known, log_patch).mean()
         count = min(MEASURING_POINTS, self.objective.evaluations_left)
         if not importance * forecast > 1 or count < 2:
             return False
         under_both = np.minimum(self.objective.log_density(y[:count]), log_patch[:count])
-        found = _excess(under_both, log_known[:count], log_patch[:count]).mean()
+        found = beyond_reach(under_both, log_known[:count], log_patch[:count]).mean()
         if not importance * found > 1:
             return False
         seen = self._seen_share(patch) * np.exp(self.log_mass - patch.log_mass)
-        if seen > SEEN_ENOUGH * found or not importance * (found - seen) > 1:
-            return False
-        measured = np.exp(under_both - log_patch[:count]).mean()
-        self.patches.append(replace(patch, log_peak=patch.log_peak + np.log(measured)))
+        filled = np.exp(under_both - log_patch[:count]).mean()
+        self._measured.append(replace(patch, log_peak=patch.log_peak + np.log(filled)))
+        if seen < SEEN_ENOUGH * found and importance * (found - seen) > 1:
+            self.patches.append(self._measured[-1])
         return True
 
     def _seen_share(self, patch: GaussianMode) -> float:
         """Return the share of the mass that the sampler finds beyond its fit there."""
         own = self.sampled
         under_both = np.minimum(own.log_target, patch.log_density(own.y, self.objective))
-        terms = _excess(under_both, self.log_density(own.y), own.log_target)
+        terms = beyond_reach(under_both, self.log_density(own.y), own.log_target)
         groups = own.batch % GROUPS
         sums = np.bincount(groups, own.weights * terms)
         return float(np.median(sums / (np.bincount(groups, own.weights) + TINY)))
 
 
-def _excess(log_density: Array, log_known: Array, log_sampler: Array) -> Array:
+def beyond_reach(log_density: Array, log_known: Array, log_sampler: Array) -> Array:
     """Return the density beyond the reach of what is known, over a sampler's density."""
     beyond = -np.expm1(np.fmin(log_known + LOG_REACH - log_density, 0))
     return np.asarray(np.nan_to_num(np.exp(log_density - log_sampler) * beyond))

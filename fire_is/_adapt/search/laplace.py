@@ -82,21 +82,11 @@ class GaussianMode:
         return np.asarray(self.log_peak - squares / 2)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw (count, k) points y."""
-        z = rng.standard_normal((count, len(self.centre)))
-        return np.asarray(self.centre + z @ self.axes.T)
-
-    def points(
-        self, count: int, objective: Objective, rng: np.random.Generator
-    ) -> Array:
-        """Draw (count, d) points, in the target's own coordinates.
-
-        If they outnumber the dimensions, they have exactly the Gaussian's moments.
-        """
+        """Draw (count, k) points y, with exactly its moments if they outnumber k."""
         z = rng.standard_normal((count, len(self.centre)))
         if count > len(self.centre):
             z = np.sqrt(count) * np.linalg.qr(z - z.mean(axis=0))[0]
-        return objective.constrain(self.centre + z @ self.axes.T)
+        return np.asarray(self.centre + z @ self.axes.T)
 
     def within_periods(self, objective: Objective) -> "GaussianMode":
         """Return a copy that is nowhere wider along an angle than a uniform is."""

@@ -1,0 +1,81 @@
+"""The search for unseen mass, beside the chains.
+
+Chains cannot weigh a spike or a skirt against the bulk, since no one step size suits
+both. So what is found makes `correct` switch to flows, or warn.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.hamiltonian.history import RecycledDraws
+from fire_is._adapt.hamiltonian.moves import evaluate
+from fire_is._adapt.hamiltonian.other_modes import MOST_SEARCHED
+from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.search.coverage import LEAST_UNSEEN_SHARE, MOST_UNSEEN_SHARE, Coverage, SampledPoints
+from fire_is._adapt.search.laplace import LOCAL_STEP, GaussianMode
+from fire_is._adapt.search.objective import Objective
+from fire_is._adapt.search.unseen_mass import find_unseen_mass
+from fire_is._numerics.arrays import Array
+from fire_is._target import Target
+
+ROUGH_BRIDGE_BATCHES = 2  # These give the evidence to within a few tenths of a nat.
+MOST_COMPARED = 4000  # So many of the chains' points show a share of 0.5%.
+
+
+def missed_by_chains(
+    chains: ChainState, target: Target, allowance: int, rng: np.random.Generator
+) -> tuple[GaussianMode, ...]:
+    """Return Gaussians on the mass that the chains missed, within an `allowance`.
+
+    Their masses are relative to that of the chains.
+    """
+    is_affordable = allowance > 2 * ROUGH_BRIDGE_BATCHES * len(chains.points)
+    if not is_affordable or chains.budget.dimension > MOST_SEARCHED:
+        return ()
+    transport, home = chains.tuning.transport, chains.recent_draws[0]
+    objective = Objective(target, chains.unconstraining, home, allowance, True)
+    log_mass = _highest_log_evidence(chains, target, rng)
+    history = RecycledDraws.of(chains.kept_moves)
+    rows = slice(None, None, len(history.weights) // MOST_COMPARED + 1)
+    points = history.points[rows]
+    sampled = SampledPoints(
+        points.y, points.log_target, history.weights[rows], history.chain[rows]
+    )
+
+    def log_fit(y: Array) -> Array:
+        squares = np.sum(transport.to_base(y) ** 2, axis=1) + y.shape[1] * np.log(2 * np.pi)
+        return np.asarray(log_mass - squares / 2 - transport.log_jacobian(y))
+
+    bulk = _linearised(transport, log_mass)
+    coverage = Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
+    patches = find_unseen_mass(coverage)
+    if LEAST_UNSEEN_SHARE * sum(map(coverage.importance, patches)) < MOST_UNSEEN_SHARE:
+        return ()
+    return tuple(replace(own, log_peak=own.log_peak - log_mass) for own in patches)
+
+
+def _highest_log_evidence(
+    chains: ChainState, target: Target, rng: np.random.Generator
+) -> float:
+    """Return a quick estimate of the chains' log mass, plus its error.
+
+    An estimate that is too low would make everything else seem unseen.
+    """
+    bridge = Bridge.planned(chains.kept_moves, chains.tuning, 0, 0)
+    for _ in range(ROUGH_BRIDGE_BATCHES):
+        at = partial(evaluate, target, chains.unconstraining)
+        bridge = bridge.extended(chains.points, at, chains.tuning, rng)
+    level, error, _ = bridge.log_evidence()
+    return level + error
+
+
+def _linearised(transport: Transport, log_mass: float) -> GaussianMode:
+    """Return the Gaussian that the transport map is at its centre, with this mass."""
+    d = len(transport.centre)
+    y = transport.from_base(LOCAL_STEP * np.eye(d + 1, d, -1))
+    unit = GaussianMode(y[0], (y[1:] - y[0]).T / LOCAL_STEP, 0.0)
+    return replace(unit, log_peak=log_mass - unit.log_volume)
