@@ -32,8 +32,6 @@ MOST_FOR_FLOWS_FIRST = 12  # parameters; at 15, flows took three times as long a
 # Flows that can follow a target at all have reached it after the larger of these many
 # evaluations: a fixed number, and so many for each entry of a covariance matrix.
 FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY = 800, 5
-# Chains that are still running may yet reach a smaller share of unseen mass.
-SURELY_UNSEEN = 0.04
 
 
 def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
@@ -131,8 +129,7 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
         or state.divergent_share > MOST_DIVERGENT
     )
     is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
-    least = 0 if state.bridge else SURELY_UNSEEN
-    lacks_mass = state.lacks_modes or state.unseen_share > least
+    lacks_mass = state.lacks_modes or bool(state.unseen)
     is_affordable = state.budget.given is None or (
         lacks_mass and state.spent < state.budget.given / 2
     )

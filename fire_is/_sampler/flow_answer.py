@@ -12,13 +12,15 @@ from fire_is._adapt.flows.exploration import has_lost_mode
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import unseen_share
+from fire_is._adapt.search.coverage import beyond_reach
 from fire_is._balance.reference import ReplicatedSample
+from fire_is._density.flow_mixture import CLOSEST_FIT
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.threads import one_blas_thread
-from fire_is._numerics.weights import normalised
+from fire_is._numerics.weights import log_sum_exp, normalised
 from fire_is._sampler.protocol import Answer
 from fire_is._sampler.weighting import weigh_sample
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
@@ -123,6 +125,9 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
     x, solution = drawn.x[weighted.kept], weighted.solution
     of_parameters, of_residuals = surrogate_uncertainty(density, values, x, rng)
     evaluated = standardiser(values.x, density.log_density(values))
+    # The evaluated points give the evidence, with the fit as their control variate.
+    level = log_sum_exp(values.log_weights)
+    level -= log_sum_exp(density.log_density(values) - values.log_sampler)
     unexplored = float(solution.weights @ is_past_the_ends(x, values.x))
     solution = solution.with_terms(
         moved_mass(
@@ -130,6 +135,9 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
         ),
         moved_mass(FIT, balanced, evaluated, of_residuals),
         misplaced_tail_mass(balanced, density.misfit**2 / 2),
+        moved_mass(
+            FIT, balanced, balanced.problem.points, _untested(state, x, solution)[None]
+        ),
         uncertain_support(balanced, values) if density.has_learned_support else None,
     ).noting(
         misfit=density.misfit,
@@ -142,7 +150,24 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
             state, lambda x: density.log_density(x) - solution.log_evidence
         ),
     )
+    if values.effective_size > FEWEST_FOR_QUANTILES:
+        solution = replace(solution, log_evidence=solution.log_evidence + float(level))
     return Answer(x, _without_far_tails(solution, x, values))
+
+
+def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
+    """Return the weight of each of a surrogate's points that no evaluation has tested.
+
+    That is where an evaluated point would have had many times the usual weight. A fit
+    that is all but exact needs no test.
+    """
+    density, drawn = state.density, state.pool.drawn
+    if len(state.pool.given) or not drawn.effective_size:
+        return np.zeros(len(x))
+    log_tested = state.pool.log_sampler(x) - np.log(drawn.effective_size)
+    log_fit = density.log_density(x) - solution.log_evidence
+    doubt = min(density.misfit / CLOSEST_FIT, 1)
+    return doubt * solution.weights * beyond_reach(log_fit, log_tested, log_fit)
 
 
 def _without_far_tails(solution: Solution, x: Array, values: Values) -> Solution:

@@ -5,13 +5,14 @@ As in BlackJAX, a sampler has no state of its own. `init` makes an immutable sta
 state records that count, so that a checkpoint can restore it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from fire_is._adapt.budget import Budget
 from fire_is._numerics.arrays import Array
 from fire_is._sampler.start import Start
 from fire_is._target import Target
+from fire_is._trust.at_bounds import with_mass_at_bounds
 from fire_is._trust.solution import Solution
 
 Record = dict[str, Any]  # a state as JSON
@@ -109,4 +110,7 @@ class Run:
     state: Any  # the sampler's own kind of `SamplerState`
 
     def answer(self, names: tuple[str, ...]) -> Answer:
-        return self.sampler.answer(self.state, names)
+        """Return the sampler's answer, with the findings that any sampler's has."""
+        own = self.sampler.answer(self.state, names)
+        solution = with_mass_at_bounds(own.solution, own.x, self.state.bounds, names)
+        return replace(own, solution=solution)

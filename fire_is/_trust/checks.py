@@ -23,6 +23,7 @@ HEAVY_POINT = 0.01  # of the weight; among spread points, a lighter tail does no
 AMPLE_DRAWS, HIGHEST_K_WITH_A_MEAN = 200, 1.0
 MOST_MASS_BEYOND_REACH = 0.02  # about what a tail beyond two standard deviations holds
 MOST_UNSUPPORTED = 0.1  # of the answer, beyond the last few draws of a fitted factor
+MOST_MASS_AT_BOUND = 0.001  # about the error of a default evidence
 MOST_MASS_FAR_OUT = 0.005  # fifty times what Cauchy's tails hold there
 FEWEST_EFFECTIVE_PROBES = 30  # about one in each replicate, whose spread is the error
 HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
@@ -155,6 +156,14 @@ CHECKS = (
         "limit is {limit:.0%}), so its fitted density is a guess there.",
         "Use a longer or a tempered run of it, or its likelihood. Check whether the "
         "data are in tension.",
+    ),
+    Check(
+        "mass at a bound",
+        "mass_at_bound",
+        MOST_MASS_AT_BOUND,
+        "{value:.1%} of the target lies within rounding of the bound {where}, and more "
+        "lies closer to it than floating point can go.",
+        "Make the log of the distance from that bound the parameter.",
     ),
     Check(
         "unseen mass",

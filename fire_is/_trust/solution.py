@@ -41,6 +41,7 @@ class Findings:
     misfit: float = np.nan  # of the fitted density, in nats, where the answer needs it
     unsettled_modes: float = np.nan
     unseen_mass: float = np.nan  # that a search measured, and the points do not cover
+    mass_at_bound: float = np.nan  # within rounding of it
     label_orders: float = np.nan  # the labellings of a mixture, if only one was sampled
     unsupported_mass: float = np.nan  # where a fitted factor's own draws run out
     noise: float = np.nan  # of the target itself, in nats

@@ -43,7 +43,9 @@ def _with_patches(proposal: Proposal, state: FlowState) -> Proposal:
     if not state.patches:
         return proposal
     patches = FlowMixture(state.patches)
-    share = sum(np.exp(patch.fit.log_mass) + LEAST_PATCH_SHARE for patch in state.patches)
+    share = sum(
+        np.exp(patch.fit.log_mass) + LEAST_PATCH_SHARE for patch in state.patches
+    )
     return proposal.joined(Proposal.around(patches, 0.0), min(share, MOST_PATCH_SHARE))
 
 

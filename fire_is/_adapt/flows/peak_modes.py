@@ -47,7 +47,9 @@ def cloud_size(dimension: int) -> int:
 def objective_of(state: FlowState, target: Target, share: float) -> Objective:
     """Return the target for a search that may spend this `share` of the budget."""
     values = state.pool.values
-    heavy = values.x[np.argsort(-values.truncated_weights)[: cloud_size(state.budget.dimension)]]
+    heavy = values.x[
+        np.argsort(-values.truncated_weights)[: cloud_size(state.budget.dimension)]
+    ]
     transform = UnconstrainingTransform.around(
         heavy, state.bounds, state.density.angles
     )

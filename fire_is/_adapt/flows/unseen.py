@@ -11,10 +11,15 @@ from fire_is._adapt.flows.peak_modes import candidate_modes, objective_of
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.rounds import WANTED_ERROR
 from fire_is._adapt.flows.state import FlowState, Stream
-from fire_is._adapt.search.coverage import MOST_UNSEEN_SHARE, Coverage, SampledPoints, beyond_reach
+from fire_is._adapt.search.coverage import (
+    MOST_UNSEEN_SHARE,
+    Coverage,
+    SampledPoints,
+    beyond_reach,
+)
 from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._adapt.search.unseen_mass import find_unseen_mass
-from fire_is._density.flow_mixture import MOST_MODES, FlowMixture, Mode
+from fire_is._density.flow_mixture import MOST_MODES, USABLE_FIT, FlowMixture, Mode
 from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
@@ -43,7 +48,8 @@ def is_profile_due(state: FlowState) -> bool:
         or state.label_switching.orders > 1
     ):
         return False
-    is_late = state.spent > LATEST_SEARCH * budget.limit
+    is_usable = state.density.misfit < USABLE_FIT
+    is_late = state.spent > LATEST_SEARCH * budget.limit * (1 if is_usable else 2)
     is_ready = is_late or state.error < NEARLY_DONE * WANTED_ERROR
     is_ending = budget.given is None and state.error < WANTED_ERROR
     return is_ending or (is_ready and state.spent >= state.next_profile_at)
@@ -77,7 +83,9 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
         return np.asarray(np.logaddexp(density.log_density(x), of_patches))
 
     log_fit = partial(objective.pull_back, log_known)
-    patches = find_unseen_mass(Coverage(objective, bulk, log_fit, log_mass, sampled, rng))
+    patches = find_unseen_mass(
+        Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
+    )
     again_at = int(PROFILE_GROWTH * target.spent) if patches else -1
     state = replace(state, next_profile_at=again_at)
     found = candidate_modes(patches, objective.transform, rng)
@@ -94,7 +102,9 @@ def with_patches(state: FlowState, found: Sequence[Mode], log_mass: float) -> Fl
         replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass - total))
         for mode in found
     ]
-    state = replace(state, patches=(*state.patches, *patches), mode_found_at=state.number)
+    state = replace(
+        state, patches=(*state.patches, *patches), mode_found_at=state.number
+    )
     room = min(MOST_PATCH_MODES, MOST_MODES - len(state.density.modes))
     new = [mode for mode in found if mode.fit.log_mass > total + np.log(WORTH_A_FLOW)]
     if not new[:room]:

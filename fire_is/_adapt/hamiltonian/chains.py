@@ -139,7 +139,8 @@ def _profiled(
         is_due = bool(chains.unseen) or not chains.has_profiled
     else:
         is_due = not chains.has_profiled and is_late(
- len(chains.moves), chains.budget, chains.spent)
+            len(chains.moves), chains.budget, chains.spent
+        )
     if not is_due or chains.label_switching.orders > 1:
         return chains
     allowance = profile_allowance(chains.budget, chains.spent)

@@ -15,7 +15,12 @@ from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import evaluate
 from fire_is._adapt.hamiltonian.other_modes import MOST_SEARCHED
 from fire_is._adapt.hamiltonian.transport import Transport
-from fire_is._adapt.search.coverage import LEAST_UNSEEN_SHARE, MOST_UNSEEN_SHARE, Coverage, SampledPoints
+from fire_is._adapt.search.coverage import (
+    LEAST_UNSEEN_SHARE,
+    MOST_UNSEEN_SHARE,
+    Coverage,
+    SampledPoints,
+)
 from fire_is._adapt.search.laplace import LOCAL_STEP, GaussianMode
 from fire_is._adapt.search.objective import Objective
 from fire_is._adapt.search.unseen_mass import find_unseen_mass
@@ -47,7 +52,9 @@ def missed_by_chains(
     )
 
     def log_fit(y: Array) -> Array:
-        squares = np.sum(transport.to_base(y) ** 2, axis=1) + y.shape[1] * np.log(2 * np.pi)
+        squares = np.sum(transport.to_base(y) ** 2, axis=1) + y.shape[1] * np.log(
+            2 * np.pi
+        )
         return np.asarray(log_mass - squares / 2 - transport.log_jacobian(y))
 
     bulk = _linearised(transport, log_mass)

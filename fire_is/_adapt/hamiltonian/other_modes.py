@@ -71,7 +71,9 @@ def at_best_peak(
     if not search.peaks or not search.heaviest.has_converged:
         return x, is_cut_short
     moved = x.copy()
-    moved[:, columns] = objective.constrain(search.heaviest.draw(len(x), rng))[:, columns]
+    moved[:, columns] = objective.constrain(search.heaviest.draw(len(x), rng))[
+        :, columns
+    ]
     is_inside = is_interior(moved, unconstraining.bounds)[:, None]
     return np.where(is_inside, moved, x), is_cut_short or len(_rivals(search)) > 1
 

@@ -35,7 +35,7 @@ USUAL_MOVES = 128  # that share those numbers; most runs take fewer
 LATEST_PROFILE = 0.3
 MOVES_BEFORE_PROFILE = 90  # An easy target is done by then, and a hard one may not end.
 # It spends at most this share of the evaluations so far, or else the fewest that serve.
-PROFILE_GROWTH, FEWEST_FOR_PROFILE = 0.25, 1500
+PROFILE_GROWTH, FEWEST_FOR_PROFILE = 0.15, 1200
 
 BRIDGE_SHARE = 0.15  # of a given budget
 MOST_BRIDGE_GROWTH = 1.0  # of the evaluations so far, with none given

@@ -19,9 +19,9 @@ from fire_is._numerics.weights import log_sum_exp
 LOG_REACH = np.log(10)
 # Less unseen mass than this share moves no mean by more than a default answer's error.
 LEAST_UNSEEN_SHARE = 0.004
-MOST_UNSEEN_SHARE = 0.01  # An answer that leaves out more in all is flagged.
+MOST_UNSEEN_SHARE = 0.015  # An answer that leaves out more in all is flagged.
 # Far mass counts for more in a variance. At so many standard deviations, it is doubled.
-DOUBLING_DISTANCE = 10.0
+DOUBLING_DISTANCE = 15.0
 FORECAST_POINTS = 128  # They are not evaluated, and say whether to evaluate any.
 MEASURING_POINTS = 12  # The terms are bounded, so these give a mass to about a third.
 # The sampler's estimate is the median over so many groups of its points, which one
@@ -83,43 +83,59 @@ class Coverage:
         """Return whether the sampler would reach a point that has this log density."""
         return bool(value < self.log_density(y[None])[0] + LOG_REACH)
 
+    def radii(self, y: Array) -> Array:
+        """Return the distances of (n, k) points from the bulk, in its own sds."""
+        z = self.bulk.standardised(y, self.objective)
+        return np.asarray(np.linalg.norm(z, axis=1))
+
+    def directions(self, y: Array) -> Array:
+        """Return unit vectors toward (n, k) points, in the bulk's standard axes."""
+        return self.bulk.standardised(y, self.objective) / self.radii(y)[:, None]
+
+    def in_units_of(self, axes: Array, radius: float) -> float:
+        """Return how many of the longest of these `axes` span a radius."""
+        return radius / float(np.linalg.norm(self.bulk.whitener @ axes, axis=0).max())
+
     def importance(self, patch: GaussianMode) -> float:
         """Return a Gaussian's mass, in units of the least that would matter there."""
-        place = self.bulk.standardised(patch.centre[None], self.objective)
-        widths = self.bulk.standardised(self.bulk.centre + patch.axes.T, self.objective)
-        squared = np.sum(place**2) + np.max(np.sum(widths**2, axis=1))
+        widest = 1 / self.in_units_of(patch.axes, 1.0)
+        squared = self.radii(patch.centre[None])[0] ** 2 + widest**2
         share = np.exp(patch.log_mass - self.log_mass)
         return float(share * (1 + squared / DOUBLING_DISTANCE**2) / LEAST_UNSEEN_SHARE)
 
-    def measure(self, patch: GaussianMode) -> bool:
-        """Evaluate points of a Gaussian, and return whether they show mass past the fit.
+    def measure(self, patch: GaussianMode) -> None:
+        """Evaluate points of a Gaussian, and add it to the `patches` if they find any mass.
 
-        If the sampler has not seen that mass either, the Gaussian joins the `patches`.
+        That mass must lie beyond the reach of the fit, and not have been seen.
         """
+        patch = patch.within_periods(self.objective)
         importance = self.importance(patch)
         if not 1 < importance < np.inf:
-            return False
+            return
         y = patch.draw(FORECAST_POINTS, self._rng)
         log_patch, log_known = patch.log_density(y, self.objective), self.log_density(y)
         forecast = beyond_reach(log_patch, log_known, log_patch).mean()
         count = min(MEASURING_POINTS, self.objective.evaluations_left)
         if not importance * forecast > 1 or count < 2:
-            return False
-        under_both = np.minimum(self.objective.log_density(y[:count]), log_patch[:count])
+            return
+        under_both = np.minimum(
+            self.objective.log_density(y[:count]), log_patch[:count]
+        )
         found = beyond_reach(under_both, log_known[:count], log_patch[:count]).mean()
         if not importance * found > 1:
-            return False
+            return
         seen = self._seen_share(patch) * np.exp(self.log_mass - patch.log_mass)
         filled = np.exp(under_both - log_patch[:count]).mean()
         self._measured.append(replace(patch, log_peak=patch.log_peak + np.log(filled)))
         if seen < SEEN_ENOUGH * found and importance * (found - seen) > 1:
             self.patches.append(self._measured[-1])
-        return True
 
     def _seen_share(self, patch: GaussianMode) -> float:
         """Return the share of the mass that the sampler finds beyond its fit there."""
         own = self.sampled
-        under_both = np.minimum(own.log_target, patch.log_density(own.y, self.objective))
+        under_both = np.minimum(
+            own.log_target, patch.log_density(own.y, self.objective)
+        )
         terms = beyond_reach(under_both, self.log_density(own.y), own.log_target)
         groups = own.batch % GROUPS
         sums = np.bincount(groups, own.weights * terms)

@@ -11,6 +11,7 @@ from fire_is._adapt.search.multistart import PATIENCE, ModeSearch
 MOST_SWAPS = 150  # This covers every pair of 17 parameters. Neighbours are tried first.
 # Two values that are fewer standard deviations apart can swap within one mode.
 FAR_APART = 4.0
+SAME_PLACE = 1.5  # A copy's swapped values are within so many standard deviations.
 SAME_MASS = 3.0  # Priors may make a copy's log mass differ by so much.
 # Three labels have three swaps and five copies, which can each be given a flow. Four
 # labels have 23 copies, which cannot.
@@ -75,7 +76,15 @@ def _swapped_copies(
     swapped[rows, first[order]] = centre[second[order]]
     swapped[rows, second[order]] = centre[first[order]]
     found = search.optimise_from_best(*search.screen(swapped), 1 if among else PATIENCE)
-    copies = [peak for peak in found if abs(peak.log_mass - mode.log_mass) < SAME_MASS]
+
+    def is_copy(peak: GaussianMode) -> bool:
+        """Return whether it has the mode's mass, and two of its values exchanged."""
+        other = objective.constrain(peak.centre[None])[0]
+        is_at = np.abs(other[:, None] - centre) < SAME_PLACE * widths
+        has_swap = (is_at & is_at.T)[first[order], second[order]].any()
+        return bool(has_swap and abs(peak.log_mass - mode.log_mass) < SAME_MASS)
+
+    copies = list(filter(is_copy, found))
     shifts = [np.abs(copy.centre - mode.centre) / spreads for copy in copies]
     moved = np.flatnonzero(np.max([0 * spreads, *shifts], axis=0) > FAR_APART)
     return copies, tuple(moved.tolist())

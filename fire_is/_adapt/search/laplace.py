@@ -136,21 +136,9 @@ def local_precision(
     """
     k, axes, measured = len(at.centre), at.axes, None
     for _ in range(2):
-        steps = LOCAL_STEP * axes.T
-        if objective.evaluations_left < (k + 1 if objective.has_gradient else k * k + k):
+        if objective.evaluations_left < objective.hessian_cost:
             break
-        if objective.has_gradient:
-            slopes = objective.gradients(at.centre + np.vstack([0 * steps[0], steps]))
-            slopes = slopes @ axes
-            gradient, hessian = slopes[0], (slopes[1:] - slopes[0]) / LOCAL_STEP
-        else:
-            gradient, hessian = central_differences(
-                lambda units, steps=steps: (
-                    objective.log_density(at.centre + units @ steps) - at.log_peak
-                ),
-                k,
-            )
-            gradient, hessian = gradient / LOCAL_STEP, hessian / LOCAL_STEP**2
+        gradient, hessian = _derivatives(at, axes, objective)
         precision = -(hessian + hessian.T) / 2
         precision = np.where(np.isfinite(precision), precision, np.eye(k))
         measured = axes, np.where(np.isfinite(gradient), gradient, 0), precision
@@ -158,6 +146,27 @@ def local_precision(
             break
         axes = axes @ axes_of_precision(precision, 1.0)
     return measured
+
+
+def _derivatives(
+    at: GaussianMode, axes: Array, objective: Objective
+) -> tuple[Array, Array]:
+    """Return the gradient and the Hessian along the `axes`, by forward differences."""
+    steps = LOCAL_STEP * axes.T
+    if objective.has_gradient:
+        slopes = (
+            objective.gradients(at.centre + np.vstack([0 * steps[0], steps])) @ axes
+        )
+        return slopes[0], (slopes[1:] - slopes[0]) / LOCAL_STEP
+    first, second = np.triu_indices(len(steps), 1)
+    points = at.centre + np.vstack([steps, -steps, steps[first] + steps[second]])
+    rises = objective.log_density(points) - at.log_peak
+    ahead, behind, paired = np.split(rises, [len(steps), 2 * len(steps)])
+    hessian = np.diag(ahead + behind)
+    hessian[first, second] = hessian[second, first] = (
+        paired - ahead[first] - ahead[second]
+    )
+    return (ahead - behind) / (2 * LOCAL_STEP), hessian / LOCAL_STEP**2
 
 
 def axes_of_precision(precision: Array, widest: float) -> Array:

@@ -58,6 +58,12 @@ class Objective:
         """The number of evaluations that one value with its gradient takes."""
         return 1 if self.has_gradient else len(self.columns) + 1
 
+    @property
+    def hessian_cost(self) -> int:
+        """The number of evaluations that the second derivatives at one point take."""
+        k = len(self.columns)
+        return k + 1 if self.has_gradient else k * (k + 3) // 2
+
     def unconstrain(self, x: Array) -> Array:
         """Map (n, d) points of the target to (n, k) points y."""
         return self.transform.unconstrain(x)[:, self.columns]

@@ -9,7 +9,6 @@ with the radius in place of a coordinate, so a ridge may slant or bend.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from fire_is._adapt.search.coverage import Coverage
 from fire_is._adapt.search.laplace import (
@@ -28,6 +27,7 @@ LOCAL_WIDTH = 0.2  # A local Gaussian's sd along the ridge is this share of the 
 # A ridge that the fit explains is followed until it is so many nats below the centre.
 # In a funnel it rises instead.
 DEEPEST_RIDGE = 10.0
+LEAST_FALL = 0.25  # With less, a centred Gaussian would be twice as wide as the radius.
 FADED = 0.05  # A ridge is left when its mass falls under this share of what matters.
 
 
@@ -67,38 +67,44 @@ class Sphere:
         )
 
 
-def follow_ridge(coverage: Coverage, start: Array, log_centre: float) -> list[Array]:
-    """Measure the mass along the ridge nearest to `start`, outward and then inward.
+def follow_ridge(coverage: Coverage, start: Array) -> list[Array]:
+    """Measure the mass along the ridge nearest to `start`, and return its points."""
+    radius = max(coverage.radii(start[None])[0], NEAREST_RADIUS)
+    guess = GaussianMode(start, coverage.bulk.axes, -np.inf)
+    stops = _walk(coverage, guess, radius, RADIUS_GROWTH)
+    if stops:
+        stops += _walk(coverage, stops[0], radius / RADIUS_GROWTH, 1 / RADIUS_GROWTH)
+    return [stop.centre for stop in stops]
 
-    `log_centre` is the log density at the bulk's centre. Return the ridge's points.
-    """
-    bulk, objective = coverage.bulk, coverage.objective
-    distance = float(np.linalg.norm(bulk.whitener @ (start - bulk.centre)))
-    first = GaussianMode(start, bulk.axes, -np.inf)
-    ridge, first_radius = list[GaussianMode](), max(distance, NEAREST_RADIUS)
-    for growth in (RADIUS_GROWTH, 1 / RADIUS_GROWTH):
-        last, last_importance = (ridge[0] if ridge else first), 0.0
-        radius = first_radius * (growth if ridge else 1)
-        while NEAREST_RADIUS <= radius < FARTHEST_RADIUS:
-            sphere = Sphere(coverage, radius)
-            top = _highest_point(sphere, last)
-            z = bulk.standardised(top.centre[None], objective)
-            # An angle may have come round to the bulk again.
-            if top.log_peak == -np.inf or np.linalg.norm(z) < radius / 2:
-                break
-            is_explained = coverage.explains(top.centre, top.log_peak)
-            patches = [] if is_explained else _gaussians_at(top, sphere)
-            last = patches[-1] if patches else top
-            ridge.append(last)
-            importance = max(map(coverage.importance, patches), default=0.0)
-            any(coverage.measure(patch) for patch in patches)
-            is_high = growth > 1 and top.log_peak > log_centre - DEEPEST_RIDGE
-            if not (importance > min(FADED, last_importance) or (is_explained and is_high)):
-                break
-            radius, last_importance = radius * growth, importance
-        if not ridge:
+
+def _walk(
+    coverage: Coverage, last: GaussianMode, radius: float, growth: float
+) -> list[GaussianMode]:
+    """Stop at radii that change by the factor `growth`, until the ridge's mass fades."""
+    stops, last_importance = list[GaussianMode](), 0.0
+    while NEAREST_RADIUS <= radius < FARTHEST_RADIUS:
+        sphere = Sphere(coverage, radius)
+        last = _highest_point(sphere, last)
+        # An angle may have come round to the bulk again.
+        if last.log_peak == -np.inf or coverage.radii(last.centre[None]) < radius / 2:
             break
-    return [stop.centre for stop in ridge]
+        drop, importance = coverage.bulk.log_peak - last.log_peak, 0.0
+        if coverage.explains(last.centre, last.log_peak):
+            goes_on = growth > 1 and drop < DEEPEST_RIDGE
+        elif drop > DEEPEST_RIDGE + len(last.centre) * np.log(radius):
+            goes_on = (
+                growth < 1
+            )  # Not even the whole ball would hold mass at this level.
+        else:
+            for patch in _gaussians_at(last, sphere):
+                last, importance = patch, max(importance, coverage.importance(patch))
+                coverage.measure(patch)
+            goes_on = importance > min(FADED, last_importance)
+        stops.append(last)
+        if not goes_on:
+            break
+        radius, last_importance = radius * growth, importance
+    return stops
 
 
 def _highest_point(sphere: Sphere, last: GaussianMode) -> GaussianMode:
@@ -108,7 +114,7 @@ def _highest_point(sphere: Sphere, last: GaussianMode) -> GaussianMode:
     gap = sphere.radius - normal @ (last.centre - bulk.centre)
     guess = sphere.projected(last.centre + last.axes @ slopes * gap / (slopes @ slopes))
     slopes = sphere.normal(guess) @ last.axes
-    start = GaussianMode(guess, last.axes @ null_space(slopes[None]), -np.inf)
+    start = GaussianMode(guess, last.axes @ _complement(slopes), -np.inf)
     top = maximise(start, sphere, patience=ROUGHLY)
     assert top is not None
     return GaussianMode(sphere.projected(top.centre), last.axes, top.log_peak)
@@ -126,8 +132,8 @@ def _gaussians_at(top: GaussianMode, sphere: Sphere) -> list[GaussianMode]:
         return []
     axes, gradient, precision = measured
     normal = sphere.normal(top.centre) @ axes
-    across = null_space(normal[None])
-    widest = sphere.radius * np.linalg.norm(sphere.coverage.bulk.whitener @ axes, 2)
+    across = _complement(normal)
+    widest = max(sphere.coverage.in_units_of(axes, sphere.radius), RADIUS_GROWTH)
     section = across @ axes_of_precision(across.T @ precision @ across, widest)
     # A unit step in the radius moves the highest point by this much.
     along = normal / (normal @ normal)
@@ -136,8 +142,13 @@ def _gaussians_at(top: GaussianMode, sphere: Sphere) -> list[GaussianMode]:
     local = replace(top, axes=axes @ np.column_stack([section, step]))
     offset = top.centre - centre
     fall = -gradient @ np.linalg.solve(axes, offset)
-    if not fall > 1 / 4:
-        return [local.within_periods(objective)]
+    if not fall > LEAST_FALL:
+        return [local]
     wide = np.column_stack([axes @ section, offset / np.sqrt(fall)])
     centred = GaussianMode(centre, wide, top.log_peak + fall / 2)
-    return [centred.within_periods(objective), local.within_periods(objective)]
+    return [centred, local]
+
+
+def _complement(vector: Array) -> Array:
+    """Return (k, k − 1) orthonormal columns that are perpendicular to a vector."""
+    return np.asarray(np.linalg.qr(vector[:, None], mode="complete")[0][:, 1:])

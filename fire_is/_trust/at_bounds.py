@@ -1,0 +1,30 @@
+"""Mass that lies too close to a bound for floating point to hold it."""
+
+import numpy as np
+
+from fire_is._numerics.arrays import Array
+from fire_is._trust.solution import Solution
+
+# Mass is counted within so many floating-point numbers of a bound. If that matters, the
+# density is nearly a pole there, and about as much again lies past the last number.
+LAST_NUMBERS = 2**10
+# A bounded density has a sixteenth as much there as in 16 times the distance, and one
+# that is piled on its bound has over a quarter.
+WIDER, PILED_SHARE = 16, 0.25
+
+
+def with_mass_at_bounds(
+    solution: Solution, x: Array, bounds: Array, names: tuple[str, ...]
+) -> Solution:
+    """Add the largest share of the weight on (n, d) points that is piled on a bound."""
+    most, where = 0.0, ""
+    for column, side in zip(*np.nonzero(np.isfinite(bounds)), strict=True):
+        bound = bounds[column, side]
+        numbers = np.abs(x[:, column] - bound) / LAST_NUMBERS
+        share, wider = (
+            float(solution.weights @ (numbers < reach * abs(np.spacing(bound))))
+            for reach in (1, WIDER)
+        )
+        if share > max(most, PILED_SHARE * wider):
+            most, where = share, f"{bound:g} of {names[column]!r}"
+    return solution.noting(where, mass_at_bound=most)
