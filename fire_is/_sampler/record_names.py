@@ -48,7 +48,8 @@ RECORD_KINDS = {
     "State": _kind(
         FlowState,
         "start density budget seed batch number spent error noise restarted_at "
-        "is_last_resort has_searched lacks_modes next_profile_at patches",
+        "is_last_resort has_searched lacks_modes next_profile_at patches "
+        "is_profile_cut_short",
         climbed_at="mode_found_at",
         leads="candidates_tried",
         is_extended="has_new_params",

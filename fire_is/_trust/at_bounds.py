@@ -17,6 +17,8 @@ def with_mass_at_bounds(
     solution: Solution, x: Array, bounds: Array, names: tuple[str, ...]
 ) -> Solution:
     """Add the largest share of the weight on (n, d) points that is piled on a bound."""
+    if solution.findings.route == "surrogate":
+        return solution  # Its points follow a fit, whose poles need not be the target's.
     most, where = 0.0, ""
     for column, side in zip(*np.nonzero(np.isfinite(bounds)), strict=True):
         bound = bounds[column, side]

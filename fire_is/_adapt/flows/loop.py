@@ -87,9 +87,9 @@ def _adapted(state: FlowState, target: Target) -> FlowState:
     if not (_is_accurate(state) or _has_good_fit(state) or has_unvisited_mode):
         state = _with_error(_refitted(state))
         state = after(with_noise_measured)
-    if is_search_due(state):
-        state = after(with_far_modes)
-    return after(with_unseen_mass) if is_profile_due(state) else state
+    if is_profile_due(state):
+        state = after(with_unseen_mass)
+    return after(with_far_modes) if is_search_due(state) else state
 
 
 @one_blas_thread()

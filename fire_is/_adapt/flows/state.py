@@ -50,6 +50,8 @@ class FlowState:
     next_profile_at
         The evaluations after which to search for unseen mass, or −1 once a search has
         found none.
+    is_profile_cut_short
+        Whether that search ran out of evaluations while it was still finding mass.
     patches
         Gaussians on the mass that it found, with their shares of the whole. They get
         points in every round, whether or not the density learns that mass.
@@ -76,6 +78,7 @@ class FlowState:
     has_new_params: bool = False
     has_searched: bool = False
     next_profile_at: int = 0
+    is_profile_cut_short: bool = False
     patches: tuple[Mode, ...] = ()
     tested_for_periodicity: tuple[int, ...] = ()
     label_switching: LabelSwitching = field(default_factory=LabelSwitching)

@@ -12,6 +12,7 @@ from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.rounds import WANTED_ERROR
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.search.coverage import (
+    MEASURING_POINTS,
     MOST_UNSEEN_SHARE,
     Coverage,
     SampledPoints,
@@ -26,7 +27,7 @@ from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.weights import log_sum_exp, normalised
 from fire_is._target import Target
 
-PROFILE_SHARE = 0.12  # One search spends at most this share of the budget.
+PROFILE_SHARE = 0.2  # One search spends at most this share of the budget.
 # The search waits until the error is within this factor of the wanted one, since a good
 # fit explains most of what it would otherwise have to measure.
 NEARLY_DONE = 3.0
@@ -44,13 +45,14 @@ def is_profile_due(state: FlowState) -> bool:
     if (
         state.next_profile_at < 0
         or budget.is_for_probes
-        or state.density.has_candidate_mode
         or state.label_switching.orders > 1
     ):
         return False
-    is_usable = state.density.misfit < USABLE_FIT
+    density, values = state.density, state.pool.values
+    is_usable = density.misfit < USABLE_FIT and values.effective_size > values.dimension
     is_late = state.spent > LATEST_SEARCH * budget.limit * (1 if is_usable else 2)
-    is_ready = is_late or state.error < NEARLY_DONE * WANTED_ERROR
+    is_near = state.error < NEARLY_DONE * WANTED_ERROR and not density.has_candidate_mode
+    is_ready = is_late or is_near
     is_ending = budget.given is None and state.error < WANTED_ERROR
     return is_ending or (is_ready and state.spent >= state.next_profile_at)
 
@@ -83,11 +85,14 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
         return np.asarray(np.logaddexp(density.log_density(x), of_patches))
 
     log_fit = partial(objective.pull_back, log_known)
-    patches = find_unseen_mass(
-        Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
-    )
+    coverage = Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
+    patches = find_unseen_mass(coverage)
     again_at = int(PROFILE_GROWTH * target.spent) if patches else -1
-    state = replace(state, next_profile_at=again_at)
+    # A search that cannot pay for a whole ridge does not settle an earlier one's doubt.
+    is_cut_short = coverage.is_cut_short or (
+        state.is_profile_cut_short and objective.evaluations_left < 2 * objective.hessian_cost + 2 * MEASURING_POINTS
+    )
+    state = replace(state, next_profile_at=again_at, is_profile_cut_short=is_cut_short)
     found = candidate_modes(patches, objective.transform, rng)
     return with_patches(state, found, log_mass) if found else state
 
@@ -117,11 +122,14 @@ def with_patches(state: FlowState, found: Sequence[Mode], log_mass: float) -> Fl
 def unseen_share(state: FlowState, log_density: Callable[[Array], Array]) -> float:
     """Return the patches' share of the mass that a normalised density does not reach.
 
-    It is 0 if that is too little to matter.
+    It is 0 if that is too little to matter. If the last search ran out of evaluations
+    while it was finding mass, more may lie beyond, and all of theirs counts.
     """
     if not state.patches:
         return 0.0
     patches = FlowMixture(state.patches)
+    if state.is_profile_cut_short:
+        return float(min(sum(np.exp(own.fit.log_mass) for own in state.patches), 1))
     rng = state.random_stream(Stream.PROFILING)
     batch = Proposal.of(patches).draw(BULK_POINTS, rng)
     log_patches = patches.log_density(batch.x)

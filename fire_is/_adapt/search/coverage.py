@@ -28,6 +28,8 @@ MEASURING_POINTS = 12  # The terms are bounded, so these give a mass to about a 
 # heavy point or one stuck chain cannot move.
 GROUPS = 5
 SEEN_ENOUGH = 0.4  # Mass counts as seen if the sampler has this share of it.
+SAME_DIRECTION = 0.7  # A start with this cosine to a ridge would only find it again.
+DEEPEST_POINT = 8.0  # A point so many nats below a typical one is a stray.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,8 @@ class Coverage:
     ) -> None:
         self.objective, self.bulk, self.sampled = objective, bulk, sampled
         self.log_mass, self.patches = log_mass, list[GaussianMode]()
+        self.ridges = np.zeros((0, len(bulk.centre)))  # points on those followed so far
+        self.is_cut_short = False  # whether one was left while it still held mass
         self._log_fit, self._rng, self._measured = log_fit, rng, list[GaussianMode]()
 
     def log_density(self, y: Array) -> Array:
@@ -82,6 +86,15 @@ class Coverage:
     def explains(self, y: Array, value: float) -> bool:
         """Return whether the sampler would reach a point that has this log density."""
         return bool(value < self.log_density(y[None])[0] + LOG_REACH)
+
+    def is_high(self, values: Array) -> Array:
+        """Mark the log densities that are not far below those of the bulk's points."""
+        return values > self.bulk.log_peak - len(self.bulk.centre) / 2 - DEEPEST_POINT
+
+    def is_on_ridge(self, y: Array) -> Array:
+        """Mark those of (n, k) points that lie toward a ridge that has been followed."""
+        cosines = self.directions(y) @ self.directions(self.ridges).T
+        return np.asarray((cosines > SAME_DIRECTION).any(axis=1))
 
     def radii(self, y: Array) -> Array:
         """Return the distances of (n, k) points from the bulk, in its own sds."""

@@ -28,8 +28,8 @@ class Patience(NamedTuple):
 
 
 THOROUGHLY = Patience(0.02, 5, 80)  # One that needs more is in a funnel, or has no end.
-BRIEFLY = Patience(0.02, 3, 20)  # This is enough from a start that is near its peak.
-ROUGHLY = Patience(0.3, 3, 20)  # This ends within about a standard deviation of it.
+BRIEFLY = Patience(0.02, 2, 20)  # This is enough from a start that is near its peak.
+ROUGHLY = Patience(0.3, 2, 20)  # This ends within about a standard deviation of it.
 
 
 class Surface(Protocol):

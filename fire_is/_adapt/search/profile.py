@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fire_is._adapt.search.coverage import Coverage
+from fire_is._adapt.search.coverage import MEASURING_POINTS, Coverage
 from fire_is._adapt.search.laplace import (
     GaussianMode,
     axes_of_precision,
@@ -40,7 +40,9 @@ class Sphere:
 
     @property
     def evaluations_left(self) -> int:
-        return self.coverage.objective.evaluations_left
+        """The evaluations left, less those that measuring the mass will take."""
+        objective = self.coverage.objective
+        return objective.evaluations_left - objective.hessian_cost - MEASURING_POINTS
 
     @property
     def gradient_cost(self) -> int:
@@ -67,14 +69,14 @@ class Sphere:
         )
 
 
-def follow_ridge(coverage: Coverage, start: Array) -> list[Array]:
-    """Measure the mass along the ridge nearest to `start`, and return its points."""
+def follow_ridge(coverage: Coverage, start: Array) -> None:
+    """Measure the mass along the ridge nearest to `start`."""
     radius = max(coverage.radii(start[None])[0], NEAREST_RADIUS)
     guess = GaussianMode(start, coverage.bulk.axes, -np.inf)
     stops = _walk(coverage, guess, radius, RADIUS_GROWTH)
     if stops:
         stops += _walk(coverage, stops[0], radius / RADIUS_GROWTH, 1 / RADIUS_GROWTH)
-    return [stop.centre for stop in stops]
+    coverage.ridges = np.vstack([coverage.ridges, start, *(s.centre for s in stops)])
 
 
 def _walk(
@@ -84,6 +86,9 @@ def _walk(
     stops, last_importance = list[GaussianMode](), 0.0
     while NEAREST_RADIUS <= radius < FARTHEST_RADIUS:
         sphere = Sphere(coverage, radius)
+        if sphere.evaluations_left < sphere.gradient_cost:
+            coverage.is_cut_short |= last_importance > 1 and bool(coverage.patches)
+            break
         last = _highest_point(sphere, last)
         # An angle may have come round to the bulk again.
         if last.log_peak == -np.inf or coverage.radii(last.centre[None]) < radius / 2:

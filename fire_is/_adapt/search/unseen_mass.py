@@ -1,10 +1,11 @@
 """The search for mass that a sampler's points never met.
 
 Inward, it maximises the log density and looks at the curvature of the peak, which shows
-a spike. Outward, it sends rays along the parameters and profiles the ridges that they
-suggest, which shows a skirt, a heavy tail, an arm, a neck or a plateau.
+a spike. Outward, it profiles the ridges that the sampler's outer points suggest, and
+those of rays along the parameters, which shows a skirt, a heavy tail, an arm, a neck or a plateau.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +33,9 @@ SMALL_DROP = 2.0  # These nats are added to both drops, so that small ones are a
 MOST_IDLE_RIDGES = 3  # After so many that hold nothing, further ones seldom do.
 MOST_PATCHES = 12  # More would thin out their points. A later search finds the rest.
 MOST_CLIMBS = 2  # Further points of one kind mostly lie on the same peaks.
-SAME_DIRECTION = 0.7  # A ray with this cosine to a ridge would only find it again.
+# A sampler's point shows a ridge if it lies beyond this radius, and so many nats above a
+# Gaussian. Two ridges are followed, since a curved one has two ends.
+OUTER_RADIUS, LEAST_GAIN, MOST_OWN_RIDGES = 2.0, 1.0, 2
 FARTHEST_ZERO = 8.0  # A spike that is more standard deviations away holds no mass.
 
 
@@ -44,17 +47,21 @@ def find_unseen_mass(coverage: Coverage) -> list[GaussianMode]:
         peak = _climb(coverage, bulk.centre)
         for y, value in _unexplained_points(coverage):
             if not coverage.explains(y, value):
-                _climb(coverage, y)
-        _search_outward(coverage, peak)
+                _climb(coverage, y, coverage.explains)
+        assert peak is not None
+        _follow_own_points(coverage, peak)
+        _follow_rays(coverage)
     return sorted(coverage.patches, key=lambda patch: -patch.log_mass)
 
 
-def _climb(coverage: Coverage, y: Array) -> GaussianMode:
-    """Maximise from a point, and measure the mass of the peak if the fit lacks it."""
+def _climb(coverage: Coverage, y: Array, is_known: Callable[[Array, float], bool] | None = None) -> GaussianMode | None:
+    """Maximise from a point, and measure the mass of the peak if the fit lacks it.
+
+    Return the peak, or None if the optimiser came to a place that `is_known`.
+    """
     bulk, objective = coverage.bulk, coverage.objective
-    peak = maximise(GaussianMode(y, bulk.axes, -np.inf), objective, patience=BRIEFLY)
-    assert peak is not None
-    if not coverage.explains(peak.centre, peak.log_peak) and (
+    peak = maximise(GaussianMode(y, bulk.axes, -np.inf), objective, is_known, BRIEFLY)
+    if peak and not coverage.explains(peak.centre, peak.log_peak) and (
         measured := local_precision(peak, objective)
     ):
         axes, _, precision = measured
@@ -81,51 +88,55 @@ def _unexplained_points(coverage: Coverage) -> list[tuple[Array, float]]:
         candidates.insert(0, (zeros, objective.log_density(zeros)))
     chosen = []
     for y, values in candidates:
-        excess = np.nan_to_num(values - coverage.log_density(y), nan=-np.inf)
+        excess = np.where(coverage.is_high(values), values - coverage.log_density(y), 0)
         highest = np.argsort(-excess)[:MOST_CLIMBS]
         chosen += [(y[i], float(values[i])) for i in highest if excess[i] > LOG_REACH]
     return chosen
 
 
-def _search_outward(coverage: Coverage, peak: GaussianMode) -> None:
-    """Follow the ridges that the rays suggest, and the one that leads to the `peak`."""
+def _follow_own_points(coverage: Coverage, peak: GaussianMode) -> None:
+    """Follow the ridges on which the sampler's outer points most exceed a Gaussian.
+
+    The `peak` counts as one, since an optimiser that leaves the bulk is in a neck.
+    """
+    bulk, own = coverage.bulk, coverage.sampled
+    y, values = np.vstack([own.y, peak.centre]), np.r_[own.log_target, peak.log_peak]
+    radii = coverage.radii(y)
+    gains = values - bulk.log_density(y, coverage.objective)
+    is_fit = (radii > OUTER_RADIUS) & coverage.is_high(values) & (gains > LEAST_GAIN)
+    y, radii, gains = y[is_fit], radii[is_fit], gains[is_fit]
+    for _ in range(MOST_OWN_RIDGES):
+        if (is_new := ~coverage.is_on_ridge(y)).any():
+            best = np.where(is_new, gains, -np.inf).argmax()
+            shrinkage = min(NEAR_RAY / radii[best], 1)
+            follow_ridge(coverage, bulk.centre + shrinkage * (y[best] - bulk.centre))
+
+
+def _follow_rays(coverage: Coverage) -> None:
+    """Follow the ridges that lie along the rays on which the target falls slowly."""
     bulk, objective = coverage.bulk, coverage.objective
     rays, values = _evaluated_rays(coverage)
-    is_new = np.isfinite(values)
-    if not is_new.any():
+    if not len(rays):
         return
-    top = float(np.logaddexp(bulk.log_peak, coverage.log_density(bulk.centre[None])[0]))
-    directions = coverage.directions(rays)
+    top = np.maximum(bulk.log_peak, coverage.log_density(bulk.centre[None]))
+    of_bulk = bulk.log_density(rays, objective)
 
     def flatness() -> Array:
-        """Return the drop that is expected at each new ray, over the actual one."""
-        expected = np.maximum(
-            coverage.log_density(rays), bulk.log_density(rays, objective)
-        )
+        """Return the drop that is expected at each ray's point, over the actual one."""
+        expected = np.maximum(coverage.log_density(rays), of_bulk)
         drops = (top - np.array([expected, values])).clip(0) + SMALL_DROP
-        return np.where(is_new, drops[0] / drops[1], 1.0)
+        return np.asarray(drops[0] / drops[1])
 
-    def follow(start: Array) -> bool:
-        """Profile a ridge, and return whether it held unseen mass."""
-        before = len(coverage.patches)
-        ridge = coverage.directions(np.array([start, *follow_ridge(coverage, start)]))
-        is_new[(directions @ ridge.T).max(axis=1) > SAME_DIRECTION] = False
-        return len(coverage.patches) > before
-
-    # An optimiser that leaves the bulk has run into a funnel's neck.
-    if (radius := coverage.radii(peak.centre[None])[0]) > NEAREST_RADIUS:
-        follow(bulk.centre + (peak.centre - bulk.centre) * NEAREST_RADIUS / radius)
     if (merits := flatness()).max() > FAR_FLATTER:
-        _climb(coverage, rays[merits.argmax()])
-    idle = 0
-    while idle < MOST_IDLE_RIDGES and len(coverage.patches) < MOST_PATCHES:
-        if not (merits := flatness()).max() > UNLIKE:
+        _climb(coverage, rays[merits.argmax()], coverage.explains)
+    idle, is_tried = 0, np.zeros(len(rays), bool)
+    while idle < MOST_IDLE_RIDGES and (found := len(coverage.patches)) < MOST_PATCHES:
+        merits = np.where(is_tried | coverage.is_on_ridge(rays), 0, flatness())
+        if not merits.max() > UNLIKE:
             break
-        idle += not follow(rays[merits.argmax()])
-    # A ray that falls too fast has left a ridge that bends or narrows.
-    merits = np.where(coverage.radii(rays) < 2 * NEAR_RAY, flatness(), 1.0)
-    if merits.min() < 1 / UNLIKE**2:
-        follow(rays[merits.argmin()])
+        is_tried[merits.argmax()] = True
+        follow_ridge(coverage, rays[merits.argmax()])
+        idle += len(coverage.patches) == found
 
 
 def _regression_lines(bulk: GaussianMode) -> Array:
