@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from fire_is._adapt.flows.new_modes import LATEST_SEARCH
+from fire_is._adapt.flows.new_modes import LATEST_SEARCH, ROUNDS_FOR_NEW_MODE
 from fire_is._adapt.flows.peak_modes import candidate_modes, objective_of
 from fire_is._adapt.flows.pool import REPLICATES
-from fire_is._adapt.flows.rounds import WANTED_ERROR
+from fire_is._adapt.flows.rounds import WANTED_ERROR, smallest_round
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.search.coverage import (
     MEASURING_POINTS,
@@ -112,7 +112,8 @@ def with_patches(state: FlowState, found: Sequence[Mode], log_mass: float) -> Fl
     )
     room = min(MOST_PATCH_MODES, MOST_MODES - len(state.density.modes))
     new = [mode for mode in found if mode.fit.log_mass > total + np.log(WORTH_A_FLOW)]
-    if not new[:room]:
+    needed = ROUNDS_FOR_NEW_MODE * smallest_round(state.budget, modes=2)
+    if not new[:room] or state.budget.limit - state.spent < needed:
         return state
     # The support is dropped, since it was learned with no point on the new modes.
     modes = (*new[:room], *state.density.modes)
