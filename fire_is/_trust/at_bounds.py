@@ -18,7 +18,9 @@ def with_mass_at_bounds(
 ) -> Solution:
     """Add the largest share of the weight on (n, d) points that is piled on a bound."""
     if solution.findings.route == "surrogate":
-        return solution  # Its points follow a fit, whose poles need not be the target's.
+        return (
+            solution  # Its points follow a fit, whose poles need not be the target's.
+        )
     most, where = 0.0, ""
     for column, side in zip(*np.nonzero(np.isfinite(bounds)), strict=True):
         bound = bounds[column, side]

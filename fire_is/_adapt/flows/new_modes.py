@@ -40,7 +40,7 @@ from fire_is._numerics.weights import NEGLIGIBLE_SHARE, log_sum_exp
 from fire_is._target import Target
 
 # These are the most of the budget that each search may spend.
-NEW_PARAMETERS_SHARE = 0.35
+NEW_PARAMETERS_SHARE = 0.5
 FAR_MODES_SHARE = 0.12
 GLANCE_SHARE = 0.04  # It replaces the last, if that would buy no whole optimisation.
 OUTLIER_SHARE = 0.05
@@ -64,7 +64,7 @@ def with_peaks_of_new_parameters(state: FlowState, target: Target) -> FlowState:
     false. If those peaks leave any mass over, the starting density stays beside them to
     hold it: as a background if there are many peaks, and else as an ordinary mode.
     """
-    if not can_optimise(state, NEW_PARAMETERS_SHARE * 0.7):
+    if not can_optimise(state, NEW_PARAMETERS_SHARE / 2):
         return state
     rng, start = state.random_stream(Stream.SEARCHING), state.start
     objective = objective_of(state, target, NEW_PARAMETERS_SHARE)

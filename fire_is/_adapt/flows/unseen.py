@@ -51,7 +51,9 @@ def is_profile_due(state: FlowState) -> bool:
     density, values = state.density, state.pool.values
     is_usable = density.misfit < USABLE_FIT and values.effective_size > values.dimension
     is_late = state.spent > LATEST_SEARCH * budget.limit * (1 if is_usable else 2)
-    is_near = state.error < NEARLY_DONE * WANTED_ERROR and not density.has_candidate_mode
+    is_near = (
+        state.error < NEARLY_DONE * WANTED_ERROR and not density.has_candidate_mode
+    )
     is_ready = is_late or is_near
     is_ending = budget.given is None and state.error < WANTED_ERROR
     return is_ending or (is_ready and state.spent >= state.next_profile_at)
@@ -90,7 +92,9 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
     again_at = int(PROFILE_GROWTH * target.spent) if patches else -1
     # A search that cannot pay for a whole ridge does not settle an earlier one's doubt.
     is_cut_short = coverage.is_cut_short or (
-        state.is_profile_cut_short and objective.evaluations_left < 2 * objective.hessian_cost + 2 * MEASURING_POINTS
+        state.is_profile_cut_short
+        and objective.evaluations_left
+        < 2 * objective.hessian_cost + 2 * MEASURING_POINTS
     )
     state = replace(state, next_profile_at=again_at, is_profile_cut_short=is_cut_short)
     found = candidate_modes(patches, objective.transform, rng)

@@ -54,15 +54,19 @@ def find_unseen_mass(coverage: Coverage) -> list[GaussianMode]:
     return sorted(coverage.patches, key=lambda patch: -patch.log_mass)
 
 
-def _climb(coverage: Coverage, y: Array, is_known: Callable[[Array, float], bool] | None = None) -> GaussianMode | None:
+def _climb(
+    coverage: Coverage, y: Array, is_known: Callable[[Array, float], bool] | None = None
+) -> GaussianMode | None:
     """Maximise from a point, and measure the mass of the peak if the fit lacks it.
 
     Return the peak, or None if the optimiser came to a place that `is_known`.
     """
     bulk, objective = coverage.bulk, coverage.objective
     peak = maximise(GaussianMode(y, bulk.axes, -np.inf), objective, is_known, BRIEFLY)
-    if peak and not coverage.explains(peak.centre, peak.log_peak) and (
-        measured := local_precision(peak, objective)
+    if (
+        peak
+        and not coverage.explains(peak.centre, peak.log_peak)
+        and (measured := local_precision(peak, objective))
     ):
         axes, _, precision = measured
         radius = NEAREST_RADIUS + coverage.radii(peak.centre[None])[0]
