@@ -50,7 +50,7 @@ def replacement(run: Run, start: Start, target: Target) -> Run | None:
         return chains or _as_last_resort(state, target)
     if run.sampler is HAMILTONIAN_CHAINS and _are_chains_lost(state, start):
         budget = Budget(state.budget.given, start.dimension, lost=state.spent)
-        start = _with_unseen_mass(state) if state.unseen else start
+        start = _with_unseen_mass(state) if state.unseen.matters else start
         return _as_last_resort(FLOWS.init(start, target, budget, state.seed), target)
     return None
 
@@ -66,7 +66,9 @@ def _with_unseen_mass(chains: ChainState) -> Start:
     x = transform.constrain(chains.tuning.transport.from_base(z))
     x = x[is_interior(x, transform.bounds)]
     start = Start.from_draws(x, transform.bounds, transform.angles)
-    return replace(start, missed=tuple(candidate_modes(chains.unseen, transform, rng)))
+    return replace(
+        start, missed=tuple(candidate_modes(chains.unseen.gaussians, transform, rng))
+    )
 
 
 def _prefers_chains(start: Start, budget: Budget) -> bool:
@@ -129,12 +131,13 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
         or state.divergent_share > MOST_DIVERGENT
     )
     is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
-    lacks_mass = state.lacks_modes or bool(state.unseen)
+    lacks_mass = state.lacks_modes or state.unseen.matters
     is_affordable = state.budget.given is None or (
         lacks_mass and state.spent < state.budget.given / 2
     )
     return (
         (has_failed or lacks_mass)
+        and not state.unseen.is_endless
         and is_small
         and suits_flows(start.rows)
         and is_affordable

@@ -34,6 +34,7 @@ from fire_is._trust.error_terms import (
     uncertain_support,
 )
 from fire_is._trust.of_flows import with_flow_findings
+from fire_is._trust.of_search import with_unseen_findings
 from fire_is._trust.reach import is_past_the_ends
 from fire_is._trust.solution import Solution
 
@@ -53,9 +54,17 @@ def answer_of_flows(state: FlowState, names: tuple[str, ...]) -> Answer:
     rng = state.random_stream(Stream.ANSWERING)
     by_surrogate = _by_surrogate(state, rng) if _prefers_surrogate(state) else None
     answer = by_surrogate or _by_evaluated_points(state, rng)
-    return replace(
-        answer, solution=with_flow_findings(answer.solution, state, answer.x, names)
-    )
+    solution = with_flow_findings(answer.solution, state, answer.x, names)
+
+    def log_covered(x: Array) -> Array:
+        """Return the normalised log density of the points that the answer rests on."""
+        if by_surrogate:
+            return state.density.log_density(x) - solution.log_evidence
+        return state.pool.log_sampler(x) - np.log(len(state.pool.drawn))
+
+    share = unseen_share(state, log_covered)
+    solution = with_unseen_findings(solution, state.unseen, share, names)
+    return replace(answer, solution=solution)
 
 
 def _prefers_surrogate(state: FlowState) -> bool:
@@ -96,9 +105,6 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
         )
     solution = solution.noting(
         unsettled_modes=density.has_candidate_mode + state.lacks_modes,
-        unseen_mass=unseen_share(
-            state, lambda x: pool.log_sampler(x) - np.log(len(pool.drawn))
-        ),
     )
     if pool.drawn.is_zero.all():
         return Answer(kept.x, solution.noting(effective_evaluations=0))
@@ -146,9 +152,6 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
         unsettled_modes=density.has_candidate_mode
         + has_lost_mode(state)
         + state.lacks_modes,
-        unseen_mass=unseen_share(
-            state, lambda x: density.log_density(x) - solution.log_evidence
-        ),
     )
     if values.effective_size > FEWEST_FOR_QUANTILES:
         solution = replace(solution, log_evidence=solution.log_evidence + float(level))

@@ -21,6 +21,7 @@ from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.label_switching import LabelSwitching
 from fire_is._adapt.search.laplace import GaussianMode
+from fire_is._adapt.search.unseen_mass import UnseenMass
 from fire_is._density.flow.autoregressive import Autoregressive
 from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow
@@ -49,7 +50,7 @@ RECORD_KINDS = {
         FlowState,
         "start density budget seed batch number spent error noise restarted_at "
         "is_last_resort has_searched lacks_modes next_profile_at patches "
-        "is_profile_cut_short",
+        "unseen",
         climbed_at="mode_found_at",
         leads="candidates_tried",
         is_extended="has_new_params",
@@ -79,6 +80,7 @@ RECORD_KINDS = {
     "Proposal": _kind(Proposal, "parts support", least_chance="least_acceptance"),
     "Support": _kind(Support, "centre scale faces"),
     "Values": _kind(Values, "x log_target log_sampler"),
+    "Unseen": _kind(UnseenMass, "gaussians column matters is_cut_short is_endless"),
     "Twins": _kind(LabelSwitching, "orders columns"),
     "Bridge": _kind(
         Bridge,

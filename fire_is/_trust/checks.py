@@ -169,11 +169,10 @@ CHECKS = (
         "unseen mass",
         "unseen_mass",
         0,
-        "A search found at least {value:.1%} of the target where the sampler did not go"
-        "{where}: in a spike, a wide skirt, a heavy tail or a funnel's neck.",
-        "{go_on} Check that the target is proper. Beyond 50 parameters, write it so "
-        "that it has one scale, as a non-centred hierarchy does; or, up to 200, pass "
-        "gradient=False.",
+        "A search found {value:.1%} of the target or more where the points do not reach"
+        "{where}: a spike, a wide skirt, a heavy tail, an arm or a funnel's neck.",
+        "{go_on} Beyond 50 parameters, also pass gradient=False, up to 200; or write "
+        "the model so that it has one scale there, as a non-centred hierarchy does.",
     ),
     Check(
         "divergences",

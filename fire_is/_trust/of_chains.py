@@ -9,6 +9,7 @@ from fire_is._adapt.hamiltonian.schedule import CHAINS
 from fire_is._inputs.draws import name_list
 from fire_is._target.batches import describe_point
 from fire_is._trust.error_model import UNREACHED, ErrorTerm
+from fire_is._trust.of_search import with_unseen_findings
 from fire_is._trust.solution import Solution
 
 # A chain is stuck if it accepts under this share of what the typical chain does. In
@@ -43,11 +44,11 @@ def with_chain_findings(
         highest_r_hat=mixing.highest_r_hat,
         is_drifting=mixing.is_drifting,
         unsettled_modes=chains.lacks_modes,
-        unseen_mass=chains.unseen_share,
     ).noting(repr(names[mixing.slowest]), r_hat=mixing.r_hat)
     swapped = name_list(names[at] for at in switching.columns)
     solution = solution.noting(swapped, label_orders=switching.orders)
-    return _with_undefined(_with_runaway(solution, chains, names), chains)
+    solution = _with_undefined(_with_runaway(solution, chains, names), chains)
+    return with_unseen_findings(solution, chains.unseen, chains.unseen.share, names)
 
 
 def _with_runaway(

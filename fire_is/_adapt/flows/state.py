@@ -8,6 +8,7 @@ import numpy as np
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.pool import Pool
 from fire_is._adapt.search.label_switching import LabelSwitching
+from fire_is._adapt.search.unseen_mass import UnseenMass
 from fire_is._density.flow_mixture import FlowMixture, Mode
 from fire_is._density.proposal import ProposalSample
 from fire_is._numerics.arrays import Array
@@ -50,8 +51,8 @@ class FlowState:
     next_profile_at
         The evaluations after which to search for unseen mass, or −1 once a search has
         found none.
-    is_profile_cut_short
-        Whether that search ran out of evaluations while it was still finding mass.
+    unseen
+        The outcome of the last such search that found any, or of a later whole one.
     patches
         Gaussians on the mass that it found, with their shares of the whole. They get
         points in every round, whether or not the density learns that mass.
@@ -78,7 +79,7 @@ class FlowState:
     has_new_params: bool = False
     has_searched: bool = False
     next_profile_at: int = 0
-    is_profile_cut_short: bool = False
+    unseen: UnseenMass = field(default_factory=UnseenMass)
     patches: tuple[Mode, ...] = ()
     tested_for_periodicity: tuple[int, ...] = ()
     label_switching: LabelSwitching = field(default_factory=LabelSwitching)

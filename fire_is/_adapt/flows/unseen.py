@@ -87,35 +87,41 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
         return np.asarray(np.logaddexp(density.log_density(x), of_patches))
 
     log_fit = partial(objective.pull_back, log_known)
-    coverage = Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
-    patches = find_unseen_mass(coverage)
-    again_at = int(PROFILE_GROWTH * target.spent) if patches else -1
-    # A search that cannot pay for a whole ridge does not settle an earlier one's doubt.
-    is_cut_short = coverage.is_cut_short or (
-        state.is_profile_cut_short
-        and objective.evaluations_left
-        < 2 * objective.hessian_cost + 2 * MEASURING_POINTS
+    unseen = find_unseen_mass(
+        Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
     )
-    state = replace(state, next_profile_at=again_at, is_profile_cut_short=is_cut_short)
-    found = candidate_modes(patches, objective.transform, rng)
-    return with_patches(state, found, log_mass) if found else state
+    if not unseen.gaussians:
+        # A search that spent all it had does not settle an earlier one's doubts.
+        has_spare = (
+            objective.evaluations_left > 2 * objective.hessian_cost + MEASURING_POINTS
+        )
+        return replace(
+            state, next_profile_at=-1, unseen=unseen if has_spare else state.unseen
+        )
+    again_at = int(PROFILE_GROWTH * target.spent)
+    state = replace(state, next_profile_at=again_at, unseen=unseen)
+    found = candidate_modes(unseen.gaussians, objective.transform, rng)
+    return with_patches(state, found, log_mass)
 
 
 def with_patches(state: FlowState, found: Sequence[Mode], log_mass: float) -> FlowState:
     """Send points to the `found` Gaussians from now on, and let the density try them.
 
-    They come heaviest first, and hold mass beyond the `log_mass` known so far.
+    They come heaviest first. Their masses are relative to `log_mass`, which is that of
+    the density.
     """
-    total = np.logaddexp.reduce([log_mass, *(mode.fit.log_mass for mode in found)])
-    patches = [
-        replace(mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass - total))
-        for mode in found
-    ]
-    state = replace(
-        state, patches=(*state.patches, *patches), mode_found_at=state.number
-    )
+    total = np.logaddexp.reduce([0.0, *(mode.fit.log_mass for mode in found)])
+
+    def scaled(mode: Mode, log_factor: float) -> Mode:
+        return replace(
+            mode, fit=replace(mode.fit, log_mass=mode.fit.log_mass + log_factor)
+        )
+
+    patches = (*state.patches, *(scaled(mode, -total) for mode in found))
+    state = replace(state, patches=patches, mode_found_at=state.number)
     room = min(MOST_PATCH_MODES, MOST_MODES - len(state.density.modes))
-    new = [mode for mode in found if mode.fit.log_mass > total + np.log(WORTH_A_FLOW)]
+    heavy = [mode for mode in found if mode.fit.log_mass > total + np.log(WORTH_A_FLOW)]
+    new = [scaled(mode, log_mass) for mode in heavy]
     needed = ROUNDS_FOR_NEW_MODE * smallest_round(state.budget, modes=2)
     if not new[:room] or state.budget.limit - state.spent < needed:
         return state
@@ -133,7 +139,7 @@ def unseen_share(state: FlowState, log_density: Callable[[Array], Array]) -> flo
     if not state.patches:
         return 0.0
     patches = FlowMixture(state.patches)
-    if state.is_profile_cut_short:
+    if state.unseen.is_cut_short:
         return float(min(sum(np.exp(own.fit.log_mass) for own in state.patches), 1))
     rng = state.random_stream(Stream.PROFILING)
     batch = Proposal.of(patches).draw(BULK_POINTS, rng)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
@@ -12,7 +11,7 @@ from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
 from fire_is._adapt.hamiltonian.schedule import FIRST_REFIT
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.label_switching import LabelSwitching
-from fire_is._adapt.search.laplace import GaussianMode
+from fire_is._adapt.search.unseen_mass import UnseenMass
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.unconstraining import UnconstrainingTransform
 
@@ -42,7 +41,7 @@ class ChainState:
     is_gradient_faithful: bool = True
     lacks_modes: bool = False  # whether the target has, or may have, another mode
     has_profiled: bool = False  # whether it has searched for unseen mass
-    unseen: tuple[GaussianMode, ...] = ()  # with masses relative to the chains' own
+    unseen: UnseenMass = field(default_factory=UnseenMass)  # by that search
 
     @property
     def bounds(self) -> Array:
@@ -52,12 +51,6 @@ class ChainState:
     def error(self) -> float:
         """The error of a typical mean before balancing, in standard deviations."""
         return float((self.mixing.typical_size or np.nan) ** -0.5)
-
-    @property
-    def unseen_share(self) -> float:
-        """The share of the target's mass that was found where no chain goes."""
-        odds = np.logaddexp.reduce([-np.inf, *(own.log_mass for own in self.unseen)])
-        return float(expit(odds))
 
     @property
     def kept_moves(self) -> tuple[Move, ...]:

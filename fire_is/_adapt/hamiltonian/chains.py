@@ -136,7 +136,7 @@ def _profiled(
     What an early search found is sought again at the end, as the chains may reach it.
     """
     if chains.bridge:
-        is_due = bool(chains.unseen) or not chains.has_profiled
+        is_due = chains.unseen.matters or not chains.has_profiled
     else:
         is_due = not chains.has_profiled and is_late(
             len(chains.moves), chains.budget, chains.spent

@@ -16,14 +16,13 @@ from fire_is._adapt.hamiltonian.moves import evaluate
 from fire_is._adapt.hamiltonian.other_modes import MOST_SEARCHED
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.search.coverage import (
-    LEAST_UNSEEN_SHARE,
-    MOST_UNSEEN_SHARE,
     Coverage,
     SampledPoints,
 )
 from fire_is._adapt.search.laplace import LOCAL_STEP, GaussianMode
 from fire_is._adapt.search.objective import Objective
-from fire_is._adapt.search.unseen_mass import find_unseen_mass
+from fire_is._adapt.search.unseen_mass import UnseenMass, find_unseen_mass
+from fire_is._density.flow.flow import log_student
 from fire_is._numerics.arrays import Array
 from fire_is._target import Target
 
@@ -33,14 +32,11 @@ MOST_COMPARED = 4000  # So many of the chains' points show a share of 0.5%.
 
 def missed_by_chains(
     chains: ChainState, target: Target, allowance: int, rng: np.random.Generator
-) -> tuple[GaussianMode, ...]:
-    """Return Gaussians on the mass that the chains missed, within an `allowance`.
-
-    Their masses are relative to that of the chains.
-    """
+) -> UnseenMass:
+    """Search within an `allowance`, and return the missed mass if it matters."""
     is_affordable = allowance > 2 * ROUGH_BRIDGE_BATCHES * len(chains.points)
     if not is_affordable or chains.budget.dimension > MOST_SEARCHED:
-        return ()
+        return UnseenMass()
     transport, home = chains.tuning.transport, chains.recent_draws[0]
     objective = Objective(target, chains.unconstraining, home, allowance, True)
     log_mass = _highest_log_evidence(chains, target, rng)
@@ -52,17 +48,16 @@ def missed_by_chains(
     )
 
     def log_fit(y: Array) -> Array:
-        squares = np.sum(transport.to_base(y) ** 2, axis=1) + y.shape[1] * np.log(
-            2 * np.pi
-        )
-        return np.asarray(log_mass - squares / 2 - transport.log_jacobian(y))
+        """Return the log density of the transported normal, with the chains' mass."""
+        z = transport.to_base(y)
+        log_normal = log_student(np.sum(z**2, axis=1), 0.0, z.shape[1])
+        return np.asarray(log_mass + log_normal - transport.log_jacobian(y))
 
     bulk = _linearised(transport, log_mass)
-    coverage = Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
-    patches = find_unseen_mass(coverage)
-    if LEAST_UNSEEN_SHARE * sum(map(coverage.importance, patches)) < MOST_UNSEEN_SHARE:
-        return ()
-    return tuple(replace(own, log_peak=own.log_peak - log_mass) for own in patches)
+    unseen = find_unseen_mass(
+        Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
+    )
+    return unseen if unseen.matters else UnseenMass()
 
 
 def _highest_log_evidence(

@@ -6,7 +6,7 @@ which the sampler's own points estimate too. The difference is the unseen mass.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,8 +22,9 @@ LEAST_UNSEEN_SHARE = 0.004
 MOST_UNSEEN_SHARE = 0.015  # An answer that leaves out more in all is flagged.
 # Far mass counts for more in a variance. At so many standard deviations, it is doubled.
 DOUBLING_DISTANCE = 15.0
+MOST_LEVERAGE = 10.0  # That ends at this factor, since a tail may have no variance.
 FORECAST_POINTS = 128  # They are not evaluated, and say whether to evaluate any.
-MEASURING_POINTS = 12  # The terms are bounded, so these give a mass to about a third.
+MEASURING_POINTS = 16  # The terms are bounded, so these give a mass to about a third.
 # The sampler's estimate is the median over so many groups of its points, which one
 # heavy point or one stuck chain cannot move.
 GROUPS = 5
@@ -78,7 +79,7 @@ class Coverage:
         self._log_fit, self._rng, self._measured = log_fit, rng, list[GaussianMode]()
 
     def log_density(self, y: Array) -> Array:
-        """Return the log of the fit plus all the mass measured since, at (n, k) points."""
+        """Return the log of the fit plus the mass measured since, at (n, k) y."""
         of_patches = [patch.log_density(y, self.objective) for patch in self._measured]
         of_fit = np.nan_to_num(self._log_fit(y), nan=-np.inf, neginf=-np.inf)
         return log_sum_exp(np.array([of_fit, *of_patches]))
@@ -92,7 +93,7 @@ class Coverage:
         return values > self.bulk.log_peak - len(self.bulk.centre) / 2 - DEEPEST_POINT
 
     def is_on_ridge(self, y: Array) -> Array:
-        """Mark those of (n, k) points that lie toward a ridge that has been followed."""
+        """Mark those of (n, k) points that lie toward a ridge already followed."""
         cosines = self.directions(y) @ self.directions(self.ridges).T
         return np.asarray((cosines > SAME_DIRECTION).any(axis=1))
 
@@ -113,13 +114,15 @@ class Coverage:
         """Return a Gaussian's mass, in units of the least that would matter there."""
         widest = 1 / self.in_units_of(patch.axes, 1.0)
         squared = self.radii(patch.centre[None])[0] ** 2 + widest**2
+        leverage = min(1 + squared / DOUBLING_DISTANCE**2, MOST_LEVERAGE)
         share = np.exp(patch.log_mass - self.log_mass)
-        return float(share * (1 + squared / DOUBLING_DISTANCE**2) / LEAST_UNSEEN_SHARE)
+        return float(share * leverage / LEAST_UNSEEN_SHARE)
 
     def measure(self, patch: GaussianMode) -> None:
-        """Evaluate points of a Gaussian, and add it to the `patches` if they find any mass.
+        """Evaluate points of a Gaussian, and keep it if they find unseen mass.
 
-        That mass must lie beyond the reach of the fit, and not have been seen.
+        That is mass beyond the reach of the fit, which the sampler's points lack. It
+        becomes the Gaussian's own mass in `patches`.
         """
         patch = patch.within_periods(self.objective)
         importance = self.importance(patch)
@@ -127,21 +130,22 @@ class Coverage:
             return
         y = patch.draw(FORECAST_POINTS, self._rng)
         log_patch, log_known = patch.log_density(y, self.objective), self.log_density(y)
-        forecast = beyond_reach(log_patch, log_known, log_patch).mean()
-        count = min(MEASURING_POINTS, self.objective.evaluations_left)
-        if not importance * forecast > 1 or count < 2:
-            return
-        under_both = np.minimum(
-            self.objective.log_density(y[:count]), log_patch[:count]
-        )
-        found = beyond_reach(under_both, log_known[:count], log_patch[:count]).mean()
+        found, filled = beyond_reach(log_patch, log_known, log_patch).mean(), 1.0
+        # The lesser of two measurements cannot rest on one lucky point.
+        count = min(MEASURING_POINTS, self.objective.evaluations_left) // 2
+        for rows in (slice(count), slice(count, 2 * count)):
+            if not importance * found > 1 or count < 1:
+                return
+            log_lower = np.minimum(self.objective.log_density(y[rows]), log_patch[rows])
+            terms = beyond_reach(log_lower, log_known[rows], log_patch[rows])
+            found = min(found, terms.mean())
+            filled = min(filled, np.exp(log_lower - log_patch[rows]).mean())
         if not importance * found > 1:
             return
         seen = self._seen_share(patch) * np.exp(self.log_mass - patch.log_mass)
-        filled = np.exp(under_both - log_patch[:count]).mean()
-        self._measured.append(replace(patch, log_peak=patch.log_peak + np.log(filled)))
+        self._measured.append(patch.times(filled))
         if seen < SEEN_ENOUGH * found and importance * (found - seen) > 1:
-            self.patches.append(self._measured[-1])
+            self.patches.append(patch.times(found - seen))
 
     def _seen_share(self, patch: GaussianMode) -> float:
         """Return the share of the mass that the sampler finds beyond its fit there."""
@@ -156,6 +160,6 @@ class Coverage:
 
 
 def beyond_reach(log_density: Array, log_known: Array, log_sampler: Array) -> Array:
-    """Return the density beyond the reach of what is known, over a sampler's density."""
+    """Return the density beyond the reach of what is known, per sampler's density."""
     beyond = -np.expm1(np.fmin(log_known + LOG_REACH - log_density, 0))
     return np.asarray(np.nan_to_num(np.exp(log_density - log_sampler) * beyond))

@@ -88,6 +88,10 @@ class GaussianMode:
             z = np.sqrt(count) * np.linalg.qr(z - z.mean(axis=0))[0]
         return np.asarray(self.centre + z @ self.axes.T)
 
+    def times(self, factor: float) -> "GaussianMode":
+        """Return a copy with its mass multiplied by a positive `factor`."""
+        return replace(self, log_peak=self.log_peak + float(np.log(factor)))
+
     def within_periods(self, objective: Objective) -> "GaussianMode":
         """Return a copy that is nowhere wider along an angle than a uniform is."""
         return replace(self, axes=_within_periods(self.axes, objective))

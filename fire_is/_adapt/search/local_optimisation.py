@@ -17,7 +17,7 @@ ZERO_PENALTY = 10.0
 
 
 class Patience(NamedTuple):
-    """An optimiser has converged once it gains under `gain` nats in so many `gradients`.
+    """It has converged once it gains under `gain` nats in so many `gradients`.
 
     It gives up after the `most` gradients.
     """

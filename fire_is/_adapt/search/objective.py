@@ -117,7 +117,7 @@ class Objective:
         return float(values[0]), np.where(np.isfinite(gradient), gradient, 0)
 
     def gradients(self, y: Array) -> Array:
-        """Return the target's own gradient at (n, k) points, and NaN where it is zero."""
+        """Return the target's own gradient at (n, k) points, or NaN at a zero."""
         values, gradients = self._evaluate(y, True)
         return np.where(np.isfinite(values)[:, None], gradients, np.nan)
 

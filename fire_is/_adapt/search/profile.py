@@ -2,8 +2,8 @@
 
 At each of a geometric series of radii, the log density is maximised over a sphere about
 the bulk, and its curvature there gives a Gaussian. That is a nested Laplace
-approximation (Rue, Martino and Chopin, https://doi.org/10.1111/j.1467-9868.2008.00700.x)
-with the radius in place of a coordinate, so a ridge may slant or bend.
+approximation, as in INLA, with the radius in place of a coordinate. So a ridge may
+slant or bend.
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +19,13 @@ from fire_is._adapt.search.laplace import (
 from fire_is._adapt.search.local_optimisation import ROUGHLY, maximise
 from fire_is._numerics.arrays import Array
 
-# Radii are in the bulk's standard deviations. The sampler's own points cover less than
-# the first, and beyond the last a target is improper or has been given a flow to follow.
-NEAREST_RADIUS, FARTHEST_RADIUS = 3.5, 1000.0
+# Radii are in the bulk's standard deviations. The sampler's own points cover up to
+# the first. A target with mass beyond the second is taken to be improper.
+NEAREST_RADIUS, ENDLESS_RADIUS = 3.5, 1e4
 RADIUS_GROWTH = 1.7  # The last curvature still serves as a guide after such a step.
+# Beyond this radius only the power of a tail is in question, and so many steps are
+# taken at once.
+FAR_RADIUS, FAR_STRIDE = 60.0, 3
 LOCAL_WIDTH = 0.2  # A local Gaussian's sd along the ridge is this share of the radius.
 # A ridge that the fit explains is followed until it is so many nats below the centre.
 # In a funnel it rises instead.
@@ -84,7 +87,7 @@ def _walk(
 ) -> list[GaussianMode]:
     """Stop at radii that change by the factor `growth`, until the ridge's mass fades."""
     stops, last_importance = list[GaussianMode](), 0.0
-    while NEAREST_RADIUS <= radius < FARTHEST_RADIUS:
+    while NEAREST_RADIUS <= radius < ENDLESS_RADIUS * RADIUS_GROWTH**FAR_STRIDE:
         sphere = Sphere(coverage, radius)
         if sphere.evaluations_left < sphere.gradient_cost:
             coverage.is_cut_short |= last_importance > 1 and bool(coverage.patches)
@@ -97,9 +100,8 @@ def _walk(
         if coverage.explains(last.centre, last.log_peak):
             goes_on = growth > 1 and drop < DEEPEST_RIDGE
         elif drop > DEEPEST_RIDGE + len(last.centre) * np.log(radius):
-            goes_on = (
-                growth < 1
-            )  # Not even the whole ball would hold mass at this level.
+            # Not even the whole ball would hold mass at this level.
+            goes_on = growth < 1
         else:
             for patch in _gaussians_at(last, sphere):
                 last, importance = patch, max(importance, coverage.importance(patch))
@@ -108,12 +110,13 @@ def _walk(
         stops.append(last)
         if not goes_on:
             break
-        radius, last_importance = radius * growth, importance
+        radius *= growth**FAR_STRIDE if radius > FAR_RADIUS else growth
+        last_importance = importance
     return stops
 
 
 def _highest_point(sphere: Sphere, last: GaussianMode) -> GaussianMode:
-    """Maximise over the sphere, from where the `last` Gaussian points along its ridge."""
+    """Maximise over the sphere, from where the `last` Gaussian points."""
     normal, bulk = sphere.normal(last.centre), sphere.coverage.bulk
     slopes = normal @ last.axes
     gap = sphere.radius - normal @ (last.centre - bulk.centre)

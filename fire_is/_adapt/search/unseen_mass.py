@@ -1,23 +1,30 @@
 """The search for mass that a sampler's points never met.
 
 Inward, it maximises the log density and looks at the curvature of the peak, which shows
-a spike. Outward, it profiles the ridges that the sampler's outer points suggest, and
-those of rays along the parameters, which shows a skirt, a heavy tail, an arm, a neck or a plateau.
+a spike. Outward, it profiles ridges: those that the sampler's outer points suggest, and
+those of rays along the parameters. That shows a skirt, a heavy tail, an arm, a neck or
+a plateau.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
-from fire_is._adapt.search.coverage import LOG_REACH, Coverage
+from fire_is._adapt.search.coverage import (
+    LEAST_UNSEEN_SHARE,
+    LOG_REACH,
+    MOST_UNSEEN_SHARE,
+    Coverage,
+)
 from fire_is._adapt.search.laplace import (
     GaussianMode,
     axes_of_precision,
     local_precision,
 )
 from fire_is._adapt.search.local_optimisation import BRIEFLY, maximise
-from fire_is._adapt.search.profile import NEAREST_RADIUS, follow_ridge
+from fire_is._adapt.search.profile import ENDLESS_RADIUS, NEAREST_RADIUS, follow_ridge
 from fire_is._numerics.arrays import Array
 
 # Rays are evaluated at these radii, in standard deviations, as far as the evaluations
@@ -33,15 +40,47 @@ SMALL_DROP = 2.0  # These nats are added to both drops, so that small ones are a
 MOST_IDLE_RIDGES = 3  # After so many that hold nothing, further ones seldom do.
 MOST_PATCHES = 12  # More would thin out their points. A later search finds the rest.
 MOST_CLIMBS = 2  # Further points of one kind mostly lie on the same peaks.
-# A sampler's point shows a ridge if it lies beyond this radius, and so many nats above a
-# Gaussian. Two ridges are followed, since a curved one has two ends.
+# A sampler's point shows a ridge if it lies beyond this radius, and so many nats above
+# a Gaussian. Two ridges are followed, since a curved one has two ends.
 OUTER_RADIUS, LEAST_GAIN, MOST_OWN_RIDGES = 2.0, 1.0, 2
 FARTHEST_ZERO = 8.0  # A spike that is more standard deviations away holds no mass.
 
 
+@dataclass(frozen=True, eq=False)
+class UnseenMass:
+    """What a search found.
+
+    Attributes
+    ----------
+    gaussians
+        They lie on the mass, the heaviest first. Their masses are relative to the
+        sampler's.
+    column
+        The parameter in which the heaviest differs most from the bulk.
+    matters
+        Whether an answer that left them all out should be flagged.
+    is_cut_short
+        Whether the evaluations ran out on a ridge that still held mass.
+    is_endless
+        Whether mass lies so far out that the target seems improper.
+    """
+
+    gaussians: tuple[GaussianMode, ...] = ()
+    column: int = 0
+    matters: bool = False
+    is_cut_short: bool = False
+    is_endless: bool = False
+
+    @property
+    def share(self) -> float:
+        """Their share of the whole mass."""
+        log_masses = [-np.inf, *(gaussian.log_mass for gaussian in self.gaussians)]
+        return float(expit(np.logaddexp.reduce(log_masses)))
+
+
 @np.errstate(all="ignore")
-def find_unseen_mass(coverage: Coverage) -> list[GaussianMode]:
-    """Return Gaussians on the mass that the sampler has missed, the heaviest first."""
+def find_unseen_mass(coverage: Coverage) -> UnseenMass:
+    """Search for the mass that a sampler has missed."""
     bulk, objective = coverage.bulk, coverage.objective
     if objective.evaluations_left > objective.hessian_cost:
         peak = _climb(coverage, bulk.centre)
@@ -51,7 +90,23 @@ def find_unseen_mass(coverage: Coverage) -> list[GaussianMode]:
         assert peak is not None
         _follow_own_points(coverage, peak)
         _follow_rays(coverage)
-    return sorted(coverage.patches, key=lambda patch: -patch.log_mass)
+    return _summary(coverage) if coverage.patches else UnseenMass()
+
+
+def _summary(coverage: Coverage) -> UnseenMass:
+    """Describe the patches that a search has found."""
+    bulk, patches = coverage.bulk, sorted(coverage.patches, key=lambda p: -p.log_mass)
+    log_shares = np.array([patch.log_mass - coverage.log_mass for patch in patches])
+    radii = coverage.radii(np.array([patch.centre for patch in patches]))
+    spreads, own = (np.linalg.norm(one.axes, axis=1) for one in (bulk, patches[0]))
+    shifts = np.abs(patches[0].centre - bulk.centre) / spreads
+    return UnseenMass(
+        tuple(replace(p, log_peak=p.log_peak - coverage.log_mass) for p in patches),
+        int(np.argmax(shifts + np.abs(np.log(own / spreads)))),
+        LEAST_UNSEEN_SHARE * sum(map(coverage.importance, patches)) > MOST_UNSEEN_SHARE,
+        coverage.is_cut_short,
+        bool(np.exp(log_shares[radii > ENDLESS_RADIUS]).sum() > MOST_UNSEEN_SHARE),
+    )
 
 
 def _climb(
