@@ -85,7 +85,7 @@ def follow_ridge(coverage: Coverage, start: Array) -> None:
 def _walk(
     coverage: Coverage, last: GaussianMode, radius: float, growth: float
 ) -> list[GaussianMode]:
-    """Stop at radii that change by the factor `growth`, until the ridge's mass fades."""
+    """Stop at radii that change by the factor `growth`, until the mass fades."""
     stops, last_importance = list[GaussianMode](), 0.0
     while NEAREST_RADIUS <= radius < ENDLESS_RADIUS * RADIUS_GROWTH**FAR_STRIDE:
         sphere = Sphere(coverage, radius)
