@@ -12,7 +12,7 @@ from fire_is._adapt.flows.exploration import has_lost_mode
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import unseen_share
-from fire_is._adapt.search.coverage import beyond_reach
+from fire_is._adapt.search.covered_mass import beyond_reach
 from fire_is._balance.reference import ReplicatedSample
 from fire_is._density.flow_mixture import CLOSEST_FIT
 from fire_is._density.proposal import Proposal

@@ -11,7 +11,7 @@ from fire_is._adapt.flows.peak_modes import candidate_modes, objective_of
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.rounds import WANTED_ERROR, smallest_round
 from fire_is._adapt.flows.state import FlowState, Stream
-from fire_is._adapt.search.coverage import (
+from fire_is._adapt.search.covered_mass import (
     MEASURING_POINTS,
     MOST_UNSEEN_SHARE,
     Coverage,

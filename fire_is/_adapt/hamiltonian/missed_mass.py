@@ -15,7 +15,7 @@ from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import evaluate
 from fire_is._adapt.hamiltonian.other_modes import MOST_SEARCHED
 from fire_is._adapt.hamiltonian.transport import Transport
-from fire_is._adapt.search.coverage import (
+from fire_is._adapt.search.covered_mass import (
     Coverage,
     SampledPoints,
 )

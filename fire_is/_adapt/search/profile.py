@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fire_is._adapt.search.coverage import MEASURING_POINTS, Coverage
+from fire_is._adapt.search.covered_mass import MEASURING_POINTS, Coverage
 from fire_is._adapt.search.laplace import (
     GaussianMode,
     axes_of_precision,

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from fire_is._adapt.search.coverage import (
+from fire_is._adapt.search.covered_mass import (
     LEAST_UNSEEN_SHARE,
     LOG_REACH,
     MOST_UNSEEN_SHARE,
