@@ -14,7 +14,7 @@ from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.search.covered_mass import (
     MEASURING_POINTS,
     MOST_UNSEEN_SHARE,
-    Coverage,
+    CoveredMass,
     SampledPoints,
     beyond_reach,
 )
@@ -88,7 +88,7 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
 
     log_fit = partial(objective.pull_back, log_known)
     unseen = find_unseen_mass(
-        Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
+        CoveredMass(objective, bulk, log_fit, log_mass, sampled, rng)
     )
     if not unseen.gaussians:
         # A search that spent all it had does not settle an earlier one's doubts.

@@ -16,7 +16,7 @@ from fire_is._adapt.hamiltonian.moves import evaluate
 from fire_is._adapt.hamiltonian.other_modes import MOST_SEARCHED
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.search.covered_mass import (
-    Coverage,
+    CoveredMass,
     SampledPoints,
 )
 from fire_is._adapt.search.laplace import LOCAL_STEP, GaussianMode
@@ -55,7 +55,7 @@ def missed_by_chains(
 
     bulk = _linearised(transport, log_mass)
     unseen = find_unseen_mass(
-        Coverage(objective, bulk, log_fit, log_mass, sampled, rng)
+        CoveredMass(objective, bulk, log_fit, log_mass, sampled, rng)
     )
     return unseen if unseen.matters else UnseenMass()
 

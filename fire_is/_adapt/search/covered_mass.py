@@ -46,7 +46,7 @@ class SampledPoints:
     batch: Array
 
 
-class Coverage:
+class CoveredMass:
     """What a sampler has covered, and the `patches` of mass that it was found to miss.
 
     Parameters

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fire_is._adapt.search.covered_mass import MEASURING_POINTS, Coverage
+from fire_is._adapt.search.covered_mass import MEASURING_POINTS, CoveredMass
 from fire_is._adapt.search.laplace import (
     GaussianMode,
     axes_of_precision,
@@ -38,74 +38,74 @@ FADED = 0.05  # A ridge is left when its mass falls under this share of what mat
 class Sphere:
     """The log density as a function of direction alone, at one radius from the bulk."""
 
-    coverage: Coverage
+    covered: CoveredMass
     radius: float
 
     @property
     def evaluations_left(self) -> int:
         """The evaluations left, less those that measuring the mass will take."""
-        objective = self.coverage.objective
+        objective = self.covered.objective
         return objective.evaluations_left - objective.hessian_cost - MEASURING_POINTS
 
     @property
     def gradient_cost(self) -> int:
-        return self.coverage.objective.gradient_cost
+        return self.covered.objective.gradient_cost
 
     def projected(self, y: Array) -> Array:
         """Return the point of the sphere that lies in the direction of y."""
-        bulk = self.coverage.bulk
+        bulk = self.covered.bulk
         distance = np.linalg.norm(bulk.whitener @ (y - bulk.centre))
         return np.asarray(bulk.centre + (y - bulk.centre) * self.radius / distance)
 
     def normal(self, y: Array) -> Array:
         """Return the gradient of the distance from the bulk, at y."""
-        z = self.coverage.bulk.whitener @ (y - self.coverage.bulk.centre)
-        return np.asarray(z @ self.coverage.bulk.whitener / np.linalg.norm(z))
+        z = self.covered.bulk.whitener @ (y - self.covered.bulk.centre)
+        return np.asarray(z @ self.covered.bulk.whitener / np.linalg.norm(z))
 
     def value_and_gradient(self, y: Array, axes: Array) -> tuple[float, Array]:
         """Return the log density in the direction of y, and its slopes on `axes`."""
-        offset, normal = y - self.coverage.bulk.centre, self.normal(y)
+        offset, normal = y - self.covered.bulk.centre, self.normal(y)
         distance = normal @ offset
         tangents = axes - np.outer(offset, normal @ axes) / distance
-        return self.coverage.objective.value_and_gradient(
+        return self.covered.objective.value_and_gradient(
             self.projected(y), tangents * self.radius / distance
         )
 
 
-def follow_ridge(coverage: Coverage, start: Array) -> None:
+def follow_ridge(covered: CoveredMass, start: Array) -> None:
     """Measure the mass along the ridge nearest to `start`."""
-    radius = max(coverage.radii(start[None])[0], NEAREST_RADIUS)
-    guess = GaussianMode(start, coverage.bulk.axes, -np.inf)
-    stops = _walk(coverage, guess, radius, RADIUS_GROWTH)
+    radius = max(covered.radii(start[None])[0], NEAREST_RADIUS)
+    guess = GaussianMode(start, covered.bulk.axes, -np.inf)
+    stops = _walk(covered, guess, radius, RADIUS_GROWTH)
     if stops:
-        stops += _walk(coverage, stops[0], radius / RADIUS_GROWTH, 1 / RADIUS_GROWTH)
-    coverage.ridges = np.vstack([coverage.ridges, start, *(s.centre for s in stops)])
+        stops += _walk(covered, stops[0], radius / RADIUS_GROWTH, 1 / RADIUS_GROWTH)
+    covered.ridges = np.vstack([covered.ridges, start, *(s.centre for s in stops)])
 
 
 def _walk(
-    coverage: Coverage, last: GaussianMode, radius: float, growth: float
+    covered: CoveredMass, last: GaussianMode, radius: float, growth: float
 ) -> list[GaussianMode]:
     """Stop at radii that change by the factor `growth`, until the mass fades."""
     stops, last_importance = list[GaussianMode](), 0.0
     while NEAREST_RADIUS <= radius < ENDLESS_RADIUS * RADIUS_GROWTH**FAR_STRIDE:
-        sphere = Sphere(coverage, radius)
+        sphere = Sphere(covered, radius)
         if sphere.evaluations_left < sphere.gradient_cost:
-            coverage.is_cut_short |= last_importance > 1 and bool(coverage.patches)
+            covered.is_cut_short |= last_importance > 1 and bool(covered.patches)
             break
         last = _highest_point(sphere, last)
         # An angle may have come round to the bulk again.
-        if last.log_peak == -np.inf or coverage.radii(last.centre[None]) < radius / 2:
+        if last.log_peak == -np.inf or covered.radii(last.centre[None]) < radius / 2:
             break
-        drop, importance = coverage.bulk.log_peak - last.log_peak, 0.0
-        if coverage.explains(last.centre, last.log_peak):
+        drop, importance = covered.bulk.log_peak - last.log_peak, 0.0
+        if covered.explains(last.centre, last.log_peak):
             goes_on = growth > 1 and drop < DEEPEST_RIDGE
         elif drop > DEEPEST_RIDGE + len(last.centre) * np.log(radius):
             # Not even the whole ball would hold mass at this level.
             goes_on = growth < 1
         else:
             for patch in _gaussians_at(last, sphere):
-                last, importance = patch, max(importance, coverage.importance(patch))
-                coverage.measure(patch)
+                last, importance = patch, max(importance, covered.importance(patch))
+                covered.measure(patch)
             goes_on = importance > min(FADED, last_importance)
         stops.append(last)
         if not goes_on:
@@ -117,7 +117,7 @@ def _walk(
 
 def _highest_point(sphere: Sphere, last: GaussianMode) -> GaussianMode:
     """Maximise over the sphere, from where the `last` Gaussian points."""
-    normal, bulk = sphere.normal(last.centre), sphere.coverage.bulk
+    normal, bulk = sphere.normal(last.centre), sphere.covered.bulk
     slopes = normal @ last.axes
     gap = sphere.radius - normal @ (last.centre - bulk.centre)
     guess = sphere.projected(last.centre + last.axes @ slopes * gap / (slopes @ slopes))
@@ -135,13 +135,13 @@ def _gaussians_at(top: GaussianMode, sphere: Sphere) -> list[GaussianMode]:
     skirt or one scale of a heavy tail is, and exists only if the ridge is falling. The
     last stays at the point, as a stretch of an arm or of a neck does.
     """
-    objective, centre = sphere.coverage.objective, sphere.coverage.bulk.centre
+    objective, centre = sphere.covered.objective, sphere.covered.bulk.centre
     if (measured := local_precision(top, objective)) is None:
         return []
     axes, gradient, precision = measured
     normal = sphere.normal(top.centre) @ axes
     across = _complement(normal)
-    widest = max(sphere.coverage.in_units_of(axes, sphere.radius), RADIUS_GROWTH)
+    widest = max(sphere.covered.in_units_of(axes, sphere.radius), RADIUS_GROWTH)
     section = across @ axes_of_precision(across.T @ precision @ across, widest)
     # A unit step in the radius moves the highest point by this much.
     along = normal / (normal @ normal)

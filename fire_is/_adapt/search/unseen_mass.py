@@ -16,7 +16,7 @@ from fire_is._adapt.search.covered_mass import (
     LEAST_UNSEEN_SHARE,
     LOG_REACH,
     MOST_UNSEEN_SHARE,
-    Coverage,
+    CoveredMass,
 )
 from fire_is._adapt.search.laplace import (
     GaussianMode,
@@ -79,64 +79,66 @@ class UnseenMass:
 
 
 @np.errstate(all="ignore")
-def find_unseen_mass(coverage: Coverage) -> UnseenMass:
+def find_unseen_mass(covered: CoveredMass) -> UnseenMass:
     """Search for the mass that a sampler has missed."""
-    bulk, objective = coverage.bulk, coverage.objective
+    bulk, objective = covered.bulk, covered.objective
     if objective.evaluations_left > objective.hessian_cost:
-        peak = _climb(coverage, bulk.centre)
-        for y, value in _unexplained_points(coverage):
-            if not coverage.explains(y, value):
-                _climb(coverage, y, coverage.explains)
+        peak = _climb(covered, bulk.centre)
+        for y, value in _unexplained_points(covered):
+            if not covered.explains(y, value):
+                _climb(covered, y, covered.explains)
         assert peak is not None
-        _follow_own_points(coverage, peak)
-        _follow_rays(coverage)
-    return _summary(coverage) if coverage.patches else UnseenMass()
+        _follow_own_points(covered, peak)
+        _follow_rays(covered)
+    return _summary(covered) if covered.patches else UnseenMass()
 
 
-def _summary(coverage: Coverage) -> UnseenMass:
+def _summary(covered: CoveredMass) -> UnseenMass:
     """Describe the patches that a search has found."""
-    bulk, patches = coverage.bulk, sorted(coverage.patches, key=lambda p: -p.log_mass)
-    log_shares = np.array([patch.log_mass - coverage.log_mass for patch in patches])
-    radii = coverage.radii(np.array([patch.centre for patch in patches]))
+    bulk, patches = covered.bulk, sorted(covered.patches, key=lambda p: -p.log_mass)
+    log_shares = np.array([patch.log_mass - covered.log_mass for patch in patches])
+    radii = covered.radii(np.array([patch.centre for patch in patches]))
     spreads, own = (np.linalg.norm(one.axes, axis=1) for one in (bulk, patches[0]))
     shifts = np.abs(patches[0].centre - bulk.centre) / spreads
     return UnseenMass(
-        tuple(replace(p, log_peak=p.log_peak - coverage.log_mass) for p in patches),
+        tuple(replace(p, log_peak=p.log_peak - covered.log_mass) for p in patches),
         int(np.argmax(shifts + np.abs(np.log(own / spreads)))),
-        LEAST_UNSEEN_SHARE * sum(map(coverage.importance, patches)) > MOST_UNSEEN_SHARE,
-        coverage.is_cut_short,
+        LEAST_UNSEEN_SHARE * sum(map(covered.importance, patches)) > MOST_UNSEEN_SHARE,
+        covered.is_cut_short,
         bool(np.exp(log_shares[radii > ENDLESS_RADIUS]).sum() > MOST_UNSEEN_SHARE),
     )
 
 
 def _climb(
-    coverage: Coverage, y: Array, is_known: Callable[[Array, float], bool] | None = None
+    covered: CoveredMass,
+    y: Array,
+    is_known: Callable[[Array, float], bool] | None = None,
 ) -> GaussianMode | None:
     """Maximise from a point, and measure the mass of the peak if the fit lacks it.
 
     Return the peak, or None if the optimiser came to a place that `is_known`.
     """
-    bulk, objective = coverage.bulk, coverage.objective
+    bulk, objective = covered.bulk, covered.objective
     peak = maximise(GaussianMode(y, bulk.axes, -np.inf), objective, is_known, BRIEFLY)
     if (
         peak
-        and not coverage.explains(peak.centre, peak.log_peak)
+        and not covered.explains(peak.centre, peak.log_peak)
         and (measured := local_precision(peak, objective))
     ):
         axes, _, precision = measured
-        radius = NEAREST_RADIUS + coverage.radii(peak.centre[None])[0]
-        axes = axes @ axes_of_precision(precision, coverage.in_units_of(axes, radius))
-        coverage.measure(replace(peak, axes=axes))
+        radius = NEAREST_RADIUS + covered.radii(peak.centre[None])[0]
+        axes = axes @ axes_of_precision(precision, covered.in_units_of(axes, radius))
+        covered.measure(replace(peak, axes=axes))
     return peak
 
 
-def _unexplained_points(coverage: Coverage) -> list[tuple[Array, float]]:
+def _unexplained_points(covered: CoveredMass) -> list[tuple[Array, float]]:
     """Return the points at which the target most exceeds the fit, with their values.
 
     They are chosen among the sampler's own, and those that put one parameter at zero,
     which is where a shrinkage prior has its spike.
     """
-    bulk, objective, own = coverage.bulk, coverage.objective, coverage.sampled
+    bulk, objective, own = covered.bulk, covered.objective, covered.sampled
     zero = objective.unconstrain(0 * objective.home[None])[0]
     distances = (zero - bulk.centre) / np.linalg.norm(bulk.axes, axis=1)
     near = np.flatnonzero(np.abs(distances) < FARTHEST_ZERO)
@@ -147,55 +149,55 @@ def _unexplained_points(coverage: Coverage) -> list[tuple[Array, float]]:
         candidates.insert(0, (zeros, objective.log_density(zeros)))
     chosen = []
     for y, values in candidates:
-        excess = np.where(coverage.is_high(values), values - coverage.log_density(y), 0)
+        excess = np.where(covered.is_high(values), values - covered.log_density(y), 0)
         highest = np.argsort(-excess)[:MOST_CLIMBS]
         chosen += [(y[i], float(values[i])) for i in highest if excess[i] > LOG_REACH]
     return chosen
 
 
-def _follow_own_points(coverage: Coverage, peak: GaussianMode) -> None:
+def _follow_own_points(covered: CoveredMass, peak: GaussianMode) -> None:
     """Follow the ridges on which the sampler's outer points most exceed a Gaussian.
 
     The `peak` counts as one, since an optimiser that leaves the bulk is in a neck.
     """
-    bulk, own = coverage.bulk, coverage.sampled
+    bulk, own = covered.bulk, covered.sampled
     y, values = np.vstack([own.y, peak.centre]), np.r_[own.log_target, peak.log_peak]
-    radii = coverage.radii(y)
-    gains = values - bulk.log_density(y, coverage.objective)
-    is_fit = (radii > OUTER_RADIUS) & coverage.is_high(values) & (gains > LEAST_GAIN)
+    radii = covered.radii(y)
+    gains = values - bulk.log_density(y, covered.objective)
+    is_fit = (radii > OUTER_RADIUS) & covered.is_high(values) & (gains > LEAST_GAIN)
     y, radii, gains = y[is_fit], radii[is_fit], gains[is_fit]
     for _ in range(MOST_OWN_RIDGES):
-        if (is_new := ~coverage.is_on_ridge(y)).any():
+        if (is_new := ~covered.is_on_ridge(y)).any():
             best = np.where(is_new, gains, -np.inf).argmax()
             shrinkage = min(NEAR_RAY / radii[best], 1)
-            follow_ridge(coverage, bulk.centre + shrinkage * (y[best] - bulk.centre))
+            follow_ridge(covered, bulk.centre + shrinkage * (y[best] - bulk.centre))
 
 
-def _follow_rays(coverage: Coverage) -> None:
+def _follow_rays(covered: CoveredMass) -> None:
     """Follow the ridges that lie along the rays on which the target falls slowly."""
-    bulk, objective = coverage.bulk, coverage.objective
-    rays, values = _evaluated_rays(coverage)
+    bulk, objective = covered.bulk, covered.objective
+    rays, values = _evaluated_rays(covered)
     if not len(rays):
         return
-    top = np.maximum(bulk.log_peak, coverage.log_density(bulk.centre[None]))
+    top = np.maximum(bulk.log_peak, covered.log_density(bulk.centre[None]))
     of_bulk = bulk.log_density(rays, objective)
 
     def flatness() -> Array:
         """Return the drop that is expected at each ray's point, over the actual one."""
-        expected = np.maximum(coverage.log_density(rays), of_bulk)
+        expected = np.maximum(covered.log_density(rays), of_bulk)
         drops = (top - np.array([expected, values])).clip(0) + SMALL_DROP
         return np.asarray(drops[0] / drops[1])
 
     if (merits := flatness()).max() > FAR_FLATTER:
-        _climb(coverage, rays[merits.argmax()], coverage.explains)
+        _climb(covered, rays[merits.argmax()], covered.explains)
     idle, is_tried = 0, np.zeros(len(rays), bool)
-    while idle < MOST_IDLE_RIDGES and (found := len(coverage.patches)) < MOST_PATCHES:
-        merits = np.where(is_tried | coverage.is_on_ridge(rays), 0, flatness())
+    while idle < MOST_IDLE_RIDGES and (found := len(covered.patches)) < MOST_PATCHES:
+        merits = np.where(is_tried | covered.is_on_ridge(rays), 0, flatness())
         if not merits.max() > UNLIKE:
             break
         is_tried[merits.argmax()] = True
-        follow_ridge(coverage, rays[merits.argmax()])
-        idle += len(coverage.patches) == found
+        follow_ridge(covered, rays[merits.argmax()])
+        idle += len(covered.patches) == found
 
 
 def _regression_lines(bulk: GaussianMode) -> Array:
@@ -204,9 +206,9 @@ def _regression_lines(bulk: GaussianMode) -> Array:
     return np.asarray(covariance / np.sqrt(np.diag(covariance))[:, None])
 
 
-def _evaluated_rays(coverage: Coverage) -> tuple[Array, Array]:
+def _evaluated_rays(covered: CoveredMass) -> tuple[Array, Array]:
     """Evaluate both ways along each parameter, and the longest and thinnest axes."""
-    bulk, objective = coverage.bulk, coverage.objective
+    bulk, objective = covered.bulk, covered.objective
     spreads = np.linalg.norm(bulk.axes, axis=1)
     principal = np.linalg.svd(bulk.axes / spreads[:, None])[2][[0, -1]] @ bulk.axes.T
     lines = np.vstack([_regression_lines(bulk), principal[: len(spreads) - 1]])
