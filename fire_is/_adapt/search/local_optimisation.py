@@ -32,7 +32,7 @@ BRIEFLY = Patience(0.02, 2, 20)  # This is enough from a start that is near its 
 ROUGHLY = Patience(0.3, 2, 20)  # This ends within about a standard deviation of it.
 
 
-class Surface(Protocol):
+class Differentiable(Protocol):
     """A log density that may be evaluated a limited number of times."""
 
     @property
@@ -48,7 +48,7 @@ class _Stop(Exception):
 
 def maximise(
     start: GaussianMode,
-    objective: Surface,
+    objective: Differentiable,
     is_known: Callable[[Array, float], bool] | None = None,
     patience: Patience = THOROUGHLY,
 ) -> GaussianMode | None:
