@@ -55,6 +55,6 @@ def _growth(state: FlowState) -> float:
         return GROWTH_WHILE_MOVING
     growth = GROWTH_WHEN_EXACT if density.misfit < TOLERANCE else GROWTH_WHEN_SETTLED
     if budget.given is None:
-        needed = OVERSHOOT * (state.error / WANTED_ERROR) ** 2 - 1
+        needed = OVERSHOOT * ((state.error / WANTED_ERROR) ** 2 - 1)
         return min(growth, max(needed, LEAST_GROWTH))
     return growth

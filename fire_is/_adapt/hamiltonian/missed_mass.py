@@ -48,7 +48,11 @@ def missed_by_chains(
     )
 
     def log_fit(y: Array) -> Array:
-        """Return the log density of the transported normal, with the chains' mass."""
+        """Return the log density of the transported normal, with the chains' mass.
+
+        An angle is first moved into the turn that the chains are in.
+        """
+        y = transport.centre + objective.offsets(y, transport.centre)
         z = transport.to_base(y)
         log_normal = log_student(np.sum(z**2, axis=1), 0.0, z.shape[1])
         return np.asarray(log_mass + log_normal - transport.log_jacobian(y))
