@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from fire_is._combine.api import combine
-from fire_is._correct.api import correct
+from fire_is._correct.api import correct, sample
 from fire_is._fit_density.api import fit_density
 from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._integrate import integrate
@@ -48,6 +48,7 @@ __all__ = [
     "psis",
     "read_draws",
     "reweight",
+    "sample",
 ]
 
 

@@ -1,6 +1,6 @@
 """How many evaluations a run may spend, whichever sampler spends them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,10 @@ FLOW_LIMIT_PER_PARAMETER, FLOW_LIMITS = 2000, (60_000, 100_000)
 # Chains stop after about the evaluations of a new run of NUTS, or sooner if the points
 # would hold more than so many coordinates.
 CHAIN_LIMIT, MOST_CHAIN_COORDINATES = 200_000, 300_000_000
+# Flows stop at this forecast error of a typical summary, in standard deviations.
+USUAL_ERROR = 0.0065
+# A finer precision raises the default limit as it raises the cost, up to this factor.
+MOST_LIMIT_GROWTH = 10
 TOLERANCE = 0.05  # This misfit adds 0.25% to the variance of importance weights.
 SMALL_BUDGET = 2000  # A run on so few evaluations may end in a surrogate.
 LEAST_CHAIN_BUDGET = 4000  # about twenty Hamiltonian moves, half of them to warm up
@@ -30,8 +34,8 @@ class Budget:
     Attributes
     ----------
     given
-        The user's limit, which is then spent. With None, a run stops once it is
-        accurate, or else at a default limit.
+        The user's limit, or None for a default one. Without a `precision`, a given
+        limit is spent. Any other run stops once it is accurate.
     dimension
         The number of parameters.
     is_for_probes
@@ -40,6 +44,11 @@ class Budget:
         The evaluations of a sampler that failed, which the default limit leaves out.
     is_for_chains
         Whether the default limit is that of Hamiltonian chains.
+    precision
+        The error that the user asked for, in standard deviations, or None.
+    aim
+        The sampler's own forecast error at which it is next done. It is set once an
+        answer has been measured and found short of the `precision`.
     """
 
     given: int | None
@@ -47,15 +56,30 @@ class Budget:
     is_for_probes: bool = False
     lost: int = 0
     is_for_chains: bool = False
+    precision: float | None = None
+    aim: float | None = None
+
+    def asking(self, given: int | None, precision: float | None) -> "Budget":
+        """Return the budget for a call that goes on with these arguments."""
+        aim = self.aim if precision == self.precision else None
+        return replace(self, given=given, precision=precision, aim=aim)
+
+    @property
+    def is_to_be_spent(self) -> bool:
+        """Whether the run goes on to its limit, however accurate it is by then."""
+        return self.given is not None and self.precision is None
 
     @property
     def limit(self) -> int:
         if self.given is not None:
             return self.given
+        finer = USUAL_ERROR / (self.precision or USUAL_ERROR)
+        growth = np.clip(finer, 1, np.sqrt(MOST_LIMIT_GROWTH)) ** 2
         if self.is_for_chains:
-            return min(CHAIN_LIMIT, MOST_CHAIN_COORDINATES // self.dimension)
+            most = MOST_CHAIN_COORDINATES // self.dimension
+            return min(round(growth * CHAIN_LIMIT), most)
         default = np.clip(FLOW_LIMIT_PER_PARAMETER * self.dimension, *FLOW_LIMITS)
-        return int(default) + self.lost
+        return round(growth * default) + self.lost
 
     @property
     def allows_chains(self) -> bool:

@@ -1,4 +1,4 @@
-"""The public `correct`, which reads its arguments and hands over to `result.py`."""
+"""The public `correct` and `sample`, which hand their arguments to `result.py`."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -15,6 +15,7 @@ from fire_is._inputs import as_draws
 from fire_is._inputs.new_parameters import with_new_bounds, with_new_parameters
 from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
+from fire_is._sampler.starting_draws import problem_without_draws
 from fire_is._target.calling import Calling
 from fire_is._target.models import is_model, pose
 from fire_is._target.problem import given_gradient
@@ -38,6 +39,7 @@ def correct(
     new_params: Mapping[str, Any] | None = None,
     periodic: Any = None,
     log_factor: Any = None,
+    precision: float | None = None,
 ) -> WeightedSample:
     """Move from draws to a target that they need not cover, and weight the new points.
 
@@ -86,6 +88,11 @@ def correct(
         In place of `log_target`, and called as that is. The target is then the draws'
         own density, as `fit_density` gives it, times exp(log_factor). The errors hold
         that of the fit.
+    precision : float, optional
+        Stop once the standard error of every parameter's mean is at most this many of
+        its standard deviations, and those of its 5% and 95% quantiles at most twice
+        that. `max_evaluations` is then only a limit. A precision that is not met is
+        flagged.
 
     Returns
     -------
@@ -125,8 +132,85 @@ def correct(
     if log_factor is not None:
         problem, priors = with_own_density(problem, draws, source, max_evaluations)
     result = corrected(
-        problem, source, priors, max_evaluations, checkpoint, rng, bool(vectorize)
+        problem,
+        source,
+        priors,
+        max_evaluations,
+        checkpoint,
+        rng,
+        bool(vectorize),
+        precision,
     )
     if not (by_name or is_model(function)):
         warn_if_reordered(source, result.draws.values, result.weights)
     return result
+
+
+def sample(
+    log_target: Any,
+    bounds: Any = None,
+    start: Any = None,
+    *,
+    vectorize: bool = False,
+    pool: Any = None,
+    progress: bool | None = None,
+    rng: Any = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    by_name: bool = False,
+    max_evaluations: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    gradient: Any = None,
+    periodic: Any = None,
+    precision: float | None = None,
+) -> WeightedSample:
+    """Sample a target for which there are no draws yet, and find its evidence.
+
+    It searches for the target's peaks, and then goes on as `correct` does. The keyword
+    arguments are those of `correct`.
+
+    Parameters
+    ----------
+    log_target : callable or model
+        The log density up to a constant, with its prior. A model starts from its prior.
+        A callable needs finite `bounds`, or a `start`.
+    bounds : sequence of (low, high), or a mapping from names to them, optional
+        The target is zero outside. None or inf where open. A mapping names the
+        parameters, in the order in which the callable takes them.
+    start : point or frozen SciPy distribution, optional
+        Where to look first; it is no prior, and does not change the answer. A list, or
+        a mapping from names, may give a number or a distribution for each parameter. A
+        mapping may leave out those with finite bounds. A model takes a mapping from
+        some of its free variables to values.
+
+    Returns
+    -------
+    WeightedSample
+        Its `source` holds the points that stood for the start.
+
+    Warns
+    -----
+    UnreliableResultWarning
+        If the result fails a trust check.
+
+    Examples
+    --------
+    >>> import numpy as np, fire_is
+    >>> box = {"a": (-10, 10), "b": (-10, 10)}
+    >>> result = fire_is.sample(lambda x: -0.5 * np.sum((x - 4) ** 2), box, rng=0)
+    >>> result.mean().value.round(1)
+    array([4., 4.])
+    """
+    calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
+    problem = problem_without_draws(log_target, bounds, start, calling, periodic)
+    problem = given_gradient(problem, gradient)
+    return corrected(
+        problem,
+        problem.source,
+        [],
+        max_evaluations,
+        checkpoint,
+        rng,
+        bool(vectorize),
+        precision,
+    )

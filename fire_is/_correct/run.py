@@ -1,5 +1,6 @@
 """One run of a sampler on the user's target, through a checkpoint if there is one."""
 
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -11,7 +12,7 @@ from fire_is._correct.priors import Prior
 from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._sampler.choice import first_run
-from fire_is._sampler.driver import finish
+from fire_is._sampler.driver import finish, refine
 from fire_is._sampler.protocol import Run
 from fire_is._sampler.resume import saved_run, settings_to_use, with_stored_values
 from fire_is._sampler.start import Start
@@ -30,11 +31,14 @@ def move_to_target(
     max_evaluations: int | None,
     path: Any,
     rng: Any,
+    precision: float | None = None,
+    shortfall: Callable[[Run], float] | None = None,
 ) -> Run:
     """Run a sampler from the draws' `rows` until it is done.
 
     The target is the problem's, times the `priors`. `path` and `rng` are the user's
-    `checkpoint` and `rng`.
+    `checkpoint` and `rng`. A `precision` comes with its `shortfall`, as `refine` takes
+    that.
     """
     target = Target(
         problem.target,
@@ -44,7 +48,7 @@ def move_to_target(
         problem.with_gradient,
     )
     seed = int(np.random.default_rng(rng).integers(2**63))
-    settings = RunSettings(seed, max_evaluations)
+    settings = RunSettings(seed, max_evaluations, precision)
     with ExitStack() as stack:
         file = None
         if path is not None:
@@ -69,14 +73,17 @@ def move_to_target(
             run = _new_run(problem, rows, target, settings)
             visit(run)
         start = Start(rows, run.state.bounds, problem.angles, problem.new_columns)
-        return finish(run, start, target, visit)
+        run = finish(run, start, target, visit)
+        return refine(run, start, target, shortfall, visit) if shortfall else run
 
 
 def _new_run(
     problem: Problem, rows: Rows, target: Target, settings: RunSettings
 ) -> Run:
     """Check the gradient and the draws' old range, and then initialise a sampler."""
-    budget = Budget(settings.max_evaluations, rows.x.shape[1])
+    budget = Budget(
+        settings.max_evaluations, rows.x.shape[1], precision=settings.precision
+    )
     file = target.checkpoint
     # Chains can make nothing of values without gradients, but flows can.
     has_values = file is not None and any(one.gradients is None for one in file.returns)

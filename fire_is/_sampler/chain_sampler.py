@@ -18,6 +18,7 @@ from fire_is._sampler.start import Start
 from fire_is._sampler.state_records import built, decoded, encoded, saved_attributes
 from fire_is._target import Target
 from fire_is._target.batches import TargetError
+from fire_is._target.checkpoint import RunSettings
 
 FEWEST_INSIDE = 8  # starting points where the target is finite; fewer give no scale
 
@@ -57,6 +58,11 @@ class ChainSampler:
     def step(self, state: ChainState, target: Target) -> ChainState:
         return chains.step(state, target)
 
+    def reopen(self, state: ChainState, budget: Budget) -> ChainState:
+        if state.is_done and left_for_moves(budget, state.spent) < CHAINS:
+            return replace(state, budget=budget)
+        return replace(state, budget=budget, bridge=None, is_done=False)
+
     def answer(self, state: ChainState, names: tuple[str, ...]) -> Answer:
         return answer_of_chains(state, names)
 
@@ -74,21 +80,21 @@ class ChainSampler:
         return encoded(saved_attributes(state) | moves)
 
     def restore(
-        self, records: list[Record], max_evaluations: int | None, target: Target
+        self, records: list[Record], settings: RunSettings, target: Target
     ) -> ChainState | None:
         moves: tuple[object, ...] = ()
         for saved in map(decoded, records):
             moves = (*moves[: max(saved["move_count"] - 1, 0)], *saved["moves"])
         last: ChainState = built("Chains", saved | {"moves": moves})
-        is_same_budget = last.budget.given == max_evaluations
+        last = replace(last, budget=replace(last.budget, is_for_chains=True))
+        budget = last.budget.asking(settings.max_evaluations, settings.precision)
+        resumed = replace(last, budget=budget)
         if not target.has_gradient:
-            return last if last.is_done else None
-        budget = replace(last.budget, given=max_evaluations, is_for_chains=True)
-        last = replace(last, budget=budget)
-        is_finished = last.is_done and left_for_moves(budget, last.spent) < CHAINS
-        if is_same_budget or is_finished:
-            return last
-        return replace(last, bridge=None, is_done=False)
+            # Without the gradient, these chains can go no farther.
+            return resumed if last.is_done and not budget.precision else None
+        if budget == last.budget or (last.is_done and budget.precision):
+            return resumed
+        return self.reopen(resumed, budget)
 
 
 HAMILTONIAN_CHAINS = ChainSampler()

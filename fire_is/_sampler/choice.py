@@ -46,10 +46,12 @@ def replacement(run: Run, start: Start, target: Target) -> Run | None:
     """Return the run that takes over if this one is lost, and otherwise None."""
     state = run.state
     if run.sampler is FLOWS and target.has_gradient and _are_flows_lost(state):
-        chains = _started_chains(start, target, state.budget, state.seed)
+        chains = _started_chains(
+            start, target, replace(state.budget, aim=None), state.seed
+        )
         return chains or _as_last_resort(state, target)
     if run.sampler is HAMILTONIAN_CHAINS and _are_chains_lost(state, start):
-        budget = Budget(state.budget.given, start.dimension, lost=state.spent)
+        budget = replace(state.budget, lost=state.spent, is_for_chains=False, aim=None)
         start = _with_unseen_mass(state) if state.unseen.matters else start
         return _as_last_resort(FLOWS.init(start, target, budget, state.seed), target)
     return None
@@ -132,9 +134,7 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
     )
     is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
     lacks_mass = state.lacks_modes or state.unseen.matters
-    is_affordable = state.budget.given is None or (
-        lacks_mass and state.spent < state.budget.given / 2
-    )
+    is_affordable = state.budget.given is None or state.spent < state.budget.given / 2
     return (
         (has_failed or lacks_mass)
         and not state.unseen.is_endless

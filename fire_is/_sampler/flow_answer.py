@@ -70,7 +70,9 @@ def answer_of_flows(state: FlowState, names: tuple[str, ...]) -> Answer:
 def _prefers_surrogate(state: FlowState) -> bool:
     """Return whether the fit's bias should be less than the evaluated points' noise."""
     size = state.pool.drawn.effective_size
-    if state.budget.given is None and size:
+    budget = state.budget
+    is_cut_short = budget.given is not None and budget.is_spent(state.spent)
+    if size and not (budget.is_to_be_spent or is_cut_short):
         return False
     # A surrogate has no blobs, and only guesses at a wall or at faint peaks.
     is_guess = state.density.has_learned_support or state.density.has_background

@@ -20,6 +20,7 @@ from fire_is._sampler.protocol import Answer, Record
 from fire_is._sampler.start import STARTING_DRAWS, Start
 from fire_is._sampler.state_records import built, decoded, encoded, saved_attributes
 from fire_is._target import Target
+from fire_is._target.checkpoint import RunSettings
 
 
 def suits_flows(rows: Rows) -> bool:
@@ -52,6 +53,9 @@ class FlowSampler:
     def step(self, state: FlowState, target: Target) -> FlowState:
         return loop.step(state, target)
 
+    def reopen(self, state: FlowState, budget: Budget) -> FlowState:
+        return loop.with_next_batch(replace(state, budget=budget))
+
     def answer(self, state: FlowState, names: tuple[str, ...]) -> Answer:
         if state.pool.values.is_zero.all():
             raise _all_zero_error(state)
@@ -77,19 +81,19 @@ class FlowSampler:
         return encoded(saved_attributes(state) | {"given": given})
 
     def restore(
-        self, records: list[Record], max_evaluations: int | None, target: Target
+        self, records: list[Record], settings: RunSettings, target: Target
     ) -> FlowState | None:
         given = decoded(records[0])["given"]
         pool = Pool.starting_with(given, given.dimension)
         *earlier, last = (built("State", decoded(own), pool=pool) for own in records)
-        budget = replace(last.budget, given=max_evaluations)
+        budget = last.budget.asking(settings.max_evaluations, settings.precision)
         if last.batch is not None and last.spent + len(last.batch.x) > budget.limit:
             return None
         for state in earlier:  # The target looks these points up in the checkpoint.
             pool = pool.extended(state.batch, target(state.batch.x))
         resumed = replace(last, pool=pool, budget=budget)
-        goes_on = last.is_done and budget != last.budget
-        return loop.with_next_batch(resumed) if goes_on else resumed
+        goes_on = last.is_done and budget != last.budget and not budget.precision
+        return self.reopen(resumed, budget) if goes_on else resumed
 
 
 FLOWS = FlowSampler()

@@ -12,6 +12,7 @@ from fire_is._adapt.budget import Budget
 from fire_is._numerics.arrays import Array
 from fire_is._sampler.start import Start
 from fire_is._target import Target
+from fire_is._target.checkpoint import RunSettings
 from fire_is._trust.at_bounds import with_mass_at_bounds
 from fire_is._trust.solution import Solution
 
@@ -80,6 +81,9 @@ class Sampler(Protocol[S]):
     def step(self, state: S, target: Target) -> S:
         """Evaluate more points, and adapt to them."""
 
+    def reopen(self, state: S, budget: Budget) -> S:
+        """Let a finished state go on under a new budget, if that leaves it any room."""
+
     def answer(self, state: S, names: tuple[str, ...]) -> Answer:
         """Weight and judge a finished state's points. `names` are for messages."""
 
@@ -94,11 +98,12 @@ class Sampler(Protocol[S]):
         """Encode what this step adds to the earlier ones, for a checkpoint."""
 
     def restore(
-        self, records: list[Record], max_evaluations: int | None, target: Target
+        self, records: list[Record], settings: RunSettings, target: Target
     ) -> S | None:
         """Rebuild the last state from the record of every step, with a new budget.
 
-        Return None if the run cannot go on from it with this target and budget.
+        Return None if the run cannot go on from it with this target and budget. With a
+        precision, a finished state stays so, since its answer may already be enough.
         """
 
 

@@ -67,7 +67,9 @@ RECORD_KINDS = {
     ),
     "Autoregressive": _kind(Autoregressive, "coefficients descending"),
     "Batch": _kind(ProposalSample, "x log_sampler proposal", places="sobol_positions"),
-    "Budget": _kind(Budget, "given dimension is_for_probes lost is_for_chains"),
+    "Budget": _kind(
+        Budget, "given dimension is_for_probes lost is_for_chains precision aim"
+    ),
     "Density": _kind(FlowMixture, "modes support", scout="defensive_gaussian"),
     "Fit": _kind(Fit, "flow active moves prior_mean prior_sd log_mass noise misfit"),
     "Flow": _kind(Flow, "outer offset matrix layers inner kurtosis"),

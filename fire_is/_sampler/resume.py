@@ -52,7 +52,7 @@ def saved_run(
     if not records:
         return None
     sampler = next(one for one in SAMPLERS if one.record_key in records[-1])
-    state = sampler.restore(records, settings.max_evaluations, target)
+    state = sampler.restore(records, settings, target)
     target.spent = 0 if state is None else state.spent
     if state is None:
         return None

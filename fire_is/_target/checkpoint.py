@@ -56,6 +56,7 @@ class RunSettings:
 
     seed: int
     max_evaluations: int | None
+    precision: float | None = None
 
 
 class Checkpoint:
@@ -184,8 +185,9 @@ class Checkpoint:
         for record in _records(self._file, self.path):
             if "run" in record:
                 self._check_subject(record)
+                saved = record["run"]
                 run = RunSettings(
-                    record["run"]["seed"], record["run"]["max_evaluations"]
+                    saved["seed"], saved["max_evaluations"], saved.get("precision")
                 )
                 states = self.states[run] = self.states.pop(run, [])
             elif "state" in record:

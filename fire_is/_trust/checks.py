@@ -297,6 +297,14 @@ CHECKS = (
         "(the limit is {limit}); a closed form is biased beyond a few dimensions.",
         "Leave out estimator=.",
     ),
+    Check(
+        "unmet precision",
+        "reached_precision",
+        lambda found: found.asked_precision,
+        "The precision of {limit:g} standard deviations was not met: {where} has "
+        "{value:.2g}.",
+        "Ask for a coarser precision, or allow more evaluations. {go_on}",
+    ),
 )
 
 # These spoil the evidence and integrals, and leave expectations untouched.

@@ -56,6 +56,8 @@ class Findings:
     highest_r_hat: float = np.nan  # for chains so long
     is_drifting: bool = False
     bridged_paths: float = np.nan  # effective ones, on which the evidence rests
+    reached_precision: float = np.nan  # in standard deviations, if one was asked for
+    asked_precision: float = np.nan
     # For some measures, by name: words that say where the fault lies.
     where: Mapping[str, str] = field(default_factory=dict)
 

@@ -17,6 +17,7 @@ from fire_is._sampler.driver import finish
 from fire_is._sampler.flow_sampler import FLOWS
 from fire_is._sampler.protocol import Run
 from fire_is._sampler.start import Start
+from fire_is._sampler.starting_draws import starting_draws
 from fire_is._target import Target
 from fire_is._target.calling import Calling
 from fire_is._target.gradients import WithGradient
@@ -67,22 +68,12 @@ def shifted(problem, shift):
 @pytest.mark.parametrize("problem", [skewed(3), bounded(3)], ids=["open", "bounded"])
 @pytest.mark.parametrize("kind", ["prior", "point"])
 def test_a_sampler_starts_without_draws(sampler, problem, kind):
-    bounds, rng = box_of(problem), RNG(0)
-    if kind == "prior":
-        start = Start.from_prior(lambda n: rng.normal(0, 4, (n, 3)), bounds)
-    else:
-        start = Start.from_point(0.3 * np.sign(problem.mean), bounds, rng)
+    bounds = box_of(problem)
+    given = [stats.norm(0, 4)] * 3 if kind == "prior" else 0.3 * np.sign(problem.mean)
+    start = Start.from_draws(starting_draws(bounds, given).values, bounds)
     run = sampled(sampler, start, problem)
     assert run.sampler is sampler
     assert_right(run, problem)
-
-
-def test_a_start_outside_the_bounds_is_refused():
-    bounds = np.array([[50.0, 60.0]])
-    with pytest.raises(ValueError, match="Only 0 of 4,000 draws of the prior"):
-        Start.from_prior(lambda n: RNG(0).normal(size=(n, 1)), bounds)
-    with pytest.raises(ValueError, match="on or beyond a bound"):
-        Start.from_point(np.array([50.0]), bounds, RNG(0))
 
 
 @each_sampler

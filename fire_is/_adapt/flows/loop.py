@@ -20,7 +20,7 @@ from fire_is._adapt.flows.new_modes import (
 )
 from fire_is._adapt.flows.noise import with_noise_measured
 from fire_is._adapt.flows.pool import Pool
-from fire_is._adapt.flows.rounds import MOST_ROUNDS, WANTED_ERROR, next_size
+from fire_is._adapt.flows.rounds import MOST_ROUNDS, next_size, wanted_error
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import is_profile_due, with_unseen_mass
 from fire_is._density.flow_mixture import GOOD_FIT, WORTH_MORE_WORK, FlowMixture
@@ -115,8 +115,9 @@ def _is_done(state: FlowState) -> bool:
 
 
 def _is_accurate(state: FlowState) -> bool:
-    """Return whether a run without a budget has reached the wanted error."""
-    is_enough = state.budget.given is None and state.error < WANTED_ERROR
+    """Return whether a run that may stop early has reached the wanted error."""
+    budget = state.budget
+    is_enough = not budget.is_to_be_spent and state.error < wanted_error(budget)
     is_unvisited = state.mode_found_at == state.number
     return is_enough and not (state.density.has_candidate_mode or is_unvisited)
 
@@ -138,7 +139,7 @@ def _has_good_fit(state: FlowState) -> bool:
 def _with_error(state: FlowState) -> FlowState:
     """Forecast the error that the answer would have if the loop stopped here."""
     pool = state.pool
-    values = pool.drawn if state.budget.given is None else pool.values
+    values = pool.values if state.budget.is_to_be_spent else pool.drawn
     if state.budget.is_for_probes:  # It then only paces the rounds, and may be rough.
         return replace(state, error=2 / np.sqrt(values.effective_size + 1))
     error = np.nan if values.is_zero.all() else expected_error(state.density, values)

@@ -1,12 +1,12 @@
 """How many points the flows draw in their next round."""
 
-from fire_is._adapt.budget import SMALL_BUDGET, TOLERANCE, Budget
+from fire_is._adapt.budget import SMALL_BUDGET, TOLERANCE, USUAL_ERROR, Budget
 from fire_is._adapt.flows.state import FlowState
 from fire_is._density.flow_mixture import GOOD_FIT
 
-# A run without a budget stops at this error in a mean or the end of an interval, in
-# standard deviations.
-WANTED_ERROR = 0.0065
+# No run stops at a larger forecast error. It takes about 250 effective points, and the
+# checks say little of fewer.
+COARSEST_ERROR = 0.025
 # A small budget is cut into so many, as a flow moves only between rounds.
 FEWEST_ROUNDS = 12
 MOST_ROUNDS = 100  # Rounds grow, so only a run that is stuck needs as many.
@@ -22,11 +22,21 @@ SHARE_OF_SEARCH = 0.2  # A round is at least this share of what the searches spe
 OVERSHOOT = 1.05  # A last round is this much larger than needed, to be sure of ending.
 
 
+def wanted_error(budget: Budget) -> float:
+    """Return the forecast error at which to stop, in standard deviations.
+
+    A fine precision starts with the usual aim, as the forecast is only rough. The
+    answer's own errors then say how much farther to go.
+    """
+    first_aim = min(max(budget.precision or 0, USUAL_ERROR), COARSEST_ERROR)
+    return budget.aim or first_aim
+
+
 def next_size(state: FlowState) -> int:
     """Return the size of the next round: small while the flows move, then larger."""
     budget, points = state.budget, len(state.pool.values)
     left = budget.limit - state.spent
-    if state.number == MOST_ROUNDS - 1 and budget.given is not None:
+    if state.number == MOST_ROUNDS - 1 and budget.is_to_be_spent:
         return left
     searched = state.spent - budget.lost - points
     # Beside what a search has spent, a tiny round would save little.
@@ -54,7 +64,7 @@ def _growth(state: FlowState) -> float:
     if is_rough or not state.error < SETTLED_ERROR:
         return GROWTH_WHILE_MOVING
     growth = GROWTH_WHEN_EXACT if density.misfit < TOLERANCE else GROWTH_WHEN_SETTLED
-    if budget.given is None:
-        needed = OVERSHOOT * ((state.error / WANTED_ERROR) ** 2 - 1)
+    if not budget.is_to_be_spent:
+        needed = OVERSHOOT * ((state.error / wanted_error(budget)) ** 2 - 1)
         return min(growth, max(needed, LEAST_GROWTH))
     return growth

@@ -9,7 +9,7 @@ import numpy as np
 from fire_is._adapt.flows.new_modes import LATEST_SEARCH, ROUNDS_FOR_NEW_MODE
 from fire_is._adapt.flows.peak_modes import candidate_modes, objective_of
 from fire_is._adapt.flows.pool import REPLICATES
-from fire_is._adapt.flows.rounds import WANTED_ERROR, smallest_round
+from fire_is._adapt.flows.rounds import smallest_round, wanted_error
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.search.covered_mass import (
     MEASURING_POINTS,
@@ -51,11 +51,10 @@ def is_profile_due(state: FlowState) -> bool:
     density, values = state.density, state.pool.values
     is_usable = density.misfit < USABLE_FIT and values.effective_size > values.dimension
     is_late = state.spent > LATEST_SEARCH * budget.limit * (1 if is_usable else 2)
-    is_near = (
-        state.error < NEARLY_DONE * WANTED_ERROR and not density.has_candidate_mode
-    )
+    wanted = wanted_error(budget)
+    is_near = state.error < NEARLY_DONE * wanted and not density.has_candidate_mode
     is_ready = is_late or is_near
-    is_ending = budget.given is None and state.error < WANTED_ERROR
+    is_ending = not budget.is_to_be_spent and state.error < wanted
     return is_ending or (is_ready and state.spent >= state.next_profile_at)
 
 

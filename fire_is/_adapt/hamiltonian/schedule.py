@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fire_is._adapt.budget import Budget
+from fire_is._adapt.budget import USUAL_ERROR, Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
 from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.tuning import Tuning
@@ -17,6 +17,7 @@ CHAINS = 32  # their spread gives an error to within 13%; more would each need a
 WANTED_SIZES, SIZE_PER_DIVERGENCE = (1000, 6000), 4000
 # Stein's features need this much more, for each of the first parameters.
 SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
+LEAST_SIZE = 400  # for a coarse precision; R-hat says little of shorter chains
 SIZE_PER_FAILURE = 200_000  # so 1% of failures buys a refit that reaches farther
 SLOWEST_SHARE = 0.3  # of that size, for the slowest parameter
 FROZEN_MOVES = 60  # for one independent draw; chains so slow will never mix
@@ -39,7 +40,7 @@ PROFILE_GROWTH, FEWEST_FOR_PROFILE = 0.15, 1200
 
 BRIDGE_SHARE = 0.15  # of a given budget
 MOST_BRIDGE_GROWTH = 1.0  # of the evaluations so far, with none given
-WANTED_EVIDENCE_ERROR = 0.07  # nats
+WANTED_EVIDENCE_ERROR = 0.07  # nats; a fine precision lowers it in proportion
 FEWEST_BRIDGED = 256  # paths, below which that error is itself too unsure
 
 
@@ -74,7 +75,7 @@ def moves_needed(
     left = left_for_moves(budget, spent)
     is_frozen = mixing.between_share * mixing.kept > FROZEN_MOVES
     if left < CHAINS or (
-        is_frozen and budget.given is None and count > tuning.fitted_at
+        is_frozen and not budget.is_to_be_spent and count > tuning.fitted_at
     ):
         return count
     # A refit may well shorten the trajectories.
@@ -82,7 +83,7 @@ def moves_needed(
         CHAINS * np.ceil(tuning.trajectory_length / tuning.step_size), spent / count
     )
     affordable = count + max(left / cost, 1)
-    if budget.given is not None or mixing.is_drifting:
+    if budget.is_to_be_spent or mixing.is_drifting:
         return affordable
     more = (
         SIZE_PER_DIVERGENCE * tuning.fisher_divergence
@@ -90,6 +91,10 @@ def moves_needed(
     )
     more += SIZE_PER_PARAMETER * min(budget.dimension, FIRST_PARAMETERS)
     size = min(WANTED_SIZES[0] + more, WANTED_SIZES[1])
+    if budget.aim:
+        size = budget.aim**-2
+    elif budget.precision:
+        size = min(size, max(budget.precision**-2, LEAST_SIZE))
     growth = size / min(mixing.typical_size, mixing.least_size / SLOWEST_SHARE)
     needed = mixing.warm_up + growth * (count - mixing.warm_up)
     return min(max(needed, UNSEEN_GROWTH * tuning.fitted_at), affordable)
@@ -121,13 +126,16 @@ def profile_allowance(budget: Budget, spent: int) -> int:
 
 def last_evaluation(budget: Budget, spent: int) -> int:
     """Return the count at which the bridge must stop, if it starts at `spent`."""
-    return budget.given or min(budget.limit, int((1 + MOST_BRIDGE_GROWTH) * spent))
+    if budget.is_to_be_spent:
+        return budget.limit
+    return min(budget.limit, int((1 + MOST_BRIDGE_GROWTH) * spent))
 
 
 def is_bridged(bridge: Bridge, budget: Budget, spent: int) -> bool:
     """Return whether the evidence is accurate enough, or no more can be spent."""
     if spent + CHAINS * bridge.evaluations_per_path > bridge.last_evaluation:
         return True
-    if budget.given is not None or len(bridge.forward) < FEWEST_BRIDGED:
+    if budget.is_to_be_spent or len(bridge.forward) < FEWEST_BRIDGED:
         return False
-    return bridge.log_evidence()[1] < WANTED_EVIDENCE_ERROR
+    finer = min((budget.precision or USUAL_ERROR) / USUAL_ERROR, 1)
+    return bridge.log_evidence()[1] < finer * WANTED_EVIDENCE_ERROR

@@ -1,6 +1,6 @@
 """Moving draws into a model's unconstrained coordinates, and points back again."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -22,7 +22,7 @@ from fire_is._numerics.circle import wrapped
 from fire_is._target.calling import Calling
 from fire_is._target.models.base import Model, joined, split
 from fire_is._target.models.turned import Turned
-from fire_is._target.models.variables import Matched, match_columns
+from fire_is._target.models.variables import Matched, free_columns, match_columns
 from fire_is._target.problem import Problem, new_draws
 from fire_is._target.returns import Returns
 
@@ -234,6 +234,35 @@ def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
         is_whole = model.unconstrained_shapes[name] != model.free[name].shape
         values[name] = np.where(np.isnan(values[name]) | is_whole, drawn, values[name])
     return values | _within_support(model, values, matched.lacking)
+
+
+def prior_draws(model: Model, count: int, near: Mapping[str, Array]) -> Draws:
+    """Return draws of the model's prior, always the same ones, to start from.
+
+    The variables in `near` have (count, ...) given values, and are jittered by ±1 on
+    the unconstrained scale, as PyMC does. So is all of a model that has no prior draws.
+    """
+    rng = np.random.default_rng(0)
+    jitter = rng.uniform(-1, 1, (count, model.dimension))
+
+    def constrained(u: Array) -> dict[str, Array]:
+        blocks = [model.constrain(u[rows]) for rows in row_blocks(count, BATCH_ROWS)]
+        return {n: np.concatenate([own[n] for own in blocks]) for n in model.free}
+
+    try:
+        values = model.draw_prior(count, 0, near) | dict(near)
+    except NotImplementedError:
+        values = constrained(jitter) | dict(near)
+    u = _coordinates(model, values)
+    for name, part in split(np.arange(u.shape[1]), model.unconstrained_shapes).items():
+        if name in near and not np.isfinite(u[:, part.ravel()]).all():
+            raise ValueError(
+                f"start puts {name!r} on or beyond the edge of its support. Move it "
+                "inside, or leave it out to start from its prior."
+            )
+        u[:, part.ravel()] += jitter[:, part.ravel()] * (name in near)
+    values = constrained(np.where(np.isfinite(u), u, jitter))
+    return as_draws(joined(values.values()), names=free_columns(model))
 
 
 def _within_support(

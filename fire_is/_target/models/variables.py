@@ -105,6 +105,16 @@ def match_columns(source: Draws, model: Model, may_lack: bool = False) -> Matche
     return Matched(model, columns, records, outdated, lacking)
 
 
+def free_columns(model: Model) -> list[str]:
+    """Return a name for each element of the free variables, by the model's labels."""
+    return [
+        column
+        for name, variable in model.free.items()
+        for axes in [_axes(name, variable)]
+        for column in (labelled_record(name, axes)["columns"] if axes else [name])
+    ]
+
+
 def _axes(name: str, variable: Variable) -> list[Axis]:
     axes = array_axes(name, variable.shape)
     for axis, (dim, labels) in variable.axes.items():
