@@ -1,0 +1,1 @@
+"""Three rounds of twenty targets with exact answers, for `first_try.py`."""
