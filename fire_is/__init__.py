@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from fire_is._combine.api import combine
 from fire_is._correct.api import correct, sample
+from fire_is._cubature.api import probability
 from fire_is._fit_density.api import fit_density
 from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._integrate import integrate
@@ -45,6 +46,7 @@ __all__ = [
     "log_bayes_factor",
     "loo",
     "plot",
+    "probability",
     "psis",
     "read_draws",
     "reweight",

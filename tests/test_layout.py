@@ -20,8 +20,9 @@ LAYERS = [
     {"_sampler"},
     {"_results"},
     {"_fit_density"},
-    {"_correct", "_reweight", "_integrate", "_ratio"},
-    {"_loo", "_combine"},
+    {"_correct", "_reweight", "_ratio"},
+    {"_cubature"},
+    {"_integrate", "_loo", "_combine"},
     {"baselines", "plot"},
 ]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}

@@ -4,20 +4,13 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from fire_is._correct.column_order import warn_if_reordered
-from fire_is._correct.factor import chosen_function, with_own_density
-from fire_is._correct.preconditions import check_target
-from fire_is._correct.priors import Prior, draws_of
+from fire_is._correct.posing import problem_from_draws
 from fire_is._correct.result import corrected
-from fire_is._inputs import as_draws
-from fire_is._inputs.new_parameters import with_new_bounds, with_new_parameters
-from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
 from fire_is._sampler.starting_draws import problem_without_draws
 from fire_is._target.calling import Calling
-from fire_is._target.models import is_model, pose
+from fire_is._target.models import is_model
 from fire_is._target.problem import given_gradient
 
 
@@ -114,23 +107,17 @@ def correct(
     >>> round(result.log_evidence.value, 1)  # log 2π
     1.8
     """
-    function = chosen_function(log_target, log_factor, gradient)
-    is_density = isinstance(draws, Density)
-    source = (
-        draws_of(draws, np.random.default_rng(0)) if is_density else as_draws(draws)
+    problem, source, priors = problem_from_draws(
+        draws,
+        log_target,
+        Calling(vectorize, pool, progress, args, kwargs, by_name),
+        bounds=bounds,
+        max_evaluations=max_evaluations,
+        gradient=gradient,
+        new_params=new_params,
+        periodic=periodic,
+        log_factor=log_factor,
     )
-    calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
-    extended = with_new_parameters(source, new_params)
-    if not is_model(function):
-        bounds = with_new_bounds(bounds, extended.names, new_params)
-    problem = pose(
-        extended, function, bounds, calling, may_lack=True, periodic=periodic
-    )
-    problem = problem.with_new(extended.names[len(source.names) :])
-    check_target(problem.target)
-    problem, priors = given_gradient(problem, gradient), list[Prior]()
-    if log_factor is not None:
-        problem, priors = with_own_density(problem, draws, source, max_evaluations)
     result = corrected(
         problem,
         source,
@@ -141,7 +128,7 @@ def correct(
         bool(vectorize),
         precision,
     )
-    if not (by_name or is_model(function)):
+    if not (by_name or is_model(log_target)):
         warn_if_reordered(source, result.draws.values, result.weights)
     return result
 

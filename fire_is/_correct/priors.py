@@ -71,6 +71,13 @@ def draws_of(density: Density, rng: np.random.Generator) -> Draws:
     return with_turns(draws, turns)
 
 
+def log_changes_of(prior: Prior, x: Array) -> Array:
+    """Return perturbations of a prior's log at (n, d) points, which give its error."""
+    density = prior.density
+    changes = density._variants.log_changes(density._fit, x[:, prior.columns])
+    return allowance(density._quality.size) * changes
+
+
 @np.errstate(all="ignore")
 def with_errors_of(priors: list[Prior], solution: Solution, x: Array) -> Solution:
     """Add the uncertainty of the fitted `priors` to a solution on (n, d) points.
@@ -79,9 +86,7 @@ def with_errors_of(priors: list[Prior], solution: Solution, x: Array) -> Solutio
     """
     weights, rows, unsupported = solution.weights, np.arange(len(x)), {}
     for prior in priors:
-        density, quality = prior.density, prior.density._quality
-        changes = density._variants.log_changes(density._fit, x[:, prior.columns])
-        changes *= allowance(quality.size) * weights
+        quality, changes = prior.density._quality, log_changes_of(prior, x) * weights
         dof = len(changes) - 1
         solution = solution.with_terms(
             ErrorTerm(FIT, rows=rows, changes=changes.astype(np.float32), dof=dof)

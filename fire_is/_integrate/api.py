@@ -1,9 +1,14 @@
-"""`integrate`: check the input, divide the domain, fit, and judge."""
+"""The public `integrate`, and its recipe for values at given points."""
 
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from fire_is._cubature.api import pose_integral
+from fire_is._cubature.solve import solve
+from fire_is._cubature.tolerance import Tolerance
 from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
 from fire_is._integrate.coverage import INTEGRATE_CHECKS, measure_coverage
@@ -17,6 +22,7 @@ from fire_is._numerics.weights import group_sums
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import Estimate
 from fire_is._target import integrand_values
+from fire_is._target.calling import Calling
 from fire_is._trust.verdict import failed_checks
 
 MOST_DIMENSIONS = 10  # In more dimensions, no affordable number of points covers a box.
@@ -28,34 +34,70 @@ MOST_DOF = 1e9  # This is as good as infinite.
 
 def integrate(
     h: Any,
-    points: Any,
+    points: Any = None,
     bounds: Any = None,
     region: Any = None,
     *,
     average: bool = False,
     rng: Any = None,
+    log_target: Any = None,
+    start: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    vectorize: bool = False,
+    pool: Any = None,
+    progress: bool | None = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    by_name: bool = False,
+    max_evaluations: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    gradient: Any = None,
+    new_params: Mapping[str, Any] | None = None,
+    periodic: Any = None,
+    log_factor: Any = None,
 ) -> Estimate:
-    """Integrate `h` over a box or region, from its values at uneven points.
+    """Integrate `h` over a box or region, or against an unnormalised density.
+
+    With no `points`, or with a `log_target`, `h` is evaluated wherever it matters. The
+    keyword arguments that are not listed here are then those of `correct`. With points
+    alone, the integral comes from the values at those points, however uneven they are.
 
     Parameters
     ----------
-    h : array_like, callable or str
-        Values recorded at the points, with shape (n,) or (n, ...); a function of one
-        point or of many, which is called at the points only; or the name of a derived
-        column. The values may be noisy, and of any sign.
-    points : array_like, DataFrame or Draws
-        Anything that `as_draws` takes, in at most 10 dimensions. Keep a path in the
-        order of time. Weights count as repeats: they say how much to trust a value, and
-        do not change what is integrated.
+    h : callable, array_like or str
+        A function that is called as a target is, and returns a number or an array, of
+        any sign. With a model, it is what `WeightedSample.expect` takes: a function of
+        the variables, or the name of one. With points alone, it is values recorded
+        there, with shape (n,) or (n, ...), which may be noisy; a function of one point
+        or of many; or the name of a derived column.
+    points : array_like, DataFrame or Draws, optional
+        Anything that `as_draws` takes. With a `log_target` they are draws to start
+        from, as in `correct`. Alone, they have at most 10 dimensions. Keep a path in
+        the order of time. Weights count as repeats: they say how much to trust a value,
+        and do not change what is integrated.
     bounds : sequence of (low, high), or a mapping from names to them, optional
-        The box. Without `region` it must be finite, and hold every point.
+        The box, with None or inf where it is open. With points alone and no `region`,
+        it must be finite, and hold every point.
     region : callable, optional
         A function of one point or of many that is True inside the domain. Points
         outside it or `bounds` are ignored. Where `bounds` is absent or open, the
-        region's extent is searched for around the points.
+        region's extent is searched for.
     average : bool
-        Whether to divide by the domain's volume.
+        Whether to divide by the domain's volume, or by the target's mass within it.
     rng : int or numpy.random.Generator, optional
+    log_target : callable or model, optional
+        The log of a density q, up to a constant. The result is the integral of h q, or
+        with `average` the mean of h under q.
+    start : point or frozen SciPy distribution, optional
+        Without points, where to look first, as in `sample`.
+    rtol, atol : float, optional
+        Stop once every standard error is at most rtol × |value|, or `atol`. With
+        neither, it spends `max_evaluations`, or else aims at 0.1%.
+    max_evaluations : int, optional
+        The most points at which to evaluate each function.
+    args, kwargs : optional
+        Further arguments, for each of `h` and `log_target` that takes them.
 
     Returns
     -------
@@ -66,11 +108,14 @@ def integrate(
     -----
     UnreliableResultWarning
         If the points are too few, leave part of the domain uncovered, or barely touch
-        a peak of `h`.
+        a peak of `h`; if the integral diverges; or if a tolerance is not met.
 
     Examples
     --------
     >>> import numpy as np, fire_is
+    >>> bell = lambda x: np.exp(-x @ x)
+    >>> round(fire_is.integrate(bell, bounds=[(None, None)] * 2, rng=0).value, 2)
+    3.14
     >>> points = np.random.default_rng(0).beta(1.5, 1, size=(1000, 2))  # uneven
     >>> readings = points[:, 0] * points[:, 1]
     >>> box = [(0, 1), (0, 1)]
@@ -81,6 +126,49 @@ def integrate(
     >>> round(mean.value, 3)
     0.159
     """
+    calling = Calling(vectorize, pool, progress, args, kwargs, by_name)
+    posing = {
+        "start": start,
+        "gradient": gradient,
+        "new_params": new_params,
+        "periodic": periodic,
+        "log_factor": log_factor,
+    }
+    if points is not None and log_target is None and log_factor is None:
+        stopping = {"rtol": rtol, "atol": atol, "max_evaluations": max_evaluations}
+        others = {"checkpoint": checkpoint, "pool": pool, "args": args or None}
+        others |= {"kwargs": kwargs or None, "by_name": by_name or None}
+        _refuse_beside_points(stopping | others | posing)
+        return _from_readings(h, points, bounds, region, average, rng)
+    integration = pose_integral(
+        h,
+        points,
+        log_target,
+        calling,
+        Tolerance.of(rtol, atol, max_evaluations, is_event=False),
+        is_event=False,
+        average=average,
+        bounds=bounds,
+        region=region,
+        **posing,
+    )
+    return solve(integration, checkpoint, rng)
+
+
+def _refuse_beside_points(arguments: Mapping[str, Any]) -> None:
+    """Raise if any of these was given, since each is about new evaluations."""
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise TypeError(
+            f"With points and no log_target, h is used at those points alone, so "
+            f"{given[0]} does not apply. To have h evaluated wherever it matters, "
+            "leave the points out and pass bounds= by name."
+        )
+
+
+def _from_readings(
+    h: Any, points: Any, bounds: Any, region: Any, average: bool, rng: Any
+) -> Estimate:
+    """Integrate from the values at given points: divide the domain, fit, and judge."""
     draws = as_draws(points)
     rng = np.random.default_rng(rng)
     _check_size(draws)

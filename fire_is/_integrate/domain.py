@@ -10,8 +10,7 @@ from scipy.stats import qmc
 from fire_is._inputs.bounds import read_bounds
 from fire_is._inputs.draws import Draws
 from fire_is._numerics.arrays import Array
-from fire_is._target.batches import TargetError
-from fire_is._target.integrand_calls import call_integrand
+from fire_is._target.region import check_region, contains
 
 SETS = 8  # The sets are scrambled apart, so that their spread gives the nodes' error.
 BOX_NODES_A_SET = 2**13  # That error is then under 1e-6 for a smooth fit in the plane.
@@ -68,14 +67,9 @@ def make_domain(
         width = box[:, 1] - box[:, 0]
         volumes = np.full(SETS, width.prod())
         return Domain(unit, set_of, box[:, 0], width, volumes, 0.0), inside
-    if not callable(region):
-        raise TypeError(
-            "region must be a function that is True inside the region, not "
-            f"{type(region).__name__}. A mask of the points does not give the "
-            "region's shape; for a box, pass bounds=."
-        )
+    check_region(region)
     if inside.any():
-        inside[inside] = _contains(region, x[inside])
+        inside[inside] = contains(region, x[inside])
     if not inside.any():
         raise ValueError(
             f"None of the {len(x):,} points lies in the region. Check that region is "
@@ -118,28 +112,6 @@ def _sobol(d: int, size: int, rng: np.random.Generator) -> Array:
     return np.stack(sets, axis=1).reshape(-1, d)
 
 
-def _contains(region: Callable[..., Any], x: Array) -> Array:
-    try:
-        with np.errstate(all="ignore"):
-            answers = call_integrand(region, x, np.ones(len(x), bool), vectorize=False)
-    except TargetError as error:
-        cause = str(error).replace("The integrand", "region")
-        cause = cause.replace("real numbers", "True or False")
-        cause = cause.replace("wherever the target is positive", "everywhere in bounds")
-        raise TargetError(cause) from error
-    if answers.size != len(x):
-        raise ValueError(
-            f"region returned {answers.size // len(x)} values for each point, and "
-            "must return one True or False. Join its conditions with & or np.all."
-        )
-    if (odd := (answers != 0) & (answers != 1)).any():
-        raise ValueError(
-            f"region returned {answers[odd][0]:g}, and must return True or False. "
-            "For a signed distance f, pass lambda x: f(x) < 0."
-        )
-    return answers.ravel() == 1
-
-
 def _enclose(
     region: Callable[..., Any], box: Array, x: Array, names: tuple[str, ...], rng: Any
 ) -> Array:
@@ -154,7 +126,7 @@ def _enclose(
         trial = np.where(is_open, known + margin, box)
         unit = _sobol(len(box), SEARCH_NODES_A_SET, rng)
         nodes = trial[:, 0] + unit * (trial[:, 1] - trial[:, 0])
-        hits = np.vstack([nodes[_contains(region, nodes)], known.T])
+        hits = np.vstack([nodes[contains(region, nodes)], known.T])
         found = np.column_stack([hits.min(axis=0), hits.max(axis=0)])
         reached = is_open & ((found - known) / margin > DEEPEST_INTRUSION)
         if not reached.any():
@@ -173,7 +145,7 @@ def _fill(region: Callable[..., Any], box: Array, rng: np.random.Generator) -> D
     width = box[:, 1] - box[:, 0]
     while True:
         unit = _sobol(len(box), size, rng)
-        hits = np.flatnonzero(_contains(region, box[:, 0] + width * unit))
+        hits = np.flatnonzero(contains(region, box[:, 0] + width * unit))
         if len(hits) >= ENOUGH_HITS or size == MOST_NODES_A_SET:
             break
         doublings = int(np.ceil(np.log2(ENOUGH_HITS / max(len(hits), 1))))

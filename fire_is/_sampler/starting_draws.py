@@ -53,11 +53,12 @@ def problem_without_draws(
     return replace(problem, new_columns=tuple(range(len(problem.bounds))))
 
 
-def starting_draws(bounds: Any, start: Any) -> Draws:
+def starting_draws(bounds: Any, start: Any, may_be_open: bool = False) -> Draws:
     """Return named draws within a callable's `bounds`, from its `start` if it has one.
 
     A parameter without a start is uniform between its bounds. One that starts at a
-    number is jittered by ±1 on the unconstrained scale, as in PyMC.
+    number is jittered by ±1 on the unconstrained scale, as in PyMC. With
+    `may_be_open`, an open range without a start has one at 0, or 1 inside its bound.
     """
     rng = np.random.default_rng(0)
     bounds, start = _series_as_dict(bounds), _series_as_dict(start)
@@ -74,6 +75,10 @@ def starting_draws(bounds: Any, start: Any) -> Draws:
         columns = dict(zip(names, columns.values(), strict=True))
     pairs = pairs_by_name(bounds, names)
     box = np.array([limits_of(pairs.get(name), name) for name in names])
+    for name, ends in zip(names, box, strict=True):
+        if may_be_open and name not in columns and np.isinf(ends).any():
+            inside = (ends + np.array([1, -1]))[np.isfinite(ends)]
+            columns[name] = np.asarray(inside.sum())
     x = np.column_stack(
         [
             _column_within(ends, name, columns.get(name), rng)

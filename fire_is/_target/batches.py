@@ -265,7 +265,8 @@ class BatchCall:
         convention = self._convention(dimension=batch.points.shape[1])
         if isinstance(error, TypeError) and "missing" in str(error):
             convention += " Give any further arguments as args= or kwargs=."
-        support = "Where the density is zero it should return -inf"
+        for_density = "Where the density is zero it should return -inf"
+        support = getattr(self.function, "domain_advice", for_density)
         if batch.rows is None:
             support += "; or pass bounds= to keep new points inside its domain"
         return Failure(

@@ -1,5 +1,8 @@
 """An integrand's values at the draws, however it was given."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
 from fire_is._target.batches import TargetError, describe_point
 from fire_is._target.calling import Calling
-from fire_is._target.integrand_calls import call_integrand
+from fire_is._target.integrand_calls import call_as, call_integrand, gives
 from fire_is._target.names import with_derived
 
 
@@ -45,6 +48,41 @@ def integrand_values(
         values = align_rows(h, draws, "The integrand", scalar=False)
     _zero_unneeded_gaps(values, draws, needed)
     return values
+
+
+def with_fixed_convention(h: Any, trial: Draws) -> Callable[[Draws], Array]:
+    """Return h as a function of draws like the `trial` ones, for many later calls.
+
+    How to call it is found out once, so that later calls waste no evaluation on that.
+    The values may be NaN or infinite.
+    """
+    if not callable(h):
+        return lambda draws: integrand_values(h, draws, vectorize=False)
+
+    def call(draws: Draws, by_name: bool, by_rows: bool) -> Array:
+        if by_name:
+            table, names, layout = with_derived(draws)
+            function = Calling(by_name=True).bind(h, names, layout)
+        else:
+            table = np.column_stack([column(draws, name) for name in trial.names])
+            function = h
+        values = call_as(function, table, by_rows)
+        return (
+            values[:, 0]
+            if values.shape[1:] == draws.values.shape[1:] == (1,)
+            else values
+        )
+
+    with np.errstate(all="ignore"):
+        right = _called(h, trial, np.ones(len(trial.values), bool), vectorize=False)
+        for by_rows, by_name in product((True, False), (False, True)):
+            way = partial(call, by_name=by_name, by_rows=by_rows)
+            if gives(partial(way, trial), right):
+                return way
+    raise TargetError(
+        "The integrand gave other values when it was called again. Make it a "
+        "repeatable function of one point."
+    )
 
 
 def _called(h: Any, draws: Draws, needed: Array, vectorize: bool) -> Array:

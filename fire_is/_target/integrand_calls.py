@@ -93,6 +93,21 @@ def call_integrand(
     return _one_by_one(h, points, np.arange(len(points)), needed)
 
 
+def call_as(h: Integrand, points: Array, by_rows: bool) -> Array:
+    """Return h at (n, d) points, where it is known to take rows or else one point."""
+    if by_rows and len(points) == 1:
+        return _as_rows(h, points[[0, 0]])[:1]  # A pair survives a squeeze().
+    if by_rows:
+        return _as_rows(h, points)
+    return _one_by_one(h, points, np.arange(len(points)), np.zeros(len(points), bool))
+
+
+def gives(call: Callable[[], Array], values: Array) -> bool:
+    """Return whether a call works, and returns these values but for rounding."""
+    found = _attempt(call)
+    return not isinstance(found, Exception) and _agree(found, values)
+
+
 def _takes_copies(h: Integrand, point: Array, count: int) -> bool:
     """Return whether h works on `count` rows, and on one more, that are all
     this point.

@@ -31,14 +31,14 @@ def next_proposal(state: FlowState, size: int) -> Proposal:
         width = min(SEARCH_WIDENING**state.number, WIDEST_SEARCH)
         return Proposal.around(density, SPARE_FAR_SHARE, width)
     proposal = _with_long_axes(Proposal.around(density, _far_share(state, size)), state)
-    proposal = _with_patches(proposal, state)
+    proposal = with_patches_added(proposal, state)
     if has_lost_mode(state):
         around_draws = Proposal.around(state.start, SPARE_FAR_SHARE)
         return proposal.joined(around_draws, DRAWS_SHARE_AFTER_LOST_MODE)
     return proposal.joined(Proposal.around(state.start, 0.0), DRAWS_SHARE)
 
 
-def _with_patches(proposal: Proposal, state: FlowState) -> Proposal:
+def with_patches_added(proposal: Proposal, state: FlowState) -> Proposal:
     """Add the Gaussians on mass that a search found beyond the density."""
     if not state.patches:
         return proposal

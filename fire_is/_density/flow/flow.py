@@ -218,6 +218,13 @@ class Flow:
         log_jacobian = sum(log_slopes.sum(axis=0) for _, log_slopes in stages)
         return stages[-1][0], np.asarray(log_jacobian)
 
+    def from_base(self, z: Array) -> Array:
+        """Return the (d, n) points that `to_base` maps to z."""
+        y = self.inner.inverse(z)
+        for layer in reversed(self.layers):
+            y = layer.inverse(y)
+        return self.outer.inverse(self._inverse @ y + self.offset[:, None])
+
     def base_points(self, x: Array) -> Array:
         """Return the (n, d) image of (n, d) points."""
         size = BLOCK_ENTRIES // self.dimension
@@ -250,11 +257,7 @@ class Flow:
         if self.kurtosis:
             z /= np.sqrt(self.kurtosis * chdtri(1 / self.kurtosis, cube[:, -1]))
         with np.errstate(all="ignore"):
-            y = self.inner.inverse(z)
-            for layer in reversed(self.layers):
-                y = layer.inverse(y)
-            u = self._inverse @ y + self.offset[:, None]
-            x = self.outer.inverse(u)
+            x = self.from_base(z)
             if any(layer.coefficients.any() for layer in self.layers):
                 # Funnels within funnels can squeeze a far point below rounding error.
                 # Its log density would then be false, and its weight could be anything.

@@ -1,0 +1,1 @@
+"""Integrals and probabilities of functions that can be evaluated anywhere."""

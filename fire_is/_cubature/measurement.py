@@ -1,0 +1,127 @@
+"""The estimate that a stratified sample gives, with its error."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fire_is._cubature.components import Component
+from fire_is._cubature.control_variates import Controlled, with_control_variates
+from fire_is._cubature.product import Product
+from fire_is._cubature.strata import SLICES, StratifiedSample
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.weights import group_sums
+
+# Control variates must cut the slices' spread to this share. A smaller gain may be
+# luck, or be one that the whole sequence makes by being more even than its slices.
+CLEAR_GAIN = 0.7
+# Where the integrand jumps, every slice may have as many points on each side. The
+# error is then still about this share of one point's term.
+POINT_SHARE = 0.5
+ROUNDING = 1e-15  # This is the rounding of a sum, as a share of its absolute terms.
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Estimates of k integrals or averages. Each is in units of exp(`log_unit`).
+
+    A unit is the estimate for |h|, which keeps every square within floating point. For
+    an integrand that is zero at every point, it is the estimate for h = 1.
+
+    Attributes
+    ----------
+    value, log_unit : ndarray, shape (k,)
+    sampling, granularity : ndarray, shape (k,)
+        The error from the slices' spread, and that from single points.
+    terms : ndarray, shape (n, k)
+        Each point's part of the plain estimate.
+    residuals : ndarray, shape (n, k)
+        Each point's part of the error, after the control variates.
+    """
+
+    value: Array
+    log_unit: Array
+    sampling: Array
+    granularity: Array
+    terms: Array
+    residuals: Array
+
+    @property
+    def stderr(self) -> Array:
+        return np.hypot(self.sampling, self.granularity)
+
+    @cached_property
+    def is_zero(self) -> Array:
+        """Whether each integrand is zero at every point."""
+        return np.asarray(~self.terms.any(axis=0))
+
+    @cached_property
+    def effective_points(self) -> Array:
+        """Kish's effective number of each integrand's absolute terms."""
+        squares = np.einsum("nk,nk->k", self.terms, self.terms)
+        return np.where(self.is_zero, np.inf, 1 / (squares + TINY))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each point's share of the absolute terms of all the integrands."""
+        sizes = np.abs(self.terms).sum(axis=1)
+        return sizes / (sizes.sum() + TINY)
+
+
+def measure(sample: StratifiedSample, product: Product, average: bool) -> Measurement:
+    """Estimate each integral of h q, or with `average` its ratio to that of q.
+
+    Each is estimated plainly, with the densities as control variates, and with
+    polynomials too. It keeps the simplest way that is not clearly beaten.
+    """
+    h, log_weights = product.integrand(sample.evaluated), sample.log_weights
+    # The last column is the target's own mass.
+    terms, log_totals = _scaled_terms(np.c_[h, np.ones(len(h))], log_weights)
+    log_unit = np.where(terms.any(axis=0), log_totals, log_totals[-1])[:-1]
+    log_unit = np.nan_to_num(log_unit - average * log_totals[-1], nan=0, neginf=0)
+    slices = (sample.positions * SLICES).astype(int)
+
+    def by(controlled: Controlled) -> Measurement:
+        value, residuals = controlled.totals[:-1], controlled.residuals[:, :-1]
+        if average and (mass := controlled.totals[-1]):
+            value = value / mass
+            residuals = (residuals - controlled.residuals[:, -1:] * value) / abs(mass)
+        residuals = residuals - residuals.mean(axis=0)
+        sums = group_sums(residuals, slices, None, SLICES)
+        sampling = np.sqrt(SLICES) * sums.std(axis=0, ddof=1)
+        granularity = POINT_SHARE * np.abs(residuals).max(axis=0) + ROUNDING
+        return Measurement(
+            value, log_unit, sampling, granularity, terms[:, :-1], residuals
+        )
+
+    best = by(Controlled(terms.sum(axis=0), terms))
+    for expanded in _expansions(sample) if terms[:, :-1].any() else ():
+        best = _better(best, by(with_control_variates(sample, terms, expanded)))
+    return best
+
+
+def _scaled_terms(h: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Return (n, k) terms whose absolute values sum to 1, and the logs of the sums."""
+    logs = np.log(np.abs(h)) + log_weights[:, None]
+    highest = np.nan_to_num(logs.max(axis=0), neginf=0)
+    sizes = np.exp(logs - highest)
+    totals = sizes.sum(axis=0)
+    return np.sign(h) * sizes / np.maximum(totals, 1), highest + np.log(totals)
+
+
+def _expansions(sample: StratifiedSample) -> list[Component | None]:
+    """Return the components whose polynomials to try, where None is for no polynomials.
+
+    They are the one with the most points, and the first, which is the target's own.
+    """
+    components = list(sample.strata)
+    chosen = dict.fromkeys([components[0], components[sample.counts.argmax()]])
+    return [None, *chosen] if len(components) > 1 else [*chosen]
+
+
+def _better(simpler: Measurement, other: Measurement) -> Measurement:
+    """Take from the `other` each estimate that is clearly the more precise."""
+    wins = other.stderr < CLEAR_GAIN * simpler.stderr
+    names = ("value", "sampling", "granularity", "residuals")
+    chosen = {n: np.where(wins, getattr(other, n), getattr(simpler, n)) for n in names}
+    return replace(simpler, **chosen)

@@ -1,0 +1,145 @@
+"""From a finished stage to an `Estimate`, with its named errors and its verdict."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fire_is._correct.priors import Prior, log_changes_of
+from fire_is._cubature.ends import Ends, probe_ends
+from fire_is._cubature.integral_checks import (
+    FOR_EVENTS,
+    FOR_INTEGRALS,
+    INTEGRAL_CHECKS,
+    IntegralFindings,
+)
+from fire_is._cubature.product import Product
+from fire_is._cubature.refinement import Stage, Task
+from fire_is._cubature.strata import SLICES
+from fire_is._cubature.tolerance import CANCELLED_ERRORS, Tolerance
+from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.autocorrelation import combined_dof
+from fire_is._numerics.pareto import smooth_tail
+from fire_is._numerics.weights import normalised
+from fire_is._results.estimate import Estimate
+from fire_is._results.estimators import LARGEST_LOG
+from fire_is._trust.error_model import (
+    FIT,
+    GRANULARITY,
+    MOST_DOF,
+    SAMPLING,
+    UNREACHED,
+    Errors,
+)
+from fire_is._trust.verdict import failed_checks
+
+UNSEEN_POINTS = 1.5  # Two standard errors then make the rule of three.
+
+
+def estimate_of(
+    task: Task, stage: Stage, names: tuple[str, ...], priors: Sequence[Prior]
+) -> Estimate:
+    """Judge a finished stage. `priors` are any fitted densities within its target."""
+    product, sample, found = task.product, stage.sample, stage.found
+    ends = Ends()
+    if stage.focused_at and not product.is_event:
+        ends = probe_ends(product, sample, found, names)
+    # What no point met may still fill a few points' worth of the domain.
+    is_unmet = found.is_zero
+    if product.is_event and (product.integrand(sample.evaluated) > 0).sum() == np.sum(
+        sample.log_weights > -np.inf
+    ):
+        is_unmet = np.ones(1, bool)
+    unreached = np.where(is_unmet, UNSEEN_POINTS / len(sample), ends.unreached)
+    parts = {SAMPLING: found.sampling, GRANULARITY: found.granularity}
+    parts[UNREACHED] = unreached
+    sizes = found.sizes[found.sizes > 0]
+    findings = IntegralFindings(
+        product.spent,
+        nonzero_points=len(sizes),
+        effective_points=found.effective_points.min(),
+        relative_error=np.nan,
+        diverges=ends.diverges,
+        unreached=ends.unreached,
+        pareto_k=smooth_tail(np.log(sizes))[1] if len(sizes) else np.nan,
+        heaviest=sizes.max(initial=0),
+        is_incomplete=stage.is_incomplete,
+        where=dict.fromkeys(("diverges", "unreached"), ends.where),
+    )
+    # The tolerance is for the integration, as no number of points improves a fit.
+    own = np.where(is_unmet, 0, np.hypot(found.stderr, unreached))
+    findings = with_shortfalls(
+        findings, task.tolerance, found.value, own, found.log_unit
+    )
+    if priors:
+        parts[FIT], unsupported = _error_of_fit(priors[0], task, stage)
+        findings = replace(findings, unsupported_mass=unsupported)
+    variance = sum(part**2 for part in parts.values())
+    dof = combined_dof(
+        np.asarray(variance), [(found.sampling**2, SLICES - 1)], MOST_DOF
+    )
+    value = found.value
+    if product.is_event:
+        value = np.clip(value, 0, np.exp(-found.log_unit))
+    return judged(product, value, Errors(parts, dof), found.log_unit, findings)
+
+
+def with_shortfalls(
+    findings: IntegralFindings,
+    tolerance: Tolerance,
+    value: Array,
+    stderr: Array,
+    log_unit: Array,
+) -> IntegralFindings:
+    """Compare k errors with the tolerance, in units of the estimates for |h|."""
+    shortfalls = tolerance.shortfall(value, stderr, log_unit)
+    if tolerance.spends_budget:
+        return findings
+    if not tolerance.is_asked:
+        usual = stderr.max() / tolerance.rtol
+        relative = stderr.max() / (np.abs(value[stderr.argmax()]) + TINY)
+        return replace(findings, usual_shortfall=usual, relative_error=relative)
+    is_zero = (np.abs(value) < CANCELLED_ERRORS * stderr) & (tolerance.atol == 0)
+    return replace(
+        findings,
+        shortfall=shortfalls[~is_zero].max(initial=0),
+        cancelled_shortfall=shortfalls[is_zero].max(initial=0),
+    )
+
+
+def judged(
+    product: Product,
+    value: Array,
+    errors: Errors,
+    log_unit: Array,
+    findings: IntegralFindings,
+) -> Estimate:
+    """Return k estimates, given in units of exp(`log_unit`), with their verdict."""
+    blanks = FOR_EVENTS if product.is_event else FOR_INTEGRALS
+    reasons = tuple(failed_checks(INTEGRAL_CHECKS, findings, **blanks).values())
+    if not reasons and np.abs(log_unit).max() > LARGEST_LOG:
+        raise ValueError(
+            f"The answer is about exp({log_unit[np.abs(log_unit).argmax()]:.6g}), "
+            "which does not fit in a float. Scale the integrand or the target by a "
+            "constant; or, for a mean, pass average=True."
+        )
+    shape, unit = product.shape or (), np.exp(np.minimum(log_unit, LARGEST_LOG))
+    parts = {name: (unit * own).reshape(shape) for name, own in errors.parts.items()}
+    return Estimate(
+        (unit * value).reshape(shape),
+        (unit * errors.stderr).reshape(shape),
+        errors.dof.reshape(shape),
+        reasons,
+        error_parts=parts,
+    )
+
+
+def _error_of_fit(prior: Prior, task: Task, stage: Stage) -> tuple[Array, float]:
+    """Return the errors from a fitted density, and the share beyond its own draws."""
+    found, log_weights = stage.found, stage.sample.log_weights
+    rows = np.flatnonzero(log_weights > -np.inf)
+    x, terms = stage.sample.evaluated.x[rows], found.terms[rows]
+    if task.average:
+        terms = terms - normalised(log_weights[rows])[:, None] * found.value
+    error = np.linalg.norm(log_changes_of(prior, x) @ terms, axis=0)
+    return error, float(found.sizes[rows] @ (prior(x) < prior.density._quality.floor))
