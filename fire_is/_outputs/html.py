@@ -5,7 +5,7 @@ from html import escape
 
 import pandas
 
-from fire_is._outputs.summary import TITLES, as_cells
+from fire_is._outputs.summary import KEY, TITLES, as_cells
 
 GREEN = "#2e8b57"
 AMBER = "#e69500"
@@ -29,6 +29,7 @@ def to_html(
         f"<p><b>WeightedSample</b> of {size}</p>",
         _verdict(reasons, evidence_reasons),
         _summary(summary, hidden),
+        f"<p>{escape(KEY)}</p>",
         _measures(measures),
         "</div>",
     ]

@@ -11,6 +11,7 @@ from fire_is._outputs.notation import beside_spread, with_error
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 MOST_PRINTED = 200  # rows; a few screens
 TITLES = ("parameter", "mean", "sd", *LEVELS)
+KEY = "(± is Monte Carlo error; sd and the quantiles give the posterior's width)"
 
 
 class Summary(pandas.DataFrame):

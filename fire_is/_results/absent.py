@@ -9,7 +9,7 @@ from fire_is._inputs.draws import Draws
 from fire_is._inputs.matching import Naming
 
 HOW_TO_HAVE_IT = (
-    "Pass expect a function that computes it from the parameters; or have log_target "
+    "Pass a function that computes it from the parameters; or have log_target "
     'return it as a blob, (log_prob, value), and ask for "blobs". fire_is.reweight '
     "keeps the draws, and all that was recorded at them."
 )

@@ -1,7 +1,7 @@
 """A number with its error."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -20,6 +20,10 @@ MOST_PRINTED = 60
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """A value, or an array of them, with standard errors.
+
+    The ± is the Monte Carlo error of the value, which more evaluations would shrink. It
+    is not the posterior's width: `WeightedSample.quantile` and `summary` give that.
+    Indexing works as in NumPy, and gives an `Estimate`.
 
     Attributes
     ----------
@@ -42,6 +46,8 @@ class Estimate:
     1.235 ± 0.012
     >>> [round(end, 3) for end in estimate.interval(0.95)]
     [1.211, 1.258]
+    >>> Estimate([1.0, 2.0], [0.15, 0.25])[1]
+    2.00 ± 0.25
     """
 
     value: Any
@@ -74,7 +80,10 @@ class Estimate:
         return not self.reasons
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The ends of a central confidence interval, from Student's t distribution."""
+        """The ends of a central confidence interval, from Student's t distribution.
+
+        It shows the Monte Carlo error. For a credible interval, ask for quantiles.
+        """
         if not 0 < level < 1:
             raise ValueError(
                 f"level must lie between 0 and 1, not {level}. Use 0.95 for a 95% "
@@ -85,11 +94,27 @@ class Estimate:
         high = np.asarray(self.value + critical * self.stderr)
         return _plain(low), _plain(high)
 
+    def __getitem__(self, index: Any) -> "Estimate":
+        shape = np.shape(self.value)
+        if not shape:
+            raise TypeError("This estimate is one number, and has no elements to pick.")
+
+        def picked(array: Any) -> Array:
+            return np.broadcast_to(array, shape)[index]
+
+        return replace(
+            self,
+            value=picked(self.value),
+            stderr=picked(self.stderr),
+            dof=picked(self.dof),
+            error_parts={name: picked(part) for name, part in self.error_parts.items()},
+        )
+
     def __float__(self) -> float:
         if np.size(self.value) != 1:
             raise TypeError(
-                f"This estimate holds {np.size(self.value)} values. Index its `value` "
-                "to pick one."
+                f"This estimate holds {np.size(self.value)} values. Index it to pick "
+                "one."
             )
         return float(np.ravel(self.value)[0])
 

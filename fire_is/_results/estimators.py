@@ -94,26 +94,37 @@ class Estimators:
         return errors if self.baseline is None else errors.plus(ESTIMATOR, gap)
 
     def quantiles(
-        self, column: Array, levels: Array, least_steps: float, bounds: Array
+        self,
+        column: Array,
+        levels: Array,
+        least_steps: float,
+        bounds: Array,
+        identities: Array | None = None,
     ) -> Estimated:
         """Return quantiles of an (n,) column, with their errors by Woodruff's method.
 
         The error of the distribution function is mapped through its inverse. That
         climbs in steps, so its error is at least `least_steps` of those thereabouts.
         See https://doi.org/10.1080/01621459.1952.10483443
+
+        Rows with equal (n,) `identities` are one point that a chain repeated, and make
+        one step. By default those are the rows with equal values.
         """
         order = np.argsort(column)
         order = order[self.weights[order] > 0]
         ordered, weights = column[order], self.weights[order]
         values = weighted_quantiles(ordered, weights, levels)
         _, errors = self.means((column[:, None] <= values).astype(np.float64))
-        steps = _steps_at(values, ordered, weights)
+        identities = ordered if identities is None else identities[order]
+        steps, is_atom = _steps_at(values, ordered, weights, identities)
         errors = errors.plus(GRANULARITY, least_steps * steps)
         reach = 2 * errors.stderr
         lowest = np.maximum(levels - reach, FARTHEST_TAIL_SHARE * levels)
         highest = np.minimum(levels + reach, 1 - FARTHEST_TAIL_SHARE * (1 - levels))
         ends = weighted_quantiles(ordered, weights, np.array([lowest, highest]))
-        errors = errors.times((ends[1] - ends[0]) / (highest - lowest + TINY))
+        # A value that many points share is either right, or off by a whole jump.
+        width = np.where(is_atom, 2 * np.abs(ends - values).max(0), ends[1] - ends[0])
+        errors = errors.times(width / (highest - lowest + TINY))
         resolved = MISSED_VISITS * reach / 2
         below = _past_the_points(levels, resolved, ordered, weights)
         above = _past_the_points(1 - levels, resolved, ordered[::-1], weights[::-1])
@@ -121,17 +132,23 @@ class Estimators:
         return values, errors.plus(UNREACHED, np.minimum([below, above], room).sum(0))
 
 
-def _steps_at(values: Array, ordered: Array, weights: Array) -> Array:
+def _steps_at(
+    values: Array, ordered: Array, weights: Array, identities: Array
+) -> tuple[Array, Array]:
     """Return the height of the distribution function's steps at each of the `values`.
 
-    It is the weight of the value itself, or of a typical neighbour if that is more.
+    It is the weight of the heaviest point there, or of a typical neighbour if more.
+    Also return whether each value is shared by several distinct points.
     """
-    steps = []
+    steps, is_atom = [], []
     for value in values:
         first, end = (np.searchsorted(ordered, value, s) for s in ("left", "right"))
         near = weights[max(first - NEIGHBOURS, 0) : end + NEIGHBOURS]
-        steps.append(max(weights[first:end].sum(), near @ near / near.sum()))
-    return np.array(steps)
+        points = np.unique(identities[first:end], return_inverse=True)[1]
+        heaviest = np.bincount(points, weights[first:end]).max()
+        steps.append(max(heaviest, near @ near / near.sum()))
+        is_atom.append(points.any())
+    return np.array(steps), np.array(is_atom)
 
 
 def _past_the_points(

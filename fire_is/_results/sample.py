@@ -1,4 +1,4 @@
-"""Draws with their weights: the result of `reweight` and `correct`."""
+"""Draws with their weights: the result of `reweight`, `correct` and `sample`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -14,6 +14,7 @@ from fire_is._inputs.angles import turns_of
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import TINY, Array, read_only, row_blocks
+from fire_is._numerics.boxes import open_box
 from fire_is._numerics.circle import centred
 from fire_is._numerics.rows import collapse
 from fire_is._numerics.weights import stratified_indices, weighted_quantiles
@@ -22,6 +23,7 @@ from fire_is._outputs.by_variable import first_elements, left_out
 from fire_is._outputs.getdist import to_getdist
 from fire_is._outputs.notation import with_error
 from fire_is._results.absent import check_at_new_points
+from fire_is._results.derived import column_names, named_quantities
 from fire_is._results.diagnostics import (
     Diagnostics,
     measures_as_text,
@@ -47,13 +49,14 @@ SOBOL_STEPS = 0.4  # evenly spread points place a quantile to within part of a w
 # Vectors are cut short beyond the first, a screenful, and anything beyond the second.
 ROWS_AS_TEXT, ROWS_AS_HTML = (60, 200), (40, 40)
 COLUMNS_AT_ONCE = 256  # of an integrand: the error model's memory grows with them
+MOST_IN_COVARIANCE = 200  # columns, whose 20,100 products each need an error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WeightedSample:
     """Draws weighted toward a target.
 
-    It is immutable; get one from `reweight`, `correct` or `load`.
+    It is immutable; get one from `reweight`, `correct`, `sample` or `load`.
 
     Attributes
     ----------
@@ -123,8 +126,11 @@ class WeightedSample:
 
         `h` is a callable of one point or of many, values recorded at the draws with
         shape (n,) or (n, ...), or the name of a parameter, blob or derived column.
+
+        Its ± is the Monte Carlo error of that mean. For how widely `h` itself varies,
+        use `quantile` or `summary`.
         """
-        return self._over_columns(self._estimators.means, h)
+        return self._over_columns(self._estimators.means, *self._values_of(h))
 
     def integrate(self, h: Any) -> Estimate:
         """The integral of `h` times the unnormalised target.
@@ -132,13 +138,47 @@ class WeightedSample:
         It is `expect(h)` times the evidence.
         """
         evidence = np.exp(min(self._estimators.log_evidence, LARGEST_LOG))
-        estimate = self._over_columns(self._estimators.integrals, h, evidence)
+        values, unmet = self._values_of(h)
+        estimate = self._over_columns(
+            self._estimators.integrals, values, unmet, evidence
+        )
         return self._resting_on_evidence(estimate)
 
-    def quantile(self, probs: Any) -> Estimate:
-        """Each parameter's quantiles.
+    def cov(self, h: Any = None) -> Estimate:
+        """The covariance matrix of the parameters, or of the k elements of `h`.
 
-        The shape is (d,) for one probability, and (len(probs), d) for several.
+        `h` is whatever `expect` takes, such as a list of names. The shape is (d, d) or
+        (k, k), for at most 200. An angle counts as a number in its bounds.
+        """
+        values = self.draws.values if h is None else self._values_of(h)[0]
+        columns = values.reshape(len(values), -1)
+        count = columns.shape[1]
+        if count > MOST_IN_COVARIANCE:
+            raise ValueError(
+                f"cov gives errors for at most {MOST_IN_COVARIANCE} columns, not "
+                f"{count:,}. Pass it the names of some; or, for values without errors, "
+                "use np.cov(result.draws.values.T, aweights=result.weights, ddof=0)."
+            )
+        gaps = columns - self.weights @ columns
+        rows, reasons = zip(
+            *(
+                self._judged(self._estimators.means, gaps[:, [at]] * gaps[:, : at + 1])
+                for at in range(count)
+            ),
+            strict=True,
+        )
+        places = np.zeros((count, count), int)
+        places[np.tril_indices(count)] = np.arange(count * (count + 1) // 2)
+        triangle = self._estimate(joined(list(rows)), (-1,))
+        matrix = triangle[np.maximum(places, places.T)]
+        return self._with_own_reasons(matrix, next(filter(None, reasons), ()))
+
+    def quantile(self, probs: Any, h: Any = None) -> Estimate:
+        """The quantiles of each parameter, or of each element of `h`.
+
+        `h` is whatever `expect` takes. The shape is that of `probs`, followed by (d,)
+        or by that of `h`. So two probabilities give a credible interval, or for a curve
+        a band. The ± is the Monte Carlo error of each end.
         """
         levels = real_array(probs, "probs").astype(np.float64)
         if levels.size == 0 or not ((levels >= 0) & (levels <= 1)).all():
@@ -146,12 +186,25 @@ class WeightedSample:
                 f"probs must lie between 0 and 1, not {probs}. Use 0.05 for the 5th "
                 "percentile."
             )
+        values, bounds, identities = self.draws.values, self.bounds, None
+        if isinstance(h, str) and h in self.draws.names:
+            at = self.draws.names.index(h)
+            values, bounds = values[:, at], bounds[[at]]
+        elif h is not None:
+            values, identities = self._values_of(h)[0], values.sum(axis=1)
+            bounds = open_box(values[0].size)
         least_steps = 1.0 if self._source is None else SOBOL_STEPS
         columns = [
-            self._estimators.quantiles(column, levels.ravel(), least_steps, ends)
-            for column, ends in zip(self.draws.values.T, self.bounds, strict=True)
+            self._estimators.quantiles(
+                column, levels.ravel(), least_steps, ends, identities
+            )
+            for column, ends in zip(
+                values.reshape(len(values), -1).T, bounds, strict=True
+            )
         ]
-        return self._estimate(joined(columns), (*levels.shape, -1), by_column=True)
+        places = np.arange(len(columns) * levels.size).reshape(len(columns), -1).T
+        shape = (*levels.shape, *values.shape[1:])
+        return self._estimate(joined(columns), (-1,))[places.reshape(shape)]
 
     def log_ratio(self, x: Any) -> Array:
         """The estimated log q/p at points of shape (k, d).
@@ -184,21 +237,25 @@ class WeightedSample:
             values[inside] = log_ratio(points[inside])
         return values.reshape(shaped.shape[:-1])[()]
 
-    def summary(self) -> "pandas.DataFrame":
-        """A table with a row for each parameter.
+    def summary(self, derived: Any = None) -> "pandas.DataFrame":
+        """A table with a row for each parameter, and for each `derived` quantity.
 
         It holds the mean and the standard deviation with their standard errors, and
         three quantiles. An angle has its circular mean, and the rest are of the numbers
         within half a turn of that, which may lie beyond its bounds.
+
+        `derived` maps new names to whatever `expect` takes, or lists the names of blobs
+        and derived columns. An array gets a row for each element.
         """
-        return self._summary(list(range(len(self.draws.names))))
+        quantities = named_quantities(derived, self.draws.names)
+        return self._summary(list(range(len(self.draws.names))), quantities)
 
     def _short_summary(self, room: int, most: int) -> tuple["pandas.DataFrame", str]:
         """Of the first elements of each variable, and words for what it leaves out."""
         shown = first_elements(self.draws.names, room)[:most]
-        return self._summary(shown), left_out(self.draws.names, shown)
+        return self._summary(shown, {}), left_out(self.draws.names, shown)
 
-    def _summary(self, shown: list[int]) -> "pandas.DataFrame":
+    def _summary(self, shown: list[int], derived: dict[str, Any]) -> "pandas.DataFrame":
         # Imported late here and below, because pandas is slow to import.
         from fire_is._outputs.summary import LEVELS, summary_table
 
@@ -212,11 +269,19 @@ class WeightedSample:
                 )
         mean = self._estimate(self._means(influences), (-1,))
         centres = np.where([name in turns for name in names], centres, mean.value)
+        stderr = mean.stderr
+        for name, h in derived.items():
+            own, unmet = self._values_of(h)
+            mean = self._over_columns(self._estimators.means, own, unmet)
+            names += column_names(name, own.shape[1:])
+            values = np.column_stack([values, own.reshape(len(own), -1)])
+            centres = np.append(centres, mean.value)
+            stderr = np.append(stderr, mean.stderr)
         variance, errors = self._means((values - centres) ** 2)
         sd = np.sqrt(variance)
         columns = {
             "mean": centres,
-            "mean_stderr": mean.stderr,
+            "mean_stderr": stderr,
             "sd": sd,
             "sd_stderr": errors.stderr / (2 * sd + TINY),  # the delta method
         }
@@ -268,14 +333,14 @@ class WeightedSample:
         write_result(path, saved)
 
     def __repr__(self) -> str:
-        from fire_is._outputs.summary import as_text
+        from fire_is._outputs.summary import KEY, as_text
 
         summary, hidden = self._short_summary(*ROWS_AS_TEXT)
         apart = "".join(f"{k:<20}{text}\n" for k, text in self._tension_row().items())
         more = f"… and {hidden} in summary()\n" * bool(hidden)
         return (
             f"WeightedSample of {self._size_as_text()}\n"
-            f"{as_text(summary)}\n{more}"
+            f"{as_text(summary)}\n{more}{KEY}\n"
             f"log evidence        {self.log_evidence!r}\n{apart}{self.diagnostics!r}"
         )
 
@@ -326,16 +391,10 @@ class WeightedSample:
         ratio = fit_ratio(rows, rows.from_draws(self.weights), self.bounds)
         return lambda points: ratio(points) + self._estimators.log_evidence
 
-    def _over_columns(
-        self,
-        estimator: Callable[[Array], Estimated],
-        h: Any,
-        total: float = 1.0,
-    ) -> Estimate:
-        """Apply `estimator` to the integrand `h`, whatever its shape.
+    def _values_of(self, h: Any) -> tuple[Array, Array]:
+        """Return the (n, ...) values of an integrand, however it was given.
 
-        It maps (n, k) values to k estimates. `total` is what it gives for an event that
-        is certain.
+        Also return which of its elements are events that no draw met, or that all did.
         """
         if self._source is not None:
             check_at_new_points(h, self.draws, self._source, self.diagnostics.route)
@@ -349,9 +408,23 @@ class WeightedSample:
                 f"The integrand has shape {values.shape}, and so no values. Give it at "
                 "least one column."
             )
+        return values, watched.is_unmet(values.reshape(len(values), -1), self.weights)
+
+    def _over_columns(
+        self,
+        estimator: Callable[[Array], Estimated],
+        values: Array,
+        unmet: Array,
+        total: float = 1.0,
+    ) -> Estimate:
+        """Apply `estimator` to what `_values_of` returns, whatever its shape.
+
+        It maps (n, k) values to k estimates. `total` is what it gives for an event that
+        is certain.
+        """
         columns = values.reshape(len(values), -1)
         (value, errors), reasons = self._judged(estimator, columns, total)
-        if (unmet := watched.is_unmet(columns, self.weights)).any():
+        if unmet.any():
             error = total * unmet_event_error(self.diagnostics)
             errors = errors.plus(GRANULARITY, error * unmet)
         estimate = self._estimate((value, errors), values.shape[1:])
@@ -391,22 +464,14 @@ class WeightedSample:
     def _means(self, columns: Array) -> Estimated:
         return self._judged(self._estimators.means, columns)[0]
 
-    def _estimate(
-        self, estimated: Estimated, shape: tuple[int, ...], by_column: bool = False
-    ) -> Estimate:
-        """`by_column` says that the values come one parameter after another."""
-
-        def shaped(flat: Array) -> Array:
-            table = flat.reshape(len(self.draws.names), -1).T if by_column else flat
-            return table.reshape(shape)
-
+    def _estimate(self, estimated: Estimated, shape: tuple[int, ...]) -> Estimate:
         value, errors = estimated
         return Estimate(
-            shaped(value),
-            shaped(errors.stderr),
-            shaped(errors.dof),
+            value.reshape(shape),
+            errors.stderr.reshape(shape),
+            errors.dof.reshape(shape),
             self.diagnostics.reasons,
-            error_parts={name: shaped(part) for name, part in errors.parts.items()},
+            error_parts={n: part.reshape(shape) for n, part in errors.parts.items()},
         )
 
     def _resting_on_evidence(self, estimate: Estimate) -> Estimate:

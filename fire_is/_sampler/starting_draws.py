@@ -17,6 +17,7 @@ from fire_is._inputs.draws import name_list
 from fire_is._inputs.limits import check_dimension
 from fire_is._inputs.numbers import real_array, whole_numbers
 from fire_is._inputs.optional import is_instance
+from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.unconstraining import UnconstrainingTransform
@@ -49,6 +50,7 @@ def problem_without_draws(
             f"{type(log_target).__name__}. If you have draws, pass them first to "
             "fire_is.correct. A NumPyro model goes through fire_is.from_numpyro."
         )
+    draws = noting(draws, is_start=True)
     problem = pose(draws, log_target, bounds, calling, may_lack=True, periodic=periodic)
     return replace(problem, new_columns=tuple(range(len(problem.bounds))))
 
@@ -192,7 +194,7 @@ def _parameter_names(
     elif isinstance(start, Mapping) and names:
         return names
     elif np.iterable(bounds) and not isinstance(bounds, str | Mapping):
-        pairs = bounds.to_numpy() if hasattr(bounds, "to_numpy") else bounds
+        pairs: Any = bounds.to_numpy() if hasattr(bounds, "to_numpy") else bounds
         is_lone_pair = len(pairs) == 2 and not any(map(np.iterable, pairs))
         names = default_names((len(names) or 1) if is_lone_pair else len(pairs))
     elif not names and hasattr(bounds, "lb"):  # This is scipy.optimize.Bounds.

@@ -1,6 +1,7 @@
 """What the pictures share: colours, axes, and the choice and range of columns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from fire_is._inputs.draws import name_list
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array
 from fire_is._outputs.by_variable import first_elements
+from fire_is._results.derived import column_names
 from fire_is._results.sample import WeightedSample
 
 BEFORE = "#8c8c8c"
@@ -28,16 +30,28 @@ MARGIN_OF_CONSTANT = 0.05  # of its value, so that a constant's axis has a lengt
 def check_result(result: Any) -> None:
     if not isinstance(result, WeightedSample):
         raise TypeError(
-            "Plots take the result of fire_is.reweight or fire_is.correct, not "
+            "Plots take the result of fire_is.reweight, correct or sample, not "
             f"{type(result).__name__}."
         )
 
 
-def chosen_columns(result: WeightedSample, params: Any, most: int) -> Draws:
-    if params is None and len(result.draws.names) > most:
-        shown = first_elements(result.draws.names, most)
-        params = shown if len(shown) <= most else None
-    draws = result.draws if params is None else as_draws(result.draws, params=params)
+def chosen_columns(
+    result: WeightedSample, params: Any, most: int, derived: Mapping[str, Array]
+) -> Draws:
+    """Return draws whose parameters are the `params`, and then any other `derived`."""
+    draws, room = result.draws, most - len(derived)
+    if params is None and len(draws.names) > room:
+        shown = first_elements(draws.names, room)
+        params = shown if len(shown) <= room else None
+    kept = {
+        name: values
+        for name, values in draws.derived.items()
+        if derived.keys().isdisjoint(column_names(name, values.shape[1:]))
+    }
+    draws = replace(draws, derived={**kept, **derived})
+    draws = draws if params is None else as_draws(draws, params=params)
+    if others := [name for name in derived if name not in draws.names]:
+        draws = as_draws(draws, params=[*draws.names, *others])
     if len(draws.names) > most:
         raise ValueError(
             f"This plot has room for {most} parameters, not {len(draws.names)}. "
@@ -97,11 +111,12 @@ def make_axes(axes: Any, shape: tuple[int, ...], size: tuple[float, float]) -> A
     return given.reshape(shape)
 
 
-def mark_if_unreliable(result: WeightedSample, ax: Any) -> None:
+def mark_if_unreliable(result: WeightedSample, ax: Any, compare: Any = None) -> None:
     """A picture travels without the warning that came with its result."""
-    if not result.diagnostics.reliable:
+    is_doubtful = isinstance(compare, WeightedSample) and compare.diagnostics.reasons
+    if is_doubtful or not result.diagnostics.reliable:
         ax.set_title(
-            "Not reliable",
+            "Grey is not reliable" if result.diagnostics.reliable else "Not reliable",
             loc="right",
             color=WARNING,
             fontweight="bold",

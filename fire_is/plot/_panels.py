@@ -5,18 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fire_is._inputs import Draws
 from fire_is._inputs.angles import turns_of
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.circle import about, circular_mean
-from fire_is._results.sample import WeightedSample
-from fire_is.plot._common import (
-    earlier_weights,
-    has_new_points,
-    source_column,
-    span,
-)
+from fire_is.plot._common import span
 from fire_is.plot._labels import Label, axis_labels, true_values
+from fire_is.plot._layers import Layers
 
 MOST_BINS = 1000  # a pair of parameters has the square of it
 WIDEST_VIEW = 6  # spans of the result, which in a far wider view would be a mere line
@@ -39,18 +33,16 @@ class Panel(NamedTuple):
     truth: float | None
 
 
-def make_panels(
-    result: WeightedSample, shown: Draws, bins: Any, labels: Any, truths: Any
-) -> list[Panel]:
-    """One for each parameter of `shown`. The other arguments are the caller's."""
+def make_panels(layers: Layers, bins: Any, labels: Any, truths: Any) -> list[Panel]:
+    """Return one for each column shown. The other arguments are the caller's."""
     if not isinstance(bins, Integral) or not 2 <= int(bins) <= MOST_BINS:
         raise ValueError(
             f"bins must be a whole number from 2 to {MOST_BINS}, not {bins!r}."
         )
-    earlier = earlier_weights(result.source)
+    shown, earlier = layers.shown, layers.ground_weights
     # New points may lie far from the source's, or be far narrower, so each set then has
     # bins of its own.
-    shared = () if has_new_points(result) else (earlier, result.weights)
+    shared = (earlier, layers.weights) if layers.share_rows else ()
 
     def binned(values: Array, weights: Array) -> Binned:
         edges = np.linspace(*span(values, weights, *shared), int(bins) + 1)
@@ -61,15 +53,15 @@ def make_panels(
     for name, values, (label, truth) in zip(
         shown.names, shown.values.T, marks, strict=True
     ):
-        old_values = source_column(result, name)
+        old_values = layers.ground.get(name)
         if (turn := turns_of(shown).get(name)) is not None:
-            centre = circular_mean(values, result.weights, turn)[0]
+            centre = circular_mean(values, layers.weights, turn)[0]
             values, old_values, truth = (
                 own if own is None else about(own, centre, turn)
                 for own in (values, old_values, truth)
             )
         before = None if old_values is None else binned(old_values, earlier)
-        after = binned(values, result.weights)
+        after = binned(values, layers.weights)
         panels.append(Panel(before, after, _view(before, after, truth), label, truth))
     return panels
 

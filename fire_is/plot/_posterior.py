@@ -11,8 +11,6 @@ from fire_is._results.sample import WeightedSample
 from fire_is.plot._common import (
     GROUND,
     LINE,
-    check_result,
-    chosen_columns,
     make_axes,
     mark_if_unreliable,
 )
@@ -20,6 +18,7 @@ from fire_is.plot._contours import (
     draw_contours,
 )
 from fire_is.plot._labels import mark_truths
+from fire_is.plot._layers import make_layers
 from fire_is.plot._panels import (
     Binned,
     Panel,
@@ -46,6 +45,9 @@ def marginals(
     labels: Any = None,
     truths: Any = None,
     axes: Any = None,
+    derived: Any = None,
+    compare: Any = None,
+    legend: Sequence[str] | None = None,
 ) -> Array:
     """Plot a histogram of each parameter, before (``result.source``) and after.
 
@@ -63,6 +65,12 @@ def marginals(
         Values to mark, likewise. None leaves one out.
     axes : array of matplotlib Axes, optional
         One for each parameter. By default those of a new figure.
+    derived : dict, optional
+        Further quantities to show: new names, each with whatever ``expect`` takes.
+    compare : WeightedSample, or anything that `as_draws` takes, optional
+        Drawn in place of the source. Its columns are matched by name.
+    legend : pair of str, optional
+        The words for the result, and for what it is drawn over.
 
     Returns
     -------
@@ -76,17 +84,16 @@ def marginals(
     >>> fire_is.plot.marginals(result).shape
     (2,)
     """
-    check_result(result)
-    shown = chosen_columns(result, params, MOST_MARGINALS)
-    panels = make_panels(result, shown, bins, labels, truths)
+    layers = make_layers(result, MOST_MARGINALS, params, derived, compare, legend)
+    panels = make_panels(layers, bins, labels, truths)
     if axes is None:
         axes = _new_rows_of_axes(len(panels))
     axes = make_axes(axes, (len(panels),), size=(0, 0))
     for ax, panel in zip(axes, panels, strict=True):
-        _histograms(ax, panel)
+        _histograms(ax, panel, layers.legend)
         panel.label.write_on(ax.xaxis)
     axes[0].legend(*_legend_entries(axes), frameon=False, fontsize="small")
-    mark_if_unreliable(result, axes[0])
+    mark_if_unreliable(result, axes[0], compare)
     return axes
 
 
@@ -98,6 +105,9 @@ def corner(
     labels: Any = None,
     truths: Any = None,
     axes: Any = None,
+    derived: Any = None,
+    compare: Any = None,
+    legend: Sequence[str] | None = None,
 ) -> Array:
     """Plot every pair of parameters, before and after, with 68% and 95% contours.
 
@@ -115,6 +125,12 @@ def corner(
         Values to mark, likewise. None leaves one out.
     axes : array of matplotlib Axes, shape (k, k), optional
         By default those of a new figure.
+    derived : dict, optional
+        Further quantities to show: new names, each with whatever ``expect`` takes.
+    compare : WeightedSample, or anything that `as_draws` takes, optional
+        Drawn in place of the source. Its columns are matched by name.
+    legend : pair of str, optional
+        The words for the result, and for what it is drawn over.
 
     Returns
     -------
@@ -129,9 +145,8 @@ def corner(
     >>> fire_is.plot.corner(result).shape
     (2, 2)
     """
-    check_result(result)
-    shown = chosen_columns(result, params, MOST_IN_CORNER)
-    panels = make_panels(result, shown, bins, labels, truths)
+    layers = make_layers(result, MOST_IN_CORNER, params, derived, compare, legend)
+    panels = make_panels(layers, bins, labels, truths)
     count = len(panels)
     side = CORNER_BORDER + CORNER_PANEL_SIDE * count
     axes = make_axes(axes, (count, count), (side, side))
@@ -140,7 +155,7 @@ def corner(
             ax.set_axis_off()
             continue
         if column == row:
-            _histograms(ax, panels[row])
+            _histograms(ax, panels[row], layers.legend)
         else:
             draw_contours(ax, panels[column], panels[row])
         ax.locator_params(nbins=TICKS_IN_CORNER)
@@ -153,7 +168,7 @@ def corner(
             panels[row].label.write_on(ax.yaxis)
     entries = _legend_entries(axes.diagonal())
     axes[0, -1].legend(*entries, frameon=False, loc="upper right")
-    mark_if_unreliable(result, axes[0, 0])
+    mark_if_unreliable(result, axes[0, 0], compare)
     return axes
 
 
@@ -173,10 +188,10 @@ def _legend_entries(axes: Array) -> tuple[list[Any], list[str]]:
     return max(entries, key=lambda pair: len(pair[0]))
 
 
-def _histograms(ax: Any, panel: Panel) -> None:
+def _histograms(ax: Any, panel: Panel, legend: tuple[str, ...]) -> None:
     if panel.before is not None:
-        ax.stairs(_density(panel.before), panel.before.edges, label="before", **GROUND)
-    ax.stairs(_density(panel.after), panel.after.edges, label="after", **LINE)
+        ax.stairs(_density(panel.before), panel.before.edges, label=legend[1], **GROUND)
+    ax.stairs(_density(panel.after), panel.after.edges, label=legend[0], **LINE)
     mark_truths(ax, panel.truth)
     ax.set(xlim=panel.view, yticks=[])
     ax.spines[["left", "top", "right"]].set_visible(False)

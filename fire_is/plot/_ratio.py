@@ -72,7 +72,7 @@ def ratio(
     'log(q / p)'
     """
     check_result(result)
-    shown = chosen_columns(result, params, most=2)
+    shown = chosen_columns(result, params, most=2, derived={})
     draws = result.draws
     if not set(shown.names) <= set(draws.names):
         raise ValueError(

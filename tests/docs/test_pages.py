@@ -44,7 +44,11 @@ def check_diagnostics(flagged, result, chance, **_):
     assert chance.value == pytest.approx(stats.norm.sf(1), abs=0.01)
 
 
-def check_start(result, moved, chance, **_):
+def check_start(result, moved, chance, credible, predictive, t, **_):
+    for band, noise in ((credible, 0), (predictive, 1.5)):
+        sd = np.hypot(0.8 * np.hypot(1, t), noise)
+        exact = stats.norm.ppf([[0.05], [0.95]], 0.3 + 0.3 * t, sd)
+        assert (np.abs(band.value - exact) < 4.5 * band.stderr).all()
     assert np.abs(moved.mean().value - 8.3).max() < 0.01
     assert np.abs(result.mean().value - 0.3).max() < 0.01
     assert chance.value == pytest.approx(0.5, abs=0.02)
