@@ -13,6 +13,8 @@ from fire_is._numerics.rows import Rows
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._sampler.choice import first_run
 from fire_is._sampler.driver import finish, refine
+from fire_is._sampler.flow_sampler import suits_flows
+from fire_is._sampler.jitter_scale import with_scaled_jitter
 from fire_is._sampler.protocol import Run
 from fire_is._sampler.resume import saved_run, settings_to_use, with_stored_values
 from fire_is._sampler.start import Start
@@ -68,6 +70,7 @@ def move_to_target(
             if file is not None:
                 file.add_state(run.sampler.as_record(state))
 
+        rows = _with_fitting_jitter(problem, rows, target, settings)
         run = None if file is None else saved_run(file, settings, target)
         if run is None:
             run = _new_run(problem, rows, target, settings)
@@ -75,6 +78,21 @@ def move_to_target(
         start = Start(rows, run.state.bounds, problem.angles, problem.new_columns)
         run = finish(run, start, target, visit)
         return refine(run, start, target, shortfall, visit) if shortfall else run
+
+
+def _with_fitting_jitter(
+    problem: Problem, rows: Rows, target: Target, settings: RunSettings
+) -> Rows:
+    """Return the rows, on the target's own scale if they stand for a starting point."""
+    columns = problem.source.provenance.get("jittered")
+    if not (columns and suits_flows(rows)):
+        return rows
+    # Stored values would be taken for a sample of the target.
+    file, target.checkpoint = target.checkpoint, None
+    limit = Budget(settings.max_evaluations, rows.x.shape[1]).limit
+    rows = with_scaled_jitter(rows, columns, target, limit)
+    target.checkpoint = file
+    return rows
 
 
 def _new_run(

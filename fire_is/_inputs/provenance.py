@@ -17,6 +17,7 @@ types        the dtype of each variable that held integers or booleans, by name
 tension      of the chains that `combine` made these points from
 has_fit_error  True if the rows are the points of a surrogate
 is_start     True if the rows only stand for the start of `sample`
+jittered     the positions of its unbounded columns that started at a point
 row_labels   the source's labels for the rows; see row_labels.py
 density      what `log_prob` stands for, with any of these keys:
 

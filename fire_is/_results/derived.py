@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs import Draws
+from fire_is._inputs.array_variables import whole_variables
 from fire_is._inputs.columns import element_name
 
 
@@ -32,6 +34,16 @@ def named_quantities(derived: Any, taken: Collection[str]) -> dict[str, Any]:
                 "another name."
             )
     return dict(given)
+
+
+def quantity_names(
+    name: str, shape: tuple[int, ...], h: Any, draws: Draws
+) -> list[str]:
+    """Return the `column_names` of a quantity, with its labels if it is a variable."""
+    variables = whole_variables([*draws.names, *draws.derived], draws.variables)
+    if isinstance(h, str) and h in variables:
+        return [name + own.removeprefix(h) for own in variables[h].columns.flat]
+    return column_names(name, shape)
 
 
 def column_names(name: str, shape: tuple[int, ...]) -> list[str]:

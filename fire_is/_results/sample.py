@@ -23,7 +23,7 @@ from fire_is._outputs.by_variable import first_elements, left_out
 from fire_is._outputs.getdist import to_getdist
 from fire_is._outputs.notation import with_error
 from fire_is._results.absent import check_at_new_points
-from fire_is._results.derived import column_names, named_quantities
+from fire_is._results.derived import named_quantities, quantity_names
 from fire_is._results.diagnostics import (
     Diagnostics,
     measures_as_text,
@@ -273,7 +273,7 @@ class WeightedSample:
         for name, h in derived.items():
             own, unmet = self._values_of(h)
             mean = self._over_columns(self._estimators.means, own, unmet)
-            names += column_names(name, own.shape[1:])
+            names += quantity_names(name, own.shape[1:], h, self.draws)
             values = np.column_stack([values, own.reshape(len(own), -1)])
             centres = np.append(centres, mean.value)
             stderr = np.append(stderr, mean.stderr)

@@ -5,10 +5,11 @@ They only show where to look. They are the same at every call, as a checkpoint n
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.bounds import limits_of, pairs_by_name
@@ -18,6 +19,7 @@ from fire_is._inputs.limits import check_dimension
 from fire_is._inputs.numbers import real_array, whole_numbers
 from fire_is._inputs.optional import is_instance
 from fire_is._inputs.provenance import noting
+from fire_is._inputs.sources.results import is_result
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.unconstraining import UnconstrainingTransform
@@ -29,6 +31,7 @@ from fire_is._target.models.unconstrained import prior_draws
 from fire_is._target.problem import Problem
 
 LEAST_INSIDE_SHARE = 0.02  # of a distribution's draws; fewer would give a poor start
+LEAST_JITTER = 1e-3  # of a starting value, lest ±1 be lost in its rounding
 
 
 def problem_without_draws(
@@ -44,6 +47,8 @@ def problem_without_draws(
         draws = _of_model(log_target, start)
     elif callable(log_target):
         draws = starting_draws(bounds, start)
+    elif hasattr(log_target, "logpdf"):
+        raise TypeError("log_target is a distribution. Pass its logpdf method.")
     else:
         raise TypeError(
             "log_target must be a callable or a model, not "
@@ -63,6 +68,8 @@ def starting_draws(bounds: Any, start: Any, may_be_open: bool = False) -> Draws:
     `may_be_open`, an open range without a start has one at 0, or 1 inside its bound.
     """
     rng = np.random.default_rng(0)
+    _check_roles(bounds, start)
+    start = start.x if isinstance(start, optimize.OptimizeResult) else start
     bounds, start = _series_as_dict(bounds), _series_as_dict(start)
     columns = _columns_of(start, rng)
     names = _parameter_names(bounds, start, columns)
@@ -93,7 +100,12 @@ def starting_draws(bounds: Any, start: Any, may_be_open: bool = False) -> Draws:
             f"Only {len(inside)} of {len(x):,} draws of start lie within the bounds. "
             "Start from a point, or from a distribution that lies within them."
         )
-    return as_draws(inside, names=names)
+    jittered = [
+        at
+        for at, name in enumerate(names)
+        if name in columns and not np.ndim(columns[name]) and np.isinf(box[at]).all()
+    ]
+    return noting(as_draws(inside, names=names), jittered=jittered)
 
 
 def _of_model(model: Model, start: Any) -> Draws:
@@ -114,6 +126,26 @@ def _of_model(model: Model, start: Any) -> Draws:
             )
         near[name] = np.full((STARTING_DRAWS, *shape), value, np.float64)
     return prior_draws(model, STARTING_DRAWS, near)
+
+
+def _check_roles(bounds: Any, start: Any) -> None:
+    """Raise if the bounds look like a start, or the start like a run's draws."""
+    entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
+    is_list = isinstance(entries, list | tuple) or np.ndim(entries) == 1
+    entries = list(entries) if is_list else [entries]
+    is_pair = len(entries) == 2 and not isinstance(bounds, Mapping)
+    is_point = entries and all(isinstance(one, Real) for one in entries) and not is_pair
+    if is_point or any(map(_is_distribution, entries)):
+        raise ValueError(
+            "bounds must hold a (low, high) pair for each parameter. Pass a point or a "
+            "distribution as start=. It only says where to look: a prior belongs in "
+            "log_target."
+        )
+    if isinstance(start, Draws) or is_result(start):
+        raise TypeError(
+            "start must be a point or a distribution. To start from draws or from a "
+            "result, pass them first to fire_is.correct."
+        )
 
 
 def _series_as_dict(given: Any) -> Any:
@@ -203,7 +235,7 @@ def _parameter_names(
         raise ValueError(
             "A callable does not say where to look for its mass. Pass finite bounds, a "
             "(low, high) pair for each parameter; or pass start, a point or a frozen "
-            "SciPy distribution."
+            "SciPy distribution. A NumPyro model goes through fire_is.from_numpyro."
         )
     return names
 
@@ -224,11 +256,15 @@ def _column_within(
                 "distribution."
             )
         return low + (high - low) * levels
+    if not np.isfinite(start):
+        raise ValueError(f"start puts {name!r} at {start}. Give a finite number.")
     if not low < start < high:
         raise ValueError(
             f"start puts {name!r} at {start}, which is not strictly within its bounds "
             f"({low}, {high}). Move it inside."
         )
+    if np.isinf(ends).all():
+        return start + max(1, LEAST_JITTER * abs(start)) * (2 * levels - 1)
     transform = UnconstrainingTransform(ends[None], ends[None])
     centre = transform.unconstrain(np.full((1, 1), start))
     return transform.constrain(centre + 2 * levels[:, None] - 1)[:, 0]

@@ -10,7 +10,7 @@ from fire_is._inputs.columns import as_list, column
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.matching import Naming
 from fire_is._numerics.arrays import Array
-from fire_is._results.derived import column_names, named_quantities
+from fire_is._results.derived import column_names, named_quantities, quantity_names
 from fire_is._results.sample import WeightedSample
 from fire_is._target import integrand_values
 from fire_is.plot._common import check_result, chosen_columns, earlier_weights
@@ -56,7 +56,7 @@ def make_layers(
     theirs = _matching_columns(other, result.draws)
     for name, h in named_quantities(derived, result.draws.names).items():
         values = result._values_of(h)[0]
-        names = column_names(name, values.shape[1:])
+        names = quantity_names(name, values.shape[1:], h, result.draws)
         own |= zip(names, values.reshape(len(values), -1).T, strict=True)
         there = values if share_rows else _values_at(h, other, theirs, result)
         theirs = {key: entries for key, entries in theirs.items() if key not in names}

@@ -36,6 +36,30 @@ def test_the_start_does_not_change_the_answer(bounds, start, names):
     assert names in (None, result.draws.names)
 
 
+@pytest.mark.parametrize("units", [[1e-10, 1e-9], [1e8, 1e28], [1e-20, 1e20]])
+def test_a_point_serves_in_any_units(units, tmp_path):
+    calls = []
+
+    def log_target(x):
+        calls.append(len(x))
+        return stats.norm.logpdf(x / units, 30).sum(1)
+
+    options = QUICK | {"start": [20 * units[0], 0], "checkpoint": tmp_path / "log"}
+    result = fire_is.sample(log_target, **options)
+    assert result.diagnostics.evaluations == sum(calls) < 3000
+    assert result.mean().value / units == pytest.approx(30, abs=0.05)
+    assert_near(result.log_evidence, np.log(units).sum())
+    assert np.array_equal(fire_is.sample(log_target, **options).weights, result.weights)
+
+
+def test_a_point_between_walls_that_only_the_target_knows():
+    def log_target(x):
+        is_inside = (np.abs(x - 0.5) < 0.3).all(1)
+        return np.where(is_inside, stats.norm.logpdf(x, 0.5, 0.05).sum(1), -np.inf)
+
+    assert_near(fire_is.sample(log_target, start=[0.45] * 8, **QUICK).log_evidence, 0)
+
+
 def test_far_modes_in_the_box_are_weighed():
     def two_peaks(x):
         each = [stats.norm.logpdf(x, centre, 0.2).sum(1) for centre in (-6, 5)]
@@ -54,6 +78,9 @@ def test_far_modes_in_the_box_are_weighed():
         ([(0, 1)] * 2, [0.5, 1.0], "not strictly within"),
         ([(0, 1)] * 2, [0.5], "start has length 1"),
         ([(50, 60)] * 2, [stats.norm()] * 2, "Only 0 of 4,000"),
+        (np.array([1.0, 2.0, 3.0]), None, "as start="),
+        ({"a": stats.norm(), "b": (0, 1)}, None, "as start="),
+        (None, [np.nan, 1.0], "finite number"),
         (None, np.ones((8, 2)), "must be one point"),
         (None, [stats.poisson(3), 1.0], "continuous"),
         (None, [stats.norm, 1.0], "whole family"),
