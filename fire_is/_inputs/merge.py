@@ -61,7 +61,7 @@ def _check_alike(parts: Mapping[Any, Draws]) -> None:
             raise ValueError(
                 f"{first_path} and {path} are not from one model: only one has "
                 f"{name_list(differing)}. Read them separately, or pick their common "
-                "parameters with params=."
+                "parameters with params=. A run that has no names needs names=."
             )
         if _weighted_by(first) != _weighted_by(draws):
             raise ValueError(

@@ -9,10 +9,10 @@ import numpy as np
 
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.invariants import owned
-from fire_is._inputs.merge import merge
 from fire_is._inputs.numbers import real_array
 from fire_is._inputs.optional import is_instance
 from fire_is._inputs.request import Request
+from fire_is._inputs.runs import joined_runs
 from fire_is._inputs.sources.bilby import from_bilby
 from fire_is._inputs.sources.ensembles import from_emcee, from_zeus
 from fire_is._inputs.sources.frames import from_cobaya, from_frame
@@ -65,7 +65,8 @@ def read_source(source: Any, request: Request) -> Draws:
         )
     reader = _reader_of_chains(source)
     if reader is not None:
-        if request.chain_axis is not None:
+        has_grids = reader is _from_runs and any(map(_is_grid, source))
+        if request.chain_axis is not None and not has_grids:
             raise ValueError(
                 f"chain_axis is for 3-D arrays; a {type(source).__name__} knows its "
                 "chains. Leave it out."
@@ -91,9 +92,26 @@ def _reader_of_chains(source: Any) -> Reader | None:
     for module, classes, reader in _READERS:
         if is_instance(source, module, *classes):
             return reader
-    if isinstance(source, list | tuple) and source and all(map(_is_run, source)):
-        return _from_chains
+    if _is_list_of_runs(source):
+        return _from_runs
     return from_result if is_result(source) else None
+
+
+def _is_list_of_runs(source: Any) -> bool:
+    """Return whether a list holds runs, and more than the chains of one plain array."""
+    if not (isinstance(source, list | tuple) and source):
+        return False
+    return all(
+        _is_run(entry)
+        or (isinstance(entry, np.ndarray) and entry.ndim > 1)
+        or _is_grid(entry)
+        for entry in source
+    ) and any(_is_run(entry) or _is_grid(entry) for entry in source)
+
+
+def _is_grid(entry: Any) -> bool:
+    """Return whether this is a plain 3-D array, which holds several chains."""
+    return getattr(entry, "ndim", 0) == 3 and not _is_run(entry)
 
 
 def _is_run(entry: Any) -> bool:
@@ -125,10 +143,11 @@ def _from_draws(draws: Draws, request: Request) -> Draws:
     return thin_rows(owned(draws), request.thinning)
 
 
-def _from_chains(chains: Any, request: Request) -> Draws:
-    whole = replace(request, thinning=Thinning())
-    parts = {
-        f"chain {number}": read_source(chain, whole)
-        for number, chain in enumerate(chains)
-    }
-    return thin_rows(merge(parts), request.thinning)
+def _from_runs(runs: Any, request: Request) -> Draws:
+    def whole(run: Any) -> Draws:
+        chain_axis = request.chain_axis if _is_grid(run) else None
+        asked = replace(request, thinning=Thinning(), chain_axis=chain_axis)
+        return read_source(run, asked)
+
+    parts = {f"chain {number}": whole(run) for number, run in enumerate(runs)}
+    return joined_runs(parts, request)
