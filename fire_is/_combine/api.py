@@ -12,6 +12,7 @@ from fire_is._combine.independence import (
     unshared_parameters,
     warn_of_near_matches,
     warn_of_repeated_runs,
+    without_derived,
 )
 from fire_is._combine.joint import (
     Joint,
@@ -84,8 +85,9 @@ def combine(
     rng = np.random.default_rng(rng)
     joint = Joint.of(draws_of_each(chains, rng))
     check_fittable(len(joint.names))
-    box, turns = joint_bounds(joint, bounds, periodic)
     check_shared_are_free(joint)
+    joint = without_derived(joint, chains)
+    box, turns = joint_bounds(joint, bounds, periodic)
     warn_of_near_matches(joint)
     doubts = unshared_parameters(joint)
     if log_prior is None:

@@ -1,15 +1,17 @@
 """Signs that the product of some chains is not the posterior that their user wants."""
 
 import re
+from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from fire_is._combine.joint import Joint
 from fire_is._correct.priors import Prior
-from fire_is._inputs import Draws
+from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.columns import flat_names
-from fire_is._inputs.curved_columns import curved_relation
+from fire_is._inputs.curved_columns import curved_relation, free_columns
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.matching import Naming, is_unclear_match
 from fire_is._inputs.notices import warn
@@ -17,6 +19,7 @@ from fire_is._inputs.provenance import density_facts
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import ONE_SD_LEVELS, weighted_quantiles
 from fire_is._outputs.by_variable import variable_of
+from fire_is._results.public_density import Density
 
 # Two runs of one posterior agree in a quantile to so many standard errors of a mean.
 # A quantile one standard deviation out has 1.5 of them itself.
@@ -24,17 +27,47 @@ SAME_QUANTILE = 5.5
 
 
 def check_shared_are_free(joint: Joint) -> None:
-    """Raise if a shared parameter is a function of others, and so would count twice."""
+    """Raise if a shared parameter is computed from others, and so would count twice."""
     shared = joint.shared
     for number, source in enumerate(joint.sources, 1):
         own = [at for at, to in enumerate(joint.columns[number - 1]) if to in shared]
         names = tuple(source.names[at] for at in own)
+        dimension = source.provenance.get("dimension", len(source.names))
+        if surplus := [source.names[at] for at in own if at >= dimension]:
+            raise ValueError(
+                f"In chain {number}, {dimension} numbers were sampled, so "
+                f"{name_list(surplus)} must be transformed parameters or generated "
+                "quantities, and the product would count the rest twice. List the "
+                "sampled parameters in as_draws(draws, params=...)."
+            )
         if tied := curved_relation(source.values[:, own], names):
             raise ValueError(
                 f"In chain {number}, one of {name_list(tied)} is a function of the "
                 "rest, so the product would count it twice. List the sampled "
                 "parameters in as_draws(draws, params=...)."
             )
+
+
+def without_derived(joint: Joint, chains: Sequence[Any]) -> Joint:
+    """Leave out the columns that one chain alone has, and computes from its others.
+
+    With them the chain has no density, and without them the product is the same. Those
+    of the given `chains` that are fitted densities stay as they are.
+    """
+    sources, shared = list(joint.sources), joint.shared
+    for at, (source, columns) in enumerate(zip(sources, joint.columns, strict=True)):
+        needed = [own for own, column in enumerate(columns) if column in shared]
+        if isinstance(chains[at], Density) or len(needed) == len(columns):
+            continue
+        kept = [source.names[own] for own in free_columns(source.values, needed)]
+        if derived := [name for name in source.names if name not in kept]:
+            sources[at] = as_draws(source, params=kept)
+            warn(
+                f"Chain {at + 1} computes {name_list(derived)} from its other "
+                "parameters, so the result leaves that out. Give expect a function of "
+                "the others; or choose them in as_draws(draws, params=...)."
+            )
+    return joint if sources == joint.sources else Joint.of(sources)
 
 
 def unshared_parameters(joint: Joint) -> list[str]:

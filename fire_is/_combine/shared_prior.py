@@ -1,5 +1,6 @@
 """Counting once the prior that several chains have for a parameter."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -50,6 +51,7 @@ def spare_of_recorded(joint: Joint) -> tuple[Spare, list[str]]:
     """
     spares: list[tuple[int, Any]] = []
     unknown = []
+    _warn_of_unrecorded(joint)
     for at, curves in joint.facts_by_column("priors").items():
         (kept_by, kept), *others = curves.items()
         if others and None in curves.values():
@@ -73,6 +75,23 @@ def spare_of_recorded(joint: Joint) -> tuple[Spare, list[str]]:
         "the product counts it once for each. Pass it as log_prior."
     )
     return spare, [reason] if unknown else []
+
+
+def _warn_of_unrecorded(joint: Joint) -> None:
+    """Warn if a model's draws record no prior, since a model's is seldom flat."""
+    silent = [
+        number
+        for number, source in enumerate(joint.sources, 1)
+        if source.provenance.get("from_model") and "priors" not in source.provenance
+    ]
+    holders = Counter(at for number in silent for at in joint.columns[number - 1])
+    if names := [joint.names[at] for at in joint.shared if holders[at] > 1]:
+        warn(
+            f"Chains {name_list(silent)} are of models whose priors they do not "
+            f"record, so the product counts that of {name_list(names)} once for each. "
+            "Pass it as log_prior, which is lambda x: 0.0 if it is flat; or with PyMC, "
+            "call pm.stats.compute_log_prior on each fit first."
+        )
 
 
 def _differ(first: Any, second: Any) -> bool:

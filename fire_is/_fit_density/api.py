@@ -66,15 +66,20 @@ def fit_density(
     """
     source = as_draws(draws)
     density = fitted(draws, source, bounds, periodic, np.random.default_rng(rng))
-    for reason in disagreement(source):
+    for reason in (*disagreement(source), *_ties(source)):
         warn(reason)
-    if tied := curved_relation(source.values, source.names):
-        warn(
-            f"One of {name_list(tied)} is a function of the rest, so the draws have no "
-            "density, and logpdf means nothing. List the sampled parameters in "
-            "as_draws(draws, params=...)."
-        )
     return density
+
+
+def _ties(source: Draws) -> tuple[str, ...]:
+    """Return a reason to doubt the fit if a column is a function of the others."""
+    if not (tied := curved_relation(source.values, source.names)):
+        return ()
+    return (
+        f"One of {name_list(tied)} is a function of the rest, so the draws have no "
+        "density, and a fit to them means nothing. List the sampled parameters in "
+        "as_draws(draws, params=...).",
+    )
 
 
 @one_blas_thread()
@@ -107,14 +112,14 @@ def fitted(
     floor = weighted_quantiles(
         density.log_density(draws.x), draws.mass, np.array(lowest)
     )
+    is_result = isinstance(given, WeightedSample)
+    doubts = given.diagnostics.reasons if is_result else doubts_as_prior(source)
     quality = Quality(
         draws.size,
         *held.mean_with_error(log_densities),
         float(np.sqrt(draws.mass @ gaps**2)),
         float(floor),
-        given.diagnostics.reasons
-        if isinstance(given, WeightedSample)
-        else doubts_as_prior(source),
+        (*doubts, *_ties(source)),
     )
     naming = Naming.of(source)
     return Density(source.names, read_only(box), density, variants, quality, naming)

@@ -13,6 +13,7 @@ from fire_is._inputs.columns import (
     rename,
 )
 from fire_is._inputs.draws import Draws
+from fire_is._inputs.files.stan_fits import with_stan_fits_read
 from fire_is._inputs.given_weights import with_weights
 from fire_is._inputs.invariants import check_finite, check_weights, frozen
 from fire_is._inputs.nested_order import as_nested, has_importance_weights, looks_nested
@@ -40,10 +41,10 @@ def as_draws(
     ----------
     source : array_like, table, or a sampler's output
         A DataFrame or dict; ArviZ or xarray data; the sampler or result of emcee, zeus,
-        NumPyro, dynesty, nautilus, GetDist, anesthetic, Cobaya, bilby or lmfit;
-        `Draws`; a `WeightedSample`, which keeps its weights; or a list of these, as
-        several runs of one posterior. An array has shape (n,)
-        or (n, d) for one chain, or is 3-D for several. The rows are in the order of
+        NumPyro, CmdStanPy, dynesty, nautilus, GetDist, anesthetic, Cobaya, bilby or
+        lmfit; `Draws`; a `WeightedSample`, which keeps its weights; or a list of these,
+        as several runs of one posterior. An array has shape (n,) or (n, d) for one
+        chain, or is 3-D for several. The rows are in the order of
         ``source.reshape(-1, d)``; for emcee, of ``get_chain(flat=True)``; for ArviZ,
         chain after chain.
     names : sequence of str, optional
@@ -103,6 +104,7 @@ def as_draws(
         log_weights=log_weights,
         log_prob=log_prob,
     )
+    source = with_stan_fits_read(source)
 
     def read(request: Request) -> Draws:
         draws = arrange_columns(read_source(source, request), request)

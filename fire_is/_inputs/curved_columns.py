@@ -7,6 +7,7 @@ exponentials or other monotone maps, which some linear relation among features s
 import numpy as np
 from scipy.stats import rankdata
 
+from fire_is._inputs.degeneracy import degeneracy
 from fire_is._numerics.arrays import TINY, Array
 
 MOST_ROWS = 2000
@@ -19,7 +20,7 @@ EXACT_RELATION, CLOSER_THAN_LINEAR = 1e-4, 0.01
 
 def curved_relation(x: Array, names: tuple[str, ...]) -> list[str]:
     """Return the fewest columns of (n, d) draws that are tied exactly, if any are."""
-    x = np.unique(x[:: -(-len(x) // MOST_ROWS)], axis=0)
+    x = _some_rows(x)
     if not _is_tied(x):
         return []
     kept = list(range(len(names)))
@@ -28,6 +29,35 @@ def curved_relation(x: Array, names: tuple[str, ...]) -> list[str]:
         if _is_tied(x[:, others]):
             kept = others
     return [names[at] for at in kept]
+
+
+def free_columns(x: Array, needed: list[int]) -> list[int]:
+    """Return the `needed` columns of (n, d) draws, and the others that add freedom.
+
+    Any that is a linear or curved function of those before it is left out.
+    """
+    x = _some_rows(x)
+
+    def extended(kept: list[int], more: list[int]) -> list[int]:
+        both = x[:, kept + more]
+        hides_products = len(kept) < MOST_FOR_PRODUCTS < both.shape[1]
+        if not (hides_products or _is_linearly_tied(both) or _is_tied(both)):
+            return kept + more
+        if len(more) < 2:
+            return kept
+        half = len(more) // 2
+        return extended(extended(kept, more[:half]), more[half:])
+
+    return sorted(extended(needed, [c for c in range(x.shape[1]) if c not in needed]))
+
+
+def _some_rows(x: Array) -> Array:
+    return np.unique(x[:: -(-len(x) // MOST_ROWS)], axis=0)
+
+
+def _is_linearly_tied(x: Array) -> bool:
+    n, d = x.shape
+    return n > ROWS_PER_FEATURE * d and bool(degeneracy(x, ("",) * d))
 
 
 @np.errstate(all="ignore")

@@ -8,11 +8,13 @@ from_model   True if a modelling language named the columns, so that one called
              "weight" is the model's own
 steps_first  True if the source's own arrays are (step, chain), though its rows go
              chain after chain
+dimension    the number of coordinates that were sampled, where the source has further
+             columns and does not mark them
 fixed        the value of each parameter that the sampler held fixed, by name
 periodic     the [low, high] of one turn, for each column that is an angle, by name
 aliases      the other names that the source declares for a column, by name
 priors       the source's prior of each parameter, by name, where it records one that is
-             not flat; see recorded_priors.py
+             not flat; see recorded_priors.py. It is empty if it records only flat ones
 types        the dtype of each variable that held integers or booleans, by name
 tension      of the chains that `combine` made these points from
 has_fit_error  True if the rows are the points of a surrogate

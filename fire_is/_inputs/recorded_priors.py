@@ -41,7 +41,7 @@ def with_priors(draws: Draws, log_priors: Mapping[str, Array | None]) -> Draws:
         is_usable = np.isfinite(x) & np.isfinite(values)
         if is_usable.any() and np.ptp(values[is_usable]) > SAME_PRIOR:
             curves[name] = _curve(x[is_usable], values[is_usable])
-    return noting(draws, priors=curves) if curves else draws
+    return noting(draws, priors=curves) if log_priors else draws
 
 
 def log_prior_at(curve: Mapping[str, Any], x: Array) -> Array:

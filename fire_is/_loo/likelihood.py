@@ -14,6 +14,7 @@ from fire_is._numerics.arrays import Array, in_blocks
 from fire_is._numerics.rows import Rows
 from fire_is._target import Target
 from fire_is._target.models.base import Model
+from fire_is._target.models.numpyro_enumeration import SUMMED
 from fire_is._target.models.observations import Observations
 from fire_is._target.models.unconstrained import ModelProblem
 from fire_is._target.problem import Problem, by_convention
@@ -157,6 +158,12 @@ def _chosen(model: Model, var_name: Any) -> list[str]:
     if not offered:
         raise ValueError(
             "The model has no observed variable. Give it its data, as its sampler had."
+        )
+    if SUMMED in offered:
+        raise ValueError(
+            "The model's discrete sites are summed out of all its data at once, which "
+            "leaves one joint density. Sum them within each observation's "
+            "distribution, as MixtureSameFamily does."
         )
     if var_name is None and len(model.observed) == 1:
         return list(model.observed)

@@ -1,5 +1,6 @@
 """An integrand's values at the draws, however it was given."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -90,8 +91,8 @@ def _called(h: Any, draws: Draws, needed: Array, vectorize: bool) -> Array:
     try:
         return call_integrand(h, draws.values, needed, vectorize)
     except TargetError as error:
-        # This is NumPy's answer to a name.
-        if "only integers, slices" not in str(error):
+        # These are NumPy's answers to a name, and to a method of a mapping.
+        if not re.search("only integers, slices|no attribute 'get'", str(error)):
             raise
     table, names, layout = with_derived(draws)
     by_name = Calling(by_name=True).bind(h, names, layout)

@@ -105,7 +105,8 @@ class NamedPoints(dict[str, Any]):
         return [name for name in self._fixed if name not in self._names]
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in self._fixed
+        is_column = isinstance(name, str) and self.naming.called(name) in self._names
+        return super().__contains__(name) or name in self._fixed or is_column
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401

@@ -1,5 +1,8 @@
 """Files and tables mean what their writers mean. The layouts follow their sources."""
 
+import sys
+from types import SimpleNamespace
+
 import emcee
 import numpy as np
 import pandas as pd
@@ -219,3 +222,52 @@ def test_a_melted_or_stacked_table(tmp_path):
     for draws in fire_is.as_draws(melted), fire_is.read_draws(tmp_path / "stacked.csv"):
         assert draws.names == ("b", "a")
         assert draws.values == pytest.approx(X)
+
+
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_fit_of_cmdstanpy_is_read_from_its_files(release, tmp_path, monkeypatch):
+    """A real fit needs CmdStan's compiler, so this one only has its attributes."""
+    module = SimpleNamespace(CmdStanMCMC=type("CmdStanMCMC", (), {}))
+    monkeypatch.setitem(sys.modules, "cmdstanpy", module)
+    paths = [
+        stan(tmp_path / f"{at}.csv", {"lp__": POST, "s": X[:, at]}) for at in (0, 1)
+    ]
+    fit, files = module.CmdStanMCMC(), {"csv_files": [*map(str, paths)]}
+    vars(fit).update({"runset": SimpleNamespace(**files)} if release == 1 else files)
+    draws = fire_is.as_draws([fit, fit], discard=100)
+    assert draws.values[:, 0] == pytest.approx(np.tile(X[100:].T.ravel(), 2))
+    assert draws.chain.max() == 3
+    paths[1].unlink()
+    with pytest.raises(ValueError, match=r"1\.csv is gone"):
+        fire_is.as_draws(fit)
+
+
+def test_stans_generated_quantities_are_not_multiplied(tmp_path):
+    """Its mass matrix says that there are two parameters."""
+    rng, runs = np.random.default_rng(0), []
+    matrix = "# Diagonal elements of inverse mass matrix:\n# 1, 1\n"
+    for name in "ab":
+        columns = dict(
+            zip(["lp__", "m", "s", "y_rep"], rng.normal(size=(4, 200)), strict=True)
+        )
+        runs.append(fire_is.read_draws(stan(tmp_path / name, columns, matrix)))
+    with pytest.raises(ValueError, match="y_rep must be transformed parameters or gen"):
+        fire_is.combine(runs)
+
+
+def test_ultranests_results_and_file(tmp_path):
+    unit = np.random.default_rng(0).random((500, 1))
+    points = np.hstack([10 * unit - 5, unit**2])
+    log_l = stats.norm.logpdf(points[:, 0])
+    weights = np.exp(log_l) / np.exp(log_l).sum()
+    run = {"upoints": unit, "points": points, "weights": weights, "logl": log_l}
+    draws = fire_is.as_draws({"paramnames": ["a", "b"], "weighted_samples": run})
+    assert draws.names == ("a",)
+    assert draws.log_prob == pytest.approx(log_l - np.log(10))
+    path = tmp_path / "weighted_post.txt"
+    np.savetxt(
+        path, np.c_[weights, log_l, points], header="weight logl a b", comments=""
+    )
+    for one in draws, fire_is.read_draws(path, params=["a"]):
+        assert one.weights / one.weights.sum() == pytest.approx(weights)
+        assert one.derived["log_likelihood"] == pytest.approx(log_l)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import fire_is
 from fire_is._target.models import as_model
+from fire_is._target.models.base import split
 
 numpyro = pytest.importorskip("numpyro")
 jax = pytest.importorskip("jax")
@@ -188,3 +189,33 @@ def test_masked_elements_are_parameters_only_if_they_have_an_effect():
     assert result.expect("parts.twice").value == pytest.approx(
         2 * result.expect("flat").value
     )
+
+
+def mixture(y):
+    shares = numpyro.sample("shares", dist.Dirichlet(np.ones(2)))
+    width = numpyro.sample("width", dist.HalfNormal())
+    numpyro.deterministic("variance", width**2)
+    with numpyro.plate("rows", len(y)):
+        z = numpyro.sample(
+            "z", dist.Categorical(shares), infer={"enumerate": "parallel"}
+        )
+        centre = numpyro.deterministic("centre", 3.0 * z)
+        numpyro.sample("y", dist.Normal(centre, width), obs=y)
+
+
+def test_discrete_sites_are_summed_out_as_nuts_sums_them():
+    pytest.importorskip("funsor")
+    y = np.array([0.3, 2.5, 3.1, -0.4])
+    target = fire_is.from_numpyro(mixture, y)
+    adapter = as_model(target)
+    assert list(adapter.deterministic) == ["variance"]
+    u = np.random.default_rng(0).normal(size=(2, 2))
+    start = numpyro.infer.util.initialize_model(
+        jax.random.key(0), mixture, model_args=(y,)
+    )
+    for point, value in zip(u, adapter.with_gradient(u)[0], strict=True):
+        theirs = -start.potential_fn(split(point, adapter.unconstrained_shapes))
+        assert value == pytest.approx(float(theirs), abs=1e-4)
+    draws = adapter.constrain(np.random.default_rng(1).normal(size=(50, 2)))
+    with pytest.raises(ValueError, match="one joint density"):
+        fire_is.loo(draws, target)

@@ -200,3 +200,36 @@ def test_a_new_ordered_vector_starts_in_order():
         problem = pose(draws, model, None, Calling(), may_lack=True)
     assert problem.draws.weights is None
     assert np.isfinite(problem.draws.values).all()
+
+
+def test_a_model_with_named_dimensions_has_pymcs_density_and_terms():
+    pmd, rng = pytest.importorskip("pymc.dims"), np.random.default_rng(0)
+    y = rng.normal(size=(2, 3))
+    with pm.Model(coords={"trial": [7, 5], "item": list("xyz")}) as model:
+        shares = pmd.Dirichlet(
+            "shares", pmd.as_xtensor(np.ones(3), dims=("item",)), core_dims="item"
+        )
+        shift = pmd.ZeroSumNormal("shift", core_dims="trial")
+        weight = pmd.Data("weight", np.array([1.0, 2.0]), dims=("trial",))
+        mean = pmd.Deterministic("mean", shares + weight * shift)
+        seen = pmd.as_xtensor(y, dims=("trial", "item"))
+        pmd.Normal("y", mean, pmd.HalfNormal("sd"), observed=seen, dims=seen.dims)
+    adapter = as_model(model)
+    u = rng.normal(size=(3, adapter.dimension))
+    names = [value.name for value in model.value_vars]
+    point = dict(zip(names, [u[0, :2], u[0, 2:3], u[0, 3]], strict=True))
+    values, gradient = adapter.with_gradient(u)
+    assert_allclose(values[0], model.compile_logp()(point))
+    assert_allclose(gradient[0], model.compile_dlogp()(point))
+    declared = adapter.constrain(u)
+    assert_allclose(adapter.unconstrain(declared), u)
+    assert adapter.draw_prior(5, 0)["shares"].shape == (5, 3)
+    (table,) = adapter.observations("y")
+    assert [table.dimension_of(axis) for axis in (0, 1)] == ["trial", "item"]
+    residuals = (y - declared["mean"][0].T) / declared["sd"][0]
+    exact = -(residuals**2 + np.log(2 * np.pi)) / 2 - np.log(declared["sd"][0])
+    assert_allclose(adapter.terms(u, "y")[1][0], exact.ravel())
+    doubled = adapter.with_case(weight=[2.0, 4.0]).constrain(u)["mean"]
+    assert_allclose(
+        2 * declared["mean"] - doubled, declared["shares"][..., None] * np.ones(2)
+    )

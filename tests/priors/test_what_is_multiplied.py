@@ -10,10 +10,11 @@ from scipy import signal, stats
 import fire_is
 from fire_is._combine.independence import warn_of_near_matches
 from fire_is._combine.joint import Joint
+from fire_is._combine.shared_prior import spare_of_recorded
 from fire_is._combine.tension import tension
 from fire_is._correct.priors import Prior
 from fire_is._inputs.chain_agreement import disagreement
-from fire_is._inputs.curved_columns import curved_relation
+from fire_is._inputs.curved_columns import curved_relation, free_columns
 from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.recorded_priors import with_priors
 
@@ -176,3 +177,34 @@ def test_a_doubtful_match_is_mentioned(first, second, message):
     )
     with pytest.warns(UserWarning, match=message) if message else nullcontext():
         warn_of_near_matches(joint)
+
+
+def test_what_one_chain_alone_derives_is_left_out():
+    derived = {"ratio": FREE["m"] / FREE["s"], "sum": FREE["m"] + FREE["z"]}
+    with pytest.warns(UserWarning, match="Chain 1 computes ratio, sum from"):
+        result = fire_is.combine([FREE | derived, chain(1, m=1.0)], rng=0)
+    assert result.draws.names == ("m", "s", "z")
+    assert result.expect("m").value == pytest.approx(0.5, abs=0.08)
+
+
+def test_free_columns_are_found_among_many():
+    rng = np.random.default_rng(0)
+    scale, offsets = rng.lognormal(size=(1500, 1)), rng.normal(size=(1500, 20))
+    assert free_columns(np.hstack([scale, offsets, scale * offsets]), [0]) == [
+        *range(21)
+    ]
+    assert len(free_columns(rng.normal(size=(1500, 40)), [3])) == 40
+
+
+def test_a_chain_with_a_deterministic_variable_is_no_prior():
+    draws = {"s": FREE["s"], "rate": 1 / FREE["s"]}
+    with pytest.warns(fire_is.UnreliableResultWarning, match="s, rate is a function"):
+        fire_is.correct(draws, log_factor=lambda x: -x[0], max_evaluations=200, rng=0)
+
+
+def test_a_models_prior_that_is_not_recorded_is_mentioned():
+    fits = [noting(chain(seed, m=seed), from_model=True) for seed in (0, 1)]
+    with pytest.warns(UserWarning, match="counts that of m once for each"):
+        fire_is.combine(fits, rng=0)
+    flat = [with_priors(fit, {"m": np.zeros(2000)}) for fit in fits]
+    assert not spare_of_recorded(Joint.of(flat))[1]

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from fire_is._inputs.draws import Draws
@@ -78,7 +79,20 @@ def cmdstan_draws(table: Table, lines: Lines, request: Request) -> Draws:
     columns = dict(zip(names, table.columns, strict=True))
     request = replace(request, params=[*own, *request.chosen])
     draws = from_columns(columns, request, stan_settings=_settings(lines))
+    if dimension := _dimension(lines):
+        draws = noting(draws, dimension=dimension)
     return noting(draws, from_model=True)
+
+
+def _dimension(lines: Lines) -> int:
+    """Return the number of coordinates that Stan sampled, or 0 if it does not say.
+
+    That is the length of a row of the mass matrix.
+    """
+    for title, row in pairwise(comment.text for comment in lines.comments):
+        if title.rstrip().endswith("lements of inverse mass matrix:"):
+            return row.count(",") + 1
+    return 0
 
 
 def _declared_warmup(path: Path, settings: dict[str, str]) -> int:

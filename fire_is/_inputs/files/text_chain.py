@@ -1,5 +1,6 @@
 """From a text file to draws, parsing only the rows that `discard` and `thin` keep."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -29,6 +30,7 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.request import Request
 from fire_is._inputs.row_labels import sample_level
 from fire_is._inputs.sources.long_tables import rows_by_draw, widened
+from fire_is._inputs.sources.nested import ultranest_draws
 from fire_is._inputs.sources.tables import from_columns, from_wide, place_rows
 from fire_is._inputs.thinning import Thinning, for_nested_samples, thin_rows
 from fire_is._numerics.arrays import Array
@@ -112,6 +114,13 @@ def _is_long(chain: TextChain, counters: dict[str, Array]) -> bool:
     return chain.kind == "table" and has_chains and rows_by_draw(counters) is not None
 
 
+def _is_ultranest(names: Sequence[str], request: Request) -> bool:
+    """Return whether the header is UltraNest's, and the caller leaves it at that."""
+    own = ["weight", "logl"]
+    is_claimed = request.names or {*own} & {*request.chosen, *request.set_aside}
+    return len(names) > len(own) and [*names[:2]] == own and not is_claimed
+
+
 def _parse(chain: TextChain, rows: Array, request: Request) -> Draws:
     table = read_table(chain.layout, rows)
     check_distinct(table.names)
@@ -131,5 +140,8 @@ def _parse(chain: TextChain, rows: Array, request: Request) -> Draws:
             "If it is the header, delete the extra words, or pass names=."
         )
     columns = dict(zip(table.names, table.columns, strict=True))
+    if chain.is_guessed and _is_ultranest(table.names, request):
+        weights, log_likelihood = columns.pop("weight"), columns.pop("logl")
+        return ultranest_draws(columns, weights, log_likelihood)
     wide = widened(columns)
     return from_columns(columns, request) if wide is None else from_wide(wide, request)

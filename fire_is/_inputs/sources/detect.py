@@ -20,7 +20,12 @@ from fire_is._inputs.sources.getdist_samples import from_mcsamples
 from fire_is._inputs.sources.labelled import from_labelled
 from fire_is._inputs.sources.lmfit import from_lmfit
 from fire_is._inputs.sources.mappings import from_mapping
-from fire_is._inputs.sources.nested import from_dynesty, from_nautilus
+from fire_is._inputs.sources.nested import (
+    from_dynesty,
+    from_nautilus,
+    from_ultranest,
+    is_ultranest,
+)
 from fire_is._inputs.sources.numpyro_mcmc import from_mcmc
 from fire_is._inputs.sources.plain_arrays import from_array
 from fire_is._inputs.sources.results import from_result, is_result
@@ -50,10 +55,10 @@ _READERS: tuple[tuple[str, tuple[str, ...], Reader], ...] = (
 )
 _TAKEN = (
     "an array; a DataFrame or a dict of arrays; ArviZ's InferenceData or DataTree, or "
-    "xarray data; an emcee, zeus or nautilus sampler; NumPyro's MCMC; dynesty's "
-    "Results; GetDist's MCSamples; an anesthetic frame; Cobaya's SampleCollection; "
-    "bilby's Result; lmfit's emcee result; or a result of fire_is. For files, use "
-    "read_draws"
+    "xarray data; an emcee, zeus or nautilus sampler; NumPyro's MCMC; the results "
+    "of dynesty or UltraNest; GetDist's MCSamples; an anesthetic frame; Cobaya's "
+    "SampleCollection; bilby's Result; lmfit's emcee result; a fit of CmdStanPy; or a "
+    "result of fire_is. For files, use read_draws"
 )
 
 
@@ -92,6 +97,8 @@ def _reader_of_chains(source: Any) -> Reader | None:
     for module, classes, reader in _READERS:
         if is_instance(source, module, *classes):
             return reader
+    if is_ultranest(source):
+        return from_ultranest
     if _is_list_of_runs(source):
         return _from_runs
     return from_result if is_result(source) else None
@@ -116,6 +123,8 @@ def _is_grid(entry: Any) -> bool:
 
 def _is_run(entry: Any) -> bool:
     """Return whether a chain has names or weights, which it would lose in an array."""
+    if is_ultranest(entry):
+        return True
     if isinstance(entry, Mapping) and not is_instance(
         entry, "xarray", "Dataset", "DataTree"
     ):

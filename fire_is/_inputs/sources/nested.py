@@ -1,4 +1,4 @@
-"""Draws from dynesty and nautilus, which store a likelihood and not a posterior."""
+"""Draws from dynesty, nautilus and UltraNest, which store only a likelihood."""
 
 import copy
 from dataclasses import replace
@@ -90,6 +90,32 @@ def from_nautilus(sampler: Any, request: Request) -> Draws:
     else:
         draws = _with_transform(draws, _unit_points(sampler))
     return _finished(draws, getattr(sampler, "periodic", None), request)
+
+
+def is_ultranest(source: Any) -> bool:
+    """Recognise UltraNest's results, which are a plain dict."""
+    return isinstance(source, dict) and {"weighted_samples", "paramnames"} <= {*source}
+
+
+def from_ultranest(results: Any, request: Request) -> Draws:
+    run = results["weighted_samples"]
+    columns = dict(zip(results["paramnames"], np.transpose(run["points"]), strict=True))
+    draws = ultranest_draws(columns, run["weights"], run["logl"])
+    unit = np.asarray(run["upoints"])
+    # The parameters that the transform derives come last.
+    draws = pick_parameters(draws, draws.names[: unit.shape[1]])
+    return _finished(_with_transform(draws, unit), None, request)
+
+
+def ultranest_draws(
+    columns: dict[str, Any], weights: Any, log_likelihood: Any
+) -> Draws:
+    """Return the run whose (n,) columns these are, as in its `weighted_post.txt`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_weights = np.log(weights)
+    return as_nested(
+        _nested_run("UltraNest", columns, log_weights, log_likelihood, None)
+    )
 
 
 def _nested_run(

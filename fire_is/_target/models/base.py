@@ -17,6 +17,10 @@ from fire_is._target.models.observations import NamedAxes, Observations
 USUAL_TURN = np.array([-np.pi, np.pi])
 
 
+class DiscreteVariablesError(ValueError):
+    """A model has free variables that cannot be integrated over."""
+
+
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
@@ -215,7 +219,7 @@ def joined(arrays: Iterable[Array]) -> Array:
 
 def check_free_variables(free: Sequence[str], discrete: Sequence[str]) -> None:
     if discrete:
-        raise ValueError(
+        raise DiscreteVariablesError(
             f"The model has discrete free variables ({name_list(discrete)}), and only "
             "continuous ones can be integrated over. Sum them out of the model; or use "
             "reweight with log_factor, which takes any draws."

@@ -13,8 +13,15 @@ import numpy as np
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array
 from fire_is._target.cases import changed_arguments
-from fire_is._target.models.base import USUAL_TURN, Model, joined, split
+from fire_is._target.models.base import (
+    USUAL_TURN,
+    DiscreteVariablesError,
+    Model,
+    joined,
+    split,
+)
 from fire_is._target.models.jax_programs import batched, caches_apart, precision
+from fire_is._target.models.numpyro_enumeration import SummedOut
 from fire_is._target.models.numpyro_sites import (
     Sites,
     as_arrays,
@@ -39,8 +46,8 @@ def from_numpyro(
     Parameters
     ----------
     model : callable
-        The function that `numpyro.infer.NUTS` would take. Its latent sites must be
-        continuous, and each `numpyro.param` must be given its value with
+        The function that `numpyro.infer.NUTS` would take. Discrete latent sites are
+        summed out, as NUTS does it. Each `numpyro.param` must be given its value with
         `numpyro.handlers.substitute`.
     *args, **kwargs
         What `MCMC.run` would take after its key, the observations included.
@@ -93,10 +100,6 @@ class NumPyroModel(Model):
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
         import jax
-        from numpyro import handlers
-
-        def run(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            return handlers.seed(model, rng_seed=0)(*args, **kwargs)
 
         self._function = model
         self._arguments = _with_arrays_mapped(_snapshot, (args, kwargs))
@@ -107,9 +110,7 @@ class NumPyroModel(Model):
                     given = self._arguments
                     if is_double:
                         given = _with_arrays_mapped(_widened, given)
-                    self._run = partial(run, *given)
-                    self._unseeded = partial(model, *given[0], **given[1])
-                    self._take_sites(read_sites(self._run))
+                    self._take_sites(self._read(partial(model, *given[0], **given[1])))
                     point = np.zeros(self.dimension)
                     jax.eval_shape(self._log_density_at, point, self._has_own_prior())
                 break
@@ -198,6 +199,23 @@ class NumPyroModel(Model):
         if key not in self._functions:
             self._functions[key] = batched(function, self._is_double, *rows)
         return self._functions[key]
+
+    def _read(self, model: Callable[[], Any]) -> Sites:
+        """Keep the model that is to be run, and return what it declares."""
+        from numpyro import handlers
+
+        def run() -> Any:
+            return handlers.seed(self._unseeded, rng_seed=0)()
+
+        self._unseeded, self._run = model, run
+        try:
+            return read_sites(run)
+        except DiscreteVariablesError:
+            if (summed := SummedOut.if_needed(model)) is None:
+                raise
+        # A continuous site's prior may depend on a discrete one.
+        self._unseeded, self.has_separate_priors = summed, False
+        return read_sites(run)
 
     def _take_sites(self, sites: Sites) -> None:
         self.free = sites.free

@@ -18,7 +18,7 @@ from fire_is._target.models.base import (
     joined,
     split,
 )
-from fire_is._target.models.observations import Observations
+from fire_is._target.models.observations import NamedAxes, Observations
 from fire_is._target.models.pymc_graphs import PyMCGraphs, counter
 from fire_is._target.models.pytensor_programs import GraphFunction, snapshot
 
@@ -36,15 +36,13 @@ class PyMCModel(Model):
     has_separate_priors = True
 
     def __init__(self, model: Any) -> None:
-        from pymc.logprob.transforms import CircularTransform
-
         free = list(model.free_RVs)
         discrete = [rv.name for rv in free if not rv.dtype.startswith("float")]
         check_free_variables([rv.name for rv in free], discrete)
         self.angles = frozenset(
             rv.name
             for rv in free
-            if isinstance(model.rvs_to_transforms.get(rv), CircularTransform)
+            if getattr(model.rvs_to_transforms.get(rv), "name", None) == "circular"
         )
         self.turns = dict.fromkeys(self.angles, USUAL_TURN)
         self._graphs = graphs = PyMCGraphs(model)
@@ -125,7 +123,8 @@ class PyMCModel(Model):
         # PyMC splits data with gaps in two, and joins them in a Deterministic.
         whole = name.removesuffix("_observed")
         if whole not in self.deterministic or f"{whole}_unobserved" not in self.free:
-            return Observations.whole(shape, self._axes(name), is_joint)
+            axes = self._axes(name, self._graphs.term_dims.get(name))
+            return Observations.whole(shape, axes, is_joint)
         op = self._graphs.observed[name].owner.op
         if type(op).__name__ == "PartialObservedRV" and op.ndim_supp:
             raise ValueError(
@@ -192,10 +191,11 @@ class PyMCModel(Model):
         shape = self._data[self._named_data[name].container].shape
         return {dim: shape[axis] for axis, (dim, _) in self._axes(name).items()}
 
-    def _axes(self, name: str) -> dict[int, tuple[str, Sequence[Any] | None]]:
+    def _axes(self, name: str, dims: Sequence[str] | None = None) -> NamedAxes:
+        """Return the named axes of a variable, or else these `dims` of its terms."""
         return {
             axis: (dim, self._coords.get(dim))
-            for axis, dim in enumerate(self._dims.get(name, ()))
+            for axis, dim in enumerate(dims or self._dims.get(name, ()))
             if dim is not None
         }
 

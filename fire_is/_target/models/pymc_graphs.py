@@ -6,6 +6,7 @@ import numpy as np
 
 from fire_is._target.models.base import refuse_subsampling
 from fire_is._target.models.observations import conditional_terms
+from fire_is._target.models.pytensor_programs import plain_tensor
 
 
 class PyMCGraphs:
@@ -35,6 +36,13 @@ class PyMCGraphs:
 
         # The parts come in the order of free variables, observed ones and potentials.
         parts = model.logp(jacobian=True, sum=False)
+        named = [*free, *model.observed_RVs, *model.potentials]
+        self.term_dims = {
+            one.name: part.type.dims
+            for one, part in zip(named, parts, strict=True)
+            if hasattr(part.type, "dims")
+        }
+        parts = [plain_tensor(part) for part in parts]
         priors, likelihoods = parts[: len(free)], parts[len(free) :]
         self.observed = {rv.name: rv for rv in model.observed_RVs}
         self.data = {

@@ -45,6 +45,7 @@ class GraphFunction:
         structure += [config.mode, config.linker]
         known, program = programs.get(key, (None, None))
         if known != structure:
+            inputs, outputs = _without_named_dims(inputs, outputs)
             if with_gradient:
                 outputs = _with_gradient(outputs[0], inputs)
             program = _Program(inputs, outputs, self._shared, is_hot)
@@ -75,6 +76,31 @@ def snapshot(outputs: Sequence[Any]) -> dict[Any, Any]:
 
     found = (one for one in graph_inputs(outputs) if isinstance(one, SharedVariable))
     return {variable.container: variable.get_value() for variable in found}
+
+
+def plain_tensor(variable: Any) -> Any:
+    """Return a variable without the names that `pymc.dims` gives to its axes."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def _without_named_dims(
+    inputs: list[Any], outputs: list[Any]
+) -> tuple[list[Any], list[Any]]:
+    """Return the graph in plain tensors, which alone can be vectorised."""
+    import pytensor.tensor as pt
+    from pytensor.graph import ancestors, clone_replace, rewrite_graph
+
+    if not any(hasattr(one.type, "dims") for one in ancestors([*inputs, *outputs])):
+        return inputs, outputs
+    from pytensor.xtensor import as_xtensor
+
+    plain = [pt.tensor(dtype=one.dtype, shape=one.type.shape) for one in inputs]
+    renamed = {
+        old: as_xtensor(new, old.type.dims) if hasattr(old.type, "dims") else new
+        for old, new in zip(inputs, plain, strict=True)
+    }
+    copies = clone_replace([*map(plain_tensor, outputs)], renamed)
+    return plain, rewrite_graph(copies, include=("lower_xtensor",))
 
 
 def _structure(inputs: list[Any], outputs: list[Any]) -> tuple[list[Any], list[Any]]:
