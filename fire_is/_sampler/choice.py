@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, Budget
+from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, USUAL_ERROR, Budget
 from fire_is._adapt.flows.peak_modes import candidate_modes
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.chain_state import ChainState
@@ -32,6 +32,9 @@ MOST_FOR_FLOWS_FIRST = 12  # parameters; at 15, flows took three times as long a
 # Flows that can follow a target at all have reached it after the larger of these many
 # evaluations: a fixed number, and so many for each entry of a covariance matrix.
 FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY = 800, 5
+# Flows that are on course to end within these evaluations go on, even after a round
+# that fits badly, since new chains would need as many.
+QUICK_FLOW_RUN = 20_000
 
 
 def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
@@ -123,6 +126,7 @@ def _are_flows_lost(state: FlowState) -> bool:
         and is_simple
         and is_affordable
         and density.misfit > USABLE_FIT / 2
+        and not state.spent * (state.error / USUAL_ERROR) ** 2 < QUICK_FLOW_RUN
     )
 
 

@@ -252,6 +252,9 @@ def _records(file: BinaryIO, path: Path) -> Iterator[dict[str, Any]]:
 
 def _digest(draws: Draws) -> str:
     digest = hashlib.sha256(b"%d %d" % draws.values.shape)
+    if draws.provenance.get("is_start"):
+        # A start does not change the answer, and compiled code may round it otherwise.
+        return digest.hexdigest()
     for array in (draws.values, draws.weights):
         if array is not None:
             digest.update(np.ascontiguousarray(array, "<f8").data)
