@@ -36,7 +36,7 @@ class Diagnostics:
         Effective sample size of the weights alone, 1 / Σw².
     ess_autocorrelated : float
         The same with repeats and autocorrelation counted; the median over the
-        parameters.
+        parameters, or the least on the route "hamiltonian".
     pareto_k : float
         Shape of the weights' upper tail; −inf if the largest weights are all equal.
     residual : float

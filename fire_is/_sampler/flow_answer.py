@@ -12,7 +12,6 @@ from fire_is._adapt.flows.exploration import has_lost_mode
 from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import unseen_share
-from fire_is._adapt.search.covered_mass import beyond_reach
 from fire_is._balance.reference import ReplicatedSample
 from fire_is._density.flow_mixture import CLOSEST_FIT
 from fire_is._density.proposal import Proposal
@@ -163,8 +162,8 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
 def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
     """Return the weight of each of a surrogate's points that no evaluation has tested.
 
-    That is where an evaluated point would have had many times the usual weight. A fit
-    that is all but exact needs no test.
+    That is its excess over the density of the evaluated points, when those are scaled
+    to their effective number. A fit that is all but exact needs no test.
     """
     density, drawn = state.density, state.pool.drawn
     if len(state.pool.given) or not drawn.effective_size:
@@ -172,7 +171,7 @@ def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
     log_tested = state.pool.log_sampler(x) - np.log(drawn.effective_size)
     log_fit = density.log_density(x) - solution.log_evidence
     doubt = min(density.misfit / CLOSEST_FIT, 1)
-    return doubt * solution.weights * beyond_reach(log_fit, log_tested, log_fit)
+    return doubt * solution.weights * -np.expm1(np.fmin(log_tested - log_fit, 0))
 
 
 def _without_far_tails(solution: Solution, x: Array, values: Values) -> Solution:

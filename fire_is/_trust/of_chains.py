@@ -36,7 +36,7 @@ def with_chain_findings(
     """
     mixing, moves, switching = chains.mixing, chains.kept_moves, chains.label_switching
     acceptance = np.mean([move.is_accepted for move in moves], axis=0)
-    size = min(mixing.typical_size or CHAINS, solution.findings.effective_draws)
+    size = min(mixing.least_size or CHAINS, solution.findings.effective_draws)
     solution = solution.noting(
         independent_draws=size,
         divergent_share=chains.divergent_share,
