@@ -13,7 +13,7 @@ from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import unseen_share
 from fire_is._balance.reference import ReplicatedSample
-from fire_is._density.flow_mixture import CLOSEST_FIT
+from fire_is._density.flow_mixture import GOOD_FIT
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
@@ -163,14 +163,14 @@ def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
     """Return the weight of each of a surrogate's points that no evaluation has tested.
 
     That is its excess over the density of the evaluated points, when those are scaled
-    to their effective number. A fit that is all but exact needs no test.
+    to their effective number. The closer the fit, the less it needs a test.
     """
     density, drawn = state.density, state.pool.drawn
     if len(state.pool.given) or not drawn.effective_size:
         return np.zeros(len(x))
     log_tested = state.pool.log_sampler(x) - np.log(drawn.effective_size)
     log_fit = density.log_density(x) - solution.log_evidence
-    doubt = min(density.misfit / CLOSEST_FIT, 1)
+    doubt = min(density.misfit / GOOD_FIT, 1)
     return doubt * solution.weights * -np.expm1(np.fmin(log_tested - log_fit, 0))
 
 

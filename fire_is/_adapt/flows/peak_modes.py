@@ -27,10 +27,10 @@ UNEXPLAINED = 1.0  # A new peak exceeds the density by so many nats, beyond its 
 COVERED = 10.0  # The flows can learn a peak unaided once so many points fall on it.
 
 
-def allowance_of(state: FlowState, share: float) -> int:
-    """Return this `share` of the budget, or half of what is left if that is less."""
+def allowance_of(state: FlowState, share: float, of_rest: float = 0.5) -> int:
+    """Return this `share` of the budget, but at most `of_rest` of what is left."""
     limit = state.budget.limit
-    return int(max(min(share * limit, (limit - state.spent) / 2), 0))
+    return int(max(min(share * limit, of_rest * (limit - state.spent)), 0))
 
 
 def can_optimise(state: FlowState, share: float) -> bool:
@@ -44,7 +44,9 @@ def cloud_size(dimension: int) -> int:
     return max(CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER * dimension)
 
 
-def objective_of(state: FlowState, target: Target, share: float) -> Objective:
+def objective_of(
+    state: FlowState, target: Target, share: float, of_rest: float = 0.5
+) -> Objective:
     """Return the target for a search that may spend this `share` of the budget."""
     values = state.pool.values
     heavy = values.x[
@@ -53,7 +55,7 @@ def objective_of(state: FlowState, target: Target, share: float) -> Objective:
     transform = UnconstrainingTransform.around(
         heavy, state.bounds, state.density.angles
     )
-    return Objective(target, transform, heavy[0], allowance_of(state, share))
+    return Objective(target, transform, heavy[0], allowance_of(state, share, of_rest))
 
 
 def search_beside(

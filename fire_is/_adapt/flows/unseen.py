@@ -62,7 +62,7 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
     """Search around the heaviest mode, and give what is found candidate modes."""
     density, values = state.density, state.pool.values
     rng = state.random_stream(Stream.PROFILING)
-    objective = objective_of(state, target, PROFILE_SHARE)
+    objective = objective_of(state, target, PROFILE_SHARE, of_rest=1.0)
     main = density.modes[int(density.shares.argmax())].fit
     own = FlowMixture((Mode(main.with_normal_base()),), density.support)
     count = max(BULK_POINTS, BULK_POINTS_PER_PARAMETER * values.dimension)

@@ -30,6 +30,9 @@ LOCAL_WIDTH = 0.2  # A local Gaussian's sd along the ridge is this share of the 
 # A ridge that the fit explains is followed until it is so many nats below the centre.
 # In a funnel it rises instead.
 DEEPEST_RIDGE = 10.0
+# If the evaluations end on a ridge that has fallen by less than the first number of
+# nats, and exceeds the fit by the second, its last stop counts as unseen unmeasured.
+STILL_HIGH, LEAVING_FIT = 2.0, 0.5
 LEAST_FALL = 0.25  # With less, a centred Gaussian would be twice as wide as the radius.
 FADED = 0.05  # A ridge is left when its mass falls under this share of what matters.
 
@@ -72,10 +75,13 @@ class Sphere:
         )
 
 
-def follow_ridge(covered: CoveredMass, start: Array) -> None:
-    """Measure the mass along the ridge nearest to `start`."""
+def follow_ridge(covered: CoveredMass, start: Array, value: float = -np.inf) -> None:
+    """Measure the mass along the ridge nearest to `start`.
+
+    If that point is known to lie on the ridge, `value` is its log density.
+    """
     radius = max(covered.radii(start[None])[0], NEAREST_RADIUS)
-    guess = GaussianMode(start, covered.bulk.axes, -np.inf)
+    guess = GaussianMode(start, covered.bulk.axes, value)
     stops = _walk(covered, guess, radius, RADIUS_GROWTH)
     if stops:
         stops += _walk(covered, stops[0], radius / RADIUS_GROWTH, 1 / RADIUS_GROWTH)
@@ -90,6 +96,9 @@ def _walk(
     while NEAREST_RADIUS <= radius < ENDLESS_RADIUS * RADIUS_GROWTH**FAR_STRIDE:
         sphere = Sphere(covered, radius)
         if sphere.evaluations_left < sphere.gradient_cost:
+            if growth > 1 and _is_still_high(covered, last):
+                covered.patches.append(last)
+                covered.is_cut_short = True
             covered.is_cut_short |= last_importance > 1 and bool(covered.patches)
             break
         last = _highest_point(sphere, last)
@@ -115,6 +124,13 @@ def _walk(
     return stops
 
 
+def _is_still_high(covered: CoveredMass, stop: GaussianMode) -> bool:
+    """Return whether a ridge is nearly as high as the bulk, and is leaving the fit."""
+    (of_fit,) = covered.log_density(stop.centre[None])
+    floor = max(covered.bulk.log_peak - STILL_HIGH, of_fit + LEAVING_FIT)
+    return bool(stop.log_peak > floor)
+
+
 def _highest_point(sphere: Sphere, last: GaussianMode) -> GaussianMode:
     """Maximise over the sphere, from where the `last` Gaussian points."""
     normal, bulk = sphere.normal(last.centre), sphere.covered.bulk
@@ -122,7 +138,7 @@ def _highest_point(sphere: Sphere, last: GaussianMode) -> GaussianMode:
     gap = sphere.radius - normal @ (last.centre - bulk.centre)
     guess = sphere.projected(last.centre + last.axes @ slopes * gap / (slopes @ slopes))
     slopes = sphere.normal(guess) @ last.axes
-    start = GaussianMode(guess, last.axes @ _complement(slopes), -np.inf)
+    start = GaussianMode(guess, last.axes @ complement(slopes), -np.inf)
     top = maximise(start, sphere, patience=ROUGHLY)
     assert top is not None
     return GaussianMode(sphere.projected(top.centre), last.axes, top.log_peak)
@@ -140,7 +156,7 @@ def _gaussians_at(top: GaussianMode, sphere: Sphere) -> list[GaussianMode]:
         return []
     axes, gradient, precision = measured
     normal = sphere.normal(top.centre) @ axes
-    across = _complement(normal)
+    across = complement(normal)
     widest = max(sphere.covered.in_units_of(axes, sphere.radius), RADIUS_GROWTH)
     section = across @ axes_of_precision(across.T @ precision @ across, widest)
     # A unit step in the radius moves the highest point by this much.
@@ -157,6 +173,6 @@ def _gaussians_at(top: GaussianMode, sphere: Sphere) -> list[GaussianMode]:
     return [centred, local]
 
 
-def _complement(vector: Array) -> Array:
+def complement(vector: Array) -> Array:
     """Return (k, k − 1) orthonormal columns that are perpendicular to a vector."""
     return np.asarray(np.linalg.qr(vector[:, None], mode="complete")[0][:, 1:])

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from fire_is._adapt.search.coordinate_profiles import follow_bent_ridge
 from fire_is._adapt.search.covered_mass import (
     LEAST_UNSEEN_SHARE,
     LOG_REACH,
@@ -83,6 +84,7 @@ def find_unseen_mass(covered: CoveredMass) -> UnseenMass:
     """Search for the mass that a sampler has missed."""
     bulk, objective = covered.bulk, covered.objective
     if objective.evaluations_left > objective.hessian_cost:
+        follow_bent_ridge(covered)
         peak = _climb(covered, bulk.centre)
         for y, value in _unexplained_points(covered):
             if not covered.explains(y, value):
