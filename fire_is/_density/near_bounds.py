@@ -13,21 +13,29 @@ from fire_is._density.flow_mixture import FlowMixture
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.circle import about
 
-# The strip holds so many independent draws. With 4, the log density on the bound is
-# about 1.6 times as far off.
+# The strip holds so many independent draws, and its share of the mass is kept within
+# the two after. With fewer, the flow's own tail would show at the strip's edge.
 DRAWS_IN_STRIP = 32
-STRIP_SHARES = (0.001, 0.01)  # Its share of the mass is kept within these.
+STRIP_SHARES = (0.001, 0.01)
 # Where the density is far from level, the strip is narrowed so that no more than about
-# this much mass is gained or lost in it.
-MOST_MASS_MOVED = 0.001
+# this much mass is gained or lost in it; but it keeps so many draws.
+MOST_MASS_MOVED, FEWEST_IN_STRIP = 0.001, 10
 SURVEYED_POINTS = 20_000  # So many points of the density place the strips.
-# The slope is measured out to where so many times the strip's mass lies behind.
+# The log density on the bound is read off a parabola through points that span so many
+# draws, or at most this share. A line through the last few is about twice as far off.
+DRAWS_IN_PARABOLA, WIDEST_SPAN, ANCHORS = 2000, 0.5, 8
+# The parabola may miss a narrow feature, so it counts only within so many nats of the
+# line that the last draws follow. That is twice the noise of a strip's draws.
+LINE_ERROR = 0.35
+# That line is measured out to where so many times the strip's mass lies behind.
 SLOPE_SPAN = 20
 # The draws have died out before the bound if the mass near it grows as a higher power
 # of the distance. A density that is finite there has 1, and one that is linear has 2.
-HIGHEST_POWER_AT_WALL = 2.5
-# The flow's own tail is then followed, but for this last share of the strip.
-LAST_OF_TAIL = 0.01
+# A normal that is cut 3.2 standard deviations out has 3.
+HIGHEST_POWER_AT_WALL = 3.0
+# The flow's own tail is then followed, but for this last share of the strip, in which
+# it falls far faster than any posterior's.
+LAST_OF_TAIL = 0.3
 SEAM_WIDTH = 2e-4  # A flow cuts an angle's circle open, and this share of it is held.
 
 
@@ -35,34 +43,38 @@ SEAM_WIDTH = 2e-4  # A flow cuts an angle's circle open, and this share of it is
 class Strips:
     """For each side of a density's box, where the strip ends and how it is crossed.
 
-    `edges` has the shape (d, 2) of the bounds. Beyond an edge the log density goes on
-    in the straight line through the edge and its entry of `anchors`, or is level if
-    that is NaN.
+    `edges` has the shape (d, 2) of the bounds. `anchors` is keyed by the column and the
+    side of each wall, and holds the places from which the density on it is inferred:
+    the far end of the line, and then those of the parabola. Across any other strip the
+    density is level.
     """
 
     density: FlowMixture
     edges: Array
-    anchors: Array
+    anchors: dict[tuple[int, int], Array]
 
     @classmethod
     def of(cls, density: FlowMixture, x: Array, size: float) -> "Strips":
         """Place them from (n, d) points of a density that rests on `size` draws."""
         bounds = density.bounds
-        edges, anchors = bounds.copy(), np.full(bounds.shape, np.nan)
+        edges, anchors = bounds.copy(), {}
         edges[list(density.angles)] = -np.inf, np.inf
-        share = np.clip(DRAWS_IN_STRIP / size, *STRIP_SHARES)
-        for column, side in np.argwhere(np.isfinite(edges)):
+        share, least = np.clip(
+            np.array([DRAWS_IN_STRIP, FEWEST_IN_STRIP]) / size, *STRIP_SHARES
+        )
+        span = min(DRAWS_IN_PARABOLA / size, WIDEST_SPAN)
+        levels = span * (np.arange(ANCHORS) + 0.5) / ANCHORS
+        for column, side in np.argwhere(np.isfinite(edges)).tolist():
             bound, inward = bounds[column, side], 1 - 2 * side
             distances = np.abs(x[:, column] - bound)
             *_, power = _growth(distances, share)
             narrowing = max(share * abs(power - 1) / MOST_MASS_MOVED, 1.0)
-            near, far, power = _growth(
-                distances, max(share / narrowing, STRIP_SHARES[0])
-            )
+            near, far, _ = _growth(distances, max(share / narrowing, least))
             if power < HIGHEST_POWER_AT_WALL:
-                anchors[column, side] = bound + inward * far
+                inner = np.array([far, *np.quantile(distances, levels)])
+                anchors[column, side] = bound + inward * inner
             else:
-                near *= LAST_OF_TAIL
+                near = LAST_OF_TAIL * _growth(distances, STRIP_SHARES[0])[0]
             edges[column, side] = bound + inward * near
         return cls(density, edges, anchors)
 
@@ -73,15 +85,29 @@ class Strips:
         held = self._off_seams(x.clip(*self.edges.T))
         at_edge = self._of_flows(held)
         values = np.where(is_outside.any(axis=1), -np.inf, at_edge)
-        for column, side in np.argwhere(np.isfinite(self.anchors)):
-            edge, anchor = self.edges[column, side], self.anchors[column, side]
-            steps = (edge - x[:, column]) / (anchor - edge)
-            if len(rows := np.flatnonzero((steps > 0) & np.isfinite(values))):
-                inner = held[rows]
-                inner[:, column] = anchor
-                rise = at_edge[rows] - self._of_flows(inner)
-                values[rows] += steps[rows] * np.nan_to_num(rise, posinf=0.0)
+        for column, side in self.anchors:
+            edge, bound = self.edges[column, side], self.density.bounds[column, side]
+            crossed = (x[:, column] - edge) / (bound - edge)
+            if len(rows := np.flatnonzero((crossed > 0) & np.isfinite(values))):
+                rise = self._rise(held[rows], at_edge[rows], column, side)
+                values[rows] += crossed[rows] * rise
         return values
+
+    def _rise(self, held: Array, at_edge: Array, column: int, side: int) -> Array:
+        """Return the (n,) rise of the log density from the edge to the wall."""
+        places, bound = self.anchors[column, side], self.density.bounds[column, side]
+        points = np.repeat(held[None], len(places), axis=0)
+        points[..., column] = places[:, None]
+        found = self._of_flows(np.concatenate(points))
+        heights = found.reshape(len(places), -1) - at_edge
+        edge = self.edges[column, side]
+        by_line = np.nan_to_num(
+            heights[0] * (bound - edge) / (places[0] - edge), posinf=0
+        )
+        powers = np.vander((places[1:] - bound) / (places[-1] - bound), 3)
+        by_parabola = np.linalg.pinv(powers)[-1] @ heights[1:]
+        gap = np.nan_to_num(by_parabola - by_line, posinf=0, neginf=0)
+        return by_line + gap.clip(-LINE_ERROR, LINE_ERROR)
 
     def _of_flows(self, x: Array) -> Array:
         values = self.density.log_density(x)

@@ -26,6 +26,15 @@ def test_the_density_on_a_wall_is_the_limit_from_inside(truth):
             assert density.logpdf(bound - inward * 1e-9) == -np.inf
 
 
+@pytest.mark.parametrize("seed", range(100, 105))
+def test_a_wall_that_few_draws_reach_is_still_a_wall(seed):
+    truth = stats.truncnorm(-2, np.inf, 2)
+    draws = truth.rvs(2000, np.random.default_rng(seed))
+    density = fire_is.fit_density(draws, bounds=(0, None), rng=0)
+    x = np.array([0, 0.01, 0.1])
+    assert density.logpdf(x) == pytest.approx(truth.logpdf(x), abs=0.7)
+
+
 def test_a_density_that_dies_out_before_its_bound_stays_low_and_normalised():
     density = fitted(stats.gamma(5))
     assert (density.logpdf([0, 1e-100, 1e-6]) < -8).all()
