@@ -12,6 +12,7 @@ from fire_is._combine.independence import (
     unshared_parameters,
     warn_of_near_matches,
     warn_of_repeated_runs,
+    without_constrained,
     without_derived,
 )
 from fire_is._combine.joint import (
@@ -85,6 +86,8 @@ def combine(
     rng = np.random.default_rng(rng)
     joint = Joint.of(draws_of_each(chains, rng))
     check_fittable(len(joint.names))
+    if log_prior is None:  # It would expect every shared column.
+        joint = without_constrained(joint, chains)
     check_shared_are_free(joint)
     joint = without_derived(joint, chains)
     box, turns = joint_bounds(joint, bounds, periodic)

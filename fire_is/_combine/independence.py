@@ -11,7 +11,8 @@ from fire_is._combine.joint import Joint
 from fire_is._correct.priors import Prior
 from fire_is._inputs import Draws, as_draws
 from fire_is._inputs.columns import flat_names
-from fire_is._inputs.curved_columns import curved_relation, free_columns
+from fire_is._inputs.curved_columns import curved_relation, free_columns, some_rows
+from fire_is._inputs.discrete import discrete_column
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.matching import Naming, is_unclear_match
 from fire_is._inputs.notices import warn
@@ -24,6 +25,38 @@ from fire_is._results.public_density import Density
 # Two runs of one posterior agree in a quantile to so many standard errors of a mean.
 # A quantile one standard deviation out has 1.5 of them itself.
 SAME_QUANTILE = 5.5
+
+
+def without_constrained(joint: Joint, chains: Sequence[Any]) -> Joint:
+    """Leave out the columns that one linear relation fixes in every chain.
+
+    The last element of a simplex is one. A flat prior is the same without it.
+    """
+    common = [at for at, count in joint.shared.items() if count == len(chains)]
+    if len(common) < 2 or any(isinstance(chain, Density) for chain in chains):
+        return joint
+    pairs = list(zip(joint.sources, joint.columns, strict=True))
+    pooled = np.vstack(
+        [
+            some_rows(source.values)[:, [*map(own.index, common)]]
+            for source, own in pairs
+        ]
+    )
+    free = free_columns(pooled, [], by_curves=False)
+    fixed = [at for place, at in enumerate(common) if place not in free]
+    if not fixed or not joint.facts_by_column("priors").keys().isdisjoint(fixed):
+        return joint
+    listed = name_list(joint.names[at] for at in fixed)
+    warn(
+        f"In every chain the other parameters fix {listed}, so the result leaves that "
+        "out. Give expect a function of the others."
+    )
+    return Joint.of(
+        [
+            as_draws(source, params=[n for n, at in enumerate(own) if at not in fixed])
+            for source, own in pairs
+        ]
+    )
 
 
 def check_shared_are_free(joint: Joint) -> None:
@@ -59,6 +92,8 @@ def without_derived(joint: Joint, chains: Sequence[Any]) -> Joint:
         needed = [own for own, column in enumerate(columns) if column in shared]
         if isinstance(chains[at], Density) or len(needed) == len(columns):
             continue
+        if discrete_column(source.values, source.names):
+            continue  # The fit refuses it by name.
         kept = [source.names[own] for own in free_columns(source.values, needed)]
         if derived := [name for name in source.names if name not in kept]:
             sources[at] = as_draws(source, params=kept)

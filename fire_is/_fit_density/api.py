@@ -11,7 +11,11 @@ from fire_is._fit_density.selection import fit_by_likelihood, fit_by_values
 from fire_is._fit_density.stretches import Stretches
 from fire_is._fit_density.uncertainty import variants_of
 from fire_is._inputs import Draws, as_draws
-from fire_is._inputs.chain_agreement import disagreement, doubts_as_prior
+from fire_is._inputs.chain_agreement import (
+    disagreement,
+    doubts_as_prior,
+    frozen_walkers,
+)
 from fire_is._inputs.curved_columns import curved_relation
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.discrete import discrete_column
@@ -66,7 +70,7 @@ def fit_density(
     """
     source = as_draws(draws)
     density = fitted(draws, source, bounds, periodic, np.random.default_rng(rng))
-    for reason in (*disagreement(source), *_ties(source)):
+    for reason in (*(frozen_walkers(source) or disagreement(source)), *_ties(source)):
         warn(reason)
     return density
 

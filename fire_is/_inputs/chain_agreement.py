@@ -1,6 +1,7 @@
 """Whether draws can stand for one posterior as they are, with no target to mend them.
 
 That is assumed wherever they serve as a prior: by `log_factor`, and by `combine`.
+Values that were stored beside them rest on it too.
 """
 
 import numpy as np
@@ -25,6 +26,9 @@ UNMIXED_SHARE = 0.8
 LEAST_BETWEEN_SHARE = 0.01
 FARTHEST_SCORE = 4.0  # Scores are clipped here, so that a heavy tail is no fault.
 QUARTILE = stats.norm.ppf(0.75)
+# A chain is frozen once it has stood still for so many times its usual wait. Fewer
+# chains than the second number may be a resample, whose copies lie side by side.
+FROZEN_WAITS, FEWEST_WALKERS = 20, 4
 
 
 def doubts_as_prior(draws: Draws) -> tuple[str, ...]:
@@ -36,7 +40,32 @@ def doubts_as_prior(draws: Draws) -> tuple[str, ...]:
             'fire_is.reweight(draws, "stored", log_proposal="stored") takes their '
             "place.",
         )
-    return disagreement(draws)
+    return frozen_walkers(draws) or disagreement(draws)
+
+
+def frozen_walkers(draws: Draws) -> tuple[str, ...]:
+    """Return a reason if the median chain has stood still at its end, by no chance.
+
+    The earlier draws do follow the stored values, so no test of their density sees it.
+    """
+    if draws.chain.max() + 1 < FEWEST_WALKERS or has_importance_weights(draws):
+        return ()
+    order = np.lexsort((draws.step, draws.chain))
+    chain, totals = draws.chain[order], draws.values.sum(axis=1)[order]
+    stills, moves = [], []
+    for series in np.split(totals, np.flatnonzero(np.diff(chain)) + 1):
+        (changes,) = np.nonzero(np.diff(series))
+        stills.append(len(series) - 2 - changes.max(initial=-1))
+        moves.append(len(changes))
+    rate, still = sum(moves) / (len(order) - sum(stills)), int(np.median(stills))
+    if still * rate <= FROZEN_WAITS:
+        return ()
+    return (
+        f"Most walkers have not moved for their last {still:,} steps. That happens "
+        "when a run is resumed on another log density, as they keep the old, higher "
+        "values; the draws and their stored values are then the old density's. Pass "
+        "the new one as a callable to fire_is.correct.",
+    )
 
 
 def disagreement(draws: Draws) -> tuple[str, ...]:

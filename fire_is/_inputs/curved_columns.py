@@ -20,7 +20,7 @@ EXACT_RELATION, CLOSER_THAN_LINEAR = 1e-4, 0.01
 
 def curved_relation(x: Array, names: tuple[str, ...]) -> list[str]:
     """Return the fewest columns of (n, d) draws that are tied exactly, if any are."""
-    x = _some_rows(x)
+    x = some_rows(x)
     if not _is_tied(x):
         return []
     kept = list(range(len(names)))
@@ -31,17 +31,19 @@ def curved_relation(x: Array, names: tuple[str, ...]) -> list[str]:
     return [names[at] for at in kept]
 
 
-def free_columns(x: Array, needed: list[int]) -> list[int]:
+def free_columns(x: Array, needed: list[int], by_curves: bool = True) -> list[int]:
     """Return the `needed` columns of (n, d) draws, and the others that add freedom.
 
-    Any that is a linear or curved function of those before it is left out.
+    Any that is a linear function of those before it is left out; and `by_curves`, any
+    that is a curved one.
     """
-    x = _some_rows(x)
+    x = some_rows(x)
 
     def extended(kept: list[int], more: list[int]) -> list[int]:
         both = x[:, kept + more]
         hides_products = len(kept) < MOST_FOR_PRODUCTS < both.shape[1]
-        if not (hides_products or _is_linearly_tied(both) or _is_tied(both)):
+        is_suspect = by_curves and (hides_products or _is_tied(both))
+        if not (is_suspect or _is_linearly_tied(both)):
             return kept + more
         if len(more) < 2:
             return kept
@@ -51,7 +53,8 @@ def free_columns(x: Array, needed: list[int]) -> list[int]:
     return sorted(extended(needed, [c for c in range(x.shape[1]) if c not in needed]))
 
 
-def _some_rows(x: Array) -> Array:
+def some_rows(x: Array) -> Array:
+    """Return enough distinct rows of (n, d) draws to show an exact relation."""
     return np.unique(x[:: -(-len(x) // MOST_ROWS)], axis=0)
 
 

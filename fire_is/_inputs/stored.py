@@ -5,14 +5,12 @@ from typing import Literal
 
 import numpy as np
 
+from fire_is._inputs.chain_agreement import frozen_walkers
 from fire_is._inputs.columns import column
 from fire_is._inputs.draws import Draws, name_list
 from fire_is._inputs.provenance import Flaw, density_facts
 from fire_is._inputs.pymc_jacobian import log_jacobian
 from fire_is._numerics.arrays import Array
-
-# A chain is frozen once it has stood still for so many times its usual wait.
-FROZEN_WAITS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +58,7 @@ def stored_log_density(
         )
     if not paired and (doubt := _other_columns_reason(draws)):
         reasons.append(doubt)
-    if facts.get("verbatim") and (steps := _frozen_steps(draws)):
-        reasons.append(
-            f"Most walkers have not moved for their last {steps:,} steps. That happens "
-            "when a run is resumed on another log density, as they keep the old, "
-            "higher values; the stored values are then the old density's. Pass the "
-            "new one as a callable to fire_is.correct."
-        )
+    reasons += frozen_walkers(draws)
     if Flaw.TWICE in flaws:
         reasons.append(
             "The weights and the second column of this chain look like a nested "
@@ -89,23 +81,6 @@ def stored_log_density(
         )
     cancels = paired and bool(facts.get("same_coordinates"))
     return Stored(values, tuple(reasons), tuple(evidence_reasons), cancels)
-
-
-def _frozen_steps(draws: Draws) -> int:
-    """Return for how many steps the median chain has stood still, if that is no chance.
-
-    The earlier draws do follow the stored values, so no test of their density sees it.
-    """
-    order = np.lexsort((draws.step, draws.chain))
-    chain, totals = draws.chain[order], draws.values.sum(axis=1)[order]
-    stills, moves = [], []
-    for series in np.split(totals, np.flatnonzero(np.diff(chain)) + 1):
-        (changes,) = np.nonzero(np.diff(series))
-        stills.append(len(series) - 2 - changes.max(initial=-1))
-        moves.append(len(changes))
-    rate = sum(moves) / (len(order) - sum(stills))
-    still = int(np.median(stills))
-    return still if still * rate > FROZEN_WAITS else 0
 
 
 def _likelihood_instead(draws: Draws, role: str) -> Stored:

@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from fire_is._inputs.chain_agreement import disagreement, doubts_as_prior
+from fire_is._inputs.chain_agreement import (
+    disagreement,
+    doubts_as_prior,
+    frozen_walkers,
+)
 from fire_is._inputs.columns import named_column
 from fire_is._inputs.degeneracy import degeneracy
 from fire_is._inputs.discrete import discrete_column, fewest_levels, is_discrete
+from fire_is._inputs.notices import warn
 from fire_is._inputs.provenance import density_facts
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.rows import Rows, collapse
@@ -100,6 +105,9 @@ def by_estimated_ratio(
         raise ValueError(flaw)
     given = or_stored(problem.target, "log_target", draws)
     target = GivenDensity(given, "log_target", problem, rows)
+    if not (target.function or target.stored):  # They may be the stored values too.
+        for reason in frozen_walkers(draws):
+            warn(reason)
     probes = default_probes(len(draws.values)) if budget is None else budget
     with np.errstate(all="ignore"):  # Far points overflow, and then have no weight.
         fitted = fit_draws(

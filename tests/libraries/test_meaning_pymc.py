@@ -233,3 +233,12 @@ def test_a_model_with_named_dimensions_has_pymcs_density_and_terms():
     assert_allclose(
         2 * declared["mean"] - doubled, declared["shares"][..., None] * np.ones(2)
     )
+
+
+def test_data_that_were_set_for_predictions_are_named():
+    with pm.Model() as model:
+        x = pm.Data("x", np.arange(6.0))
+        pm.Normal("y", pm.Normal("b") * x, observed=np.arange(6.0), shape=x.shape)
+        pm.set_data({"x": np.arange(4.0)})
+    with pytest.raises(ValueError, match="If x were set for predictions"):
+        fire_is.loo({"b": np.linspace(0, 2, 50)}, model)

@@ -13,7 +13,7 @@ from fire_is._combine.joint import Joint
 from fire_is._combine.shared_prior import spare_of_recorded
 from fire_is._combine.tension import tension
 from fire_is._correct.priors import Prior
-from fire_is._inputs.chain_agreement import disagreement
+from fire_is._inputs.chain_agreement import disagreement, frozen_walkers
 from fire_is._inputs.curved_columns import curved_relation, free_columns
 from fire_is._inputs.provenance import describe_density, noting
 from fire_is._inputs.recorded_priors import with_priors
@@ -208,3 +208,25 @@ def test_a_models_prior_that_is_not_recorded_is_mentioned():
         fire_is.combine(fits, rng=0)
     flat = [with_priors(fit, {"m": np.zeros(2000)}) for fit in fits]
     assert not spare_of_recorded(Joint.of(flat))[1]
+
+
+def test_simplexes_are_joined_without_their_last_element():
+    rng = np.random.default_rng(0)
+    chains = [{"p": rng.dirichlet(a, 3000)} for a in ([11, 21, 31], [21, 21, 21])]
+    with pytest.warns(UserWarning, match=r"other parameters fix p\[2\], so"):
+        result = fire_is.combine(chains, rng=0)
+    mean = result.mean()
+    assert (np.abs(mean.value - np.array([31, 41]) / 123) < 4 * mean.stderr).all()
+    chains[1]["p"] = 2 * chains[1]["p"]  # The two relations now differ.
+    with pytest.raises(ValueError, match="linear function"):
+        fire_is.combine(chains, rng=0)
+
+
+def test_frozen_walkers_are_no_prior():
+    x = walkers(8, 400)
+    assert not frozen_walkers(fire_is.as_draws(x))
+    x[:, 350:] = x[:, 350:351]
+    with pytest.warns(fire_is.UnreliableResultWarning, match="last 49 steps"):
+        fire_is.reweight(x, log_factor=np.zeros((8, 400)))
+    with pytest.warns(UserWarning, match="last 49 steps"):
+        fire_is.reweight(x, -0.5 * (x**2).sum(axis=2), rng=0)

@@ -1,6 +1,7 @@
 """The adapter for a PyMC model."""
 
 import copy
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -8,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.cases import check_case_names
 from fire_is._target.models.base import (
@@ -223,7 +225,17 @@ class PyMCModel(Model):
         data = self._data | {
             self._graphs.has_own_prior.container: self._has_own_prior()
         }
-        return self._functions[key](arrays, data, seed)
+        try:
+            return self._functions[key](arrays, data, seed)
+        except (ValueError, AssertionError) as error:
+            cause = str(error).partition("\n")[0]
+            if not (self._named_data and re.search("shape|broadcast", cause)):
+                raise
+            raise ValueError(
+                f"The shapes within the PyMC model do not agree: {cause} If "
+                f"{name_list(self._named_data)} were set for predictions, call "
+                "pm.set_data with the data of the fit again."
+            ) from error
 
 
 def _as_data(name: str, value: Any, like: Any) -> Array:
