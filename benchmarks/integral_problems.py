@@ -214,7 +214,7 @@ def call_option(d, rng):
     a, strike = unit_vector(d, rng), rng.uniform(2, 4)
     exact = stats.norm.pdf(strike) - strike * stats.norm.sf(strike)
     return mean_of(
-        lambda x: np.maximum(x @ a - strike, 0), exact, *under(stats.norm, d, rng)
+        lambda x: np.maximum(x @ a - strike, 0), exact, *under(stats.norm(), d, rng)
     )
 
 
@@ -256,7 +256,7 @@ def orthogonal(d, count, rng):
 def plane(d, rng):
     a, edge = unit_vector(d, rng), rng.uniform(5, 8)
     return event(
-        lambda x: x @ a - edge, stats.norm.sf(edge), *under(stats.norm, d, rng)
+        lambda x: x @ a - edge, stats.norm.sf(edge), *under(stats.norm(), d, rng)
     )
 
 
@@ -269,7 +269,7 @@ def series(d, rng, ways=None):
     return event(
         lambda x: (scales * (x @ axes - edges)).max(axis=1),
         exact,
-        *under(stats.norm, d, rng),
+        *under(stats.norm(), d, rng),
     )
 
 
@@ -277,7 +277,7 @@ def parallel(d, rng, parts=4):
     axes, edges = orthogonal(d, parts, rng), rng.uniform(1.8, 2.8, parts)
     exact = stats.norm.sf(edges).prod()
     return event(
-        lambda x: (x @ axes - edges).min(axis=1), exact, *under(stats.norm, d, rng)
+        lambda x: (x @ axes - edges).min(axis=1), exact, *under(stats.norm(), d, rng)
     )
 
 
@@ -288,13 +288,15 @@ def series_of_pairs(d, rng):
     def margin(x):
         return (x.reshape(len(x), -1, 2) - edges).min(axis=2).max(axis=1)
 
-    return event(margin, exact, *under(stats.norm, d, rng))
+    return event(margin, exact, *under(stats.norm(), d, rng))
 
 
 def outside_sphere(d, rng):
     exact = 10 ** rng.uniform(-8, -5)
     edge = stats.chi2.isf(exact, d)
-    return event(lambda x: (x**2).sum(axis=1) - edge, exact, *under(stats.norm, d, rng))
+    return event(
+        lambda x: (x**2).sum(axis=1) - edge, exact, *under(stats.norm(), d, rng)
+    )
 
 
 def small_ball(d, rng):
@@ -303,7 +305,7 @@ def small_ball(d, rng):
     return event(
         lambda x: square - ((x - centre) ** 2).sum(axis=1),
         exact,
-        *under(stats.norm, d, rng),
+        *under(stats.norm(), d, rng),
     )
 
 
@@ -352,14 +354,14 @@ def banana(d, rng):
 def boolean(d, rng):
     a, edge = unit_vector(d, rng), rng.uniform(3.5, 5)
     return event(
-        lambda x: x @ a > edge, stats.norm.sf(edge), *under(stats.norm, d, rng)
+        lambda x: x @ a > edge, stats.norm.sf(edge), *under(stats.norm(), d, rng)
     )
 
 
 def common(d, rng):
     a, edge = unit_vector(d, rng), rng.uniform(-1, 2)
     return event(
-        lambda x: x @ a - edge, stats.norm.sf(edge), *under(stats.norm, d, rng)
+        lambda x: x @ a - edge, stats.norm.sf(edge), *under(stats.norm(), d, rng)
     )
 
 

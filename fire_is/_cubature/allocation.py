@@ -54,6 +54,8 @@ def counts_for(
     """
     now = np.array([sample.count_of(component) for component in shares]) // SLICES
     wanted, room = np.array(list(shares.values())), added // SLICES
+    if (unused := (now == 0).sum()) <= room:  # Every component should have some points.
+        now, room = np.maximum(now, 1), room - unused
     for digits in DIGITS:
         low, high = 0.0, 2 * (now.sum() + room) / wanted.max()
         for _ in range(BISECTIONS):
@@ -61,7 +63,7 @@ def counts_for(
             fits = (_rounded(middle * wanted, now, digits) - now).sum() <= room
             low, high = (middle, high) if fits else (low, middle)
         sizes = _rounded(low * wanted, now, digits)
-        if sizes.sum() >= (1 - MOST_UNUSED) * (now.sum() + room):
+        if room - (sizes - now).sum() <= min(MOST_UNUSED * sizes.sum(), room / 2):
             break
     if (sizes == now).all():  # Equal shares must all grow together, and did not fit.
         sizes[np.argsort(-wanted / (now + 1))[:room]] += 1

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betainc, betaincinv, chdtrc, chdtri, ndtri
 
+from fire_is._cubature.axis_grid import AxisGrid
 from fire_is._density.flow.flow import Flow, log_student
 from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import TINY, Array
@@ -153,7 +154,7 @@ class ScoreGaussian:
         return log_student(squares, 0.0, white.shape[1]) - self._log_volume
 
 
-Component = EvenDensity | ScoreGaussian
+Component = EvenDensity | AxisGrid | ScoreGaussian
 
 
 def components_of(proposal: Proposal) -> dict[Component, float]:
@@ -171,7 +172,7 @@ def log_densities(components: Sequence[Component], x: Array) -> Array:
     table = np.empty((len(components), len(x)))
     mapped: dict[NormalScores, tuple[Array, Array]] = {}
     for row, component in zip(table, components, strict=True):
-        if isinstance(component, EvenDensity):
+        if not isinstance(component, ScoreGaussian):
             row[:] = component.to_cube(x)[1]
             continue
         if component.scores not in mapped:

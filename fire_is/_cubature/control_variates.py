@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import hermite_e, legendre
 from scipy.special import factorial, ndtri
 
-from fire_is._cubature.components import Component, EvenDensity
+from fire_is._cubature.components import Component, ScoreGaussian
 from fire_is._cubature.strata import BLOCK_POINTS, StratifiedSample
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 
@@ -100,12 +100,12 @@ class _Polynomials:
             return None
         x, count = sample.evaluated.x, sample.count_of(component)
         room = min(share * count / POINTS_PER_POLYNOMIAL, MOST_POLYNOMIALS)
-        is_uniform = isinstance(component, EvenDensity)
+        is_uniform = not isinstance(component, ScoreGaussian)
         degrees = range(1, (HIGHEST_LEGENDRE if is_uniform else HIGHEST_HERMITE) + 1)
         if not (degree := sum(comb(x.shape[1] + p, p) <= room for p in degrees)):
             return None
         cube = sample.strata[component].cube(count)
-        if isinstance(component, EvenDensity):
+        if not isinstance(component, ScoreGaussian):
             coordinates, own = 2 * component.to_cube(x)[0] - 1, 2 * cube - 1
         else:
             coordinates = component.whitened(component.scores.forward(x)[0])

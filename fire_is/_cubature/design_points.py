@@ -1,85 +1,64 @@
-"""The most probable point of each way in which an event can happen.
+"""The most probable point of one way in which an event can happen.
 
 Reliability theory calls it a design point. It is sought in the normal scores of the
-target's flow, where a step of 1 is a standard deviation, by sequential quadratic
-programming. So the scale of the margin does not matter.
+target's flow, where a step of 1 is a standard deviation. Each step goes to the most
+probable point beyond the margin's tangent planes. With one plane that is Hasofer and
+Lind's iteration. Earlier planes are kept while they still bound the margin, as in the
+supporting hyperplane method, so it also finds the corner of several conditions.
+The planes are taken inside the event, since outside it the margin may be another way's.
 """
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import nnls
 
-from fire_is._cubature.components import NormalScores
+from fire_is._cubature.components import NormalScores, ScoreGaussian
 from fire_is._cubature.product import Product
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import TINY, Array
 
+# These distances are in standard deviations.
 DIFFERENCE = 1e-3  # A smaller step would drown in the rounding of single precision.
-MOST_ITERATIONS = 15  # A linear margin takes three, and a corner about ten.
-GAIN = 0.02  # The search ends once it gains fewer nats.
-NEAR_ENOUGH = 0.05  # A point so many standard deviations short of the event counts.
-# The optimiser needs finite values, so a point of no density has this loss in nats.
-ZERO_LOSS = 1e4
-RAY_BISECTIONS = 6  # They place the edge of the event to 2% of the way.
+INSET = 0.03  # Steps aim so far inside the event.
+NEAR_ENOUGH = 0.2  # The search has converged once a step is shorter.
+MOST_STEPS = 24  # A plane takes two, and a corner one more for each condition.
+BISECTIONS = 8  # They place the edge of the event to 0.4% of the way.
+# A normal beyond b has its mean about 1 / (b + 1.25) farther out, and as much spread.
+TAIL_OFFSET = 1.25
+SAME_PLANE = 0.3  # Normals with a smaller relative singular value count as one.
 
 
 @dataclass(frozen=True, eq=False)
 class DesignPoint:
-    """A point `z` in the normal `scores` of a flow, and the target's density of z."""
+    """A point `z` in the normal `scores` of a flow, and the target's log density of z.
+
+    `normals` holds the (m, d) inward unit normals of the planes that meet there, and
+    `rates` how fast the log density falls along each.
+    """
 
     scores: NormalScores
     z: Array
     log_density: float
+    normals: Array
+    rates: Array
+    has_converged: bool = False
 
-    def depth(self, z: Array) -> Array:
-        """Return how far (n, d) scores are toward its tangent plane, which is at 1."""
-        square = self.z @ self.z
-        return z @ self.z / square if square > NEAR_ENOUGH else np.ones(len(z))
+    @property
+    def gaussian(self) -> ScoreGaussian:
+        """The Gaussian with about the moments of the target beyond the planes."""
+        steepness = self.rates + TAIL_OFFSET
+        precision = (self.normals.T * (steepness**2 - 1)) @ self.normals
+        extra, axes = np.linalg.eigh(precision)
+        shift = np.linalg.pinv(self.normals, SAME_PLANE) @ (1 / steepness)
+        widths = (1 + extra[::-1].clip(0)) ** -0.5
+        return ScoreGaussian(self.scores, widths, self.z + shift, axes[:, ::-1])
 
-
-class _OutOfEvaluations(Exception):
-    """It ends SciPy's optimiser, even in the middle of a line search."""
-
-
-class _Search:
-    """The loss and the margin as functions of the scores, and the best point yet."""
-
-    def __init__(
-        self, product: Product, scores: NormalScores, home: Array, last: int
-    ) -> None:
-        self.best: DesignPoint | None = None
-        self.slope = 0.0  # This is the length of the margin's latest gradient.
-        self._product, self._scores = product, scores
-        self._home, self._last = home, last
-        self._values: dict[bytes, Array] = {}
-        self._gradients: dict[bytes, Array] = {}
-
-    def values(self, z: Array) -> Array:
-        """Return the loss and the margin at one point."""
-        if (key := z.tobytes()) not in self._values:
-            self._values[key] = self._evaluate(z[None])[0]
-        loss, margin = self._values[key]
-        is_inside = margin > -NEAR_ENOUGH * self.slope and np.isfinite(loss)
-        if is_inside and (self.best is None or -loss > self.best.log_density):
-            self.best = DesignPoint(self._scores, z.copy(), -loss)
-        return self._values[key]
-
-    def gradients(self, z: Array) -> Array:
-        """Return the (2, d) gradients of the loss and the margin."""
-        if (key := z.tobytes()) not in self._gradients:
-            steps = self._evaluate(z + DIFFERENCE * np.eye(len(z))) - self.values(z)
-            self._gradients[key] = np.where(np.isfinite(steps), steps, 0).T / DIFFERENCE
-            self.slope = float(np.linalg.norm(self._gradients[key][1]))
-        return self._gradients[key]
-
-    def _evaluate(self, z: Array) -> Array:
-        if self._product.spent + len(z) > self._last:
-            raise _OutOfEvaluations
-        x = self._scores.inverse(z)
-        found = self._product(x, self._home)
-        loss = self._scores.forward(x)[1] - found.log_target
-        return np.column_stack([loss, found.values[:, 0]])
+    @property
+    def log_mass(self) -> float:
+        """The log of about the target's mass beyond the planes."""
+        across = (len(self.z) - len(self.rates)) / 2 * np.log(2 * np.pi)
+        return float(self.log_density + across - np.log(self.rates + TAIL_OFFSET).sum())
 
 
 def find_design_point(
@@ -91,40 +70,95 @@ def find_design_point(
     to work at the point `home`. The search stops when the product has spent `last`.
     Where the margin gives no lead, it only goes along the ray toward the centre.
     """
-    search = _Search(product, scores, home, last)
-    with suppress(_OutOfEvaluations):
-        seed = _toward_centre(search, seed)
-        search.gradients(seed)
-        if 0 < (slope := search.slope) < np.inf:
-            level = search.values(seed)[0]
 
-            def loss(z: Array) -> float:
-                above = search.values(z)[0] - level
-                return float(above) if np.isfinite(above) else ZERO_LOSS
+    def evaluate(z: Array) -> Array:
+        """Return the log density and the margin at (n, d) scores, in shape (n, 2)."""
+        x = scores.inverse(z)
+        found = product(x, home)
+        log_density = found.log_target - scores.forward(x)[1]
+        margin = np.where(found.log_target > -np.inf, found.values[:, 0], np.nan)
+        return np.column_stack([log_density, margin])
 
-            constraint = {
-                "type": "ineq",
-                "fun": lambda z: np.nan_to_num(search.values(z)[1] / slope, nan=-1),
-                "jac": lambda z: search.gradients(z)[1] / slope,
-            }
-            minimize(
-                loss,
-                seed,
-                jac=lambda z: search.gradients(z)[0].copy(),
-                method="SLSQP",
-                constraints=constraint,
-                options={"maxiter": MOST_ITERATIONS, "ftol": GAIN},
+    d, here = len(seed), evaluate(seed[None])[0]
+    z, anchor, best = seed, None, None
+    if here[1] > 0:
+        anchor = seed, here
+        z, here, _ = _toward(np.zeros(d), anchor, evaluate)
+        radius = np.linalg.norm(z, keepdims=True)
+        best = DesignPoint(scores, z, here[0], z[None] / (radius + TINY), radius)
+    # Plane i predicts the margin as slopes[i] @ z + levels[i].
+    slopes, levels, is_on_edge = np.zeros((0, d)), np.zeros(0), True
+    for _ in range(MOST_STEPS):
+        if product.spent + step_cost(d) > last or not np.isfinite(here).all():
+            break
+        changes = evaluate(z + DIFFERENCE * np.eye(d)) - here
+        uphill, slope = np.where(np.isfinite(changes), changes, 0).T / DIFFERENCE
+        # Lighter tails than the flow's would throw the step past the centre.
+        uphill *= min(1, max(np.linalg.norm(z), 1) / (np.linalg.norm(uphill) + TINY))
+        slack = INSET * np.linalg.norm(slopes, axis=1)
+        is_bound = slopes @ z + levels + slack > here[1]
+        slopes, levels = slopes[is_bound], levels[is_bound]
+        # Inside the event, the point may be on a corner, where differences mislead.
+        if (is_on_edge or not len(slopes)) and 0 < np.linalg.norm(slope) < np.inf:
+            slopes, levels = (
+                np.vstack([slopes, slope]),
+                np.r_[levels, here[1] - slope @ z],
             )
-    return search.best
+        if not len(slopes):
+            break
+        lengths = np.linalg.norm(slopes, axis=1)
+        normals = slopes / lengths[:, None]
+        rates = _multipliers(normals, INSET - levels / lengths - normals @ (z + uphill))
+        step = uphill + rates @ normals
+        has_converged = bool(np.linalg.norm(step) < NEAR_ENOUGH)
+        loss = np.inf if best is None else best.log_density - here[0]
+        if here[1] > 0 and (best is None or loss < INSET * np.linalg.norm(z)):
+            active = rates > 0
+            best = DesignPoint(
+                scores, z, here[0], normals[active], rates[active], has_converged
+            )
+        if anchor is None:
+            z, here = z + step, evaluate((z + step)[None])[0]
+            anchor = (z, here) if here[1] > 0 else None
+            is_on_edge = True
+        elif has_converged:
+            break
+        else:
+            z, here, is_on_edge = _toward(z + step, anchor, evaluate)
+    return best
 
 
-def _toward_centre(search: _Search, seed: Array) -> Array:
-    """Move a seed that is in the event along its ray, to just inside the edge."""
-    if not search.values(seed)[1] > 0:
-        return seed
-    outside, inside = 0.0, 1.0
-    for _ in range(RAY_BISECTIONS):
+def step_cost(dimension: int) -> int:
+    """Return the most evaluations that one step of the search takes."""
+    return dimension + BISECTIONS + 1
+
+
+def _toward(
+    goal: Array, anchor: tuple[Array, Array], evaluate: Callable[[Array], Array]
+) -> tuple[Array, Array, bool]:
+    """Go toward a `goal` as far as the event reaches, from a point inside it.
+
+    The `anchor` is that point, with what `evaluate` gives there. Return the same for
+    the new point, and whether it is on the event's edge and short of the goal.
+    """
+    (inside, here), outside = anchor, goal
+    if (there := evaluate(goal[None])[0])[1] > 0:
+        return goal, there, False
+    for _ in range(BISECTIONS):
         middle = (outside + inside) / 2
-        is_inside = search.values(middle * seed)[1] > 0
-        outside, inside = (outside, middle) if is_inside else (middle, inside)
-    return inside * seed
+        if (there := evaluate(middle[None])[0])[1] > 0:
+            inside, here = middle, there
+        else:
+            outside = middle
+    return inside, here, True
+
+
+def _multipliers(normals: Array, distances: Array) -> Array:
+    """Return the weights of (m, d) normals whose sum is the shortest step past planes.
+
+    Each plane lies at its distance along its normal. This is Lawson and Hanson's least
+    distance programming. The weights are 0 if no point is past them all.
+    """
+    table = np.vstack([normals.T, distances])
+    solution, residual = nnls(table, np.eye(len(table))[-1], maxiter=100 * len(table))
+    return solution / residual**2 if residual > DIFFERENCE else np.zeros(len(normals))

@@ -1,132 +1,150 @@
 """How the integrand behaves toward each end of each axis, beyond the points.
 
-Two probes on a ray give the power at which it grows or falls. That says whether the
-integral diverges, and how much of it lies beyond the reach of floating point.
+Probes on a ray give the power at which it grows or falls. That says whether the
+integral diverges. It also gives the mass that lies closer to a pole, or farther out in
+a tail, than floating point lets a flow go.
+
+Depth grows toward an end. It is minus the log distance from a finite end, or the log
+distance toward an open one. A power's mass falls exponentially with depth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
-from fire_is._cubature.components import FARTHEST_SCALES
-from fire_is._cubature.folding import log_magnitude
-from fire_is._cubature.measurement import Measurement
-from fire_is._cubature.product import Product
-from fire_is._cubature.strata import StratifiedSample
-from fire_is._numerics.arrays import Array
+from fire_is._cubature.product import Evaluated, Product
+from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import weighted_quantiles
 
-PROBES_PER_AXIS = 4
-OUTER_SHARE = 0.01  # A ray starts from the point with this share of the mass beyond it.
-STRIDE = np.log(1e4)  # Each probe is this much nearer its end, in log distance.
-# The last probe stays this far from rounding, in log distance.
-CLEAR_OF_ROUNDING = np.log(1e3)
-SMALLEST_DISTANCE = 1e-300  # This is how near to 0 a point can go.
-# The integral diverges if the mass for each unit of log distance falls more slowly.
-SLOWEST_DECAY = 1e-3
-# The mass at a probe must be within so many nats of that at the start of its ray, or it
-# may be only a floor that the function keeps to.
-FAINTEST_PROBE = 10.0
-
-
-@dataclass(frozen=True)
-class Ends:
-    """The share of the integral of |h| that no point can reach, and the worst end."""
-
-    unreached: float = 0.0
-    diverges: bool = False
-    where: str = ""
-
-
-def probe_ends(
-    product: Product,
-    sample: StratifiedSample,
-    found: Measurement,
-    names: tuple[str, ...],
-) -> Ends:
-    """Probe both ends of every axis, from the points of a sample that gave `found`."""
-    heavy = np.flatnonzero(found.sizes > 0)
-    if not len(heavy):
-        return Ends()
-    evaluated, sizes = sample.evaluated[heavy], found.sizes[heavy]
-    x, home = evaluated.x, evaluated.x[sizes.argmax()]
-    rays = [
-        _Ray.toward(float(product.bounds[axis, side]), 2 * side - 1, axis, x, sizes)
-        for axis, side in np.ndindex(product.bounds.shape)
-    ]
-    probes = product(np.vstack([ray.probes(x) for ray in rays]), home)
-    at_probes = log_magnitude(product, probes, found.log_unit).reshape(-1, 2)
-    at_points = log_magnitude(product, evaluated, found.log_unit)
-    shares = np.array(
-        [
-            ray.share_beyond_reach(at_points[ray.row], own, sizes)
-            for ray, own in zip(rays, at_probes, strict=True)
-        ]
-    )
-    worst = rays[shares.argmax()]
-    where = f"{names[worst.axis]!r} goes to {worst.end:g}"
-    return Ends(shares[np.isfinite(shares)].sum(), bool(np.isinf(shares).any()), where)
+PROBES_PER_AXIS = 6
+OUTER_SHARE = 0.01  # The points end where this share of the mass is beyond them.
+# Points count up to a cut, so much deeper than the integrand's own scale. Those in a
+# shell of this thickness before it also stand for all that lies beyond.
+CUT_DEPTH, SHELL = np.log(1e13), np.log(1e6)
+# No probe is nearer a finite end than so many floating-point numbers, or deeper than
+# this, and the cut is a little short of that.
+FEWEST_SPACINGS, DEEPEST, LAST_STEP = 256, np.log(1e290), np.log(100)
+# These are rates at which the mass falls with depth. Below the first, the integral
+# diverges. Above the second, what lies beyond the cut is lost in rounding.
+SLOWEST_DECAY, FASTEST_DECAY = 1e-3, 0.9
+# The mass at a probe must be within so many nats of that at the start of its ray to
+# show divergence, or it may be only a floor that the function keeps to.
+FAINTEST_PROBE = 20.0
+MOST_RATE_CHANGE = 0.5  # A power's rate changes by less than this share, past the cut.
 
 
 @dataclass(frozen=True, eq=False)
-class _Ray:
-    """A line along one axis toward its `end`, from the point at `row`.
+class End:
+    """One end of an axis, and the `origin` from which its depth is measured.
 
-    Depth grows toward the end. It is minus the log distance from a finite end, or the
-    log distance from the `origin` for an open one. `depths` holds those of the points,
-    and `deepest` is as far as any point could go.
+    `sign` is that of the distances from the origin. `last` is the depth of the last
+    probe. `decays` holds the rates within the shell and beyond the cut, for each
+    integrand and then the target, in shape (2, k + 1).
     """
 
     axis: int
-    end: float
+    bound: float
     origin: float
     sign: int
-    row: int
-    depths: Array
-    deepest: float
+    cut: float
+    last: float
+    decays: Array | None = None
 
-    @classmethod
-    def toward(cls, end: float, sign: int, axis: int, x: Array, sizes: Array) -> "_Ray":
-        """Start from the outer part of (n, d) points, whose masses are `sizes`."""
-        column = x[:, axis]
-        levels = np.array([0.5, 1 - OUTER_SHARE])
-        middle, outer = sign * weighted_quantiles(sign * column, sizes, levels)
-        row = int((column == outer).argmax())
-        if np.isfinite(end):
-            nearest = max(abs(np.spacing(end)), SMALLEST_DISTANCE)
-            depths = -np.log(np.abs(end - column))
-            return cls(axis, end, end, -sign, row, depths, -np.log(nearest))
-        depths = np.log(np.maximum(sign * (column - middle), SMALLEST_DISTANCE))
-        return cls(axis, end, middle, sign, row, depths, np.log(FARTHEST_SCALES))
+    def depths(self, x: Array) -> Array:
+        """Return the depths of (n, d) points."""
+        logs = np.log(np.maximum(self.sign * (x[:, self.axis] - self.origin), 0))
+        return -logs if np.isfinite(self.bound) else logs
 
-    @property
-    def _probe_depths(self) -> Array:
-        last = min(self.depths[self.row] + 2 * STRIDE, self.deepest - CLEAR_OF_ROUNDING)
-        return np.array([last - STRIDE, last])
-
-    def _log_distance(self, depth: Array) -> Array:
-        return -depth if np.isfinite(self.end) else depth
-
-    def probes(self, x: Array) -> Array:
-        """Return the (2, d) points to evaluate."""
-        points = np.tile(x[self.row], (2, 1))
-        distances = np.exp(self._log_distance(self._probe_depths))
+    def probes(self, start: Array) -> Array:
+        """Return the shell's two sides and the last probe, on a ray from `start`."""
+        depths = np.array([self.cut - SHELL, self.cut, self.last])
+        distances = np.exp(-depths if np.isfinite(self.bound) else depths)
+        points = np.tile(start, (len(depths), 1))
         points[:, self.axis] = self.origin + self.sign * distances
         return points
 
-    def share_beyond_reach(
-        self, at_start: float, at_probes: Array, sizes: Array
-    ) -> float:
-        """Return the share of the mass past the deepest point, or inf if it diverges.
+    def factors(self, x: Array, drift: bool = False) -> Array:
+        """Return (n, k + 1) factors that move the mass beyond the cut into the shell.
 
-        The arguments are the log integrand at the ray's start and at its two probes.
+        With `drift`, the rate is taken to go on changing as it did across the cut.
         """
-        near, far = at_probes + self._log_distance(self._probe_depths)
-        start = at_start + self._log_distance(self.depths[self.row])
-        if not np.isfinite(near + far):
-            return 0.0
-        if (decay := (near - far) / STRIDE) < SLOWEST_DECAY:
-            return np.inf if near > start - FAINTEST_PROBE else 0.0
-        depth = min(self.depths[self.row], self._probe_depths[0])
-        left = np.exp(-decay * (self.deepest - depth))
-        return float(sizes[self.depths >= depth].sum() * left / (1 - left))
+        assert self.decays is not None
+        rate, beyond = self.decays
+        beyond = beyond * (beyond / rate) ** drift
+        gain = 1 + rate / beyond / np.expm1(rate * SHELL)
+        depths = self.depths(x)[:, None]
+        factors = np.where(depths > self.cut - SHELL, gain, 1) * ~(depths > self.cut)
+        return np.where(_is_power(self.decays), factors, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """The ends where the integrand follows a power, and words for any divergence."""
+
+    powers: tuple[End, ...] = ()
+    divergence: str = ""
+
+    def factors(self, x: Array, drift: bool = False) -> Array | float:
+        """Return the product of all the ends' factors at (n, d) points."""
+        return prod((end.factors(x, drift) for end in self.powers), start=1.0)
+
+
+def probe_ends(
+    product: Product, evaluated: Evaluated, sizes: Array, names: tuple[str, ...]
+) -> Ends:
+    """Probe both ends of every axis, from points with these shares of the mass."""
+    evaluated, sizes = evaluated[sizes > 0], sizes[sizes > 0]
+    if not len(sizes):
+        return Ends()
+    x, ends, starts = evaluated.x, [], []
+    for axis, side in np.ndindex(product.bounds.shape):
+        bound = float(product.bounds[axis, side])
+        end, row = _end_and_start(axis, bound, 2 * side - 1, x[:, axis], sizes)
+        ends.append(end)
+        starts.append(row)
+    points = [end.probes(x[row]) for end, row in zip(ends, starts, strict=True)]
+    probes = product(np.vstack(points), x[sizes.argmax()])
+    powers, divergence = [], ""
+    for index, (end, row) in enumerate(zip(ends, starts, strict=True)):
+        ray = Evaluated.joined([evaluated[[row]], probes[3 * index : 3 * index + 3]])
+        depths = end.depths(ray.x)[:, None]
+        # This is the log of the mass for each unit of depth.
+        masses = np.log(np.abs(np.c_[product.integrand(ray), np.ones(len(depths))]))
+        masses += ray.log_target[:, None] + (depths if np.isinf(end.bound) else -depths)
+        decays = -np.diff(masses[1:], axis=0) / np.diff(depths[1:], axis=0)
+        if not np.isfinite(ray.values[-1]).all():  # The last probe has overflowed.
+            decays[1] = decays[0]
+        is_real = np.isfinite(decays[1]) & (masses[2] > masses[0] - FAINTEST_PROBE)
+        if (is_real & (decays[1] < SLOWEST_DECAY))[:-1].any():
+            divergence = f"as {names[end.axis]!r} goes to {end.bound:g}"
+        elif _is_power(decays)[:-1].any():
+            powers.append(replace(end, decays=decays))
+    return Ends(tuple(powers), divergence)
+
+
+def _is_power(decays: Array) -> Array:
+    """Return which columns fall slowly, yet fast enough to have an integral."""
+    is_slow = ((decays > SLOWEST_DECAY) & (decays < FASTEST_DECAY)).all(axis=0)
+    return np.asarray(is_slow & (np.abs(decays[1] / decays[0] - 1) < MOST_RATE_CHANGE))
+
+
+def _end_and_start(
+    axis: int, bound: float, sign: int, column: Array, sizes: Array
+) -> tuple[End, int]:
+    """Return the end at a `bound`, and the row of the point that its ray starts from.
+
+    `sign` is 1 for an upper bound and −1 for a lower one.
+    """
+    levels = np.array([OUTER_SHARE, 0.5, 1 - OUTER_SHARE])
+    inner, middle, outer = sign * weighted_quantiles(sign * column, sizes, levels)
+    if np.isfinite(bound):
+        origin, sign = bound, -sign
+        scale, reach = -np.log(np.abs(bound - np.array([inner, outer])))
+        deepest = min(-np.log(FEWEST_SPACINGS * abs(np.spacing(bound))), DEEPEST)
+    else:
+        origin, deepest = inner, DEEPEST
+        scale, reach = np.log(np.abs(np.array([middle, outer]) - inner) + TINY)
+    cut = min(scale + CUT_DEPTH, deepest - LAST_STEP)
+    last = min(max(cut, reach) + SHELL, deepest)
+    return End(axis, bound, origin, sign, cut, last), int((column == middle).argmax())

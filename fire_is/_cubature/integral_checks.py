@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fire_is._numerics.pareto import HIGHEST_PARETO_K
-from fire_is._trust.checks import HEAVY_POINT, MOST_MASS_AT_BOUND, MOST_UNSUPPORTED
+from fire_is._trust.checks import HEAVY_POINT, MOST_UNSUPPORTED
 from fire_is._trust.verdict import Check
 
+MOST_BEYOND_REACH = 0.01  # Up to this share of the integral is counted as error alone.
 FEWEST_EFFECTIVE_POINTS = 30  # Fewer cannot estimate their own error.
 # A run that was asked for no tolerance is flagged if it misses its aim by this factor.
 USELESS_SHORTFALL = 10.0
@@ -51,7 +52,7 @@ INTEGRAL_CHECKS = (
         "divergent integral",
         "diverges",
         0,
-        "The integral diverges: the integrand's mass does not die away as {where}.",
+        "The integral diverges: the integrand's mass does not die away {where}.",
         "Check its formula and its bounds. An integral that converges only by "
         "oscillating must be cut off.",
         explains_all=True,
@@ -59,10 +60,10 @@ INTEGRAL_CHECKS = (
     Check(
         "mass beyond floating point",
         "unreached",
-        MOST_MASS_AT_BOUND,
-        "About {value:.1%} of the integral lies beyond the reach of floating point, as "
-        "{where}.",
-        "Make the log of the distance the variable, or move the singularity to 0.",
+        MOST_BEYOND_REACH,
+        "About {value:.1%} of the integral is in doubt, as it lies closer to a "
+        "singularity or farther out than floating point can go.",
+        "Make the log of the distance the variable. Check that it does not diverge.",
     ),
     Check(
         "unsupported tail",

@@ -1,12 +1,13 @@
 """The estimate that a stratified sample gives, with its error."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from fire_is._cubature.components import Component
 from fire_is._cubature.control_variates import Controlled, with_control_variates
+from fire_is._cubature.ends import Ends
 from fire_is._cubature.product import Product
 from fire_is._cubature.strata import SLICES, StratifiedSample
 from fire_is._numerics.arrays import TINY, Array
@@ -18,7 +19,7 @@ CLEAR_GAIN = 0.7
 # Where the integrand jumps, every slice may have as many points on each side. The
 # error is then still about this share of one point's term.
 POINT_SHARE = 0.5
-ROUNDING = 1e-15  # This is the rounding of a sum, as a share of its absolute terms.
+ROUNDING = 2e-15  # A sum's terms are rounded by this share, for each nat of their size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,9 @@ class Measurement:
         return sizes / (sizes.sum() + TINY)
 
 
-def measure(sample: StratifiedSample, product: Product, average: bool) -> Measurement:
+def measure(
+    sample: StratifiedSample, product: Product, average: bool, ends: Ends
+) -> Measurement:
     """Estimate each integral of h q, or with `average` its ratio to that of q.
 
     Each is estimated plainly, with the densities as control variates, and with
@@ -76,28 +79,36 @@ def measure(sample: StratifiedSample, product: Product, average: bool) -> Measur
     """
     h, log_weights = product.integrand(sample.evaluated), sample.log_weights
     # The last column is the target's own mass.
-    terms, log_totals = _scaled_terms(np.c_[h, np.ones(len(h))], log_weights)
+    h = np.c_[h, np.ones(len(h))] * ends.factors(sample.evaluated.x)
+    terms, log_totals = _scaled_terms(h, log_weights)
     log_unit = np.where(terms.any(axis=0), log_totals, log_totals[-1])[:-1]
     log_unit = np.nan_to_num(log_unit - average * log_totals[-1], nan=0, neginf=0)
+    rounding = ROUNDING * (1 + np.nan_to_num(np.abs(log_totals[:-1]), posinf=0))
     slices = (sample.positions * SLICES).astype(int)
 
-    def by(controlled: Controlled) -> Measurement:
-        value, residuals = controlled.totals[:-1], controlled.residuals[:, :-1]
-        if average and (mass := controlled.totals[-1]):
-            value = value / mass
-            residuals = (residuals - controlled.residuals[:, -1:] * value) / abs(mass)
-        residuals = residuals - residuals.mean(axis=0)
+    def spread(residuals: Array) -> Array:
         sums = group_sums(residuals, slices, None, SLICES)
-        sampling = np.sqrt(SLICES) * sums.std(axis=0, ddof=1)
-        granularity = POINT_SHARE * np.abs(residuals).max(axis=0) + ROUNDING
+        return np.asarray(np.sqrt(SLICES) * sums.std(axis=0, ddof=1))
+
+    def by(of_product: Controlled, of_target: Controlled) -> Measurement:
+        value, residuals = of_product.totals[:-1], of_product.residuals[:, :-1]
+        if average and (mass := of_target.totals[-1]):
+            value = value / mass
+            residuals = (residuals - of_target.residuals[:, -1:] * value) / abs(mass)
+        residuals = residuals - residuals.mean(axis=0)
+        granularity = POINT_SHARE * np.abs(residuals).max(axis=0) + rounding
         return Measurement(
-            value, log_unit, sampling, granularity, terms[:, :-1], residuals
+            value, log_unit, spread(residuals), granularity, terms[:, :-1], residuals
         )
 
-    best = by(Controlled(terms.sum(axis=0), terms))
+    ways = [Controlled(terms.sum(axis=0), terms)]
     for expanded in _expansions(sample) if terms[:, :-1].any() else ():
-        best = _better(best, by(with_control_variates(sample, terms, expanded)))
-    return best
+        ways.append(with_control_variates(sample, terms, expanded))
+    found = [by(way, way) for way in ways]
+    if average:  # The target's mass may be known far better than an event's.
+        of_target = min(ways, key=lambda way: spread(way.residuals[:, -1:])[0])
+        found.insert(0, by(ways[0], of_target))
+    return reduce(_better, found)
 
 
 def _scaled_terms(h: Array, log_weights: Array) -> tuple[Array, Array]:

@@ -1,73 +1,77 @@
 """Finding where a rare event happens, in the normal scores of the target's flows.
 
-Widened copies of the flows hit every way in which it can happen, whatever the scale of
-its margin. A hit that no known way explains leads to a new design point. The Gaussians
-there are then refined by the cross-entropy method, with only those changes that stand
-out from the noise, so that they serve in many dimensions.
+Each way in which it can happen gets a Gaussian, which serves if the event's edge is
+about flat there. Otherwise the Gaussians are refined by the cross-entropy method, and
+the sampler fits flows to the event.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import log_ndtr
 
+from fire_is._adapt.budget import least_budget
 from fire_is._cubature.allocation import Shares, counts_for, mixed
-from fire_is._cubature.components import (
-    Component,
-    NormalScores,
-    ScoreGaussian,
-    log_densities,
-)
-from fire_is._cubature.design_points import DesignPoint, find_design_point
-from fire_is._cubature.folding import Focus
-from fire_is._cubature.product import Product
+from fire_is._cubature.components import Component, NormalScores, ScoreGaussian
+from fire_is._cubature.cross_entropy import refitted
+from fire_is._cubature.design_points import DesignPoint
+from fire_is._cubature.folding import Focus, FoldedTarget, shares_of_flows
+from fire_is._cubature.product import Evaluated, Product
 from fire_is._cubature.strata import SLICES, StratifiedSample
+from fire_is._cubature.ways import NEGLIGIBLE_NATS, WaySearch
+from fire_is._density.clustering import fewest_for_gaussian
+from fire_is._density.proposal import NEAR_WIDENINGS
+from fire_is._density.values import Values
 from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.rows import collapse
 from fire_is._numerics.weights import (
     kish_size,
     log_sum_exp,
     normalised,
     truncated,
-    weighted_moments,
+    weighted_quantiles,
 )
+from fire_is._sampler.start import Start
 
-# The flows are widened by these factors. The last hits an event of 1e-20 once in fifty.
+# The flows are widened by these factors. The last hits an event of 1e-20 once in forty.
 WIDENINGS = 1.25 ** np.arange(1, 8)
-# These shares of the allowance go to the widened copies, and at most to the search.
-WIDENED_SHARE, SEARCH_SHARE = 0.2, 0.55
-MOST_WAYS = 128  # Each costs a density at every point.
-PATIENCE = 6  # The search ends once so many seeds in a row have led to nothing new.
-LEADS = 3  # So many of the points with the highest margins are seeds, if none is a hit.
-EXPLAINED_DEPTH = 0.9  # A seed so far toward a known tangent plane belongs to that way.
-SAME_POINT = 0.5  # Design points within so many standard deviations are the same.
-NEGLIGIBLE_NATS = 12.0  # A way so far below the likeliest gets no points.
-# A normal beyond b has its mean about 1 / (b + 1.25) farther out, and as much spread.
-TAIL_OFFSET = 1.25
-# The Gaussians have these shares of a way's points, the second with no width below 1.
+# These shares of the allowance go to the widened copies, and are kept from the search.
+WIDENED_SHARE, KEPT_SHARE = 0.15, 0.1
+ROUGH_HITS, AMPLE_HITS = 10, 30  # So many effective hits give a mass roughly, and well.
+EVEN_SHARE = 0.15  # This share of the points is spread evenly, in case a mass is wrong.
+# A way's two Gaussians have these shares of its points. The second bounds the weights.
 FITTED_SHARE, GUARD_SHARE = 0.6, 0.4
 NARROW_WIDENING = 1.3  # An event's own tail is exponential, and so outlasts its fit.
-ROUNDS = 6  # The rest of the allowance is cut into so many rounds of refinement.
-# They end sooner, once the effective points are this share of those that they drew.
-GOOD_EFFICIENCY = 0.2
-FEWEST_TO_REFIT = 10  # A Gaussian with fewer effective points stays as it is.
-EDGE_MARGIN = 1.1  # Noise takes an eigenvalue a little beyond its asymptotic range.
-VARIANCE_CHANGES = (0.1, 4.0)  # One round changes a variance by no more.
-EVEN_SHARE = 0.15  # This share of the points is spread evenly, in case a mass is wrong.
-SHARE_UPDATES = 10  # So many steps of EM settle the mixture's shares.
+
+# The cross-entropy method takes at most so many rounds, and fewer before the sampler.
+ROUNDS, ROUNDS_BEFORE_SAMPLER = 6, 2
+ROUND_POINTS, ROUND_PER_AXIS = 500, 30  # A round needs no more points than these.
+LEAST_ROUND = 3 * SLICES  # It needs so many for each Gaussian.
+GOOD_EFFICIENCY = 0.2  # Gaussians serve if this share of their points is effective.
+
+MOST_WAYS_FOR_SAMPLER = 4  # More flows would take too long, and gain little.
+FLOWS_SHARE = 0.5  # The sampler's flows are planned to get this share of the points.
+# The smooth step's width is this share of a typical hit's margin. It is narrower if the
+# bulk of the target would otherwise lie within so many widths of the event.
+STEP_WIDTH, BULK_WIDTHS = 0.7, 10.0
+WEIGHTLESS_NATS = 20.0  # The sampler is not told of points so far below the heaviest.
 
 
 def focus_on_event(
     product: Product,
+    start: Start,
     reference: Shares,
     sample: StratifiedSample,
     allowance: int,
     seed: int,
 ) -> Focus:
-    """Place Gaussians on the event, for at most `allowance` evaluations.
+    """Place components on the event, for at most `allowance` evaluations.
 
     `reference` holds the components that follow the target, and `sample` the points so
-    far. The points that are fitted here take no part in the answer.
+    far. Of `start`, only the bounds and angles are used. The points that are fitted
+    here take no part in the answer.
     """
-    first, flows = product.spent, _own_flows(reference)
+    last, flows = product.spent + allowance, _own_flows(reference)
     widened: Shares = {
         ScoreGaussian(scores, width): share / len(WIDENINGS)
         for scores, share in flows.items()
@@ -75,35 +79,104 @@ def focus_on_event(
     }
     counts = counts_for(widened, sample, int(WIDENED_SHARE * allowance))
     sample = sample.grown(counts, product, seed)
-    last = first + int((WIDENED_SHARE + SEARCH_SHARE) * allowance)
-    points, is_cut_short = _ways_to_happen(product, list(flows), sample, last)
-    if not points:
-        return Focus(widened)
-    highest = max(point.log_density for point in points)
-    points = [one for one in points if one.log_density > highest - NEGLIGIBLE_NATS]
-    ways = [_gaussian_at(point) for point in points]
-    masses = normalised(np.array([point.log_density for point in points]))
-    shares, drawn = _defensive_shares(ways, masses), 0
-    size = max((first + allowance - product.spent) // ROUNDS, 2 * SLICES * len(ways))
-    of_widened = dict(widened)
+    is_known = _effective_hits(sample) > ROUGH_HITS
+    search = WaySearch(
+        product,
+        list(flows),
+        home=sample.evaluated.x[sample.evaluated.log_target.argmax()],
+        last=last - int(KEPT_SHARE * allowance),
+        log_mass=float(log_sum_exp(_hits(sample)[1])) if is_known else -np.inf,
+    )
+    search.run(sample.evaluated, np.random.default_rng(seed))
+    if not search.points:
+        return Focus((widened,))
+    highest = max(point.log_mass for point in search.points)
+    points = [one for one in search.points if one.log_mass > highest - NEGLIGIBLE_NATS]
+    has_lead = any(point.has_converged for point in points)
+    can_sample = has_lead and len(points) <= MOST_WAYS_FOR_SAMPLER
+    shares, sample, is_poor = _refined_gaussians(
+        product, points, widened, sample, can_sample, last, seed
+    )
+    if can_sample and is_poor:
+        of_flows = _by_sampler(product, start, sample, last - product.spent, seed)
+        shares = mixed(shares, of_flows, FLOWS_SHARE) if of_flows else shares
+    is_incomplete = search.is_cut_short and not is_known
+    return Focus((mixed(shares, widened, EVEN_SHARE),), is_incomplete)
+
+
+def _refined_gaussians(
+    product: Product,
+    points: list[DesignPoint],
+    widened: Shares,
+    sample: StratifiedSample,
+    can_sample: bool,
+    last: int,
+    seed: int,
+) -> tuple[Shares, StratifiedSample, bool]:
+    """Try Gaussians at the design points, and refit them for as long as that helps.
+
+    Return the best, the enlarged sample, and whether they still serve poorly. It may go
+    on until the product has spent `last`, but hands over early if it `can_sample`.
+    """
+    ways = [point.gaussian for point in points]
+    masses = normalised(np.array([point.log_mass for point in points]))
+    best = shares = _defensive_shares(ways, masses)
+    enough = ROUND_POINTS + ROUND_PER_AXIS * len(product.bounds)
+    size = max(min((last - product.spent) // ROUNDS, enough), LEAST_ROUND * len(shares))
+    most = 0.0  # This is the most effective hits that any round has had.
     for number in range(1, ROUNDS + 1):
-        if product.spent + size > first + allowance:
+        if product.spent + size > last:
             break
         sample = sample.grown(counts_for(shares, sample, size), product, seed + number)
-        x, log_weights = _hits(sample)
-        if not len(x):
-            continue
-        ways, masses, own = _refitted(ways, list(widened), x, log_weights)
-        of_widened = dict(zip(widened, own, strict=True))
-        shares, drawn = _defensive_shares(ways, masses), drawn + size
-        if kish_size(normalised(log_weights)) > GOOD_EFFICIENCY * drawn:
+        effective = _effective_hits(sample.only([*shares, *widened]))
+        has_stalled = most > max(effective, AMPLE_HITS)
+        if effective > most:
+            best, most = shares, effective
+        hands_over = (
+            can_sample and number >= ROUNDS_BEFORE_SAMPLER and most > ROUGH_HITS
+        )
+        if most > GOOD_EFFICIENCY * size or has_stalled or hands_over:
             break
-    of_widened = {c: own + EVEN_SHARE * widened[c] for c, own in of_widened.items()}
-    total = sum(of_widened.values())
-    of_widened = {component: own / total for component, own in of_widened.items()}
-    share_of_widened = (total if drawn else EVEN_SHARE) / (1 + EVEN_SHARE)
-    is_incomplete = is_cut_short and share_of_widened < 0.5
-    return Focus(mixed(shares, of_widened, share_of_widened), is_incomplete)
+        if len((hits := _hits(sample))[0]):
+            ways, measured = refitted(ways, list(widened), *hits)
+            masses = (masses + measured) / 2
+            shares = _defensive_shares(ways, masses)
+    return best, sample, most < GOOD_EFFICIENCY * size
+
+
+def _by_sampler(
+    product: Product, start: Start, sample: StratifiedSample, allowance: int, seed: int
+) -> Shares | None:
+    """Run the sampler on the target times a smooth step of the margin, from the hits.
+
+    Its flows can follow an edge that is curved in the scores. Return None if the hits
+    or the `allowance` are too few.
+    """
+    (x, log_weights), d = _hits(sample), start.dimension
+    if len(x) < 4 * fewest_for_gaussian(d) or allowance < 2 * least_budget(d):
+        return None
+    evaluated, weights = sample.evaluated, truncated(log_weights, len(x) // 4)
+    margins, half = evaluated.values[:, 0], np.array(0.5)
+    is_defined = np.isfinite(margins) & (evaluated.log_target > -np.inf)
+    of_target = normalised(sample.log_weights[is_defined])
+    of_hits = weighted_quantiles(margins[margins > 0], weights, half)
+    of_bulk = weighted_quantiles(margins[is_defined], of_target, half)
+    if not 0 < (width := min(STEP_WIDTH * of_hits, -of_bulk / BULK_WIDTHS)) < np.inf:
+        return None
+
+    def fold(found: Evaluated) -> Array:
+        return found.log_target + np.fmax(log_ndtr(found.values[:, 0] / width), -np.inf)
+
+    rows = collapse(x, weights, np.zeros(len(x), int), np.arange(len(x)))
+    known = Values(evaluated.x, fold(evaluated), sample.log_sampler)[is_defined]
+    known = known[known.log_weights > known.log_weights.max() - WEIGHTLESS_NATS]
+    start = Start(rows, start.bounds, start.angles, known=known)
+    return shares_of_flows(FoldedTarget(product, fold).sampled(start, allowance, seed))
+
+
+def _effective_hits(sample: StratifiedSample) -> float:
+    log_weights = _hits(sample)[1]
+    return kish_size(normalised(log_weights)) if len(log_weights) else 0.0
 
 
 def _own_flows(reference: Shares) -> dict[NormalScores, float]:
@@ -123,56 +196,6 @@ def _hits(sample: StratifiedSample) -> tuple[Array, Array]:
     return sample.evaluated.x[is_hit], sample.log_weights[is_hit]
 
 
-def _ways_to_happen(
-    product: Product, flows: list[NormalScores], sample: StratifiedSample, last: int
-) -> tuple[list[DesignPoint], bool]:
-    """Return the design points, and whether the search ended while finding more.
-
-    It may go on until the product has spent `last` evaluations.
-    """
-    evaluated = sample.evaluated
-    margins = np.nan_to_num(evaluated.values[:, 0], nan=-np.inf, neginf=-np.inf)
-    margins[evaluated.log_target == -np.inf] = -np.inf
-    rows = np.flatnonzero(margins > 0)
-    rows = rows if len(rows) else np.argsort(-margins)[:LEADS]
-    rows = rows[np.argsort(-evaluated.log_target[rows])]
-    home = evaluated.x[evaluated.log_target.argmax()]
-    mapped = {scores: scores.forward(evaluated.x[rows]) for scores in flows}
-    log_flows = [jacobian - (z * z).sum(axis=1) / 2 for z, jacobian in mapped.values()]
-    nearest, depths = np.argmax(log_flows, axis=0), np.full(len(rows), -np.inf)
-    points: list[DesignPoint] = []
-    failures = 0
-    # The seed that is least like the known ways is the likeliest to show a new one.
-    while depths.min() < EXPLAINED_DEPTH and failures < PATIENCE:
-        if len(points) == MOST_WAYS or last - product.spent < 3 * (len(home) + 4):
-            return points, failures < 2
-        scores = flows[nearest[row := int(depths.argmin())]]
-        z, is_own = mapped[scores][0], nearest == nearest[row]
-        point = find_design_point(product, scores, z[row], home, last)
-        depths[row] = np.inf
-        if point is None or any(_are_the_same(point, known) for known in points):
-            failures += 1
-            continue
-        points.append(point)
-        depths[is_own] = np.maximum(depths, point.depth(z))[is_own]
-        failures = 0
-    return points, False
-
-
-def _are_the_same(one: DesignPoint, other: DesignPoint) -> bool:
-    is_near = np.linalg.norm(one.z - other.z) < SAME_POINT
-    return bool(one.scores is other.scores and is_near)
-
-
-def _gaussian_at(point: DesignPoint) -> ScoreGaussian:
-    """Return the moments of the normal scores beyond the point's tangent plane."""
-    distance, d = float(np.linalg.norm(point.z)), len(point.z)
-    axes = np.linalg.qr(np.column_stack([point.z, np.eye(d)]))[0]
-    widths = np.r_[1 / (distance + TAIL_OFFSET), np.ones(d - 1)]
-    mean = point.z * (1 + widths[0] / (distance + TINY))
-    return ScoreGaussian(point.scores, widths, mean, axes)
-
-
 def _defensive_shares(ways: list[ScoreGaussian], masses: Array) -> Shares:
     """Return two Gaussians for each way: about its own, and one that bounds weights."""
     masses = masses / (masses.sum() + TINY) + EVEN_SHARE / len(ways)
@@ -180,55 +203,7 @@ def _defensive_shares(ways: list[ScoreGaussian], masses: Array) -> Shares:
     for way, mass in zip(ways, masses / masses.sum(), strict=True):
         widths = np.asarray(way.widths)
         fitted = np.maximum(widths, np.minimum(NARROW_WIDENING * widths, 1))
-        guard = np.maximum(widths, 1) ** NARROW_WIDENING
+        guard = np.maximum(widths, 1) * (1 + NEAR_WIDENINGS[1] / np.sqrt(len(widths)))
         shares[replace(way, widths=fitted)] = FITTED_SHARE * mass
         shares[replace(way, widths=guard)] = GUARD_SHARE * mass
     return shares
-
-
-def _refitted(
-    ways: list[ScoreGaussian], fixed: list[Component], x: Array, log_weights: Array
-) -> tuple[list[ScoreGaussian], Array, Array]:
-    """Take a step of EM on the weighted (n, d) hits.
-
-    Return the new Gaussians, their shares, and the shares of the `fixed` components.
-    """
-    weights = truncated(log_weights, int(np.sqrt(len(x))))
-    guards = [replace(way, widths=np.maximum(way.widths, 1)) for way in ways]
-    logs = log_densities([*guards, *fixed], x)
-    shares = np.full(len(logs), 1 / len(logs))
-    for _ in range(SHARE_UPDATES):
-        joint = logs + np.log(shares + TINY)[:, None]
-        members = np.exp(joint - log_sum_exp(joint)) * weights
-        shares = members.sum(axis=1)
-    mapped = {scores: scores.forward(x)[0] for scores in {way.scores for way in ways}}
-    moved = [
-        _moved(way, mapped[way.scores], own)
-        for way, own in zip(ways, members, strict=False)
-    ]
-    return moved, shares[: len(ways)], shares[len(ways) :]
-
-
-def _moved(way: ScoreGaussian, scores: Array, weights: Array) -> ScoreGaussian:
-    """Move a Gaussian toward the moments of weighted scores, as far as they are sure.
-
-    The mean shrinks as in James and Stein's estimator. Eigenvalues of the covariance
-    change only if they are outside the range that Marchenko and Pastur give for noise.
-    """
-    if not weights.sum() > TINY:
-        return way
-    weights, d = weights / weights.sum(), scores.shape[1]
-    if (size := kish_size(weights)) < FEWEST_TO_REFIT:
-        return way
-    shift, covariance = weighted_moments(way.whitened(scores), weights)
-    shift *= max(1 - np.trace(covariance) / size / (shift @ shift + TINY), 0)
-    variances, vectors = np.linalg.eigh(covariance)
-    reach = EDGE_MARGIN * np.sqrt(d / size)
-    is_noise = np.abs(np.sqrt(np.abs(variances)) - 1) < reach
-    variances = np.where(is_noise, 1, variances.clip(*VARIANCE_CHANGES))
-    assert way.axes is not None
-    factor = way.axes * way.widths
-    axes, widths, _ = np.linalg.svd(factor @ vectors * np.sqrt(variances))
-    order = np.argsort(-np.abs(np.log(widths)))
-    mean = way.mean + factor @ shift
-    return ScoreGaussian(way.scores, widths[order], mean, axes[:, order])

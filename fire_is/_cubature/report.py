@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fire_is._correct.priors import Prior, log_changes_of
-from fire_is._cubature.ends import Ends, probe_ends
+from fire_is._cubature.components import ScoreGaussian
 from fire_is._cubature.integral_checks import (
     FOR_EVENTS,
     FOR_INTEGRALS,
@@ -20,9 +20,10 @@ from fire_is._cubature.tolerance import CANCELLED_ERRORS, Tolerance
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.autocorrelation import combined_dof
 from fire_is._numerics.pareto import smooth_tail
-from fire_is._numerics.weights import normalised
+from fire_is._numerics.weights import normalised, weighted_quantiles
 from fire_is._results.estimate import Estimate
 from fire_is._results.estimators import LARGEST_LOG
+from fire_is._target.batches import describe_point
 from fire_is._trust.error_model import (
     FIT,
     GRANULARITY,
@@ -33,24 +34,26 @@ from fire_is._trust.error_model import (
 )
 from fire_is._trust.verdict import failed_checks
 
+# Mass is spread evenly over scales if each of these thirds spans so many nats of
+# distance, and none over so many times another. A convergent power has a ratio of 7.
+SCALE_LEVELS, LEAST_SPAN, UNEVEN_SPANS = np.array([0.02, 0.34, 0.66, 0.98]), 5.0, 2.5
 UNSEEN_POINTS = 1.5  # Two standard errors then make the rule of three.
 
 
-def estimate_of(
-    task: Task, stage: Stage, names: tuple[str, ...], priors: Sequence[Prior]
-) -> Estimate:
+def estimate_of(task: Task, stage: Stage, priors: Sequence[Prior]) -> Estimate:
     """Judge a finished stage. `priors` are any fitted densities within its target."""
     product, sample, found = task.product, stage.sample, stage.found
-    ends = Ends()
+    beyond, divergence = np.zeros(len(found.value)), stage.ends.divergence
     if stage.focused_at and not product.is_event:
-        ends = probe_ends(product, sample, found, names)
+        beyond = _beyond_reach(stage)
+        divergence = divergence or _spread_over_scales(stage)
     # What no point met may still fill a few points' worth of the domain.
     is_unmet = found.is_zero
     if product.is_event and (product.integrand(sample.evaluated) > 0).sum() == np.sum(
         sample.log_weights > -np.inf
     ):
         is_unmet = np.ones(1, bool)
-    unreached = np.where(is_unmet, UNSEEN_POINTS / len(sample), ends.unreached)
+    unreached = np.where(is_unmet, UNSEEN_POINTS / len(sample), beyond)
     parts = {SAMPLING: found.sampling, GRANULARITY: found.granularity}
     parts[UNREACHED] = unreached
     sizes = found.sizes[found.sizes > 0]
@@ -59,12 +62,12 @@ def estimate_of(
         nonzero_points=len(sizes),
         effective_points=found.effective_points.min(),
         relative_error=np.nan,
-        diverges=ends.diverges,
-        unreached=ends.unreached,
+        diverges=bool(divergence),
+        unreached=beyond.max(),
         pareto_k=smooth_tail(np.log(sizes))[1] if len(sizes) else np.nan,
         heaviest=sizes.max(initial=0),
         is_incomplete=stage.is_incomplete,
-        where=dict.fromkeys(("diverges", "unreached"), ends.where),
+        where={"diverges": divergence},
     )
     # The tolerance is for the integration, as no number of points improves a fit.
     own = np.where(is_unmet, 0, np.hypot(found.stderr, unreached))
@@ -82,6 +85,43 @@ def estimate_of(
     if product.is_event:
         value = np.clip(value, 0, np.exp(-found.log_unit))
     return judged(product, value, Errors(parts, dof), found.log_unit, findings)
+
+
+def _beyond_reach(stage: Stage) -> Array:
+    """Return the doubt about mass that floating point keeps the points from, by column.
+
+    Where a power was followed to an end, that is the doubt about its rate. Elsewhere,
+    it is the share of each flow's own points that rounding has made it drop.
+    """
+    sample, found, x = stage.sample, stage.found, stage.sample.evaluated.x
+    if stage.ends.powers:
+        usual, drifted = (
+            np.asarray(stage.ends.factors(x, own)) for own in (False, True)
+        )
+        changes = np.where(usual > 0, drifted / usual - 1, 0)[:, :-1]
+        return np.abs((changes * found.terms).sum(axis=0))
+    is_flow = [
+        isinstance(one, ScoreGaussian) and one.widths == 1 for one in sample.strata
+    ]
+    dropped = np.bincount(sample.owners, np.isnan(x[:, 0])) * is_flow
+    odds = dropped / np.maximum(sample.counts - dropped, 1)
+    return np.asarray(odds[sample.owners] @ np.abs(found.terms))
+
+
+def _spread_over_scales(stage: Stage) -> str:
+    """Return words for a divergence toward one point, or in all directions, if any.
+
+    Its mass is spread evenly over a vast range of distances from the highest point.
+    """
+    rows = np.flatnonzero(stage.found.sizes > 0)
+    if not len(rows) or stage.ends.powers:
+        return ""
+    sizes, x = stage.found.sizes[rows], stage.sample.evaluated.x[rows]
+    centre = x[(np.log(sizes) + stage.sample.log_sampler[rows]).argmax()]
+    log_distances = np.log(np.abs(x - centre).max(axis=1) + TINY)
+    spans = np.diff(weighted_quantiles(log_distances, sizes, SCALE_LEVELS))
+    is_even = spans.min() > LEAST_SPAN and spans.max() < UNEVEN_SPANS * spans.min()
+    return f"toward or away from {describe_point(centre, None)}" if is_even else ""
 
 
 def with_shortfalls(

@@ -25,11 +25,12 @@ from fire_is._cubature.product import Product
 from fire_is._cubature.refinement import FEWEST_POINTS, Task, refined
 from fire_is._cubature.report import estimate_of
 from fire_is._cubature.tolerance import Tolerance
+from fire_is._density.flow_mixture import GOOD_FIT
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import Estimate
 from fire_is._sampler.choice import first_run
-from fire_is._sampler.driver import finish
+from fire_is._sampler.driver import finish, refine
 from fire_is._sampler.flow_sampler import FLOWS, suits_flows
 from fire_is._sampler.protocol import Run
 from fire_is._sampler.resume import settings_to_use
@@ -50,6 +51,7 @@ TARGET_PRECISION, TARGET_SHARE = 0.015, 1 / 3
 # Up to so many parameters, flows go first even beside a gradient, since only they can
 # send points to where the integrand matters.
 MOST_FOR_FLOWS = 40
+POINTS_PER_ENTRY = 2  # A rough fit goes on until it has so many for each of d² entries.
 FEWEST_CHAIN_HITS = 1000  # An event that the chains met less often is sought by flows.
 # These checks of the target's fit say that the target itself is at fault, or that mass
 # was missed. The others judge points that take no part in the integral.
@@ -144,13 +146,13 @@ def _measured(
         integration.product,
         reference,
         start,
+        integration.problem.draws.names,
         integration.average,
         integration.tolerance,
         settings.seed,
         settings.max_evaluations,
     )
-    names = integration.problem.draws.names
-    return estimate_of(task, refined(task, progress), names, integration.priors)
+    return estimate_of(task, refined(task, progress), integration.priors)
 
 
 def _over_box(
@@ -222,7 +224,18 @@ def _target_run(integration: Integration, settings: RunSettings) -> tuple[Run, S
         run = Run(FLOWS, FLOWS.init(start, target, budget, settings.seed))
     else:
         run = first_run(start, target, budget, settings.seed)
-    return finish(run, start, target), start
+    run = finish(run, start, target)
+
+    def shortfall(run: Run) -> float:
+        """A fit that is still rough would be far worse out in the tails."""
+        is_early = run.state.spent < POINTS_PER_ENTRY * d * d
+        return (
+            run.state.density.misfit / GOOD_FIT
+            if run.sampler is FLOWS and is_early
+            else 0
+        )
+
+    return refine(run, start, target, shortfall), start
 
 
 def _doubts(

@@ -13,6 +13,7 @@ from fire_is._inputs import Draws, as_draws
 from fire_is._integrate.cells import make_cells
 from fire_is._integrate.coverage import INTEGRATE_CHECKS, measure_coverage
 from fire_is._integrate.domain import SETS, Domain, make_domain
+from fire_is._integrate.even_designs import better_of_mean_and_fit, is_even_design
 from fire_is._integrate.quadrature import Readings, averages
 from fire_is._integrate.rounded_readings import rounding_error
 from fire_is._numerics.arrays import Array
@@ -200,9 +201,18 @@ def _from_readings(
         variance[is_unmet] = (UNSEEN_CELLS * cells.volume @ cells.volume) ** 2
         dof[is_unmet] = np.inf
     volumes = cells.point_volumes
-    rounding = [rounding_error(column, volumes) for column in table[rows.first].T]
+    rounding = np.array([rounding_error(own, volumes) for own in table[rows.first].T])
     total = variance + (rounding / size) ** 2
     value, stderr, dof = _combine(by_set + middle / size, total, dof, domain, average)
+
+    if region is None and np.ptp(rows.mass) == 0 and is_even_design(readings.x):
+        volume = 1.0 if average else domain.volumes.mean()
+        in_time = values[np.argsort(time)] * (volume / size)
+        plain, error, dof = better_of_mean_and_fit(in_time, (value, stderr, dof))
+        stderr = np.where(
+            plain == value, stderr, np.hypot(error, volume * rounding / size)
+        )
+        value = plain
 
     coverage = measure_coverage(readings, variance, cells, domain, rng)
     reasons = tuple(failed_checks(INTEGRATE_CHECKS, coverage).values())

@@ -16,7 +16,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.weights import NEGLIGIBLE_SHARE
 
-SURPRISING = 2.0  # A start is tried only if its `_surprises` value is over this.
+SURPRISING = 2.0  # A start is tried only if its `surprises` value is over this.
 MOST_OPTIMISATIONS = 12  # After so many from one set of starts, new starts pay better.
 PATIENCE = 3  # A search usually ends after so many optimisations in a row find nothing.
 ON_THE_MODE = 2.5  # A point is on a mode within so many standard deviations of it.
@@ -102,7 +102,7 @@ class ModeSearch:
         """
         is_eligible, before, failures = np.isfinite(values), len(self.peaks), 0
         for turn in range(min(most, MOST_OPTIMISATIONS)):
-            surprises = self._surprises(y, values)
+            surprises = self.surprises(y, values)
             is_eligible &= surprises > SURPRISING
             if failures >= patience or not is_eligible.any():
                 break
@@ -144,7 +144,7 @@ class ModeSearch:
         z = mode.standardised(y[None], self.objective)
         return bool(np.abs(z).max() < ON_THE_MODE)
 
-    def _surprises(self, y: Array, values: Array) -> Array:
+    def surprises(self, y: Array, values: Array) -> Array:
         """Return how much higher each of (n, k) points is than the modes predict.
 
         It is the drop from a mode's peak that its Gaussian predicts, over the actual
