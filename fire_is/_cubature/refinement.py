@@ -219,10 +219,14 @@ def _needs_focus(task: Task, stage: Stage) -> bool:
         return bool(is_wanted or has_new_lead) and len(stage.focused_at) < MOST_FOCUSES
     if found.is_zero.all():
         return True
+    # On few points, polynomials leave lone residuals in the corners.
+    has_looked = n >= LOOKING_POINTS or _is_done(task, stage)
     squares = (found.residuals / (found.granularity + TINY)) ** 2
     is_lone = squares.sum(axis=0) ** 2 < FEWEST_IN_ERROR * (squares**2).sum(axis=0)
     is_peaked = (
-        is_lone & (found.stderr > NEGLIGIBLE_ERROR) & (not task.product.is_event)
+        is_lone
+        & (found.stderr > NEGLIGIBLE_ERROR)
+        & (has_looked and not task.product.is_event)
     )
     # Terms of both signs keep this spread, however well the points follow their size.
     of_signs = np.sqrt(np.maximum(1 - found.value**2, 0))

@@ -37,6 +37,7 @@ from fire_is._trust.verdict import failed_checks
 # Mass is spread evenly over scales if each of these thirds spans so many nats of
 # distance, and none over so many times another. A convergent power has a ratio of 7.
 SCALE_LEVELS, LEAST_SPAN, UNEVEN_SPANS = np.array([0.02, 0.34, 0.66, 0.98]), 5.0, 2.5
+PILED = 1e-10  # Mass within this share of a box's width goes on past a flow's reach.
 UNSEEN_POINTS = 1.5  # Two standard errors then make the rule of three.
 
 
@@ -45,7 +46,7 @@ def estimate_of(task: Task, stage: Stage, priors: Sequence[Prior]) -> Estimate:
     product, sample, found = task.product, stage.sample, stage.found
     beyond, divergence = np.zeros(len(found.value)), stage.ends.divergence
     if stage.focused_at and not product.is_event:
-        beyond = _beyond_reach(stage)
+        beyond = _beyond_reach(stage, product.bounds)
         divergence = divergence or _spread_over_scales(stage)
     # What no point met may still fill a few points' worth of the domain.
     is_unmet = found.is_zero
@@ -87,11 +88,12 @@ def estimate_of(task: Task, stage: Stage, priors: Sequence[Prior]) -> Estimate:
     return judged(product, value, Errors(parts, dof), found.log_unit, findings)
 
 
-def _beyond_reach(stage: Stage) -> Array:
+def _beyond_reach(stage: Stage, bounds: Array) -> Array:
     """Return the doubt about mass that floating point keeps the points from, by column.
 
     Where a power was followed to an end, that is the doubt about its rate. Elsewhere,
-    it is the share of each flow's own points that rounding has made it drop.
+    it is the share of each flow's own points that rounding has made it drop, up to
+    the share that is piled against a side of the box.
     """
     sample, found, x = stage.sample, stage.found, stage.sample.evaluated.x
     if stage.ends.powers:
@@ -105,7 +107,10 @@ def _beyond_reach(stage: Stage) -> Array:
     ]
     dropped = np.bincount(sample.owners, np.isnan(x[:, 0])) * is_flow
     odds = dropped / np.maximum(sample.counts - dropped, 1)
-    return np.asarray(odds[sample.owners] @ np.abs(found.terms))
+    widths = np.nan_to_num(np.ptp(bounds, axis=1), posinf=0)
+    gaps = np.minimum(x - bounds[:, 0], bounds[:, 1] - x)
+    is_piled, sizes = (gaps < PILED * widths).any(axis=1), np.abs(found.terms)
+    return np.asarray(np.minimum(odds[sample.owners] @ sizes, is_piled @ sizes))
 
 
 def _spread_over_scales(stage: Stage) -> str:

@@ -14,13 +14,12 @@ import numpy as np
 from fire_is._cubature.components import Component, log_densities
 from fire_is._cubature.product import Evaluated, Product
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.sobol import sobol_cube
+from fire_is._numerics.sobol import nested_sobol_cube
 from fire_is._numerics.weights import log_sum_exp
 
 # Each sequence is cut into so many slices, whose spread gives the error. With fewer the
 # error is vague, and with more the slices are far less even than the whole.
 SLICES = 16
-SOBOL_BITS = 52  # Fewer would leave an error that every slice shares.
 BLOCK_POINTS = 4096  # So many points are mapped at a time, to stay in cache.
 
 
@@ -34,7 +33,7 @@ class Stratum:
     def cube(self, count: int, skip: int = 0) -> Array:
         """Return `count` of its points in the unit cube, after `skip` others."""
         d = self.evaluated.x.shape[1]
-        return sobol_cube(d, count, self.seed, skip, SOBOL_BITS)
+        return nested_sobol_cube(d, count, self.seed, skip)
 
 
 @dataclass(frozen=True, eq=False)
