@@ -50,7 +50,7 @@ RECORD_KINDS = {
         FlowState,
         "start density budget seed batch number spent error noise restarted_at "
         "is_last_resort has_searched lacks_modes next_profile_at patches "
-        "unseen",
+        "unseen owes_search",
         climbed_at="mode_found_at",
         leads="candidates_tried",
         is_extended="has_new_params",

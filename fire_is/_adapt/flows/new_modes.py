@@ -31,7 +31,7 @@ from fire_is._adapt.search.periodicity import (
     columns_with_mass_at_bounds,
     periodic_columns,
 )
-from fire_is._density.flow_mixture import USABLE_FIT, Mode
+from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT, Mode
 from fire_is._density.hidden_mode import core_fit, find_hidden_mode
 from fire_is._density.proposal import Proposal
 from fire_is._numerics.arrays import Array
@@ -43,6 +43,7 @@ from fire_is._target import Target
 NEW_PARAMETERS_SHARE = 0.5
 FAR_MODES_SHARE = 0.12
 GLANCE_SHARE = 0.04  # It replaces the last, if that would buy no whole optimisation.
+SPARE_SHARE = 0.4  # It is for a second search, once the fit needs no more points.
 OUTLIER_SHARE = 0.05
 PERIODICITY_SHARE = 0.03
 
@@ -104,10 +105,16 @@ def with_peaks_of_new_parameters(state: FlowState, target: Target) -> FlowState:
 
 
 def is_search_due(state: FlowState) -> bool:
-    """Return whether to search for far modes: once the fit is usable, or it is late."""
+    """Return whether to search for far modes: once the fit is usable, or it is late.
+
+    A search that ran out of evaluations is made again if the fit can spare more.
+    """
     density, values = state.density, state.pool.values
-    if state.has_searched or density.has_candidate_mode:
+    if density.has_candidate_mode:
         return False
+    if state.has_searched:
+        is_exact = density.misfit < GOOD_FIT and len(values) > density.parameters
+        return state.owes_search and is_exact and can_optimise(state, SPARE_SHARE)
     return state.spent > LATEST_SEARCH * state.budget.limit or (
         density.misfit < USABLE_FIT and values.effective_size > values.dimension + 2
     )
@@ -116,17 +123,23 @@ def is_search_due(state: FlowState) -> bool:
 def with_far_modes(state: FlowState, target: Target) -> FlowState:
     """Search for modes from swapped labels, the points so far, and the whole box."""
     rng, values = state.random_stream(Stream.SEARCHING), state.pool.values
-    is_ample = can_optimise(state, FAR_MODES_SHARE)
-    share = FAR_MODES_SHARE if is_ample else GLANCE_SHARE
-    search = search_beside(state, target, share, rng)
+    share = SPARE_SHARE if state.has_searched else FAR_MODES_SHARE
+    is_ample = can_optimise(state, share)
+    search = search_beside(state, target, share if is_ample else GLANCE_SHARE, rng)
     label_switching = search_label_switching(search, can_hold=True)
     if label_switching.orders == 1:
-        if is_ample:
+        if is_ample and not state.has_searched:
             inside = values[is_interior(values.x, state.bounds)]
             starts = search.objective.from_values(inside.x, inside.log_target)
             search.optimise_from_best(*starts, PATIENCE)
         search_box(search, rng)
-    state = replace(state, has_searched=True, label_switching=label_switching)
+    has_run_out = search.objective.evaluations_left < search.objective.gradient_cost
+    state = replace(
+        state,
+        has_searched=True,
+        owes_search=not state.has_searched and (has_run_out or not is_ample),
+        label_switching=label_switching,
+    )
     return with_unexplained_peaks(state, search, rng)
 
 

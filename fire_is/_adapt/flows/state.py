@@ -47,7 +47,9 @@ class FlowState:
     has_new_params
         Whether the target has parameters that the draws lack.
     has_searched
-        Whether the one search for far modes has been made.
+        Whether the search for far modes has been made.
+    owes_search
+        Whether it ran out of evaluations, and has not been made again.
     next_profile_at
         The evaluations after which to search for unseen mass, or −1 once a search has
         found none.
@@ -78,6 +80,7 @@ class FlowState:
     is_last_resort: bool = False
     has_new_params: bool = False
     has_searched: bool = False
+    owes_search: bool = False
     next_profile_at: int = 0
     unseen: UnseenMass = field(default_factory=UnseenMass)
     patches: tuple[Mode, ...] = ()
