@@ -31,6 +31,7 @@ from fire_is._adapt.search.periodicity import (
     columns_with_mass_at_bounds,
     periodic_columns,
 )
+from fire_is._adapt.search.restarts import search_by_restarts
 from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT, Mode
 from fire_is._density.hidden_mode import core_fit, find_hidden_mode
 from fire_is._density.proposal import Proposal
@@ -121,7 +122,7 @@ def is_search_due(state: FlowState) -> bool:
 
 
 def with_far_modes(state: FlowState, target: Target) -> FlowState:
-    """Search for modes from swapped labels, the points so far, and the whole box."""
+    """Search for modes from swapped labels, the points so far, the box and far off."""
     rng, values = state.random_stream(Stream.SEARCHING), state.pool.values
     share = SPARE_SHARE if state.has_searched else FAR_MODES_SHARE
     is_ample = can_optimise(state, share)
@@ -133,6 +134,8 @@ def with_far_modes(state: FlowState, target: Target) -> FlowState:
             starts = search.objective.from_values(inside.x, inside.log_target)
             search.optimise_from_best(*starts, PATIENCE)
         search_box(search, rng)
+        if is_ample and not state.has_new_params:  # Their search has done as much.
+            search_by_restarts(search, rng)
     has_run_out = search.objective.evaluations_left < search.objective.gradient_cost
     state = replace(
         state,

@@ -12,6 +12,7 @@ from fire_is._adapt.search.label_switching import LabelSwitching, search_label_s
 from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._adapt.search.multistart import FIRST_STRIDE, ModeSearch
 from fire_is._adapt.search.objective import Objective
+from fire_is._adapt.search.restarts import search_by_restarts
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.circle import Angles
@@ -107,7 +108,12 @@ def other_modes(
     label_switching = search_label_switching(search, can_hold=False)
     if label_switching.orders == 1:
         search_box(search, rng)
-    others = [peak for peak in _rivals(search) if not search.is_on(cloud, peak.centre)]
+        search_by_restarts(search, rng)
+    others = [
+        peak
+        for peak in _rivals(search)
+        if not search.is_on(cloud, peak.centre) and search.is_beyond_valley(peak)
+    ]
     return label_switching, bool(others) and label_switching.orders == 1
 
 

@@ -21,6 +21,7 @@ MOST_OPTIMISATIONS = 12  # After so many from one set of starts, new starts pay 
 PATIENCE = 3  # A search usually ends after so many optimisations in a row find nothing.
 ON_THE_MODE = 2.5  # A point is on a mode within so many standard deviations of it.
 SAME_PEAK = 0.5  # An optimiser may have stopped so many nats short of a peak.
+VALLEY_PLACES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # shares of the way between peaks
 RIVAL_GAP = 16.0  # A peak within so many nats of the total mass is a rival of the best.
 FAR_BELOW = 25.0  # No error in a peak's axes could make up so many nats of mass.
 # A mode that no optimiser has converged on is often false, so it needs this share of
@@ -143,6 +144,20 @@ class ModeSearch:
         """Return whether a (k,) point lies in the bulk of a mode."""
         z = mode.standardised(y[None], self.objective)
         return bool(np.abs(z).max() < ON_THE_MODE)
+
+    def is_beyond_valley(self, peak: GaussianMode) -> bool:
+        """Return whether the log density dips between a peak and the nearest other.
+
+        If it does not, the optimiser has only stopped short on that mode's side.
+        """
+        others = [mode for mode in (*self.known, *self.peaks) if mode is not peak]
+        if not others or self.objective.evaluations_left < len(VALLEY_PLACES):
+            return True
+        heights = [m.log_density(peak.centre[None], self.objective)[0] for m in others]
+        nearest = others[int(np.argmax(heights))]
+        way = self.objective.offsets(nearest.centre[None], peak.centre)
+        path = self.objective.log_density(peak.centre + VALLEY_PLACES[:, None] * way)
+        return bool(path.min() < min(peak.log_peak, nearest.log_peak) - SAME_PEAK)
 
     def surprises(self, y: Array, values: Array) -> Array:
         """Return how much higher each of (n, k) points is than the modes predict.
