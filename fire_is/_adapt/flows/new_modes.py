@@ -134,7 +134,8 @@ def with_far_modes(state: FlowState, target: Target) -> FlowState:
             starts = search.objective.from_values(inside.x, inside.log_target)
             search.optimise_from_best(*starts, PATIENCE)
         search_box(search, rng)
-        if is_ample and not state.has_new_params:  # Their search has done as much.
+        # The search of new parameters has already started from all over a whole box.
+        if is_ample and not (state.has_new_params and np.isfinite(state.bounds).all()):
             search_by_restarts(search, rng)
     has_run_out = search.objective.evaluations_left < search.objective.gradient_cost
     state = replace(

@@ -15,6 +15,9 @@ from fire_is._target.returns import Returns, gather
 # The pool is cut into so many like slices, whose spread gives the errors. More would be
 # too small to show how even Sobol points are.
 REPLICATES = 32
+# Weighting the batches apart must keep this share of the effective points. Otherwise
+# its gain is that of one point, which rounding has moved out of its own proposal.
+LEAST_KEPT_APART = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,8 @@ class Pool:
         log_shares = np.repeat(np.log(sizes / sizes.sum()), np.diff(ends, prepend=0))
         apart = Values(drawn.x, drawn.log_target, own - log_shares)
         gain = log_sum_exp(apart.log_weights) - log_sum_exp(drawn.log_weights)
-        return apart if gain > apart.effective_size**-0.5 else drawn
+        is_even = apart.effective_size > LEAST_KEPT_APART * drawn.effective_size
+        return apart if is_even and gain > apart.effective_size**-0.5 else drawn
 
     def log_sampler(self, x: Array) -> Array:
         """Return the log density of the drawn points, whose mass is their number."""

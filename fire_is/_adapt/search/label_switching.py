@@ -14,7 +14,7 @@ FAR_APART = 4.0
 SAME_PLACE = 1.5  # A copy's swapped values are within so many standard deviations.
 SAME_MASS = 3.0  # Priors may make a copy's log mass differ by so much.
 # If other values change too, as a share does, the swap may be chance. The peak is then
-# a copy only if its log mass or height is the same to within so much.
+# a copy only if its log mass is the same to within so much.
 SYMMETRIC_MASS = 0.7
 # Three labels have three swaps and five copies, which can each be given a flow. Four
 # labels have 23 copies, which cannot.
@@ -85,9 +85,7 @@ def _swapped_copies(
         other = objective.constrain(peak.centre[None])[0]
         is_at = np.abs(other[:, None] - centre) < SAME_PLACE * widths
         is_swap = is_at & is_at.T
-        gap = min(
-            abs(peak.log_mass - mode.log_mass), abs(peak.log_peak - mode.log_peak)
-        )
+        gap = abs(peak.log_mass - mode.log_mass)
         most = SAME_MASS if is_swap.any(axis=1).all() else SYMMETRIC_MASS
         return bool(is_swap[first[order], second[order]].any() and gap < most)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fire_is._adapt.search.laplace import GaussianMode
-from fire_is._adapt.search.multistart import ModeSearch
+from fire_is._adapt.search.multistart import PATIENCE, ModeSearch
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import NEGLIGIBLE_SHARE
 
@@ -19,6 +19,8 @@ DISPERSIONS = (30.0, 10.0)
 # without a gradient, and the second with one, which makes an optimisation cheap.
 IDLE_STARTS, IDLE_STARTS_WITH_GRADIENT = 4, 8
 MOST_STARTS = 60  # By then there are more modes than can be given flows.
+# The offsets among so many of the heaviest modes are repeated, in so many passes.
+MOST_REPEATED, MOST_REPEATS = 5, 3
 MOST_RETREATS = 3  # A start where the target is zero is moved halfway back so often.
 
 
@@ -33,6 +35,26 @@ def search_by_restarts(search: ModeSearch, rng: np.random.Generator) -> None:
             return
         is_new = _finds_mode(search, mode, y)
         idle, found = (0, found + 1) if is_new else (idle + 1, found)
+        if is_new:
+            _repeat_offsets(search)
+
+
+def _repeat_offsets(search: ModeSearch) -> None:
+    """Search where the offset between two modes leads from a third, and so on.
+
+    Aliases lie on a lattice, and so do the signs of parameters that flip separately.
+    """
+    objective = search.objective
+    for _ in range(MOST_REPEATS):
+        modes = sorted([*search.known, *search.peaks], key=lambda mode: -mode.log_mass)
+        centres = np.array([mode.centre for mode in modes[:MOST_REPEATED]])
+        offsets = (centres[:, None] - centres).reshape(-1, centres.shape[1])
+        y = (centres[:2, None] + offsets).reshape(-1, centres.shape[1])
+        y = y[[not any(search.is_on(mode, one) for mode in modes) for one in y]]
+        y, values = search.screen(objective.constrain(np.unique(y, axis=0)))
+        values[values < modes[0].log_peak + np.log(NEGLIGIBLE_SHARE)] = -np.inf
+        if not search.optimise_from_best(y, values, PATIENCE):
+            return
 
 
 def _starts(
