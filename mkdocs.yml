@@ -16,6 +16,7 @@ nav:
   - Getting started: start.md
   - The method: method.md
   - With gradients: hamiltonian.md
+  - The searches: search.md
   - Standard errors: errors.md
   - Guides:
       - Change a prior: guides/prior_and_bayes_factor.md

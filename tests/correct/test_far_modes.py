@@ -50,10 +50,32 @@ def test_the_whole_box_is_searched(d, options):
     )
 
 
-def test_without_bounds_there_is_no_box_to_search():
-    draws, target, options = two_in_a_box(2, bounds=None)
-    result = fire_is.correct(draws, target, **options)
+@pytest.mark.parametrize(("d", "has_gradient"), [(3, False), (14, True)])
+def test_restarts_find_a_mode_without_bounds(d, has_gradient):
+    centres = np.full((2, d), 10.0)
+    centres[1, :2] += [1.2, -1.6]
+    target, gradient = peaks(centres, 0.1, [0.3, 0.7])
+    options = {"gradient": gradient if has_gradient else None, "vectorize": True}
+    result = fire_is.correct(near(centres[0], 0.1), target, rng=0, **options)
+    assert result.log_evidence.reliable
+    assert result.log_evidence.value == pytest.approx(0, abs=0.01)
+
+
+def test_a_mode_far_beyond_every_start_is_missed():
+    centres = np.array([[10.0, 10], [1000, 10]])
+    target = peaks(centres, 0.1, [0.3, 0.7])[0]
+    result = fire_is.correct(near(centres[0], 0.1), target, vectorize=True, rng=0)
     assert result.log_evidence.value == pytest.approx(np.log(0.3), abs=0.01)
+
+
+def test_a_change_of_sign_is_not_taken_for_swapped_labels():
+    centre = np.r_[5, np.linspace(-3, 3, 14)]
+    target, gradient = peaks(np.array([centre, -centre]), 0.1, [0.8, 0.2])
+    result = fire_is.correct(
+        near(centre, 0.1), target, gradient=gradient, vectorize=True, rng=0
+    )
+    assert result.log_evidence.reliable
+    assert result.mean().value[0] == pytest.approx(3, abs=0.05)
 
 
 def test_reweight_is_flagged_by_a_mode_in_the_box():

@@ -59,7 +59,7 @@ def _starts(covered: CoveredMass, cost: int) -> list[GaussianMode]:
     heights = objective.log_density(y) if is_choice else np.zeros(len(y))
     return [
         GaussianMode(y[i], bulk.axes @ complement(normals[i]), -np.inf)
-        for i in np.argsort(-heights)[:count]
+        for i in np.argsort(-heights)[:count].tolist()
     ]
 
 
