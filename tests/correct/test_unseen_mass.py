@@ -60,7 +60,7 @@ def test_chains_that_cannot_hand_over_are_flagged():
 
 def test_a_direction_that_levels_off_for_ever_is_flagged():
     def target(x):
-        return np.logaddexp(-(x[:, 0] ** 2) / 2, -18) - x[:, 1] ** 2 / 2
+        return np.logaddexp(-(x[:, 0] ** 2) / 2, -9) - x[:, 1] ** 2 / 2
 
     with pytest.warns(fire_is.UnreliableResultWarning, match="x0"):
         corrected(target, 2, max_evaluations=5000)

@@ -155,5 +155,7 @@ def _refitted(state: FlowState) -> FlowState:
     if len(values) < RESTART_GROWTH * state.restarted_at or density.has_candidate_mode:
         return replace(state, density=density)
     if state.restarted_at:
-        density = best_of_restarts(density, values, tolerance, rng)
+        before, density = density, best_of_restarts(density, values, tolerance, rng)
+        if len(density.modes) > len(before.modes):  # No point has come from it yet.
+            state = replace(state, mode_found_at=state.number)
     return replace(state, density=density, restarted_at=len(values))

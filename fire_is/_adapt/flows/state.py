@@ -39,7 +39,7 @@ class FlowState:
     restarted_at
         The number of points when a fit from new Gaussians was last tried.
     mode_found_at
-        The last round in which an optimiser found a mode.
+        The last round in which a search or a restart added a mode.
     candidates_tried
         The number of hidden modes that have been followed up.
     is_last_resort

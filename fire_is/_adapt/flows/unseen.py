@@ -42,11 +42,7 @@ MOST_PATCH_MODES, WORTH_A_FLOW = 2, 0.01
 def is_profile_due(state: FlowState) -> bool:
     """Return whether to search: when the answer is nearly accurate, or it is late."""
     budget = state.budget
-    if (
-        state.next_profile_at < 0
-        or budget.is_for_probes
-        or state.label_switching.orders > 1
-    ):
+    if state.next_profile_at < 0 or state.label_switching.orders > 1:
         return False
     density, values = state.density, state.pool.values
     is_usable = density.misfit < USABLE_FIT and values.effective_size > values.dimension

@@ -127,10 +127,14 @@ def _climb(
         and not covered.explains(peak.centre, peak.log_peak)
         and (measured := local_precision(peak, objective))
     ):
-        axes, _, precision = measured
+        axes, gradient, precision = measured
         radius = NEAREST_RADIUS + covered.radii(peak.centre[None])[0]
-        axes = axes @ axes_of_precision(precision, covered.in_units_of(axes, radius))
-        covered.measure(replace(peak, axes=axes))
+        own = axes_of_precision(precision, covered.in_units_of(axes, radius))
+        top = replace(peak, axes=axes @ own)
+        # Steps on the bulk's scale overshoot a spike, and end the climb on its side.
+        if np.linalg.norm(gradient @ own) > 1:
+            top = maximise(top, objective, patience=BRIEFLY) or top
+        covered.measure(top)
     return peak
 
 
