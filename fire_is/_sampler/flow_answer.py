@@ -19,7 +19,7 @@ from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.threads import one_blas_thread
-from fire_is._numerics.weights import log_sum_exp, normalised
+from fire_is._numerics.weights import NEGLIGIBLE_SHARE, log_sum_exp, normalised
 from fire_is._sampler.protocol import Answer
 from fire_is._sampler.weighting import weigh_sample
 from fire_is._trust.checks import FEWEST_EFFECTIVE_DRAWS
@@ -105,7 +105,7 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
             uncertain_support(weighted.balanced, pool.values)
         )
     solution = solution.noting(
-        unsettled_modes=density.has_candidate_mode + state.lacks_modes,
+        unsettled_modes=_unsettled_modes(state),
     )
     if pool.drawn.is_zero.all():
         return Answer(kept.x, solution.noting(effective_evaluations=0))
@@ -150,13 +150,21 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
         misfit=density.misfit,
         mass_beyond_reach=max(unexplored, solution.findings.mass_beyond_reach),
         effective_evaluations=values.effective_size,
-        unsettled_modes=density.has_candidate_mode
-        + has_lost_mode(state)
-        + state.lacks_modes,
+        unsettled_modes=_unsettled_modes(state) + has_lost_mode(state),
     )
     if values.effective_size > FEWEST_FOR_QUANTILES:
         solution = replace(solution, log_evidence=solution.log_evidence + float(level))
     return Answer(x, _without_far_tails(solution, x, values))
+
+
+def _unsettled_modes(state: FlowState) -> int:
+    """Count the modes that could not be weighed, unless their points found no mass."""
+    density = state.density
+    has_candidate = any(
+        mode.is_candidate and share > NEGLIGIBLE_SHARE
+        for mode, share in zip(density.modes, density.shares, strict=True)
+    )
+    return has_candidate + state.lacks_modes
 
 
 def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
@@ -170,7 +178,7 @@ def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
         return np.zeros(len(x))
     log_tested = state.pool.log_sampler(x) - np.log(drawn.effective_size)
     log_fit = density.log_density(x) - solution.log_evidence
-    doubt = min(density.misfit / GOOD_FIT, 1)
+    doubt = min(density.misfit / GOOD_FIT, 1) / 2  # At worst, it is two errors.
     return doubt * solution.weights * -np.expm1(np.fmin(log_tested - log_fit, 0))
 
 

@@ -136,7 +136,8 @@ def test_by_default_it_stops_when_accurate(name):
     assert result.diagnostics.route == "proposal"
     assert result.diagnostics.evaluations < 25_000
     assert np.abs((result.mean().value - case.mean) / case.sd).max() < 0.015
-    assert result.summary()["sd"].to_numpy() == pytest.approx(case.sd, rel=0.03)
+    variance = result.expect(((result.draws.values - case.mean) / case.sd) ** 2)
+    assert (np.abs(variance.value - 1) < np.maximum(2 * variance.stderr, 0.06)).all()
     assert errors_off(result.mean(), case.mean, widest=0.015 * np.asarray(case.sd)) < 5
     assert abs(result.log_evidence.value) < min(
         5 * result.log_evidence.stderr + 1e-4, 0.01

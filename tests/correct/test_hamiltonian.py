@@ -165,6 +165,7 @@ def test_flows_serve_where_they_are_better(d, options, route):
 
 def test_flows_that_are_lost_turn_to_chains(monkeypatch):
     monkeypatch.setattr("fire_is._sampler.choice.USABLE_FIT", 0.0)
+    monkeypatch.setattr("fire_is._sampler.choice.QUICK_FLOW_RUN", 0)
     assert_right(skewed(5), skewed(5).correct(), error=0.015)
 
 

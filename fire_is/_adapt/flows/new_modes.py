@@ -115,7 +115,12 @@ def is_search_due(state: FlowState) -> bool:
         return False
     if state.has_searched:
         is_exact = density.misfit < GOOD_FIT and len(values) > density.parameters
-        return state.owes_search and is_exact and can_optimise(state, SPARE_SHARE)
+        # With blobs or walls, the answer rests on the points, however good the fit is.
+        needs_points = (
+            state.pool.returns.blobs is not None or density.has_learned_support
+        )
+        is_spare = is_exact and not needs_points
+        return state.owes_search and is_spare and can_optimise(state, SPARE_SHARE)
     return state.spent > LATEST_SEARCH * state.budget.limit or (
         density.misfit < USABLE_FIT and values.effective_size > values.dimension + 2
     )

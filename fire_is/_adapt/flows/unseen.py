@@ -28,6 +28,7 @@ from fire_is._numerics.weights import log_sum_exp, normalised
 from fire_is._target import Target
 
 PROFILE_SHARE = 0.2  # One search spends at most this share of the budget.
+FEWEST_PER_PARAMETER = 50  # A budget with fewer evaluations is all needed for the fit.
 # The search waits until the error is within this factor of the wanted one, since a good
 # fit explains most of what it would otherwise have to measure.
 NEARLY_DONE = 3.0
@@ -42,7 +43,11 @@ MOST_PATCH_MODES, WORTH_A_FLOW = 2, 0.01
 def is_profile_due(state: FlowState) -> bool:
     """Return whether to search: when the answer is nearly accurate, or it is late."""
     budget = state.budget
-    if state.next_profile_at < 0 or state.label_switching.orders > 1:
+    if (
+        state.next_profile_at < 0
+        or budget.limit < FEWEST_PER_PARAMETER * budget.dimension
+        or state.label_switching.orders > 1
+    ):
         return False
     density, values = state.density, state.pool.values
     is_usable = density.misfit < USABLE_FIT and values.effective_size > values.dimension

@@ -75,4 +75,4 @@ def _uphill(start: GaussianMode, objective: Objective) -> GaussianMode:
     bend = max(rise - (there - value), 0)
     length = rise / (2 * bend) if 4 * bend > rise else 2.0  # It ends at two steps.
     forecast = value + length * rise - length**2 * bend
-    return GaussianMode(y + length * axes @ step, axes, forecast)
+    return GaussianMode(y + length * axes @ step, axes, float(forecast))

@@ -46,6 +46,7 @@ class Objective:
         self._target, self._always_gradient = target, always_gradient
         self.has_gradient = target.has_gradient
         self._last = target.spent + allowance
+        self._values: dict[bytes, float] = {}
         self._rest = transform.unconstrain(home[None])
 
     @property
@@ -95,8 +96,16 @@ class Objective:
         return offsets
 
     def log_density(self, y: Array) -> Array:
-        """Evaluate (n, k) points, with −inf where the target is zero or undefined."""
-        return self._evaluate(y, self._always_gradient)[0]
+        """Evaluate (n, k) points, with −inf where the target is zero or undefined.
+
+        An optimiser starts from a point that was screened, so values are remembered.
+        """
+        keys = [point.tobytes() for point in y]
+        new = {key: row for row, key in enumerate(keys) if key not in self._values}
+        if new:
+            values = self._evaluate(y[list(new.values())], self._always_gradient)[0]
+            self._values.update(zip(new, values, strict=True))
+        return np.array([self._values[key] for key in keys])
 
     def value_and_gradient(self, y: Array, axes: Array) -> tuple[float, Array]:
         """Return the log density at one point, and its derivatives along the `axes`.
