@@ -15,6 +15,11 @@ from numpy.polynomial import hermite_e, legendre
 from scipy.special import factorial, ndtri
 
 from fire_is._cubature.components import Component, ScoreGaussian
+from fire_is._cubature.ridge_powers import (
+    TURNING_POWERS,
+    main_direction,
+    ridge_controls,
+)
 from fire_is._cubature.strata import BLOCK_POINTS, StratifiedSample
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 
@@ -30,10 +35,14 @@ HIGHEST_LEVERAGE = 0.999  # This keeps a left-out residual finite.
 
 @dataclass(frozen=True, eq=False)
 class Controlled:
-    """Estimates of k integrals, and the (n, k) terms whose noise is their error."""
+    """Estimates of k integrals, and the (n, k) terms whose noise is their error.
+
+    `bias` has been taken out of the `totals`, but is known only roughly.
+    """
 
     totals: Array
     residuals: Array
+    bias: Array
 
 
 def with_control_variates(
@@ -41,14 +50,14 @@ def with_control_variates(
 ) -> Controlled:
     """Estimate the integrals whose plain estimates are the sums of (n, k) `terms`.
 
-    The polynomials are those of the `expanded` component, if there is one. A point that
-    was fitted gets the residual that it would have if it were left out, so that the fit
-    cannot hide an error.
+    The last column is the target's own. The polynomials are those of the `expanded`
+    component, if there is one. A point that was fitted gets the residual that it would
+    have if it were left out, so that the fit cannot hide an error.
     """
     n = len(sample)
     densities = np.flatnonzero(sample.counts >= POINTS_PER_DENSITY)
     share = min(FITTED_POINTS / n, 1)
-    polynomials = _Polynomials.of(sample, expanded, share)
+    polynomials = _Polynomials.of(sample, expanded, share, terms)
 
     def controls(rows: Array) -> Array:
         """Return the (controls, rows) values over the mixture's density."""
@@ -66,16 +75,22 @@ def with_control_variates(
     white = whitening.T @ table
     coefficients = whitening @ (white @ terms[fitted])
 
-    residuals = terms.copy()
+    residuals, sums = terms.copy(), table.sum(axis=1)
     residuals[fitted] -= table.T @ coefficients
     others = np.flatnonzero(sample.positions >= share)
     for block in row_blocks(len(others), BLOCK_POINTS):
-        residuals[others[block]] -= controls(others[block]).T @ coefficients
-    known = n * coefficients[0] + coefficients[1 : 1 + len(densities)].sum(axis=0)
-    totals = known + residuals.sum(axis=0)
+        residuals[others[block]] -= (table := controls(others[block])).T @ coefficients
+        sums += table.sum(axis=1)
+    known = np.zeros(len(sums))
+    known[0], known[1 : 1 + len(densities)] = n, 1
+    totals = known @ coefficients + residuals.sum(axis=0)
     leverages = np.minimum(np.einsum("mn,mn->n", white, white), HIGHEST_LEVERAGE)
     residuals[fitted] /= 1 - leverages[:, None]
-    return Controlled(totals, residuals)
+    # The points that miss the controls' integrals also gave the coefficients. That
+    # biases the totals by about this second-order term, which every slice shares.
+    adjustments = ((sums - known) @ whitening) @ white
+    bias = -share * adjustments**2 @ residuals[fitted]
+    return Controlled(totals - bias, residuals, bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,19 +98,28 @@ class _Polynomials:
     """A component's orthonormal polynomials, up to a total degree.
 
     `coordinates` are the (n, d) arguments at the sample's points, and `ratios` the
-    component's density over the mixture's.
+    component's density over the mixture's. Where the degree is low, the powers along a
+    `direction` are added.
     """
 
     coordinates: Array
     ratios: Array
     degree: int
     is_uniform: bool
+    direction: Array | None
 
     @classmethod
     def of(
-        cls, sample: StratifiedSample, component: Component | None, share: float
+        cls,
+        sample: StratifiedSample,
+        component: Component | None,
+        share: float,
+        terms: Array,
     ) -> "_Polynomials | None":
-        """Return as many as this `share` of the points can fit, or None."""
+        """Return as many as this `share` of the points can fit, or None.
+
+        The (n, k) `terms` of the integrals give the direction of the ridge powers.
+        """
         if component is None:
             return None
         x, count = sample.evaluated.x, sample.count_of(component)
@@ -114,7 +138,14 @@ class _Polynomials:
         coordinates[sample.owners == index] = own  # Its dropped points have no others.
         ratios = np.exp(sample.log_densities[index] - sample.log_sampler)
         coordinates[~(ratios > 0)] = 0
-        return cls(coordinates, ratios, degree, is_uniform)
+        direction = None
+        if degree <= TURNING_POWERS and 1 < x.shape[1] <= room / TURNING_POWERS:
+            rows = np.flatnonzero((sample.positions < share) & (ratios > 0))
+            levels = terms[rows].sum(axis=0) / ratios[rows].sum()
+            centred = terms[rows] - np.outer(ratios[rows], levels)
+            z = coordinates[rows] * (np.sqrt(3) if is_uniform else 1)
+            direction = main_direction(z, centred[:, :-1], is_uniform)
+        return cls(coordinates, ratios, degree, is_uniform, direction)
 
     def at(self, rows: Array) -> Array:
         """Return the (polynomials, rows) values, times the ratios."""
@@ -129,7 +160,11 @@ class _Polynomials:
         table[0] = self.ratios[rows]
         for row, (earlier, axis, order) in enumerate(steps, start=1):
             np.multiply(table[earlier], factors[axis, order], out=table[row])
-        return table[1:]
+        if self.direction is None:
+            return table[1:]
+        standard = z.T * (np.sqrt(3) if self.is_uniform else 1)
+        ridge = ridge_controls(standard, self.direction, self.is_uniform, self.degree)
+        return np.vstack([table[1:], table[0] * ridge])
 
 
 @lru_cache(maxsize=32)

@@ -33,7 +33,8 @@ class Measurement:
     ----------
     value, log_unit : ndarray, shape (k,)
     sampling, granularity : ndarray, shape (k,)
-        The error from the slices' spread, and that from single points.
+        The error from the slices' spread and the control variates' fit, and that
+        from single points.
     terms : ndarray, shape (n, k)
         Each point's part of the plain estimate.
     residuals : ndarray, shape (n, k)
@@ -92,16 +93,23 @@ def measure(
 
     def by(of_product: Controlled, of_target: Controlled) -> Measurement:
         value, residuals = of_product.totals[:-1], of_product.residuals[:, :-1]
+        bias = of_product.bias[:-1]
         if average and (mass := of_target.totals[-1]):
             value = value / mass
             residuals = (residuals - of_target.residuals[:, -1:] * value) / abs(mass)
+            bias = (bias - of_target.bias[-1] * value) / mass
         residuals = residuals - residuals.mean(axis=0)
         granularity = POINT_SHARE * np.abs(residuals).max(axis=0) + rounding
         return Measurement(
-            value, log_unit, spread(residuals), granularity, terms[:, :-1], residuals
+            value,
+            log_unit,
+            np.hypot(spread(residuals), bias),
+            granularity,
+            terms[:, :-1],
+            residuals,
         )
 
-    ways = [Controlled(terms.sum(axis=0), terms)]
+    ways = [Controlled(terms.sum(axis=0), terms, np.zeros(terms.shape[1]))]
     for expanded in _expansions(sample) if terms[:, :-1].any() else ():
         ways.append(with_control_variates(sample, terms, expanded))
     found = [by(way, way) for way in ways]

@@ -13,6 +13,7 @@ from fire_is._cubature.components import (
     ScoreGaussian,
     log_densities,
 )
+from fire_is._cubature.ridge_powers import main_direction, ridge_controls
 from fire_is._density.flow.flow import Flow
 from fire_is._numerics.boxes import open_box
 from fire_is._numerics.sobol import nested_sobol_cube, sobol_cube
@@ -61,3 +62,13 @@ def test_nested_scrambling_jitters_each_point_on_its_own():
     """Linear scrambling fails this, as most of its errors are zero and a few large."""
     errors = [nested_sobol_cube(1, 64, seed).mean() - 0.5 for seed in range(300)]
     assert stats.kstest(errors, stats.norm(0, (12 * 64**3) ** -0.5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("law", [stats.uniform(-(3**0.5), 12**0.5), stats.norm()])
+def test_a_ridge_is_found_and_its_powers_have_no_mean(law):
+    z, along = law.ppf(nested_sobol_cube(3, 2**15, 0)), np.array([2, -1, 2]) / 3
+    is_uniform, even = law.dist.name == "uniform", np.cos(z @ along)
+    direction = main_direction(z, (even - even.mean())[:, None], is_uniform)
+    assert abs(direction @ along) > 0.995
+    powers = ridge_controls(z, direction, is_uniform, degree=1)
+    assert np.all(np.abs(powers.mean(axis=1)) < 4 * stats.sem(powers, axis=1))
