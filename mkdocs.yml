@@ -30,6 +30,8 @@ nav:
       - Cross-validate where k is too high: guides/cross_validate.md
       - Compare models: guides/compare_models.md
       - Use a slow likelihood on a cluster: guides/cluster.md
+      - Do a hard integral: guides/hard_integral.md
+      - Find a failure probability: guides/failure_probability.md
       - Integrate a sensor log: guides/cleaning_robot.md
       - Correct covariate shift: guides/covariate_shift.md
   - The calls:
@@ -37,7 +39,8 @@ nav:
       - reweight: routes.md
       - loo: loo.md
       - fit_density and combine: densities.md
-      - integrate: integration.md
+      - integrate and probability: integrals.md
+      - integrate, from readings: integration.md
       - FIRE: fire.md
       - The paper's estimator: paper.md
       - Reading the diagnostics: diagnostics.md
@@ -65,7 +68,8 @@ nav:
       - Speed: benchmarks/speed.md
       - Accuracy: benchmarks/accuracy.md
       - Trust: benchmarks/trust.md
-      - Integration: benchmarks/integration.md
+      - Integrals and rare events: benchmarks/integrals.md
+      - Integrating readings: benchmarks/integration.md
       - Density ratios: benchmarks/ratio.md
       - The paper's experiments: benchmarks/paper.md
 

@@ -36,8 +36,8 @@ HEAVY_TERM = 0.04  # A tail does no harm if its largest term is less of their su
 LEADING_TERMS = 10  # The gaps among so many show how fast the terms still grow.
 
 _FOLD_IT_IN = (
-    "Sample where it matters: give fire_is.correct the log target plus log|h|. That "
-    "result's integrate(sign of h), over this one's evidence, is the mean."
+    "Sample where it matters, on the log target plus log|h|: fire_is.integrate(h, "
+    "draws, log_target=..., average=True) does that."
 )
 ESTIMATE_CHECKS = (
     Check(

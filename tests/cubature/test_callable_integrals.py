@@ -266,3 +266,19 @@ def test_chains_serve_a_target_of_many_parameters():
     target = {"log_target": normal, "gradient": np.negative, "average": True}
     found = integral(lambda x: np.abs(x[:, 0]), points=draws, rtol=0.01, **target)
     assert_close(found, np.sqrt(2 / np.pi), 0.0105)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("h", "d", "exact"),
+    [
+        (lambda x: (x**2).sum(axis=1) < 1, 3, np.pi / 6),
+        (lambda x: np.cos((x - 0.5).sum(axis=1)), 12, (2 * np.sin(0.5)) ** 12),
+        (kinked, 4, KINKED**4),
+    ],
+)
+def test_the_error_bars_hold_and_are_not_idle(h, d, exact):
+    runs = [integral(h, UNIT * d, max_evaluations=4096, rng=seed) for seed in range(25)]
+    scores = np.array([abs(run.value - exact) / run.stderr for run in runs])
+    assert (scores < 2.1).sum() >= 21
+    assert scores.mean() > 0.1

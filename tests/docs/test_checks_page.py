@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fire_is
+from fire_is._cubature.integral_checks import INTEGRAL_CHECKS
 from fire_is._integrate.coverage import INTEGRATE_CHECKS
 from fire_is._loo.fold_checks import LOO_CHECKS
 from fire_is._ratio.ratio_checks import RATIO_CHECKS
@@ -36,7 +37,8 @@ def table_under(heading):
         ("`correct`", (*CHECKS, *EVIDENCE_CHECKS)),
         ("One estimate", ESTIMATE_CHECKS),
         ("`loo`", LOO_CHECKS),
-        ("`integrate`", INTEGRATE_CHECKS),
+        ("Integrals and events", INTEGRAL_CHECKS),
+        ("`integrate` of readings", INTEGRATE_CHECKS),
         ("`FIRE`", RATIO_CHECKS),
     ],
 )

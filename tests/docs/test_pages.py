@@ -158,6 +158,20 @@ def check_variational(result, log_prob, log_sd, fit, **_):
     assert -fit.fun < log_evidence
 
 
+def check_hard_integral(found, calls, moments, endless, **_):
+    assert found.reliable
+    assert abs(found.value - 2 * special.gamma(0.3)) < 4 * found.stderr < 0.003
+    assert calls[1] > 0
+    exact = np.pi / np.array([2, 2, 8])
+    assert (np.abs(moments.value - exact) < 4 * moments.stderr).all()
+    assert not endless.reliable
+
+
+def check_failure_probability(risk, exact, **_):
+    assert risk.reliable
+    assert abs(risk.value - exact) < 4 * risk.stderr < 0.05 * exact
+
+
 @pytest.mark.parametrize("page", TOOLS["PAGES"], ids=lambda page: page.stem)
 def test_page(page, tmp_path):
     if page.stem in ("hierarchy", "cross_validate"):

@@ -38,10 +38,10 @@ def test_a_narrow_peak_is_flagged_and_the_remedy_finds_it(normal):
     assert normal.diagnostics.reliable
     assert normal.mean().reliable
 
-    folded = fire_is.correct(
-        normal.source, lambda x: log_normal(x) + log_peak(x), vectorize=True, rng=SEED
-    )
-    mean = folded.integrate(1).value / np.exp(normal.log_evidence.value)
+    options = {"log_target": log_normal, "average": True, "vectorize": True}
+    mean = fire_is.integrate(
+        lambda x: np.exp(log_peak(x)), normal.source, rng=SEED, **options
+    ).value
     exact = (
         width * np.sqrt(2 * np.pi) * stats.norm.pdf(0.5, 0, np.hypot(1, width))
     ) ** 4
