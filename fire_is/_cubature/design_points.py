@@ -22,6 +22,8 @@ from fire_is._numerics.arrays import TINY, Array
 DIFFERENCE = 1e-3  # A smaller step would drown in the rounding of single precision.
 INSET = 0.03  # Steps aim so far inside the event.
 NEAR_ENOUGH = 0.2  # The search has converged once a step is shorter.
+NEAREST_PLANE = 0.5  # Depths are measured in units of at least this distance.
+JITTER = 0.02  # This share of the seed is added to a point to break ties.
 MOST_STEPS = 24  # A plane takes two, and a corner one more for each condition.
 BISECTIONS = 8  # They place the edge of the event to 0.4% of the way.
 # A normal beyond b has its mean about 1 / (b + 1.25) farther out, and as much spread.
@@ -43,6 +45,17 @@ class DesignPoint:
     normals: Array
     rates: Array
     has_converged: bool = False
+
+    def depths(self, z: Array) -> tuple[Array, Array]:
+        """Return how deep (n, d) scores lie in this way, and steps that take them out.
+
+        The depth is about 0 at the centre, and is 1 or more past all of its planes.
+        """
+        reach = max(float(np.linalg.norm(self.z)), NEAREST_PLANE)
+        normals = self.normals if len(self.normals) else self.z[None] / reach
+        beyond = (z - self.z) @ normals.T
+        depths = 1 + beyond.min(axis=1) / reach
+        return depths, -reach * depths[:, None] * normals[beyond.argmin(axis=1)]
 
     @property
     def gaussian(self) -> ScoreGaussian:
@@ -119,6 +132,9 @@ def find_design_point(
             )
         if anchor is None:
             z, here = z + step, evaluate((z + step)[None])[0]
+            if not here[1] > 0:  # Conditions that tie would hide each other's slopes.
+                z = z + JITTER * seed
+                here = evaluate(z[None])[0]
             anchor = (z, here) if here[1] > 0 else None
             is_on_edge = True
         elif has_converged:

@@ -9,9 +9,8 @@ from fire_is._cubature.components import Component
 from fire_is._cubature.control_variates import Controlled, with_control_variates
 from fire_is._cubature.ends import Ends
 from fire_is._cubature.product import Product
-from fire_is._cubature.strata import SLICES, StratifiedSample
+from fire_is._cubature.strata import StratifiedSample
 from fire_is._numerics.arrays import TINY, Array
-from fire_is._numerics.weights import group_sums
 
 # Control variates must cut the slices' spread to this share. A smaller gain may be
 # luck, or be one that the whole sequence makes by being more even than its slices.
@@ -85,11 +84,6 @@ def measure(
     log_unit = np.where(terms.any(axis=0), log_totals, log_totals[-1])[:-1]
     log_unit = np.nan_to_num(log_unit - average * log_totals[-1], nan=0, neginf=0)
     rounding = ROUNDING * (1 + np.nan_to_num(np.abs(log_totals[:-1]), posinf=0))
-    slices = (sample.positions * SLICES).astype(int)
-
-    def spread(residuals: Array) -> Array:
-        sums = group_sums(residuals, slices, None, SLICES)
-        return np.asarray(np.sqrt(SLICES) * sums.std(axis=0, ddof=1))
 
     def by(of_product: Controlled, of_target: Controlled) -> Measurement:
         value, residuals = of_product.totals[:-1], of_product.residuals[:, :-1]
@@ -103,7 +97,7 @@ def measure(
         return Measurement(
             value,
             log_unit,
-            np.hypot(spread(residuals), bias),
+            np.hypot(sample.spread_of(residuals), bias),
             granularity,
             terms[:, :-1],
             residuals,
@@ -114,7 +108,9 @@ def measure(
         ways.append(with_control_variates(sample, terms, expanded))
     found = [by(way, way) for way in ways]
     if average:  # The target's mass may be known far better than an event's.
-        of_target = min(ways, key=lambda way: spread(way.residuals[:, -1:])[0])
+        of_target = min(
+            ways, key=lambda way: sample.spread_of(way.residuals[:, -1:])[0]
+        )
         found.insert(0, by(ways[0], of_target))
     return reduce(_better, found)
 
@@ -141,6 +137,7 @@ def _expansions(sample: StratifiedSample) -> list[Component | None]:
 def _better(simpler: Measurement, other: Measurement) -> Measurement:
     """Take from the `other` each estimate that is clearly the more precise."""
     wins = other.stderr < CLEAR_GAIN * simpler.stderr
+    wins &= other.sampling < CLEAR_GAIN * simpler.sampling + ROUNDING
     names = ("value", "sampling", "granularity", "residuals")
     chosen = {n: np.where(wins, getattr(other, n), getattr(simpler, n)) for n in names}
     return replace(simpler, **chosen)

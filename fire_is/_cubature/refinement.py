@@ -35,12 +35,18 @@ EVEN_EFFICIENCY, SMALL_SPREAD = 0.5, 0.02
 SOBOL_GAIN = (
     0.5  # Through flows, Sobol points have about this share of random ones' error.
 )
+# Points that already have under this share of random ones' error converge faster than
+# any flow would let them, as on an additive integrand.
+SUITS_SOBOL = 0.27
 # An error that rests on fewer effective points shows a peak that is barely touched,
 # unless it is as small as rounding.
 FEWEST_IN_ERROR, NEGLIGIBLE_ERROR = 3.0, 1e-9
 # A first focus may spend so many evaluations, and so many for each entry of a
 # covariance, or for an event each axis. None takes over this share of what is left.
 FOCUS_EVALUATIONS, FOCUS_PER_ENTRY, FOCUS_PER_AXIS, FOCUS_SHARE = 6000, 10, 300, 0.4
+EVENT_SHARE = (
+    0.6  # An event's may take more, as a way that it misses biases the answer.
+)
 # Another follows if the spread is still this large once the evaluations have grown so.
 LARGE_SPREAD, FOCUS_GROWTH, MOST_FOCUSES = 0.5, 5, 3
 FOCUSED_SHARE = 0.85  # A new focus is planned to get this share of the points.
@@ -231,6 +237,8 @@ def _needs_focus(task: Task, stage: Stage) -> bool:
     # Terms of both signs keep this spread, however well the points follow their size.
     of_signs = np.sqrt(np.maximum(1 - found.value**2, 0))
     can_gain = spreads > np.maximum(SMALL_SPREAD, SOBOL_GAIN * of_signs)
+    of_random = np.sqrt(n) * found.terms.std(axis=0)
+    can_gain &= stage.sample.spread_of(found.terms) > SUITS_SOBOL * of_random
     return bool(((is_uneven & can_gain) | is_peaked).any())
 
 
@@ -242,7 +250,8 @@ def _allowance(task: Task, stage: Stage) -> int:
     left = task.limit - spent
     if task.first_budget and not stage.focused_at and task.first_budget > 2 * spent:
         left = min(left, task.first_budget - spent)
-    allowance = int(min(wanted, FOCUS_SHARE * left))
+    share = EVENT_SHARE if task.product.is_event else FOCUS_SHARE
+    allowance = int(min(wanted, share * left))
     return allowance * (allowance >= 2 * least_budget(d) and d <= MOST_PARAMETERS)
 
 

@@ -15,7 +15,7 @@ from fire_is._cubature.components import Component, log_densities
 from fire_is._cubature.product import Evaluated, Product
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.sobol import nested_sobol_cube
-from fire_is._numerics.weights import log_sum_exp
+from fire_is._numerics.weights import group_sums, log_sum_exp
 
 # Each sequence is cut into so many slices, whose spread gives the error. With fewer the
 # error is vague, and with more the slices are far less even than the whole.
@@ -93,6 +93,11 @@ class StratifiedSample:
     def log_weights(self) -> Array:
         """The log importance weights of the target, which sum to its mass."""
         return self.evaluated.log_target - self.log_sampler
+
+    def spread_of(self, terms: Array) -> Array:
+        """Return the standard errors of the sums of (n, k) terms, from their slices."""
+        sums = group_sums(terms, (self.positions * SLICES).astype(int), None, SLICES)
+        return np.asarray(np.sqrt(SLICES) * sums.std(axis=0, ddof=1))
 
     def only(self, components: Collection[Component]) -> "StratifiedSample":
         """Return the sample of these components alone."""

@@ -1,8 +1,8 @@
 """The search for every separate way in which an event can happen.
 
 Widened copies of the target's flows hit each way, whatever the scale of its margin. A
-hit leads to a design point. Later seeds are kept short of the known points' tangent
-planes, so that any hit among them shows a new way.
+hit leads to a design point. Later seeds are moved out of the known ways, so that any
+hit among them shows a new one.
 """
 
 from dataclasses import dataclass
@@ -18,21 +18,20 @@ from fire_is._cubature.design_points import (
     step_cost,
 )
 from fire_is._cubature.product import Evaluated, Product
-from fire_is._numerics.arrays import TINY, Array
+from fire_is._numerics.arrays import Array
 from fire_is._numerics.sobol import sobol_cube
 
 MOST_WAYS = 128  # Each costs a density at every point.
-# The search ends when so many new seeds show nothing. They would miss a corner of three
-# conditions about once in twenty.
-NEW_SEEDS = 256
+# The search ends when so many new seeds show nothing, for each of the conditions that a
+# known way has, up to this number. A corner is hit less often than a plane.
+NEW_SEEDS, MOST_CONDITIONS = 256, 3
 # They are widened by between these multiples of the likeliest way's distance.
 SEED_WIDENINGS = (0.5, 1.3)
 PATIENCE = 5  # It also ends once so many hits in a row have led to nothing of use.
 LEADS = 3  # So many of the points with the highest margins are seeds, if none is a hit.
 EXPLAINED_DEPTH = 0.9  # A seed so far toward a known tangent plane belongs to that way.
 SAME_POINT = 0.6  # Points so many standard deviations apart on a typical axis are one.
-NEAREST_PLANE = 0.5  # A plane is taken to be no nearer the centre, to have a direction.
-RETREATS = 50  # A seed is moved back from so many planes, and then only shrunk.
+RETREATS = 50  # A seed is moved out of so many known ways, and then given up.
 # A way with less of a mass that is known is a sliver of a wide event, such as the
 # outside of a sphere, which the widened copies serve better.
 SLIVER = 0.003
@@ -67,7 +66,9 @@ class WaySearch:
         is_hit = margins > 0
         seeds = known[is_hit if is_hit.any() else np.argsort(-margins)[:LEADS]]
         while self._follow(seeds) and not self.is_cut_short:
-            if not (count := min(NEW_SEEDS, (self.last - self.product.spent) // 2)) > 0:
+            conditions = max(len(point.rates) for point in self.points)
+            wanted = NEW_SEEDS * min(max(conditions, 1), MOST_CONDITIONS)
+            if not (count := min(wanted, (self.last - self.product.spent) // 2)) > 0:
                 self.is_cut_short = True
                 return
             seeds = self.product(self._new_seeds(count, rng), self.home)
@@ -84,7 +85,7 @@ class WaySearch:
         cost = 3 * step_cost(len(self.home))
         while failures < PATIENCE:
             depths = [
-                (z @ self._planes(scores).T).max(axis=1, initial=0)
+                self._depths(scores, z)[0]
                 for scores, (z, _) in zip(self.flows, mapped, strict=True)
             ]
             own = np.array(depths)[nearest, np.arange(len(x))]
@@ -111,13 +112,15 @@ class WaySearch:
         self.points.append(point)
         return point.log_mass > self.log_mass + np.log(SLIVER)
 
-    def _planes(self, scores: NormalScores) -> Array:
-        """Return (m, d) vectors whose products with scores are 1 on known planes."""
-        z = [point.z for point in self.points if point.scores is scores]
-        table = np.reshape(z, (len(z), len(self.home)))
-        return table / np.maximum(
-            (table**2).sum(axis=1, keepdims=True), NEAREST_PLANE**2
-        )
+    def _depths(self, scores: NormalScores, z: Array) -> tuple[Array, Array]:
+        """Return the most that (n, d) scores lie in a known way, and the steps out."""
+        most, steps = np.zeros(len(z)), np.zeros(z.shape)
+        for point in self.points:
+            if point.scores is scores:
+                depths, own = point.depths(z)
+                steps[depths > most] = own[depths > most]
+                most = np.maximum(most, depths)
+        return most, steps
 
     def _new_seeds(self, count: int, rng: np.random.Generator) -> Array:
         """Return widened points of each flow that no known way explains."""
@@ -125,20 +128,16 @@ class WaySearch:
         reach = max(float(np.linalg.norm(likeliest.z)), 1 / SEED_WIDENINGS[0])
         scores = ndtri(sobol_cube(len(self.home), count, rng))
         scores *= reach * rng.uniform(*SEED_WIDENINGS, (count, 1))
-        seeds = []
-        for flow, z in zip(
-            self.flows, np.array_split(scores, len(self.flows)), strict=True
-        ):
-            planes = self._planes(flow)
-            for _ in range(RETREATS if len(planes) else 0):
-                depths = z @ planes.T
-                worst = planes[depths.argmax(axis=1)]
-                depth = np.where(
-                    depths.max(axis=1) < EXPLAINED_DEPTH, 0, depths.max(axis=1)
-                )
-                z = z - worst * (depth / (worst**2).sum(axis=1).clip(TINY))[:, None]
-            beyond = (z @ planes.T).max(axis=1, initial=0) / EXPLAINED_DEPTH
-            seeds.append(flow.inverse(z / np.maximum(beyond, 1)[:, None]))
+        seeds, parts = [], np.array_split(scores, len(self.flows))
+        for flow, z in zip(self.flows, parts, strict=True):
+            rows = np.arange(len(z))
+            for _ in range(RETREATS):
+                depths, steps = self._depths(flow, z[rows])
+                rows = rows[is_explained := depths > EXPLAINED_DEPTH]
+                z[rows] += steps[is_explained]
+                if not len(rows):
+                    break
+            seeds.append(flow.inverse(np.delete(z, rows, axis=0)))
         return np.vstack(seeds)
 
 

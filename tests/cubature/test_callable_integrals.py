@@ -92,6 +92,11 @@ def test_even_points_serve_an_additive_integrand(d):
     assert abs(found.value / (0.29 * d) - 1) < 1e-5  # Random points give 1e-3 or more.
 
 
+def test_even_points_serve_an_additive_integrand_that_is_far_from_flat():
+    found = integral(lambda x: (x**30).sum(axis=1), UNIT * 4, max_evaluations=8192)
+    assert abs(found.value * 31 / 4 - 1) < 5e-5  # Flows give about 1e-3.
+
+
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(
     st.lists(st.integers(0, 2), min_size=1, max_size=3),

@@ -44,6 +44,18 @@ def test_the_usual_aim_is_met(margin, d, exact):
     assert_close(under_normal(margin, d), exact)
 
 
+def test_any_three_of_five_conditions():
+    """These are ten corners, each of which shares two conditions with others."""
+    found = under_normal(lambda x: np.sort(x)[:, -3] - 2.5, 5, rtol=0.02)
+    assert_close(found, stats.binom.sf(2, 5, tail(2.5)), 0.02)
+
+
+@pytest.mark.slow
+def test_a_corner_that_no_widened_point_hits():
+    found = under_normal(lambda x: x.min(axis=1) - 1.2, 8, rtol=0.05)
+    assert_close(found, tail(1.2) ** 8, 0.05)
+
+
 def test_a_continuum_of_ways_to_happen():
     found = under_normal(lambda x: (x**2).sum(axis=1) - 50, 8, rtol=0.05)
     assert_close(found, stats.chi2.sf(50, 8), 0.05)
