@@ -13,7 +13,6 @@ from fire_is._adapt.flows.pool import REPLICATES
 from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import unseen_share
 from fire_is._balance.reference import ReplicatedSample
-from fire_is._density.flow_mixture import GOOD_FIT
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array
@@ -42,6 +41,7 @@ SURROGATE_POINTS = 8192
 # A misfit of m nats moves a surrogate's answers as much as the noise of this many over
 # m² evaluated points, on the tuning problems of benchmarks/corrections.py.
 POINTS_PER_SQUARED_MISFIT = 10.0
+WHOLLY_DOUBTED = 0.3  # With this misfit, untested mass was seen to be off by its whole.
 FARTHEST_GUESS = 2.0  # A surrogate ends so many ranges beyond the evaluated points.
 FEWEST_FOR_QUANTILES = 250  # So many effective points leave a dozen in a 5% tail.
 
@@ -178,7 +178,7 @@ def _untested(state: FlowState, x: Array, solution: Solution) -> Array:
         return np.zeros(len(x))
     log_tested = state.pool.log_sampler(x) - np.log(drawn.effective_size)
     log_fit = density.log_density(x) - solution.log_evidence
-    doubt = min(density.misfit / GOOD_FIT, 1) / 2  # At worst, it is two errors.
+    doubt = min(density.misfit / WHOLLY_DOUBTED, 1)
     return doubt * solution.weights * -np.expm1(np.fmin(log_tested - log_fit, 0))
 
 
