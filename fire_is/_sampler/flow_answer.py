@@ -107,6 +107,9 @@ def _by_evaluated_points(state: FlowState, rng: np.random.Generator) -> Answer:
     solution = solution.noting(
         unsettled_modes=_unsettled_modes(state),
     )
+    if state.budget.lost:
+        # Chains have failed on this target, so only a usable fit can clear it.
+        solution = solution.noting(misfit=density.misfit)
     if pool.drawn.is_zero.all():
         return Answer(kept.x, solution.noting(effective_evaluations=0))
     blobs = pool.returns.blobs

@@ -6,6 +6,7 @@ of `benchmarks/trust`. The blanks in the remedies are filled by `remedies.py`.
 
 import numpy as np
 
+from fire_is._density.flow_mixture import USABLE_FIT
 from fire_is._inputs.discrete import FEWEST_LEVELS
 from fire_is._numerics.pareto import HIGHEST_PARETO_K
 from fire_is._target.old_range import KEEP_THE_RANGE, NEGLIGIBLE_MASS
@@ -30,6 +31,7 @@ HIGHEST_NOISE = 0.5  # nats; more hides the target's shape from the fit
 # Nats of misfit. Past the first, a fit says little of the tails; a parameter that is
 # left out adds 0.3. Past the second, a surrogate's errors are no longer linear.
 ROUGH_FIT, USELESS_FIT = 0.25, 1.5
+HIGHEST_MISFIT = {"surrogate": USELESS_FIT, "proposal": USABLE_FIT}
 HIGHEST_RESIDUAL_SCORE = 3.0  # right errors give about 1
 SMALL_RESIDUAL = 0.02  # standard deviations, the noise of 2,500 independent draws
 MOST_DIVERGENT = 0.02  # of the trajectories; the step size is tuned to keep it lower
@@ -276,7 +278,7 @@ CHECKS = (
     Check(
         "poor fit",
         "misfit",
-        lambda found: USELESS_FIT if found.route == "surrogate" else ROUGH_FIT,
+        lambda found: HIGHEST_MISFIT.get(found.route, ROUGH_FIT),
         "No smooth function of the parameters was found that fits the target's values: "
         "a typical miss is {value:.2f} nats (the limit is {limit}).",
         "{fit_remedy}",

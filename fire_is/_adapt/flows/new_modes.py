@@ -142,12 +142,15 @@ def with_far_modes(state: FlowState, target: Target) -> FlowState:
         # The search of new parameters has already started from all over a whole box.
         if is_ample and not (state.has_new_params and np.isfinite(state.bounds).all()):
             search_by_restarts(search, rng)
-    has_run_out = search.objective.evaluations_left < search.objective.gradient_cost
+    has_run_out = search.objective.evaluations_left < search.objective.hessian_cost
+    # A search that ends among many peaks has surely missed some.
+    is_crowded = len(search.important_peaks()) > MOST_NEW_MODES
     state = replace(
         state,
         has_searched=True,
         owes_search=not state.has_searched and (has_run_out or not is_ample),
         label_switching=label_switching,
+        lacks_modes=state.lacks_modes or (has_run_out and is_crowded),
     )
     return with_unexplained_peaks(state, search, rng)
 

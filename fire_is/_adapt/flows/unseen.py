@@ -51,7 +51,8 @@ def is_profile_due(state: FlowState) -> bool:
         return False
     density, values = state.density, state.pool.values
     is_usable = density.misfit < USABLE_FIT and values.effective_size > values.dimension
-    is_late = state.spent > LATEST_SEARCH * budget.limit * (1 if is_usable else 2)
+    progress = (state.spent - budget.lost) / max(budget.limit - budget.lost, 1)
+    is_late = progress > LATEST_SEARCH * (1 if is_usable else 2)
     wanted = wanted_error(budget)
     is_near = state.error < NEARLY_DONE * wanted and not density.has_candidate_mode
     is_ready = is_late or is_near
@@ -98,7 +99,8 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
         return replace(
             state, next_profile_at=-1, unseen=unseen if has_spare else state.unseen
         )
-    again_at = int(PROFILE_GROWTH * target.spent)
+    lost = state.budget.lost
+    again_at = lost + int(PROFILE_GROWTH * (target.spent - lost))
     state = replace(state, next_profile_at=again_at, unseen=unseen)
     found = candidate_modes(unseen.gaussians, objective.transform, rng)
     return with_patches(state, found, log_mass)
@@ -134,12 +136,13 @@ def unseen_share(state: FlowState, log_density: Callable[[Array], Array]) -> flo
     """Return the patches' share of the mass that a normalised density does not reach.
 
     It is 0 if that is too little to matter. If the last search ran out of evaluations
-    while it was finding mass, more may lie beyond, and all of theirs counts.
+    while it was finding mass, or no fit has come near the target, more may lie beyond,
+    and all of theirs counts.
     """
     if not state.patches:
         return 0.0
     patches = FlowMixture(state.patches)
-    if state.unseen.is_cut_short:
+    if state.unseen.is_cut_short or state.density.misfit > USABLE_FIT:
         return float(min(sum(np.exp(own.fit.log_mass) for own in state.patches), 1))
     rng = state.random_stream(Stream.PROFILING)
     batch = Proposal.of(patches).draw(BULK_POINTS, rng)
