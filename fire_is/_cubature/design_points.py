@@ -97,7 +97,7 @@ def find_design_point(
     if here[1] > 0:
         anchor = seed, here
         z, here, _ = _toward(np.zeros(d), anchor, evaluate)
-        radius = np.linalg.norm(z, keepdims=True)
+        radius = np.linalg.norm(z, axis=0, keepdims=True)
         best = DesignPoint(scores, z, here[0], z[None] / (radius + TINY), radius)
     # Plane i predicts the margin as slopes[i] @ z + levels[i].
     slopes, levels, is_on_edge = np.zeros((0, d)), np.zeros(0), True
