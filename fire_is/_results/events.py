@@ -10,6 +10,7 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 from fire_is._results.diagnostics import Diagnostics
+from fire_is._trust.error_model import UNREACHED, ErrorModel
 
 # Independent draws' worth of probability. Twice this is the "rule of three", a 95%
 # limit after no successes.
@@ -57,12 +58,18 @@ def independent_draws(diagnostics: Diagnostics) -> float:
     return max(float(fewest), 2 * UNSEEN_DRAWS)
 
 
-def unmet_event_error(diagnostics: Diagnostics) -> float:
+def unmet_event_error(diagnostics: Diagnostics, errors: ErrorModel) -> float:
     """The standard error of the probability of an event that no draw met."""
     unseen = UNSEEN_DRAWS / independent_draws(diagnostics)
-    return float(np.hypot(unseen, error_from_beyond(diagnostics)))
+    return float(np.hypot(unseen, error_from_beyond(diagnostics, errors)))
 
 
-def error_from_beyond(diagnostics: Diagnostics) -> float:
-    """At worst, two standard errors, an event holds all the mass beyond the draws."""
-    return float(np.nan_to_num(diagnostics.mass_beyond_reach) / 2)
+def error_from_beyond(diagnostics: Diagnostics, errors: ErrorModel) -> float:
+    """At worst, two standard errors, an event holds all the mass beyond the draws.
+
+    Chains do not measure that mass, but doubt a share beyond their failed trajectories.
+    """
+    if diagnostics.route != "hamiltonian":
+        return float(np.nan_to_num(diagnostics.mass_beyond_reach) / 2)
+    shares = [term.changes.sum() for term in errors.terms if term.name == UNREACHED]
+    return float(sum(shares) / 2)

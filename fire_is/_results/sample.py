@@ -425,7 +425,7 @@ class WeightedSample:
         columns = values.reshape(len(values), -1)
         (value, errors), reasons = self._judged(estimator, columns, total)
         if unmet.any():
-            error = total * unmet_event_error(self.diagnostics)
+            error = total * unmet_event_error(self.diagnostics, self._estimators.errors)
             errors = errors.plus(GRANULARITY, error * unmet)
         estimate = self._estimate((value, errors), values.shape[1:])
         return self._with_own_reasons(estimate, reasons)
@@ -444,7 +444,7 @@ class WeightedSample:
             self.weights,
             errors.parts[SAMPLING] / (total + TINY),
             independent_draws(self.diagnostics),
-            error_from_beyond(self.diagnostics),
+            error_from_beyond(self.diagnostics, self._estimators.errors),
             self.diagnostics.route,
         )
         added = {GRANULARITY: judged.granularity, UNREACHED: judged.unreached}
