@@ -146,3 +146,14 @@ def test_plain_importance_weights_are_judged_as_balanced_ones_are(monkeypatch):
     assert found.mass_beyond_reach < 0.005
     assert set(mean.error_parts) == {"sampling", "fit", "unreached"}
     assert errors_off(mean, 1, widest=0.03) < 4
+
+
+@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
+def test_a_pole_on_a_bound_is_not_taken_for_noise():
+    draws = np.random.default_rng(0).random((2000, 1))
+    result = fire_is.correct(
+        draws, lambda x: -0.95 * np.log(x[:, 0]), bounds=[(0, 1)], vectorize=True, rng=0
+    )
+    log_z = result.log_evidence
+    assert not any("noisy" in reason for reason in log_z.reasons)
+    assert not log_z.reliable or abs(log_z.value - np.log(20)) < 4 * log_z.stderr

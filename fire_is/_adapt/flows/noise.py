@@ -22,6 +22,7 @@ ZERO_REPEATS = 3
 # A point moves this share of the way to another, which defeats a cache but is too
 # little to change a smooth target.
 NUDGE = 1e-7
+NUDGE_TO_BOUND = 1e-4  # It is at most this share of the way to a pole on a bound.
 # Before so many points, or half the budget, a poor fit is no surprise.
 LATE_SIZE = 1000
 FAILURE_GAP = 10.0  # So many nats stand for the gap between a value and a zero.
@@ -50,7 +51,8 @@ def with_noise_measured(state: FlowState, target: Target) -> FlowState:
         expected = density.log_by_mode(drawn.x[zeros]).max(axis=0)
         chosen = np.r_[chosen, zeros[np.argsort(-expected)[:ZERO_REPEATS]]]
     x, before = drawn.x[chosen], drawn.log_target[chosen]
-    nudged = x + NUDGE * (np.roll(x, 1, axis=0) - x)
+    most = NUDGE_TO_BOUND * np.abs(x[:, :, None] - state.bounds).min(axis=2)
+    nudged = x + (NUDGE * (np.roll(x, 1, axis=0) - x)).clip(-most, most)
     # A stand-in for log 0 shows only among many values.
     again = with_true_zeros(np.r_[target(nudged).values, state.pool.returns.values])
     gaps = np.nan_to_num(again[: len(x)] - before).clip(-FAILURE_GAP, FAILURE_GAP)
