@@ -13,7 +13,7 @@ FLOW_LIMIT_PER_PARAMETER, FLOW_LIMITS = 2000, (60_000, 100_000)
 # would hold more than so many coordinates.
 CHAIN_LIMIT, MOST_CHAIN_COORDINATES = 200_000, 300_000_000
 # Flows stop at this forecast error of a typical summary, in standard deviations.
-USUAL_ERROR = 0.0066
+USUAL_ERROR = 0.007
 # A finer precision raises the default limit as it raises the cost, up to this factor.
 MOST_LIMIT_GROWTH = 10
 TOLERANCE = 0.05  # This misfit adds 0.25% to the variance of importance weights.
