@@ -187,6 +187,7 @@ OPTIONS = {"by_name": True, "vectorize": True, "rng": 0}
 
 
 def test_reweight_and_the_exports(form):
+    pytest.importorskip("getdist")
     result = fire_is.reweight(form.source, log_factor=form.log_factor, **OPTIONS)
     exact = np.average(X, axis=0, weights=np.exp(X @ SLOPES))
     assert_allclose(form.mean_of(result).value, exact, atol=0.002)
