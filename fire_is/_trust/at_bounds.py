@@ -11,6 +11,11 @@ LAST_NUMBERS = 2**10
 # A bounded density has a sixteenth as much there as in 16 times the distance, and one
 # that is piled on its bound has over a quarter.
 WIDER, PILED_SHARE = 16, 0.25
+# Numbers are far closer together near 0, but a flow works in units of the parameter's
+# spread. Its points may stop as far as this share of that spread from the bound.
+ROUNDING_OF_A_FLOW = 1e-14
+# Points also stop by chance, but then no more than about so many are near the last.
+POINTS_BY_CHANCE = 10
 
 
 def with_mass_at_bounds(
@@ -18,17 +23,19 @@ def with_mass_at_bounds(
 ) -> Solution:
     """Add the largest share of the weight on (n, d) points that is piled on a bound."""
     if solution.findings.route == "surrogate":
-        return (
-            solution  # Its points follow a fit, whose poles need not be the target's.
-        )
-    most, where = 0.0, ""
+        # Its points follow a fit, whose poles need not be the target's.
+        return solution
+    weights, most, where = solution.weights, 0.0, ""
     for column, side in zip(*np.nonzero(np.isfinite(bounds)), strict=True):
         bound = bounds[column, side]
-        numbers = np.abs(x[:, column] - bound) / LAST_NUMBERS
+        distances = np.abs(x[:, column] - bound)
+        spacing, least = abs(np.spacing(bound)), 0.0
+        if spacing < distances.min() < ROUNDING_OF_A_FLOW * (weights @ distances):
+            spacing, least = distances.min(), POINTS_BY_CHANCE * (weights @ weights)
         share, wider = (
-            float(solution.weights @ (numbers < reach * abs(np.spacing(bound))))
+            float(weights @ (distances < reach * LAST_NUMBERS * spacing))
             for reach in (1, WIDER)
         )
-        if share > max(most, PILED_SHARE * wider):
+        if share > max(most, least, PILED_SHARE * wider):
             most, where = share, f"{bound:g} of {names[column]!r}"
     return solution.noting(where, mass_at_bound=most)

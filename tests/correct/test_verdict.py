@@ -157,3 +157,18 @@ def test_a_pole_on_a_bound_is_not_taken_for_noise():
     log_z = result.log_evidence
     assert not any("noisy" in reason for reason in log_z.reasons)
     assert not log_z.reliable or abs(log_z.value - np.log(20)) < 4 * log_z.stderr
+
+
+@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
+@pytest.mark.parametrize(("power", "seed"), [(0.1, 1), (0.15, 1), (0.5, 1)])
+def test_mass_that_the_points_cannot_reach_at_a_bound_of_zero_is_flagged(power, seed):
+    draws = np.random.default_rng(seed).random((2000, 1))
+    log_z = fire_is.correct(
+        draws,
+        lambda x: (power - 1) * np.log(x[:, 0]) + np.log(power),
+        bounds=[(0, 1)],
+        vectorize=True,
+        rng=seed,
+    ).log_evidence
+    assert log_z.reliable or power < 0.5
+    assert not log_z.reliable or abs(log_z.value) < 4 * log_z.stderr + 0.001
