@@ -1,9 +1,12 @@
 """Pools, checkpoints and the progress bar, for integrals and probabilities."""
 
+import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import dblquad
 
 import fire_is
 
@@ -91,3 +94,19 @@ def test_a_checkpoint_of_another_function_is_refused(tmp_path):
     fire_is.integrate(kink, vectorize=True, rng=0, **options)
     with pytest.raises(ValueError, match="another function"):
         fire_is.integrate(lambda x: -kink(x), vectorize=True, rng=0, **options)
+
+
+def test_a_released_checkpoint_of_an_integral_still_opens(tmp_path):
+    """The file was written by the first release that had such checkpoints."""
+    released = Path(__file__).parent / "checkpoints" / "version_2_integral.log"
+    options = {"bounds": BOX, "max_evaluations": 256, "vectorize": True, "rng": 0}
+    options["checkpoint"] = shutil.copy(released, tmp_path)
+    with pytest.raises(ValueError, match="another function"):
+        fire_is.integrate(lambda x: 2 * kink(x), log_target=normal, **options)
+    with pytest.raises(ValueError, match="checkpoint"):
+        fire_is.integrate(kink, log_target=lambda x: 2 * normal(x), **options)
+    found = fire_is.integrate(kink, log_target=normal, **options)
+    half, _ = dblquad(
+        lambda y, x: (x - y) * np.exp(-(x * x + y * y) / 2), 0, 1, 0, lambda x: x
+    )
+    assert abs(found.value - 2 * half) < 4 * found.stderr
