@@ -91,6 +91,8 @@ class PyMCModel(Model):
         return joined(self._run("unconstrain", self._graphs.unconstraining, arrays))
 
     def _log_density(self, u: Array) -> Array:
+        if "gradient" in self._functions:  # That is quicker than to compile again.
+            return self._with_gradient(u)[0]
         return self._at(u, "density", [self._graphs.log_density], is_hot=True)[0]
 
     def _with_gradient(self, u: Array) -> tuple[Array, Array]:

@@ -25,7 +25,9 @@ class GraphFunction:
     Parameters
     ----------
     is_hot : bool
-        Whether it runs often enough to be worth a C or Numba compiler.
+        Whether it runs often enough to be worth a C or Numba compiler. It is then
+        compiled for one point: that takes a third of the time that a vectorised graph
+        takes, and runs about as fast.
     with_gradient : bool
         Whether to follow the one output with its gradient in each input.
     """
@@ -182,11 +184,10 @@ class _Program:
         self._dtypes = [variable.dtype for variable in inputs]
         self._ranks = [variable.ndim for variable in outputs]
         self._generators = list(collect_default_updates(outputs, inputs=inputs))
-        # Vectorised, a random graph would give the whole batch the same noise.
         is_random = bool(find_rng_nodes(outputs))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The user never wrote these graphs.
-            self._function = _compiled(inputs, outputs, is_hot, not is_random)
+            self._function = _compiled(inputs, outputs, is_hot, is_random)
         # A compiled function has one store for its values, whoever calls it.
         self._lock = threading.Lock()
 
@@ -200,7 +201,7 @@ class _Program:
             streams = rng.spawn(len(self._generators))
             for generator, stream in zip(self._generators, streams, strict=True):
                 generator.set_value(stream, borrow=True)
-            results = self._function(*(array.astype(dtype) for array, dtype in pairs))
+            results = self._function(*(array.astype(dtype, "C") for array, dtype in pairs))
         # An output that depends on no input has no axis of points.
         return [
             np.broadcast_to(array, (len(arrays[0]), *array.shape[array.ndim - rank :]))
@@ -209,7 +210,7 @@ class _Program:
 
 
 def _compiled(
-    inputs: list[Any], outputs: list[Any], is_hot: bool, may_vectorise: bool
+    inputs: list[Any], outputs: list[Any], is_hot: bool, is_random: bool
 ) -> Callable[..., list[Array]]:
     """Compile a graph of one point into a function of batches."""
     import pytensor.tensor as pt
@@ -226,23 +227,53 @@ def _compiled(
         variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
         for variable in inputs
     }
-    vectorised = _vectorised(outputs, batches) if may_vectorise else None
-    at_once: Any = vectorised and compile_graph(
-        [*batches.values()], vectorised, **options
-    )
-    at_one_point = None if at_once else compile_graph(inputs, outputs, **options)
+    # Vectorised, a random graph would give the whole batch the same noise.
+    vectorised = None if is_hot or is_random else _vectorised(outputs, batches)
+    if vectorised is None:
+        return _looped(compile_graph(inputs, outputs, **options))
+    at_once = compile_graph([*batches.values()], vectorised, **options)
+    in_turn = None
 
     def function(*arrays: Array) -> list[Array]:
-        nonlocal at_one_point
-        if at_one_point is None:
+        nonlocal in_turn
+        if in_turn is None:
             try:
                 return at_once(*arrays)
             except (ValueError, IndexError):
                 # A shape within the graph differs by point, as behind a boolean mask.
                 with warnings.catch_warnings(action="ignore"):
-                    at_one_point = compile_graph(inputs, outputs, **options)
-        columns = zip(*map(at_one_point, *arrays), strict=True)
-        return [np.array(column) for column in columns]
+                    in_turn = _looped(compile_graph(inputs, outputs, **options))
+        return in_turn(*arrays)
+
+    return function
+
+
+def _looped(at_one_point: Any) -> Callable[..., list[Array]]:
+    """Turn a compiled PyTensor function of one point into a function of batches.
+
+    PyTensor's checks of the arguments take longer than a small model does. So only the
+    first point of a batch is checked, and the rest go straight to Numba's function.
+    """
+    from pytensor.link.numba.linker import NumbaLinker
+
+    maker = at_one_point.maker
+    is_direct = isinstance(maker.linker, NumbaLinker) and not any(
+        one.update is not None for one in maker.inputs
+    )
+
+    def function(*arrays: Array) -> list[Array]:
+        # Indexed like this, a scalar stays an array, as the compiled code expects.
+        points = [
+            [array[row, ...] for array in arrays] for row in range(len(arrays[0]))
+        ]
+        results = [at_one_point(*points[0])]
+        if is_direct:
+            shared = [cell.data for cell in at_one_point.input_storage[len(arrays) :]]
+            direct = at_one_point.vm.jit_fn
+            results += [direct(*point, *shared) for point in points[1:]]
+        else:
+            results += [at_one_point(*point) for point in points[1:]]
+        return [np.array(column) for column in zip(*results, strict=True)]
 
     return function
 
