@@ -1,11 +1,13 @@
 """Running batches on whatever kind of pool the user has."""
 
 import pickle
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from itertools import islice, takewhile
+from itertools import islice
 from queue import Empty, SimpleQueue
+from time import monotonic
 from typing import Any
 
 from fire_is._inputs.optional import is_instance
@@ -14,8 +16,12 @@ from fire_is._target.batches import Batch, BatchCall, Failure
 from fire_is._target.returns import Returns
 from fire_is._target.workers import WatchedPool
 
-# One batch runs while one waits, so that little is lost when a run stops.
-BATCHES_PER_WORKER = 2
+# One task runs while one waits, so that little is lost when a run stops.
+TASKS_PER_WORKER = 2
+# A worker starts no further batch of a task after so long. A message on Dask takes a
+# twentieth of that.
+TASK_SECONDS = 0.2
+MOST_TASK_ROWS = 8192  # Batches that are handed back must be sent a second time.
 ASSUMED_WORKERS = 64  # A pool that does not say is taken to have so many workers.
 # Work is planned for at least so many, as an adaptive cluster grows only if work waits.
 FEWEST_DASK_WORKERS = 16
@@ -23,7 +29,7 @@ SECONDS_BETWEEN_CHECKS = 0.25  # A check for dead workers costs next to nothing.
 # These are sought in an error's text.
 SIGNS_OF_PICKLING = ("pickl", "serializ", "local object")
 
-Job = tuple[int, Batch]
+Outcome = tuple[Returns, Failure | None]
 
 
 def check_pool(pool: Any) -> None:
@@ -44,38 +50,96 @@ def run_batches(
 ) -> Generator[tuple[Array, Returns], None, None]:
     """Yield places in `whole` with the returns there, as they finish.
 
-    `parts` holds the places of each batch. After a failure no batch is started. Those
+    `parts` holds the places of each batch. After a failure no task is started. Those
     in flight are still yielded, and then the first failure is raised. `in_waves` gives
-    a pool that has only `map` a few batches at a time, so that they return early.
+    a pool that has only `map` a few tasks at a time, so that they return early.
     """
-    failures: dict[int, Failure] = {}
-    jobs = takewhile(lambda _: not failures, enumerate(whole[part] for part in parts))
-    with closing(_as_finished(call, jobs, pool, in_waves)) as outcomes:
+    backlog, failures = _Backlog(call, whole, parts), {}
+    with closing(_as_finished(backlog, pool, in_waves)) as outcomes:
         for number, (returns, failure) in outcomes:
             if failure is not None:
                 failures[number] = failure
+                backlog.is_abandoned = True
             if len(returns.values):
                 yield parts[number][: len(returns.values)], returns
     if failures:
         raise failures[min(failures)].error()
 
 
+class _Task:
+    """The numbered batches that go to a worker in one message.
+
+    It is no dataclass, since Dask would take that apart in search of futures.
+    """
+
+    def __init__(self, call: BatchCall, batches: dict[int, Batch]) -> None:
+        self.call = call
+        self.batches = batches
+
+
+def _run(task: _Task) -> list[Outcome]:
+    """Evaluate a task's batches in turn, until one fails or the time is up."""
+    deadline, outcomes = monotonic() + TASK_SECONDS, []
+    for batch in task.batches.values():
+        outcomes.append(task.call(batch))
+        if outcomes[-1][1] is not None or monotonic() > deadline:
+            break
+    return outcomes
+
+
+class _Backlog:
+    """The batches that wait, and their grouping into tasks.
+
+    Each worker is first sent an equal share, so that a cheap target costs few messages.
+    A worker hands back what it had no time for, and later tasks are as short as that
+    one proved. The batches themselves never change, and so neither do the values.
+    """
+
+    def __init__(self, call: BatchCall, whole: Batch, parts: Sequence[Array]) -> None:
+        self.call, self.whole, self.parts = call, whole, parts
+        self.is_abandoned = False
+        self._waiting = deque(range(len(parts)))
+        self._longest = len(parts)
+
+    def tasks(self, workers: int) -> Iterator[_Task]:
+        """Yield tasks for so many workers, for as long as any batch waits."""
+        share = min(-(-len(self.parts) // workers), self._longest)
+        while self._waiting and not self.is_abandoned:
+            rows = len(self.parts[self._waiting[0]])
+            count = min(share, len(self._waiting), max(MOST_TASK_ROWS // rows, 1))
+            numbers = [self._waiting.popleft() for _ in range(count)]
+            yield _Task(self.call, {n: self.whole[self.parts[n]] for n in numbers})
+
+    def settle(self, task: _Task, outcomes: list[Outcome]) -> list[tuple[int, Outcome]]:
+        """Return a task's outcomes by number, and take back its other batches."""
+        if undone := list(task.batches)[len(outcomes) :]:
+            self._waiting.extendleft(reversed(undone))
+            self._longest = len(outcomes)
+        return list(zip(task.batches, outcomes, strict=False))
+
+
 def _as_finished(
-    call: BatchCall, jobs: Iterator[Job], pool: Any, in_waves: bool
-) -> Generator[Any, None, None]:
+    backlog: _Backlog, pool: Any, in_waves: bool
+) -> Generator[tuple[int, Outcome], None, None]:
     if pool is None:
-        yield from ((number, call(batch)) for number, batch in jobs)
+        for number, part in enumerate(backlog.parts):
+            if not backlog.is_abandoned:
+                yield number, backlog.call(backlog.whole[part])
         return
+    workers = _workers(pool)
+    planned = max(workers, FEWEST_DASK_WORKERS) if _is_dask(pool) else workers
+    window = TASKS_PER_WORKER * planned
     try:
         if _is_dask(pool) or isinstance(pool, Executor):
-            yield from _through_futures(call, jobs, pool, _window(pool))
+            yield from _through_futures(backlog, pool, workers, window)
         elif _is_multiprocessing(pool):
             with closing(WatchedPool(pool)) as watched:
-                yield from _through_futures(call, jobs, watched, _window(pool))
+                yield from _through_futures(backlog, watched, workers, window)
         else:
-            mapper = getattr(pool, "imap", pool.map)
-            while wave := dict(islice(jobs, _window(pool) if in_waves else None)):
-                yield from zip(wave, mapper(call, list(wave.values())), strict=True)
+            mapper, most = getattr(pool, "imap", pool.map), window if in_waves else None
+            while wave := list(islice(backlog.tasks(workers), most)):
+                for task, outcomes in zip(wave, mapper(_run, wave), strict=True):
+                    yield from backlog.settle(task, outcomes)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         if not any(sign in str(error).lower() for sign in SIGNS_OF_PICKLING):
             raise
@@ -87,49 +151,47 @@ def _as_finished(
 
 
 def _through_futures(
-    call: BatchCall, jobs: Iterator[Job], pool: Any, window: int
-) -> Generator[Any, None, None]:
-    running: dict[int, Any] = {}
-    finished: SimpleQueue[int] = SimpleQueue()
+    backlog: _Backlog, pool: Any, workers: int, window: int
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Keep up to `window` tasks out at once, and yield their batches' outcomes."""
+    running: dict[_Task, Any] = {}
+    finished: SimpleQueue[_Task] = SimpleQueue()
     try:
         while True:
-            for number, batch in islice(jobs, window - len(running)):
-                running[number] = _submit(_Opaque(call, batch), pool)
-                running[number].add_done_callback(
-                    lambda _, number=number: finished.put(number)
-                )
+            for task in islice(backlog.tasks(workers), window - len(running)):
+                running[task] = _submit(task, pool)
+                running[task].add_done_callback(lambda _, own=task: finished.put(own))
             if not running:
                 return
             try:
-                number = finished.get(timeout=SECONDS_BETWEEN_CHECKS)
+                task = finished.get(timeout=SECONDS_BETWEEN_CHECKS)
             except Empty:
                 if isinstance(pool, WatchedPool):
                     pool.check()
             else:
-                yield number, running.pop(number).result()
+                yield from backlog.settle(task, running.pop(task).result())
     finally:
         for future in running.values():
             future.cancel()
 
 
-def _submit(job: "_Opaque", pool: Any) -> Any:
+def _submit(task: _Task, pool: Any) -> Any:
     if _is_dask(pool):
         # Nothing is scattered: Dask can redo the tasks of a lost worker, but cannot
         # recover data placed on it.
-        return pool.submit(_run, job, pure=False)
-    return pool.submit(_run, job)
+        return pool.submit(_run, task, pure=False)
+    return pool.submit(_run, task)
 
 
-def _window(pool: Any) -> int:
-    """Return how many batches may be out at once."""
+def _workers(pool: Any) -> int:
+    """Return how many tasks the pool can run at once."""
     if _is_dask(pool):
-        threads = sum(pool.nthreads().values())
-        return BATCHES_PER_WORKER * max(threads, FEWEST_DASK_WORKERS)
+        return max(sum(pool.nthreads().values()), 1)
     for name in ("_processes", "_max_workers", "num_workers", "size"):
         size = getattr(pool, name, None)
         if isinstance(size, int) and size > 0:
-            return BATCHES_PER_WORKER * size
-    return BATCHES_PER_WORKER * ASSUMED_WORKERS
+            return size
+    return ASSUMED_WORKERS
 
 
 def _is_dask(pool: Any) -> bool:
@@ -143,15 +205,3 @@ def _is_multiprocessing(pool: Any) -> bool:
     """
     packages = ("multiprocessing", "multiprocess")
     return any(is_instance(pool, f"{name}.pool", "Pool") for name in packages)
-
-
-class _Opaque:
-    """Hides a task from Dask, which takes dataclasses apart in search of futures."""
-
-    def __init__(self, task: Callable[[Any], Any], batch: Any) -> None:
-        self.task = task
-        self.batch = batch
-
-
-def _run(job: _Opaque) -> Any:
-    return job.task(job.batch)

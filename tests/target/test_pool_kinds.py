@@ -61,6 +61,30 @@ def test_work_goes_out_in_batches():
     assert 16 <= counts[0] < len(POINTS)
 
 
+class CountingThreads(ThreadPoolExecutor):
+    tasks = 0
+
+    def submit(self, *arguments):
+        self.tasks += 1
+        return super().submit(*arguments)
+
+
+@pytest.mark.parametrize(("seconds", "tasks"), [(np.inf, 2), (-1, 256)])
+def test_tasks_are_as_long_as_their_time_allows(monkeypatch, seconds, tasks):
+    monkeypatch.setattr("fire_is._target.pools.TASK_SECONDS", seconds)
+    calls = []
+    with CountingThreads(2) as pool:
+        values = evaluate(lambda x: calls.append(x) or GAUSSIAN(x), pool)
+    assert_array_equal(values, evaluate(GAUSSIAN, None))
+    assert (pool.tasks, len(calls)) == (tasks, len(POINTS))
+
+
+def test_a_bare_map_is_sent_again_what_it_handed_back(monkeypatch):
+    monkeypatch.setattr("fire_is._target.pools.TASK_SECONDS", -1)
+    values = evaluate(GAUSSIAN, SimpleNamespace(map=map, size=3))
+    assert_array_equal(values, evaluate(GAUSSIAN, None))
+
+
 @pytest.mark.parametrize("kind", ["processes", "process executor"])
 def test_a_function_that_cannot_be_sent_gets_a_remedy(kind):
     with POOLS[kind]() as pool, pytest.raises(TypeError, match="top level"):
@@ -169,5 +193,6 @@ def test_a_run_whose_worker_died_resumes_from_its_checkpoint(tmp_path):
 
 def test_a_worker_that_retires_is_not_taken_for_dead(monkeypatch):
     monkeypatch.setattr("fire_is._target.pools.SECONDS_BETWEEN_CHECKS", 0.02)
+    monkeypatch.setattr("fire_is._target.pools.MOST_TASK_ROWS", 1)
     with multiprocessing.Pool(2, maxtasksperchild=8) as pool:
         assert_array_equal(evaluate(GAUSSIAN, pool), evaluate(GAUSSIAN, None))
