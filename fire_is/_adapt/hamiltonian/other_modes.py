@@ -10,6 +10,7 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.search.global_search import search_box, search_widely
 from fire_is._adapt.search.label_switching import LabelSwitching, search_label_switching
 from fire_is._adapt.search.laplace import GaussianMode
+from fire_is._adapt.search.local_optimisation import Patience, maximise
 from fire_is._adapt.search.multistart import FIRST_STRIDE, ModeSearch
 from fire_is._adapt.search.objective import Objective
 from fire_is._adapt.search.restarts import search_by_restarts
@@ -23,6 +24,7 @@ MOST_SEARCHED = 1000  # parameters; a Laplace approximation has a dense matrix
 MOST_NEW_COLUMNS = 12  # more are the effects of a hierarchy, which have no false peaks
 SEARCH_SHARE = 0.1  # of the budget, at the most
 RIVAL_SHARE = 0.002  # of the mass; Laplace's approximation says little of a smaller one
+TO_THE_END = Patience(1e-3, 20, 500)  # only for a peak that would change the verdict
 
 
 def at_best_peak(
@@ -112,9 +114,28 @@ def other_modes(
     others = [
         peak
         for peak in _rivals(search)
-        if not search.is_on(cloud, peak.centre) and search.is_beyond_valley(peak)
+        if not search.is_on(cloud, peak.centre)
+        and search.is_beyond_valley(peak)
+        and label_switching.orders == 1
     ]
-    return label_switching, bool(others) and label_switching.orders == 1
+    return label_switching, _stay_apart(own.peaks[0], others, objective)
+
+
+def _stay_apart(
+    own: GaussianMode, others: list[GaussianMode], objective: Objective
+) -> bool:
+    """Return whether a valley still parts any of the `others` from the chains' peak,
+    once both have been optimised to the end.
+
+    On a curved ridge, as of a non-centred hierarchy, optimisers stall at different
+    places, and the straight line between those leaves the ridge.
+    """
+
+    def summit(peak: GaussianMode) -> GaussianMode:
+        return maximise(peak, objective, patience=TO_THE_END) or peak
+
+    search = ModeSearch(objective, [summit(own)] if others else [])
+    return any(search.is_beyond_valley(summit(peak)) for peak in others)
 
 
 def _rivals(search: ModeSearch) -> list[GaussianMode]:
