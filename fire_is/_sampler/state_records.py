@@ -1,4 +1,4 @@
-"""A sampler's states as JSON, for a checkpoint. Nothing is evaluated or unpickled.
+"""A sampler's states as dicts, lists and arrays, which a checkpoint writes as JSON.
 
 A state is saved without its pool or its earlier moves, which the earlier states
 rebuild. `record_names.py` fixes the names in the records. If their meaning changes,
@@ -6,8 +6,6 @@ raise `STATE_VERSION`: older states are then passed over, and their evaluations 
 given values.
 """
 
-import base64
-import zlib
 from dataclasses import is_dataclass
 from itertools import count, takewhile
 from typing import Any
@@ -57,12 +55,6 @@ def built(kind_name: str, saved: dict[str, Any], **more: Any) -> Any:
 
 
 def _encoded(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        # The order of the axes in memory decides how sums are rounded.
-        order: Any = "F" if np.isfortran(value) else "C"
-        stored = value.astype(value.dtype.newbyteorder("<"), copy=False)
-        data = base64.b64encode(zlib.compress(stored.tobytes(order), 1)).decode()
-        return {"array": [stored.dtype.str, value.shape, order, data]}
     if is_dataclass(value):
         own = saved_attributes(value)
         return {_NAME_OF[type(value)]: {name: _encoded(own[name]) for name in own}}
@@ -77,8 +69,4 @@ def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
-    if kind != "array":
-        return built(kind, {name: _decoded(own) for name, own in content.items()})
-    dtype, shape, order, data = content
-    flat = np.frombuffer(zlib.decompress(base64.b64decode(data)), dtype)
-    return flat.copy().reshape(shape, order=order)
+    return built(kind, {name: _decoded(own) for name, own in content.items()})

@@ -22,6 +22,7 @@ import numpy as np
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import Array
 from fire_is._target.returns import Returns, gather
+from fire_is._target.stored_arrays import ArrayReader, ArrayWriter
 
 _LOCKED_FILES: WeakSet[BinaryIO] = WeakSet()
 
@@ -43,7 +44,7 @@ if sys.platform != "win32":
 
     os.register_at_fork(after_in_child=_let_go_of_locks)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SIGNATURE = b"fire_is checkpoint, format "
 LONGEST_VERSION = 10  # bytes read after the signature: another file may be one line
 SECONDS_BETWEEN_SYNCS = 5.0  # only a power cut loses what is unsynced; a kill does not
@@ -96,11 +97,13 @@ class Checkpoint:
         self._file = self.path.open("a+b")
         try:
             self._lock()
-            self._read()
+            reader = ArrayReader()
+            self._read(reader)
         except BaseException:
             self.close()
             raise
         self._size = self._file.seek(0, os.SEEK_END)
+        self._writer = ArrayWriter(reader.next_row)
 
     def start(self, run: RunSettings) -> None:
         signature = b"%s%d\n" % (SIGNATURE, FORMAT_VERSION)
@@ -129,17 +132,19 @@ class Checkpoint:
         ]
 
     def add_state(self, record: dict[str, Any]) -> None:
-        self._append({"state": record})
+        self._append({"state": self._writer.state(record)})
 
     def add(self, points: Array, returns: Returns) -> None:
         """Store what the target returned at (n, d) points."""
-        record = {
-            "points": points.tolist(),
+        record: dict[str, Any] = {
             "values": returns.values.tolist(),
             "blobs": None if returns.blobs is None else returns.blobs.tolist(),
         }
-        if returns.gradients is not None:
-            record["gradients"] = returns.gradients.tolist()
+        if returns.gradients is None:
+            record["points"] = points.tolist()
+        else:
+            record["points"] = self._writer.numbered(points)
+            record["gradients"] = self._writer.numbered(returns.gradients)
         self._append(record)
 
     def close(self) -> None:
@@ -180,9 +185,9 @@ class Checkpoint:
             os.fsync(self._file.fileno())
             self._synced = monotonic()
 
-    def _read(self) -> None:
+    def _read(self, reader: ArrayReader) -> None:
         states: list[dict[str, Any]] = []
-        for record in _records(self._file, self.path):
+        for record in _records(self._file, self.path, reader):
             if "run" in record:
                 self._check_subject(record)
                 saved = record["run"]
@@ -227,8 +232,10 @@ class Checkpoint:
                 )
 
 
-def _records(file: BinaryIO, path: Path) -> Iterator[dict[str, Any]]:
-    """Those that are whole. The evaluations of any other are simply made again."""
+def _records(
+    file: BinaryIO, path: Path, reader: ArrayReader
+) -> Iterator[dict[str, Any]]:
+    """Yield the records that are whole. Any other's evaluations are made again."""
     file.seek(0)
     first = file.readline(len(SIGNATURE) + LONGEST_VERSION)
     if SIGNATURE.startswith(first):
@@ -247,7 +254,11 @@ def _records(file: BinaryIO, path: Path) -> Iterator[dict[str, Any]]:
     for line in file:
         checksum, _, text = line.rstrip().partition(b" ")
         if text and checksum == b"%08x" % zlib.crc32(text):
-            yield json.loads(text)
+            try:
+                record = json.loads(text, object_hook=reader)
+            except KeyError:  # This state refers to a damaged record.
+                continue
+            yield record
 
 
 def _digest(draws: Draws) -> str:

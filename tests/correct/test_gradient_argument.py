@@ -126,6 +126,17 @@ def test_a_checkpoint_loses_no_evaluation(plain, tmp_path, stop):
     assert first.count + second.count <= BUDGET + 4
 
 
+def test_a_checkpoint_is_small_and_outlives_a_damaged_record(plain, tmp_path):
+    path, again = tmp_path / "run.log", Counted()
+    run(checkpoint=path)
+    whole = path.read_bytes()
+    assert len(whole) < 2 * (BUDGET * 2 * DRAWS[0].nbytes)
+    place = whole.index(b'"gradients"', len(whole) // 2)
+    path.write_bytes(whole[:place] + b"7" + whole[place:])
+    assert np.array_equal(run(again, checkpoint=path).weights, plain.weights)
+    assert again.count < BUDGET / 10
+
+
 def test_a_finished_checkpoint_goes_on_to_a_larger_budget(tmp_path):
     run(checkpoint=tmp_path / "run.log")
     counted = Counted()
@@ -143,14 +154,15 @@ def test_values_without_gradients_stay_with_the_flows(tmp_path):
     assert counted.count < BUDGET - 990
 
 
-def test_a_checkpoint_of_an_earlier_release_still_opens(tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_of_an_earlier_release_still_opens(tmp_path, version):
     kept, target, counts = (
         Path(__file__).parent / "checkpoints" / "chains",
         skewed(13),
         [],
     )
     draws = np.array(json.loads((kept / "draws.json").read_text()))
-    path = shutil.copy(kept / "version_2.log", tmp_path)
+    path = shutil.copy(kept / f"version_{version}.log", tmp_path)
 
     def counted(x):
         counts.append(len(x))

@@ -201,7 +201,9 @@ class _Program:
             streams = rng.spawn(len(self._generators))
             for generator, stream in zip(self._generators, streams, strict=True):
                 generator.set_value(stream, borrow=True)
-            results = self._function(*(array.astype(dtype, "C") for array, dtype in pairs))
+            results = self._function(
+                *(array.astype(dtype, "C") for array, dtype in pairs)
+            )
         # An output that depends on no input has no axis of points.
         return [
             np.broadcast_to(array, (len(arrays[0]), *array.shape[array.ndim - rank :]))
