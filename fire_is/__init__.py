@@ -19,7 +19,7 @@ from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
 from fire_is._reweight.api import reweight
 from fire_is._reweight.psis import psis
-from fire_is._target.models import from_numpyro
+from fire_is._target.models import from_numpyro, from_prior, from_stan
 
 if _TYPE_CHECKING:
     from fire_is import baselines, plot
@@ -41,6 +41,8 @@ __all__ = [
     "correct",
     "fit_density",
     "from_numpyro",
+    "from_prior",
+    "from_stan",
     "integrate",
     "load",
     "log_bayes_factor",

@@ -8,6 +8,7 @@ from fire_is._correct.factor import chosen_function, with_own_density
 from fire_is._correct.preconditions import check_target
 from fire_is._correct.priors import Prior, draws_of
 from fire_is._inputs import Draws, as_draws
+from fire_is._inputs.columns import rename
 from fire_is._inputs.new_parameters import with_new_bounds, with_new_parameters
 from fire_is._results.public_density import Density
 from fire_is._target.calling import Calling
@@ -44,6 +45,8 @@ def problem_from_draws(
         extended, function, bounds, calling, may_lack=True, periodic=periodic
     )
     problem = problem.with_new(extended.names[len(source.names) :])
+    if problem.source.names != extended.names:  # A model has named the columns.
+        source = rename(source, problem.source.names[: len(source.names)])
     check_target(problem.target)
     problem, priors = given_gradient(problem, gradient), list[Prior]()
     if log_factor is not None:

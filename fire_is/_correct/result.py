@@ -69,7 +69,7 @@ def corrected(
     if precision:
         solution = with_precision_noted(solution, points, box, precision)
     return WeightedSample(
-        in_chains(with_blobs(points, answer.blobs), answer.chain),
+        in_chains(with_blobs(points, answer.blobs, problem.blob_names), answer.chain),
         box,
         diagnose(solution, spent, doubts),
         Estimators.of(solution),

@@ -21,6 +21,7 @@ from fire_is._sampler.start import Start
 from fire_is._target import Target
 from fire_is._target.checkpoint import Checkpoint, RunSettings
 from fire_is._target.gradient_check import check_gradient
+from fire_is._target.lost_prior import check_for_lost_prior
 from fire_is._target.problem import Problem
 from fire_is._target.same_target import check_same_target
 
@@ -109,6 +110,7 @@ def _new_run(
         target.checkpoint = None  # A gradient that proves wrong must not be stored.
         check_gradient(target, rows.x, problem.draws.names)
         target.checkpoint = file
+    check_for_lost_prior(problem.draws, rows, target)
     bounds = bounds_to_keep(problem, rows, target, budget)
     start = Start(rows, bounds, problem.angles, problem.new_columns)
     if file and has_values:

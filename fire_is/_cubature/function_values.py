@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from fire_is._inputs import Draws
 from fire_is._inputs.numbers import real_array
 from fire_is._numerics.arrays import Array
 from fire_is._target import Target
 from fire_is._target.calling import Calling
 from fire_is._target.integrand import with_fixed_convention
+from fire_is._target.models.black_box.black_box_problem import BlackBoxProblem
 from fire_is._target.models.unconstrained import ModelProblem
-from fire_is._target.problem import Problem, by_convention
+from fire_is._target.problem import Problem, by_convention, with_blobs
 from fire_is._target.returns import BadReturnError, Returns
 
 TRIAL_DRAWS = 8  # A model's integrand is first tried at so many, to see how to call it.
@@ -30,9 +32,8 @@ def as_target(function: Any, name: str, problem: Problem, calling: Calling) -> T
     `calling` says. Messages call it by its `name`.
     """
     if isinstance(problem, ModelProblem):
-        return Target(
-            _of_model(function, problem), name, problem.calling, problem.bounds
-        )
+        in_batches = Calling(True, progress=calling.progress, is_compiled=True)
+        return Target(_of_model(function, problem), name, in_batches, problem.bounds)
     if not callable(function):
         raise TypeError(
             f"{name} is evaluated at new points, so it must be a function, not "
@@ -124,8 +125,20 @@ def _of_model(function: Any, problem: ModelProblem) -> Callable[[Array], Returns
         )
     weights = problem.draws.weights
     inside = problem.draws.values[slice(None) if weights is None else weights > 0]
-    trial, _ = problem.declared_points(inside[:TRIAL_DRAWS], problem.bounds)
-    at_draws = with_fixed_convention(function, trial)
-    return lambda u: _as_returns(
-        at_draws(problem.declared_points(u, problem.bounds)[0])
-    )
+
+    def declared(u: Array) -> Draws:
+        return problem.declared_points(u, problem.bounds)[0]
+
+    def of(points: Callable[[Array], Draws]) -> Callable[[Array], Returns]:
+        at_draws = with_fixed_convention(function, points(inside[:TRIAL_DRAWS]))
+        return lambda u: _as_returns(at_draws(points(u)))
+
+    try:
+        return of(declared)
+    except ValueError:
+        if not (isinstance(problem, BlackBoxProblem) and problem.blob_names):
+            raise
+        # It may need derived parameters, which cost a call of the likelihood.
+        return of(
+            lambda u: with_blobs(declared(u), problem.blobs_at(u), problem.blob_names)
+        )

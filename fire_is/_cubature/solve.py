@@ -37,6 +37,7 @@ from fire_is._sampler.resume import settings_to_use
 from fire_is._sampler.start import Start
 from fire_is._target.checkpoint import Checkpoint, RunSettings
 from fire_is._target.gradient_check import check_gradient
+from fire_is._target.lost_prior import check_for_lost_prior
 from fire_is._target.problem import Problem
 from fire_is._target.progress import Progress
 from fire_is._target.same_target import check_same_target
@@ -218,6 +219,7 @@ def _target_run(integration: Integration, settings: RunSettings) -> tuple[Run, S
         file, target.checkpoint = target.checkpoint, None
         check_gradient(target, rows.x, problem.draws.names)
         target.checkpoint = file
+    check_for_lost_prior(problem.draws, rows, target)
     bounds = bounds_to_keep(problem, rows, target, budget)
     start = Start(rows, bounds, problem.angles, problem.new_columns)
     if d <= MOST_FOR_FLOWS and suits_flows(rows):

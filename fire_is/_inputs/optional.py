@@ -11,6 +11,7 @@ _PACKAGES = {
     "h5py": ("h5py", "files"),
     "h5netcdf": ("h5netcdf h5py", "files"),
     "yaml": ("pyyaml", "files"),
+    "cmdstanpy": ("cmdstanpy", "stan"),
     "distributed": ("distributed", "dask"),
 }
 

@@ -14,10 +14,11 @@ from fire_is._numerics.arrays import Array, in_blocks
 from fire_is._numerics.rows import Rows
 from fire_is._target import Target
 from fire_is._target.models.base import Model
+from fire_is._target.models.black_box.black_box_problem import BlackBoxProblem
 from fire_is._target.models.numpyro_enumeration import SUMMED
 from fire_is._target.models.observations import Observations
 from fire_is._target.models.unconstrained import ModelProblem
-from fire_is._target.problem import Problem, by_convention
+from fire_is._target.problem import Problem
 from fire_is._target.returns import BadReturnError, Returns, read_many, read_one
 from fire_is._target.target import check_callable
 
@@ -56,7 +57,10 @@ class Likelihood:
 def likelihood_of(
     problem: Problem, rows: Rows, log_likelihood: Any, var_name: Any
 ) -> Likelihood:
-    if isinstance(problem, ModelProblem):
+    has_own_terms = isinstance(problem, ModelProblem)
+    if isinstance(problem, BlackBoxProblem):
+        has_own_terms = log_likelihood is None and bool(problem.model.observed)
+    if isinstance(problem, ModelProblem) and has_own_terms:
         if log_likelihood is not None:
             raise ValueError(
                 "A model brings its own likelihood. Leave log_likelihood out, and "
@@ -65,13 +69,14 @@ def likelihood_of(
         return _of_model(problem, var_name)
     if log_likelihood is None or var_name is not None:
         raise TypeError(
-            "With a callable log_target, pass log_likelihood, which gives each "
-            "observation's term of it at a point. var_name is for models."
+            "With a callable log_target, or one of from_prior, pass log_likelihood, "
+            "which gives each observation's term of it at a point. var_name is for "
+            "models."
         )
     check_callable(problem.target, "log_target")
     check_callable(log_likelihood, "log_likelihood")
     calling = problem.calling
-    terms = by_convention(log_likelihood, problem.source, calling)
+    terms = problem.of_coordinates(log_likelihood)
     alone = Target(
         _WithTerms(None, terms, bool(calling.vectorize)),
         "log_likelihood",
@@ -155,9 +160,12 @@ def _of_model(problem: ModelProblem, var_name: Any) -> Likelihood:
 def _chosen(model: Model, var_name: Any) -> list[str]:
     """Return the names of the variables that are to be left out."""
     offered = [*model.observed, *model.potentials]
+    if model.pointwise and (var_name is not None or not offered):
+        offered = list(dict.fromkeys([*offered, *model.pointwise]))
     if not offered:
         raise ValueError(
-            "The model has no observed variable. Give it its data, as its sampler had."
+            "The model has no observed variable. Give it its data, as its sampler had. "
+            "A Stan program needs the generated quantity log_lik."
         )
     if SUMMED in offered:
         raise ValueError(
@@ -172,6 +180,8 @@ def _chosen(model: Model, var_name: Any) -> list[str]:
     names = [name if name in offered else f"{name}_observed" for name in asked]
     if not names or not set(names) <= set(offered) or len(set(names)) < len(names):
         kinds = "observed variables" + " or potentials" * bool(model.potentials)
+        if model.pointwise:
+            kinds = "variables that hold each observation's log likelihood (log_lik),"
         raise ValueError(
             f"Pass var_name, as one of the model's {kinds} or a list of distinct ones: "
             f"{name_list(offered)}."

@@ -123,7 +123,7 @@ def reweight(
     diagnostics = diagnose(solution, weighed.evaluations, *doubts, weighed.can_correct)
     declared, box = problem.declared_draws()
     return WeightedSample(
-        with_blobs(declared, weighed.blobs),
+        with_blobs(declared, weighed.blobs, problem.blob_names),
         box,
         diagnostics,
         Estimators.of(solution),

@@ -36,6 +36,7 @@ from fire_is._reweight.known_ratio import weigh_by_ratios
 from fire_is._reweight.past_range import with_mass_past_range
 from fire_is._reweight.survey import fit_draws, survey_target
 from fire_is._target.batches import TargetError
+from fire_is._target.lost_prior import warn_if_prior_is_lost
 from fire_is._target.names import with_derived
 from fire_is._target.problem import Problem, by_convention
 from fire_is._trust.of_flows import with_flow_findings
@@ -105,6 +106,8 @@ def by_estimated_ratio(
         raise ValueError(flaw)
     given = or_stored(problem.target, "log_target", draws)
     target = GivenDensity(given, "log_target", problem, rows)
+    if target.function:
+        warn_if_prior_is_lost(draws, rows.first, target.at_rows)
     if not (target.function or target.stored):  # They may be the stored values too.
         for reason in frozen_walkers(draws):
             warn(reason)

@@ -267,7 +267,7 @@ class BatchCall:
             convention += " Give any further arguments as args= or kwargs=."
         for_density = "Where the density is zero it should return -inf"
         support = getattr(self.function, "domain_advice", for_density)
-        if batch.rows is None:
+        if batch.rows is None and getattr(self.function, "takes_bounds", True):
             support += "; or pass bounds= to keep new points inside its domain"
         return Failure(
             f"{self.name} raised {describe_error(error)} at {place}. {convention} "

@@ -58,6 +58,8 @@ def with_fixed_convention(h: Any, trial: Draws) -> Callable[[Draws], Array]:
     The values may be NaN or infinite.
     """
     if not callable(h):
+        unneeded = np.zeros(len(trial.values), bool)
+        integrand_values(h, trial, vectorize=False, needed=unneeded)  # It checks names.
         return lambda draws: integrand_values(h, draws, vectorize=False)
 
     def call(draws: Draws, by_name: bool, by_rows: bool) -> Array:

@@ -35,6 +35,12 @@ class Problem:
     with_gradient: Callable[[Array], Any] | None = field(default=None, kw_only=True)
     # The parameters that the user's draws lacked, among those of `draws`.
     new_columns: tuple[int, ...] = field(default=(), kw_only=True)
+    takes_gradient = True  # The user's function would not be of a model's coordinates.
+
+    @property
+    def blob_names(self) -> tuple[str, ...]:
+        """The name of each of the target's blobs, if it gives them any."""
+        return ()
 
     @property
     def angles(self) -> Angles:
@@ -44,6 +50,10 @@ class Problem:
         """Return the problem with these of the source's columns marked as new."""
         columns = (at for at, name in enumerate(self.draws.names) if name in names)
         return replace(self, new_columns=tuple(columns))
+
+    def of_coordinates(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a function that is called as the target is, as one of an array."""
+        return by_convention(function, self.source, self.calling)
 
     def declared_draws(self) -> tuple[Draws, Array]:
         """Return the draws and the bounds as a result shows them."""
@@ -80,10 +90,10 @@ def given_gradient(problem: Problem, gradient: Any) -> Problem:
         return replace(problem, with_gradient=None)
     if gradient is None or (gradient is True and problem.with_gradient):
         return problem
-    if problem.with_gradient:
+    if problem.with_gradient or not problem.takes_gradient:
         raise ValueError(
-            "A model brings its own gradient. Leave gradient out, or pass False to "
-            "decline it."
+            "A model brings its own gradient, if it has one. Leave gradient out, or "
+            "pass False to decline it."
         )
     if not callable(gradient):
         raise TypeError(
@@ -149,12 +159,16 @@ def _are_the_same(old: Array, new: Array) -> bool:
     return bool((are_close | np.isnan(new)).all())
 
 
-def with_blobs(draws: Draws, blobs: Array | None) -> Draws:
-    """Add the blobs under emcee's name, unless the draws have other numbers by that
-    name.
+def with_blobs(draws: Draws, blobs: Array | None, names: tuple[str, ...] = ()) -> Draws:
+    """Add the blobs as columns with these `names`, if there are any.
+
+    Otherwise they go under emcee's name, unless the draws have other numbers by that.
     """
     if blobs is None:
         return draws
+    if names:
+        columns = dict(zip(names, map(read_only, blobs.T), strict=True))
+        return replace(draws, derived={**draws.derived, **columns})
     name = "blobs"
     if name in draws.names or name in draws.derived:
         if _are_the_same(column(draws, name), blobs):

@@ -13,20 +13,35 @@ from fire_is._target.calling import Calling
 from fire_is._target.cases import changed_arguments
 from fire_is._target.models.bambi import BambiModel, of_pymc
 from fire_is._target.models.base import Model
+from fire_is._target.models.black_box.api import from_prior
+from fire_is._target.models.black_box.black_box_model import BlackBoxModel
+from fire_is._target.models.black_box.black_box_problem import black_box_problem
+from fire_is._target.models.black_box.cobaya_model import of_cobaya
 from fire_is._target.models.numpyro import NumPyroModel, NumPyroTarget, from_numpyro
 from fire_is._target.models.pymc import PyMCModel
+from fire_is._target.models.stan.stan_model import StanModel, StanTarget, from_stan
 from fire_is._target.models.unconstrained import model_problem
 from fire_is._target.problem import Problem, plain_problem
 
-__all__ = ["as_model", "from_numpyro", "is_model", "pose", "with_case"]
+__all__ = [
+    "as_model",
+    "from_numpyro",
+    "from_prior",
+    "from_stan",
+    "is_model",
+    "pose",
+    "with_case",
+]
 
 # Each row has the module and the class of what users pass, and then its adapter.
 ADAPTERS: list[tuple[str, str, Callable[[Any], Model]]] = [
     (Model.__module__, "Model", lambda adapted: adapted),
     ("bambi", "Model", BambiModel),
+    ("cobaya.model", "Model", of_cobaya),
     ("pymc", "Model", of_pymc),
     ("pymc.model.core", "FrozenModel", PyMCModel),
     (NumPyroTarget.__module__, "NumPyroTarget", NumPyroModel.of),
+    (StanTarget.__module__, "StanTarget", StanModel),
 ]
 
 
@@ -73,11 +88,13 @@ def pose(
     """
     if not is_model(target):
         return plain_problem(source, target, bounds, calling, periodic)
+    model = as_model(target)
+    if isinstance(model, BlackBoxModel) and bounds is None:
+        return black_box_problem(source, model, calling, may_lack, periodic)
     if bounds is not None or calling.binds:
         raise ValueError(
             "A model holds its own data and supports, so bounds, args, kwargs and "
             "by_name do not apply. Truncate a prior in the model itself, and give a "
             "NumPyro model its arguments in from_numpyro."
         )
-    model = as_model(target)
     return model_problem(source, model, calling, nan_is_zero, may_lack, periodic)

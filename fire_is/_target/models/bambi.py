@@ -7,13 +7,15 @@ PyMC model's coordinates and density, and the variables that Bambi reports.
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from fire_is._inputs.draws import name_list
 from fire_is._inputs.notices import warn
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import Model
+from fire_is._target.models.new_prior import is_distribution
 from fire_is._target.models.observations import Observations
 from fire_is._target.models.pymc import PyMCModel
 
@@ -33,6 +35,8 @@ def of_pymc(model: Any) -> PyMCModel:
 
 class BambiModel(Model):
     """A Bambi model as it was last built."""
+
+    has_separate_priors = True
 
     def __init__(self, model: Any) -> None:
         if not model.built:
@@ -62,6 +66,27 @@ class BambiModel(Model):
             if name not in self.free
             and "__obs__" not in pymc_model.named_vars_to_dims.get(name, ())
         }
+
+    def with_case(self, /, **changes: Any) -> Self:
+        """Return the model with new priors, which mean what they do in Bambi.
+
+        So an intercept's is that of the centred predictors.
+        """
+        for name, value in changes.items():
+            if name in self._effect_of.values():
+                raise ValueError(
+                    f"{name!r} is a standard normal times its scale, and takes no new "
+                    "prior. Give the scale one instead."
+                )
+            if name not in self.free or not is_distribution(value):
+                raise ValueError(
+                    f"The case cannot set {name!r} to that. Give a SciPy distribution "
+                    f"for one of {name_list(self.free)}. For other data, make a Bambi "
+                    "model of each case."
+                )
+        case = copy.copy(self)
+        case._inner = self._inner.with_case(**changes)
+        return case
 
     def constrain(self, u: Array) -> dict[str, Array]:
         values = self._inner.constrain(u)

@@ -26,6 +26,7 @@ class Variable:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     axes: NamedAxes = field(default_factory=dict)
+    first_index: int = 0  # The library counts its elements from this.
 
 
 class Model(ABC):
@@ -45,6 +46,10 @@ class Model(ABC):
     observed, potentials : sequence
         The names of the observed variables; and of the further terms that vary with
         `u`, which may be either prior or likelihood.
+    pointwise : sequence
+        Further variables that the user may name as the terms of the likelihood.
+    takes_pool : bool
+        Whether the model can be sent to a pool's workers.
     angles : frozenset
         The free variables whose coordinates in `u` go round, from -π to π.
     walled_angles : frozenset
@@ -64,6 +69,8 @@ class Model(ABC):
     unconstrained_shapes: dict[str, tuple[int, ...]]
     observed: Sequence[str] = ()
     potentials: Sequence[str] = ()
+    pointwise: Sequence[str] = ()
+    takes_pool = False
     angles: frozenset[str] = frozenset()
     walled_angles: frozenset[str] = frozenset()
     turns: Mapping[str, Array] = {}
@@ -74,6 +81,19 @@ class Model(ABC):
     @property
     def dimension(self) -> int:
         return sum(map(prod, self.unconstrained_shapes.values()))
+
+    @property
+    def box(self) -> Array:
+        """The (d, 2) bounds of `u`. Most models have none but their angles'."""
+        shapes = self.unconstrained_shapes
+        reaches = [np.pi if name in self.angles else np.inf for name in shapes]
+        reach = np.repeat(reaches, list(map(prod, shapes.values())))
+        return np.column_stack([-reach, reach])
+
+    @property
+    def supports(self) -> Mapping[str, Array]:
+        """A (low, high) row for each element, of the variables that state any."""
+        return {}
 
     @abstractmethod
     def constrain(self, u: Array) -> dict[str, Array]:

@@ -27,7 +27,7 @@ class Turned(Model):
         self.free, self.deterministic = model.free, model.deterministic
         self.unconstrained_shapes = model.unconstrained_shapes
         self.placeholders, self.observed = model.placeholders, model.observed
-        self.potentials = model.potentials
+        self.potentials, self.pointwise = model.potentials, model.pointwise
         self.angles = model.angles | names
         self._is_turned = np.concatenate(
             [

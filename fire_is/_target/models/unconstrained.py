@@ -17,8 +17,8 @@ from fire_is._inputs.notices import warn
 from fire_is._inputs.numbers import SINGLE_ROUNDING
 from fire_is._inputs.provenance import noting
 from fire_is._numerics.arrays import LARGEST, Array, in_blocks, read_only, row_blocks
-from fire_is._numerics.boxes import open_box
 from fire_is._numerics.circle import wrapped
+from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target.calling import Calling
 from fire_is._target.models.base import Model, joined, split
 from fire_is._target.models.turned import Turned
@@ -34,6 +34,7 @@ ROUND_TRIP = 1e-3
 @dataclass(frozen=True, eq=False)
 class ModelProblem(Problem):
     matched: Matched
+    takes_gradient = False
 
     def with_new(self, names: Collection[str]) -> Problem:
         """Mark these parameters as new, and those that start from the prior too."""
@@ -81,13 +82,24 @@ class ModelProblem(Problem):
         }
         draws = replace(source, values=values, names=names, derived=derived)
         draws = replace(draws, bounds=None, variables=variables)
-        return self._typed(as_draws(draws)), read_only(open_box(len(names)))
+        return self._typed(as_draws(draws)), self._supports(names)
 
     def declared_points(self, x: Array, bounds: Array) -> tuple[Draws, Array]:
         names, values, derived = self._arranged(self._declared(x))
         like = replace(self.source, variables=self.matched.records)
         draws = new_draws(values, names, derived, like)
-        return self._typed(draws), read_only(open_box(len(names)))
+        return self._typed(draws), self._supports(names)
+
+    def _supports(self, names: tuple[str, ...]) -> Array:
+        """Return the (d, 2) bounds that the model states for these columns."""
+        stated = {
+            str(name): ends
+            for variable, rows in self.matched.model.supports.items()
+            for name, ends in zip(
+                self.matched.columns[variable].flat, rows, strict=True
+            )
+        }
+        return read_only(np.array([stated.get(n, (-np.inf, np.inf)) for n in names]))
 
     def _typed(self, draws: Draws) -> Draws:
         model = self.matched.model
@@ -147,11 +159,12 @@ def model_problem(
 ) -> ModelProblem:
     if may_lack:
         check_dimension(model.dimension, True)
-    if calling.pool is not None:
+    if calling.pool is not None and not model.takes_pool:
         warn(
-            "A model is evaluated in compiled batches in this process, so pool is not "
-            "used."
+            "This model is evaluated in compiled batches in this process, so pool is "
+            "not used."
         )
+        calling = replace(calling, pool=None)
     matched = _with_angles(match_columns(source, model, may_lack), source, periodic)
     model = matched.model
     values = _free_values(source, matched)
@@ -166,14 +179,15 @@ def model_problem(
         for name, size in sizes.items()
         for index in range(size)
     )
-    reach_by_variable = [np.pi if name in model.angles else np.inf for name in sizes]
-    reach = np.repeat(reach_by_variable, list(sizes.values()))
-    bounds = np.column_stack([-reach, reach])
+    bounds = model.box
+    is_angle = np.repeat([name in model.angles for name in sizes], list(sizes.values()))
     provenance = {**source.provenance, "periodic": {}}
     draws = Draws(u, names, source.chain, source.step, weights, provenance=provenance)
-    draws = with_turns(draws, dict(zip(names, bounds, strict=True)))
+    draws = with_turns(
+        draws, {names[at]: bounds[at] for at in np.flatnonzero(is_angle)}
+    )
     log_density = partial(_log_density, model, -np.inf if nan_is_zero else np.nan)
-    calling = Calling(vectorize=True, progress=calling.progress, is_compiled=True)
+    calling = Calling(True, calling.pool, calling.progress, is_compiled=True)
     return ModelProblem(
         source,
         draws,
@@ -224,16 +238,38 @@ def _free_values(source: Draws, matched: Matched) -> dict[str, Array]:
         repr(name) if len(own) == matched.columns[name].size else name_list(own)
         for name, own in matched.lacking.items()
     )
-    warn(
-        f"The draws lack {'; '.join(described)}, so that starts from the model's "
-        "prior. If they have it under another name, rename it."
-    )
     known = {name: values[name] for name in values if name not in matched.lacking}
-    for name, drawn in model.draw_prior(count, 0, known).items():
+    try:
+        starts, origin = model.draw_prior(count, 0, known), "the model's prior"
+    except NotImplementedError:
+        starts, origin = _near_zero(model, count), "around zero, unconstrained"
+    warn(
+        f"The draws lack {'; '.join(described)}, so that starts from {origin}. If they "
+        "have it under another name, rename it."
+    )
+    for name in matched.lacking:
+        drawn = starts[name]
         # The elements of a simplex, say, make sense only together.
         is_whole = model.unconstrained_shapes[name] != model.free[name].shape
         values[name] = np.where(np.isnan(values[name]) | is_whole, drawn, values[name])
     return values | _within_support(model, values, matched.lacking)
+
+
+def _near_zero(model: Model, count: int) -> dict[str, Array]:
+    """Return the free variables at random coordinates between -1 and 1."""
+    return _free_at(
+        model, np.random.default_rng(0).uniform(-1, 1, (count, model.dimension))
+    )
+
+
+def _free_at(model: Model, u: Array) -> dict[str, Array]:
+    """Return the free variables at (n, d) coordinates."""
+    blocks = [
+        {name: values[name].copy() for name in model.free}
+        for rows in row_blocks(len(u), BATCH_ROWS)
+        for values in [model.constrain(u[rows])]
+    ]
+    return {name: np.concatenate([own[name] for own in blocks]) for name in model.free}
 
 
 def prior_draws(model: Model, count: int, near: Mapping[str, Array]) -> Draws:
@@ -244,24 +280,28 @@ def prior_draws(model: Model, count: int, near: Mapping[str, Array]) -> Draws:
     """
     rng = np.random.default_rng(0)
     jitter = rng.uniform(-1, 1, (count, model.dimension))
-
-    def constrained(u: Array) -> dict[str, Array]:
-        blocks = [model.constrain(u[rows]) for rows in row_blocks(count, BATCH_ROWS)]
-        return {n: np.concatenate([own[n] for own in blocks]) for n in model.free}
-
     try:
         values = model.draw_prior(count, 0, near) | dict(near)
     except NotImplementedError:
-        values = constrained(jitter) | dict(near)
+        values = _free_at(model, jitter) | dict(near)
+    # A box is opened for the jitter, but an angle only goes round.
+    opened = UnconstrainingTransform(model.box, model.box.copy())
+    parts = split(np.arange(model.dimension), model.unconstrained_shapes)
+    for name in model.angles:
+        opened.ends[parts[name].ravel()] = -np.inf, np.inf
     u = _coordinates(model, values)
-    for name, part in split(np.arange(u.shape[1]), model.unconstrained_shapes).items():
-        if name in near and not np.isfinite(u[:, part.ravel()]).all():
+    with np.errstate(all="ignore"):
+        jittered = opened.constrain(opened.unconstrain(u) + jitter)
+        is_inside = np.isfinite(opened.unconstrain(u))
+    for name in near:
+        own = parts[name].ravel()
+        if not is_inside[:, own].all():
             raise ValueError(
                 f"start puts {name!r} on or beyond the edge of its support. Move it "
                 "inside, or leave it out to start from its prior."
             )
-        u[:, part.ravel()] += jitter[:, part.ravel()] * (name in near)
-    values = constrained(np.where(np.isfinite(u), u, jitter))
+        u[:, own] = jittered[:, own]
+    values = _free_at(model, np.where(np.isfinite(u), u, opened.constrain(jitter)))
     return as_draws(joined(values.values()), names=free_columns(model))
 
 

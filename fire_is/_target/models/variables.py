@@ -58,6 +58,10 @@ def match_columns(source: Draws, model: Model, may_lack: bool = False) -> Matche
     names = np.array(available)
     held = {name: np.asarray(names[places]) for name, places in layout.items()}
     variables = model.free | model.deterministic
+    # A model's scalar may be called "a[0]", as if it were an element.
+    held |= {
+        name: np.array(name) for name in (variables.keys() - held) & set(available)
+    }
     given = array_variables(available, source.variables)
     for name, variable in variables.items():
         if name in given and given[name].is_spelt:
@@ -116,7 +120,10 @@ def free_columns(model: Model) -> list[str]:
 
 
 def _axes(name: str, variable: Variable) -> list[Axis]:
-    axes = array_axes(name, variable.shape)
+    axes: list[Axis] = [
+        (dim, [place + variable.first_index for place in places], kind)
+        for dim, places, kind in array_axes(name, variable.shape)
+    ]
     for axis, (dim, labels) in variable.axes.items():
         if labels is not None and len(labels) == variable.shape[axis]:
             index = as_index(labels)
