@@ -1,9 +1,10 @@
-"""Four hierarchical models on simulated data, each written for NumPyro and for PyMC.
+"""Seven hierarchical models on simulated data, each written for NumPyro and for PyMC.
 
 A model is a function of a `Library` and of the share of the data that it sees.
 """
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 RNG = np.random.default_rng(0)
 
@@ -103,9 +104,58 @@ def shops(library, share):
     library.observe("counts", sales, rates[shop])
 
 
+TIME = RNG.random(300)
+READING = RNG.normal(np.sin(9 * TIME) * np.exp(-TIME), 0.3)
+B_SPLINES = BSpline.design_matrix(TIME, np.arange(-3, 31) / 27, 3).toarray()
+# The coefficients are a random walk, so each column is the effect of one of its steps.
+RAMPS = np.cumsum(B_SPLINES[:, ::-1], axis=1)[:, -2::-1]
+
+
+def curve(library, share):
+    """A penalised spline, whose coefficients are a non-centred random walk."""
+    ramps, reading = first(share, RAMPS - RAMPS.mean(axis=0), READING)
+    steps = library.positive("roughness") * library.normal("z", 0, 1, (29,))
+    line = library.normal("level", 0, 2) + library.math.dot(ramps, steps)
+    library.observe("normal", reading, line, library.positive("noise"))
+
+
+MONTH = RNG.permutation(np.tile(np.arange(60), 3))
+TREND = np.cumsum(RNG.normal(0, 0.2, 60) + np.cumsum(RNG.normal(0, 0.04, 60)))
+PRICE = RNG.normal(TREND[MONTH], 0.5)
+
+
+def prices(library, share):
+    """A state-space model: a local linear trend, whose level and slope both drift."""
+    month, price = first(share, MONTH, PRICE)
+    turns = 0.1 * library.positive("of_slopes") * library.normal("turns", 0, 1, (60,))
+    jumps = 0.5 * library.positive("of_levels") * library.normal("jumps", 0, 1, (60,))
+    rises = jumps + library.math.cumsum(turns)
+    level = library.normal("start", 0, 2) + library.math.cumsum(rises)
+    library.observe("normal", price, level[month], library.positive("noise"))
+
+
+GROUPS = {"age": 6, "schooling": 5, "income": 8, "district": 50}
+MEMBERSHIPS = [RNG.integers(size, size=2000) for size in GROUPS.values()]
+LEANING = sum(RNG.normal(0, 0.4, own.max() + 1)[own] for own in MEMBERSHIPS)
+AGREES = (RNG.logistic(LEANING) > 0).astype(int)
+
+
+def survey(library, share):
+    """Yes or no, with four crossed sets of non-centred effects."""
+    agrees, *memberships = first(share, AGREES, *MEMBERSHIPS)
+    odds = library.normal("mean", 0, 2)
+    for (name, size), member in zip(GROUPS.items(), memberships, strict=True):
+        effects = library.positive(f"of_{name}") * library.normal(name, 0, 1, (size,))
+        odds = odds + effects[member]
+    library.observe("binary", agrees, odds)
+
+
 MODELS = {
     "Clinics, 43": clinics,
     "Calls, 102": calls,
     "Growth, 305": growth,
     "Shops, 1,002": shops,
+    "Curve, 32": curve,
+    "Survey, 74": survey,
+    "Prices, 124": prices,
 }
