@@ -6,9 +6,11 @@ covariance with the rest, these features would be the coordinate itself, its squ
 the indicators of its tails.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx, ndtr
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
@@ -20,6 +22,14 @@ from fire_is._numerics.weights import weighted_quantiles
 TAILS = np.array([0.05, 0.95])  # These quantiles are made sharpest. Others gain less.
 KINDS = 2 + len(TAILS)  # Each coordinate has so many features.
 NUMBERS_AT_ONCE = 2**17  # So many stay in the processor's cache.
+ROUGH_POINTS = 500  # So many show where the tails begin.
+# With s = 1 / (1 + a / 2), erfcx(a) / s is this polynomial in 2 s − 1, to single
+# precision. It takes a fifth of the time that erfcx does.
+ERFCX_POWERS = (
+    Chebyshev.interpolate(lambda x: erfcx(4 / (x + 1) - 2) * 2 / (x + 1), 11)
+    .convert(kind=Polynomial)
+    .coef.astype(np.float32)
+)
 
 
 def stein_features(history: RecycledDraws, transport: Transport, kinds: int) -> Array:
@@ -29,7 +39,7 @@ def stein_features(history: RecycledDraws, transport: Transport, kinds: int) -> 
     """
     y, weights = history.points.y, history.weights
     mean = weights @ y
-    quantiles = weighted_quantiles(y, weights, TAILS)
+    quantiles = np.transpose([_tail_quantiles(one, weights) for one in y.T])
     # This is the standard deviation of a normal, and heavy tails do not inflate it.
     width = np.ptp(quantiles, axis=0) / 3.29 + TINY
     directions = _Directions.of(transport, history.points[:: len(y) // 512 + 1])
@@ -41,24 +51,50 @@ def stein_features(history: RecycledDraws, transport: Transport, kinds: int) -> 
         features[rows, 0] = base_gradient
         if kinds > 1:
             features[rows, 1] = v_slopes + t * log_q_slopes
-        for kind, quantile in enumerate(
-            ((quantiles - mean) / width)[: max(kinds - 2, 0)], 2
-        ):
-            f, slope = _tail_solution(t, quantile)
+        tails = ((quantiles - mean) / width)[: max(kinds - 2, 0)]
+        for kind, (f, slope) in enumerate(_tail_solutions(t, tails), 2):
             features[rows, kind] = slope * v_slopes + f * log_q_slopes
     return features
 
 
-def _tail_solution(t: Array, quantile: Array) -> tuple[Array, Array]:
-    """Solve Stein's equation for the indicator of t ≤ `quantile`, under a normal.
+def _tail_quantiles(column: Array, weights: Array) -> Array:
+    """Return a column's weighted quantiles at `TAILS`, sorting only its two ends."""
+    column = np.ascontiguousarray(column)
+    rough = np.sort(column[:: len(column) // ROUGH_POINTS + 1])
+    rank = int(2 * TAILS[0] * len(rough))
+    low, high = rough[rank], rough[-1 - rank]
+    ends = np.flatnonzero((column < low) | (column > high))
+    # One point stands for all that lie between the ends.
+    lumped = np.append(weights[ends], weights.sum() - weights[ends].sum())
+    found = weighted_quantiles(np.append(column[ends], low), lumped, TAILS)
+    return weighted_quantiles(column, weights, TAILS) if low in found else found
 
-    Return f and its slope, such that slope − t f is that indicator less its mean.
+
+def _tail_solutions(t: Array, quantiles: Array) -> Iterator[tuple[Array, Array]]:
+    """Solve Stein's equation for the indicator of t ≤ each quantile, under a normal.
+
+    Yield f and its slope, such that slope − t f is that indicator less its mean.
     """
-    is_below, share = t <= quantile, ndtr(quantile).astype(np.float32)
-    centred = is_below - share
-    mills = erfcx(np.where(is_below, -t, t) * np.float32(0.5**0.5))
-    f = np.float32((np.pi / 2) ** 0.5) * mills * np.abs(centred)
-    return f, t * f + centred
+    if not len(quantiles):
+        return
+    outward = _erfcx(np.abs(t) * np.float32(0.5**0.5))
+    inward = 2 * np.exp(t**2 / 2) - outward  # This is erfcx of the negative.
+    for quantile in quantiles.astype(np.float32):
+        is_below = t <= quantile
+        centred = is_below - ndtr(quantile)
+        mills = np.where(is_below == (t < 0), outward, inward)
+        f = np.float32((np.pi / 2) ** 0.5) * mills * np.abs(centred)
+        yield f, t * f + centred
+
+
+def _erfcx(a: Array) -> Array:
+    """Return the scaled complementary error function of a ≥ 0, in single precision."""
+    s = 2 / (2 + a)
+    x, total = 2 * s - 1, np.zeros_like(s)
+    for coefficient in ERFCX_POWERS[::-1]:
+        total *= x
+        total += coefficient
+    return total * s
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,7 +79,7 @@ def _errors_in_sd(solution: Solution, points: Draws, bounds: Array) -> Array:
         sd[block] = np.linalg.norm(gaps, axis=0) + TINY
     for at in np.argsort(-errors / sd)[:MOST_SORTED]:
         _, of_tails = estimators.quantiles(
-            x[:, at], TAIL_LEVELS, SOBOL_STEPS, bounds[at]
+            x[:, [at]], TAIL_LEVELS, SOBOL_STEPS, bounds[[at]]
         )
         errors[at] = max(errors[at], of_tails.stderr.max() / TAIL_ALLOWANCE)
     return errors / sd

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fire_is._numerics.arrays import TINY, Array, row_blocks
-from fire_is._numerics.weights import weighted_quantiles
 from fire_is._trust.error_model import (
     ESTIMATOR,
     GRANULARITY,
@@ -26,6 +25,7 @@ NEIGHBOURS = 10  # So many points on each side show the weights at a quantile.
 # The slope of a quantile function is taken out to this share of the tail beyond it.
 # Any farther, a point of no weight would set the error.
 FARTHEST_TAIL_SHARE = 0.1
+INDICATORS_AT_ONCE = 2**19  # So many numbers stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,33 +95,66 @@ class Estimators:
 
     def quantiles(
         self,
-        column: Array,
+        table: Array,
         levels: Array,
         least_steps: float,
         bounds: Array,
         identities: Array | None = None,
     ) -> Estimated:
-        """Return quantiles of an (n,) column, with their errors by Woodruff's method.
+        """Return each column's quantiles in turn, with errors by Woodruff's method.
 
-        The error of the distribution function is mapped through its inverse. That
-        climbs in steps, so its error is at least `least_steps` of those thereabouts.
+        The `table` is (n, c), and its `bounds` are (c, 2). The error of the
+        distribution function is mapped through its inverse. That climbs in steps, so
+        its error is at least `least_steps` of those thereabouts.
         See https://doi.org/10.1080/01621459.1952.10483443
 
         Rows with equal (n,) `identities` are one point that a chain repeated, and make
         one step. By default those are the rows with equal values.
         """
+        size = max(INDICATORS_AT_ONCE // (len(table) * len(levels)), 1)
+        estimated = []
+        for block in row_blocks(table.shape[1], size):
+            columns = np.ascontiguousarray(table[:, block].T)
+            steps = [_StepFunction(one, self.weights, identities) for one in columns]
+            values = np.array([own.inverse(levels) for own in steps])
+            # The errors of many means cost little more than those of one.
+            is_below = (columns[:, None] <= values[:, :, None]).reshape(values.size, -1)
+            _, errors = self.means(is_below.T.astype(np.float64, "C"))
+            for own, ends, places in zip(
+                steps, bounds[block], row_blocks(values.size, len(levels)), strict=True
+            ):
+                estimated.append(
+                    own.quantiles(levels, errors[places], least_steps, ends)
+                )
+        return joined(estimated)
+
+
+class _StepFunction:
+    """The distribution function of an (n,) `column`, under these `weights`."""
+
+    def __init__(self, column: Array, weights: Array, identities: Array | None) -> None:
         order = np.argsort(column)
-        order = order[self.weights[order] > 0]
-        ordered, weights = column[order], self.weights[order]
-        values = weighted_quantiles(ordered, weights, levels)
-        _, errors = self.means((column[:, None] <= values).astype(np.float64))
-        identities = ordered if identities is None else identities[order]
-        steps, is_atom = _steps_at(values, ordered, weights, identities)
+        order = order[weights[order] > 0]
+        self._ordered, self._weights = column[order], weights[order]
+        self._identities = self._ordered if identities is None else identities[order]
+        self._cumulative = np.cumsum(self._weights)
+
+    def inverse(self, levels: Array) -> Array:
+        """Return the first value at which it reaches each of the `levels`."""
+        ranks = np.searchsorted(self._cumulative, levels * self._cumulative[-1])
+        return self._ordered[np.minimum(ranks, len(self._ordered) - 1)]
+
+    def quantiles(
+        self, levels: Array, errors: Errors, least_steps: float, bounds: Array
+    ) -> Estimated:
+        """Return quantiles and their errors, given its own `errors` at the `levels`."""
+        ordered, weights, values = self._ordered, self._weights, self.inverse(levels)
+        steps, is_atom = _steps_at(values, ordered, weights, self._identities)
         errors = errors.plus(GRANULARITY, least_steps * steps)
         reach = 2 * errors.stderr
         lowest = np.maximum(levels - reach, FARTHEST_TAIL_SHARE * levels)
         highest = np.minimum(levels + reach, 1 - FARTHEST_TAIL_SHARE * (1 - levels))
-        ends = weighted_quantiles(ordered, weights, np.array([lowest, highest]))
+        ends = self.inverse(np.array([lowest, highest]))
         # A value that many points share is either right, or off by a whole jump.
         width = np.where(is_atom, 2 * np.abs(ends - values).max(0), ends[1] - ends[0])
         errors = errors.times(width / (highest - lowest + TINY))

@@ -194,17 +194,13 @@ class WeightedSample:
             values, identities = self._values_of(h)[0], values.sum(axis=1)
             bounds = open_box(values[0].size)
         least_steps = 1.0 if self._source is None else SOBOL_STEPS
-        columns = [
-            self._estimators.quantiles(
-                column, levels.ravel(), least_steps, ends, identities
-            )
-            for column, ends in zip(
-                values.reshape(len(values), -1).T, bounds, strict=True
-            )
-        ]
-        places = np.arange(len(columns) * levels.size).reshape(len(columns), -1).T
+        table = values.reshape(len(values), -1)
+        estimated = self._estimators.quantiles(
+            table, levels.ravel(), least_steps, bounds, identities
+        )
+        places = np.arange(len(estimated[0])).reshape(-1, levels.size).T
         shape = (*levels.shape, *values.shape[1:])
-        return self._estimate(joined(columns), (-1,))[places.reshape(shape)]
+        return self._estimate(estimated, (-1,))[places.reshape(shape)]
 
     def log_ratio(self, x: Any) -> Array:
         """The estimated log q/p at points of shape (k, d).

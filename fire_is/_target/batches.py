@@ -161,7 +161,8 @@ class BatchCall:
             usual = max(min(k, POINTWISE_BATCHES), -(-k // MOST_POINTWISE_ROWS))
             return np.array_split(places, k if singly else usual)
         if self.is_whole:
-            return np.array_split(places, -(-k // MAX_BATCH_ROWS))
+            count = -(-k // MAX_BATCH_ROWS)
+            return [places] if count == 1 else np.array_split(places, count)
         # Batches of two sizes show up a function that mistakes rows for columns, and
         # one of a single point can lose an axis to squeeze().
         for_memory = k // MAX_BATCH_ROWS + 2 * (k > MAX_BATCH_ROWS)

@@ -112,13 +112,16 @@ class Target:
         return replace(self._call, function=self._with_gradient, is_whole=is_whole)
 
     def _within_box(self, points: Array, call: BatchCall) -> Returns:
+        inside = np.flatnonzero(is_interior(points, self._call.trusted))
+        if 0 < len(inside) == len(points):
+            return self._evaluate(Batch(points, None), call)
         has_gradient = call.function is self._with_gradient
         nothing = Returns(
             np.full(len(points), -np.inf),
             gradients=np.full(points.shape, np.nan) if has_gradient else None,
         )
         parts = [(np.arange(len(points)), nothing)]
-        if len(inside := np.flatnonzero(is_interior(points, self._call.trusted))):
+        if len(inside):
             parts.append((inside, self._evaluate(Batch(points[inside], None), call)))
         return gather(parts, len(points))
 

@@ -46,6 +46,10 @@ class Errors:
     def stderr(self) -> Array:
         return reduce(np.hypot, self.parts.values())
 
+    def __getitem__(self, places: slice) -> "Errors":
+        parts = {name: part[places] for name, part in self.parts.items()}
+        return Errors(parts, self.dof[places])
+
     def plus(self, name: str, error: Array | float) -> "Errors":
         """Return a copy with `error` added in quadrature to the part of this name."""
         own = np.hypot(self.parts.get(name, np.zeros(len(self.dof))), error)

@@ -7,6 +7,7 @@ funnel.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -65,9 +66,22 @@ class Coupling:
 
     def _factors(self, h: Array) -> tuple[Array, Array]:
         """Return (1, h) and (1, logistic curves of h), each in shape (n, k + 1)."""
-        ones = np.ones((len(h), 1), h.dtype)
-        curves = expit(STEEPNESS * (self.signs * h - MIDDLE)).astype(h.dtype)
-        return np.hstack([ones, h]), np.hstack([ones, curves])
+        straight, bent = np.ones((2, len(h), h.shape[1] + 1), h.dtype)
+        straight[:, 1:], bent[:, 1:] = h, expit(STEEPNESS * (self.signs * h - MIDDLE))
+        return straight, bent
+
+    def term_products(self, h: Array) -> tuple[Array, Array]:
+        """Return the (n, p) distinct products of two regressors, at (n, k) points h.
+
+        The second result, in shape (terms, terms), gives the column of each pair.
+        """
+        one, other = np.triu_indices(h.shape[1] + 1)
+        straight, bent = (own[:, one] * own[:, other] for own in self._factors(h))
+        places = np.zeros((h.shape[1] + 1,) * 2, int)
+        places[one, other] = places[other, one] = np.arange(len(one))
+        columns = places[:, None, :, None] * len(one) + places[None, :, None, :]
+        products = np.einsum("ni,nj->nij", straight, bent, order="C")
+        return products.reshape(len(h), -1), columns.reshape(places.size, -1)
 
     def shape_at(self, points: Array) -> tuple[Array, Array]:
         """Return the (n, d) locations and log scales, at points of either u or v."""
@@ -78,15 +92,21 @@ class Coupling:
         return locations, log_scales
 
     def coupled(self, u: Array) -> Array:
+        if not len(self.hyperparameters):
+            return u
         locations, log_scales = self.shape_at(u)
         return locations + np.exp(log_scales) * u
 
     def uncoupled(self, v: Array) -> Array:
+        if not len(self.hyperparameters):
+            return v
         locations, log_scales = self.shape_at(v)
         return (v - locations) * np.exp(-log_scales)
 
     def log_jacobian(self, h: Array) -> Array:
         """Return the (n,) log determinants of the map, at (n, k) hyperparameters."""
+        if not len(self.hyperparameters):
+            return np.zeros(len(h))
         return self.terms(h) @ self.log_scales.sum(axis=1)
 
     def pull_back(self, v: Array, gradient: Array) -> tuple[Array, Array]:
@@ -102,25 +122,34 @@ class Coupling:
         return u, pulled
 
 
+def log_sizes_of(gradient: Array) -> Array:
+    """Return the logs of the (n, d) gradients' sizes. A scale is roughly an inverse."""
+    gradient = gradient.astype(np.float32)
+    sizes = np.abs(gradient - np.median(gradient, axis=0))
+    return np.log(sizes + (sizes.mean(axis=0) * 1e-4 + 1e-6))
+
+
 def fit_coupling(
-    v: Array, gradient: Array, hyperparameters: Array, independent: float
+    v: Array,
+    gradient: Array,
+    hyperparameters: Array,
+    independent: float,
+    log_sizes: Array | None = None,
 ) -> Coupling:
     """Fit to (n, d) standardised points, which are worth so many `independent` ones.
 
     For a unit normal, u plus its gradient is zero. Each coordinate minimises the square
     of that sum, which is the Fisher divergence. `hyperparameters` holds their columns.
+    Several fits to the same points can share the `log_sizes_of` their gradient.
     """
-    v, gradient = v.astype(np.float32), gradient.astype(np.float32)
-    # A scale is roughly the inverse of the gradient's size.
-    sizes = np.abs(gradient - np.median(gradient, axis=0))
-    sizes += sizes.mean(axis=0) * 1e-4 + 1e-6
-    slopes = -np.linalg.pinv(np.c_[np.ones(len(v)), v[:, hyperparameters]]) @ np.log(
-        sizes
-    )
+    v, gradient = np.asarray(v, np.float32), np.asarray(gradient, np.float32)
+    log_sizes = log_sizes_of(gradient) if log_sizes is None else log_sizes
+    slopes = -np.linalg.pinv(np.c_[np.ones(len(v)), v[:, hyperparameters]]) @ log_sizes
     shell = Coupling(
         hyperparameters, np.where(slopes[1:].sum(axis=1) < 0, -1.0, 1.0), slopes, slopes
     )
     terms = shell.terms(v[:, hyperparameters])
+    step_for = partial(_step, terms, *shell.term_products(v[:, hyperparameters]))
     locations, log_scales = np.zeros((2, terms.shape[1], v.shape[1]), np.float32)
     log_scales[:: len(hyperparameters) + 1] = slopes
 
@@ -132,15 +161,13 @@ def fit_coupling(
     for sweep in range(SWEEPS):
         dependence, width = max(len(v) / independent, 1) * (sweep > 0), widths()
         u, pulled = (v - terms @ locations) / width, gradient * width
-        locations += _step(
-            terms, locations, 1 / width, u + pulled, dependence, is_barred
-        )
+        locations += step_for(locations, 1 / width, u + pulled, dependence, is_barred)
         u = (v - terms @ locations) / width
         # The best common factor has a closed form.
         factors = np.sqrt((u.std(axis=0) + 1e-6) / (pulled.std(axis=0) + 1e-6))
         u, pulled = u / factors, pulled * factors
         log_scales[0] += np.log(factors)
-        step = _step(terms, log_scales, u - pulled, u + pulled, dependence)
+        step = step_for(log_scales, u - pulled, u + pulled, dependence)
         log_scales += step / np.maximum((terms @ step).std(axis=0) / LONGEST_STEP, 1)
     fitted = np.array([locations, log_scales], np.float64)
     fitted[:, :, hyperparameters] = 0
@@ -165,6 +192,8 @@ def _lasting_in_neck(slopes: Array) -> Array:
 
 def _step(
     terms: Array,
+    products: Array,
+    columns: Array,
     now: Array,
     factors: Array,
     misses: Array,
@@ -177,11 +206,11 @@ def _step(
     `factors[:, j]`. The smaller a term is now, the stronger is its ridge, which drives
     needless ones to zero (Frommlet and Nuel,
     https://doi.org/10.1371/journal.pone.0148620). `dependence` is the number of points
-    that are worth one, or 0 for a plain ridge. Barred terms are kept at 0.
+    that are worth one, or 0 for a plain ridge. Barred terms are kept at 0. `products`
+    and `columns` are the terms' `term_products`.
     """
     n, t = terms.shape
-    pairs = (terms[:, :, None] * terms[:, None]).reshape(n, -1)
-    grams = ((factors**2).T @ pairs).reshape(-1, t, t).astype(np.float64)
+    grams = np.take(((factors**2).T @ products).astype(np.float64), columns, axis=1)
     ridges = np.einsum("djj->dj", grams) / n + TINY
     # A larger miss is that of the fit so far, which this step will remove.
     noise = np.minimum(np.mean(misses**2, axis=0), MOST_NOISE)[:, None]

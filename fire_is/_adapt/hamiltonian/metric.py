@@ -8,6 +8,7 @@ normal target that is exact, wherever the points lie.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack, lu, qr
 
 from fire_is._numerics.arrays import TINY, Array
 
@@ -16,6 +17,7 @@ MOST_AXES = 500  # a fit costs their cube; the other directions are only scaled
 ROUND_ENOUGH = 0.02  # an axis whose log variance is less is not worth its time
 LEAST_SLOPE = 1e-3  # nats across the points; a flatter target says nothing of its scale
 RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
+LEAST_PIVOT = 1e-6  # of its diagonal entry; a smaller one has lost too many digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +94,32 @@ def _least_normal_space(misses: Array) -> Array:
     count = min(n // POINTS_PER_AXIS, MOST_AXES)
     if count >= d:
         return np.eye(d)
-    start = misses.T @ np.random.default_rng(0).standard_normal((n, max(count, 1)))
-    return np.linalg.qr(misses.T @ (misses @ np.linalg.qr(start)[0]))[0]
+    noise = np.random.default_rng(0).standard_normal((n, max(count, 1)))
+    # Between the products, LU keeps the columns apart as well as QR would.
+    start = lu(misses.T @ noise, permute_l=True, check_finite=False)[0]
+    spanning = misses.T @ (misses @ start)
+    return qr(spanning, mode="economic", check_finite=False)[0]
 
 
 def _geometric_mean(points: Array, slopes: Array) -> tuple[Array, Array]:
     """Return the eigenpairs of the matrix S for which S Cov(slopes) S = Cov(points)."""
     # The same ridge on both leaves S at 1 along any axis that neither has explored.
-    ridge = LEAST_SLOPE * np.eye(points.shape[1])
-    of_points, of_slopes = (
-        np.asarray(np.linalg.qr(np.vstack([own, ridge]), mode="r"))
-        for own in (points, slopes)
-    )
+    of_points, of_slopes = (_triangular_root(own) for own in (points, slopes))
     # Singular values, since the eigenvalues of the product would square its range.
     _, inner, turn = np.linalg.svd(of_points @ of_slopes.T)
     half = np.linalg.solve(of_slopes, turn.T * np.sqrt(inner))
     values, vectors = np.linalg.eigh(half @ half.T)
     return np.maximum(values, RESOLUTION * values.max() + TINY), vectors
+
+
+def _triangular_root(rows: Array) -> Array:
+    """Return the triangular R for which RᵀR is the rows' Gram matrix, with a ridge.
+
+    Cholesky's method is several times quicker than QR, but loses twice the digits.
+    """
+    ridge = LEAST_SLOPE * np.eye(rows.shape[1])
+    gram = rows.T @ rows + ridge**2
+    root, failed = lapack.dpotrf(gram)
+    if not failed and (np.diag(root) ** 2 > LEAST_PIVOT * np.diag(gram)).all():
+        return root
+    return np.asarray(np.linalg.qr(np.vstack([rows, ridge]), mode="r"))

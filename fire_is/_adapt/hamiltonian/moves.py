@@ -39,6 +39,9 @@ class EvaluatedPoints:
         cls, parts: list["EvaluatedPoints"], rows: Array | None = None
     ) -> "EvaluatedPoints":
         """Join the parts end to end, and copy only these distinct `rows` of them."""
+        if rows is None and len({part.blobs.shape[1:] for part in parts}) == 1:
+            fields = zip(*(vars(part).values() for part in parts), strict=True)
+            return cls(*map(np.concatenate, fields))
         count = sum(map(len, parts))
         rows = np.arange(count) if rows is None else rows
         places = np.full(count, -1)
@@ -46,15 +49,16 @@ class EvaluatedPoints:
         # Points of zero density may lack blobs, or have others.
         typical = max(parts, key=lambda part: np.isfinite(part.log_target).sum())
         arrays = [
-            np.full((len(rows), *own.shape[1:]), np.nan)
-            for own in vars(typical).values()
+            np.empty((len(rows), *own.shape[1:])) for own in vars(typical).values()
         ]
         for part, to in zip(
             parts, np.split(places, np.cumsum([*map(len, parts)])), strict=False
         ):
+            is_taken = to >= 0
+            to = to[is_taken]
             for whole, own in zip(arrays, vars(part).values(), strict=True):
-                if own.shape[1:] == whole.shape[1:]:
-                    whole[to[to >= 0]] = own[to >= 0]
+                is_alike = own.shape[1:] == whole.shape[1:]
+                whole[to] = own[is_taken] if is_alike else np.nan
         return cls(*arrays)
 
     def where(self, mask: Array, other: "EvaluatedPoints") -> "EvaluatedPoints":

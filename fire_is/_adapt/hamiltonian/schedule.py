@@ -19,6 +19,8 @@ WANTED_SIZES, SIZE_PER_DIVERGENCE = (1000, 6000), 4000
 SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
 LEAST_SIZE = 400  # for a coarse precision; R-hat says little of shorter chains
 SIZE_PER_FAILURE = 200_000  # so 1% of failures buys a refit that reaches farther
+# Later refits reach no farther, and more draws do not shrink the error from failures.
+MOST_MOVES_FOR_FAILURES = 256
 SLOWEST_SHARE = 0.3  # of that size, for the slowest parameter
 FROZEN_MOVES = 60  # for one independent draw; chains so slow will never mix
 
@@ -85,18 +87,21 @@ def moves_needed(
     affordable = count + max(left / cost, 1)
     if budget.is_to_be_spent or mixing.is_drifting:
         return affordable
-    more = (
-        SIZE_PER_DIVERGENCE * tuning.fisher_divergence
-        + SIZE_PER_FAILURE * mixing.failures
-    )
-    more += SIZE_PER_PARAMETER * min(budget.dimension, FIRST_PARAMETERS)
-    size = min(WANTED_SIZES[0] + more, WANTED_SIZES[1])
-    if budget.aim:
-        size = budget.aim**-2
-    elif budget.precision:
-        size = min(size, max(budget.precision**-2, LEAST_SIZE))
-    growth = size / min(mixing.typical_size, mixing.least_size / SLOWEST_SHARE)
-    needed = mixing.warm_up + growth * (count - mixing.warm_up)
+
+    def moves_for(failures: float) -> float:
+        """Return the moves that give the wanted size, if so many trajectories fail."""
+        more = SIZE_PER_DIVERGENCE * tuning.fisher_divergence
+        more += SIZE_PER_FAILURE * failures
+        more += SIZE_PER_PARAMETER * min(budget.dimension, FIRST_PARAMETERS)
+        size = min(WANTED_SIZES[0] + more, WANTED_SIZES[1])
+        if budget.aim:
+            size = budget.aim**-2
+        elif budget.precision:
+            size = min(size, max(budget.precision**-2, LEAST_SIZE))
+        growth = size / min(mixing.typical_size, mixing.least_size / SLOWEST_SHARE)
+        return mixing.warm_up + growth * (count - mixing.warm_up)
+
+    needed = max(moves_for(0), min(moves_for(mixing.failures), MOST_MOVES_FOR_FAILURES))
     return min(max(needed, UNSEEN_GROWTH * tuning.fitted_at), affordable)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._adapt.hamiltonian.coupling import Coupling, fit_coupling
+from fire_is._adapt.hamiltonian.coupling import Coupling, fit_coupling, log_sizes_of
 from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._numerics.arrays import TINY, Array
 
@@ -106,11 +106,13 @@ def _best_hyperparameters(
 ) -> Array:
     """Choose the hyperparameters by forward selection, judged on held-out points."""
     linear = Metric.fitted(v, gradient)
+    fit_v, fit_gradient = (own[~is_held].astype(np.float32) for own in (v, gradient))
+    log_sizes = log_sizes_of(fit_gradient)
 
     def trial(hyperparameters: Array) -> tuple[float, Coupling]:
         """Fit a coupling, and return it after its Fisher divergence when rescaled."""
         coupling = fit_coupling(
-            v[~is_held], gradient[~is_held], hyperparameters, independent
+            fit_v, fit_gradient, hyperparameters, independent, log_sizes
         )
         u, pulled = coupling.pull_back(v[is_held], gradient[is_held])
         products = np.mean((u - u.mean(axis=0)) * pulled, axis=0)
@@ -132,6 +134,8 @@ def _best_hyperparameters(
             least, best, idle = divergence, coupling, 0
         else:
             idle += 1
+    if not len(best.hyperparameters):
+        return none
     # What those hyperparameters gained, a full metric might have gained as well.
     uncoupled = best.pull_back(v, gradient)
     is_better = Metric.fitted(*uncoupled).fisher_divergence(

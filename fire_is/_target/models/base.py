@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from math import prod
 from typing import Any, Self
 
@@ -223,7 +224,7 @@ class Model(ABC):
 
 def split(u: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     """Cut the last axis of `u` into variables of these shapes."""
-    ends = np.cumsum([prod(shape) for shape in shapes.values()])
+    ends = accumulate(map(prod, shapes.values()))
     return {
         name: u[..., end - prod(shape) : end].reshape((*u.shape[:-1], *shape))
         for (name, shape), end in zip(shapes.items(), ends, strict=True)

@@ -65,7 +65,7 @@ class GraphFunction:
             data[one.container] if one.container in data else one.get_value()
             for one in self._shared
         ]
-        return self._program(arrays, values, np.random.default_rng(seed))
+        return self._program(arrays, values, seed)
 
 
 def snapshot(outputs: Sequence[Any]) -> dict[Any, Any]:
@@ -192,13 +192,14 @@ class _Program:
         self._lock = threading.Lock()
 
     def __call__(
-        self, arrays: Sequence[Array], values: list[Any], rng: np.random.Generator
+        self, arrays: Sequence[Array], values: list[Any], seed: Any
     ) -> list[Array]:
         pairs = zip(arrays, self._dtypes, strict=True)
         with self._lock, np.errstate(all="ignore"):
             for copy, value in zip(self._copies, values, strict=True):
                 copy.set_value(value, borrow=True)
-            streams = rng.spawn(len(self._generators))
+            count = len(self._generators)
+            streams = np.random.default_rng(seed).spawn(count) if count else []
             for generator, stream in zip(self._generators, streams, strict=True):
                 generator.set_value(stream, borrow=True)
             results = self._function(
@@ -264,10 +265,9 @@ def _looped(at_one_point: Any) -> Callable[..., list[Array]]:
     )
 
     def function(*arrays: Array) -> list[Array]:
-        # Indexed like this, a scalar stays an array, as the compiled code expects.
-        points = [
-            [array[row, ...] for array in arrays] for row in range(len(arrays[0]))
-        ]
+        # A scalar must be an array too, for the compiled code.
+        columns = (own if own.ndim > 1 else map(np.asarray, own) for own in arrays)
+        points = list(zip(*columns, strict=True))
         results = [at_one_point(*points[0])]
         if is_direct:
             shared = [cell.data for cell in at_one_point.input_storage[len(arrays) :]]
