@@ -101,14 +101,14 @@ def _erfcx(a: Array) -> Array:
 class _Directions:
     """For each coordinate j, the direction a along which the identity is taken.
 
-    The transport maps u to the standardised parameters v, and v_j depends on u_j and on
-    k hyperparameters. The direction is the typical covariance of v_j with u. That is
+    The transport maps w to the standardised parameters v, and v_j depends on w_j and on
+    k hyperparameters. The direction is the typical covariance of v_j with w. That is
     the metric's covariance matrix times the mean gradient of v_j.
 
     Attributes
     ----------
     own, cross_slopes
-        The mean slopes of each v_j: (d,) in u_j, and (k, d) in the hyperparameters.
+        The mean slopes of each v_j: (d,) in w_j, and (k, d) in the hyperparameters.
     own_components, hyper_components
         The same components of each direction, (d,) and (k, d).
     """
@@ -148,7 +148,11 @@ class _Directions:
         its direction, and the slope of log q along each direction.
         """
         coupling, metric = self.transport.coupling, self.transport.metric
-        u, gradient = self.transport.uncoupled(points.y, points.gradient)
+        skew = self.transport.skew
+        w, gradient = self.transport.uncoupled(points.y, points.gradient)
+        u = skew.skewed(w)
+        u_slopes = np.ones(u.shape, np.float32)
+        u_slopes[:, skew.columns] = skew.slopes(u)
         u = u.astype(np.float32)
         base_gradient = metric.pull_back(gradient)
         natural = metric.covariance_times(gradient)
@@ -157,10 +161,11 @@ class _Directions:
             + natural[:, coupling.hyperparameters] @ self.cross_slopes
         )
         widths = np.exp(coupling.shape_at(u)[1])
-        v_slopes = widths * self.own_components.astype(np.float32)
+        v_slopes = widths * u_slopes * self.own_components.astype(np.float32)
         for index, slopes in enumerate(
             coupling.term_slopes(u[:, coupling.hyperparameters]).swapaxes(0, 1)
         ):
+            slopes = slopes * u_slopes[:, coupling.hyperparameters[[index]]]
             locations, log_scales = (
                 slopes @ (terms * self.hyper_components[index]).astype(np.float32)
                 for terms in (coupling.locations, coupling.log_scales)

@@ -17,6 +17,7 @@ from fire_is._adapt.hamiltonian.coupling import Coupling
 from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
+from fire_is._adapt.hamiltonian.skew import Skew
 from fire_is._adapt.hamiltonian.transport import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.label_switching import LabelSwitching
@@ -109,7 +110,8 @@ RECORD_KINDS = {
         chances="acceptance",
     ),
     "Opening": _kind(UnconstrainingTransform, "bounds ends angles centres"),
-    "Transport": _kind(Transport, "centre scale coupling metric"),
+    "Transport": _kind(Transport, "centre scale coupling metric skew"),
+    "Skew": _kind(Skew, "columns centre scale bend"),
     "Tuning": _kind(
         Tuning,
         "transport step_size fitted_at",

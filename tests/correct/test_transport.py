@@ -11,9 +11,10 @@ from fire_is._adapt.hamiltonian.coupling import Coupling
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints
+from fire_is._adapt.hamiltonian.skew import Skew
 from fire_is._adapt.hamiltonian.transport import Transport, fit_transport
 from fire_is._balance.many_features import jackknife, tilted
-from fire_is._balance.stein import KINDS, stein_features
+from fire_is._balance.stein import KINDS, TAILS, _tail_quantiles, stein_features
 
 D = 5
 
@@ -24,7 +25,8 @@ def random_transport(rng):
     axes = np.linalg.qr(rng.normal(size=(D, 2)))[0]
     scales = np.exp(rng.normal(0, 0.3, (2, D)))
     metric = Metric(rng.normal(0, 0.3, D), scales[0], axes, np.array([0.5, 2.0]))
-    return Transport(rng.normal(size=D), scales[1], coupling, metric)
+    skew = Skew(np.array([0, 2]), *rng.uniform(0.5, 1, (2, 2)), np.array([0.6, -0.4]))
+    return Transport(rng.normal(size=D), scales[1], coupling, metric, skew)
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -63,6 +65,28 @@ def test_a_funnel_is_straightened():
     transport = fit_transport(x, gradient, np.arange(1500), 1500)
     assert list(transport.coupling.hyperparameters) == [0]
     assert transport.metric.fisher_divergence(*transport.uncoupled(x, gradient)) < 0.01
+
+
+def test_only_the_log_of_a_spread_is_unskewed():
+    x = np.random.default_rng(0).normal(size=(3000, 4))
+    x[:, 2] = np.log(np.abs(x[:, 2]))
+    gradient = np.where(np.arange(4) == 2, 1 - np.exp(2 * x), -x)
+    linear, whole = (fit_transport(x, gradient, np.arange(3000), n) for n in (0, 3000))
+    before, after = (
+        own.metric.fisher_divergence(*own.uncoupled(x, gradient))
+        for own in (linear, whole)
+    )
+    assert list(whole.skew.columns) == [2]
+    assert after < before / 3
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.integers(1, 3000), st.sampled_from([0, 5]), st.sampled_from([0, 3]))
+def test_the_tails_quantiles_are_numpys(n, decimals, tilt):
+    x = np.random.default_rng(n).normal(size=n).round(decimals)
+    weights = np.exp(tilt * x + np.sin(np.arange(n)))
+    expected = np.quantile(x, TAILS, weights=weights, method="inverted_cdf")
+    assert list(_tail_quantiles(x, weights)) == list(expected)
 
 
 @pytest.mark.parametrize(("width", "holds"), [(1.0, True), (1.1, False)])

@@ -1,16 +1,19 @@
 """The map from the space that the chains move in, where the target is near normal.
 
-From that base space z, the metric gives u, the coupling gives v, and a shift and a
-scale give the unconstrained parameters y. This is neural transport (Hoffman et al.,
-https://arxiv.org/abs/1903.03704), with a map so simple that regressions fit it.
+From that base space z, the metric gives w, the skew gives u, the coupling gives v, and
+a shift and a scale give the unconstrained parameters y. This is neural transport
+(Hoffman et al., https://arxiv.org/abs/1903.03704), with a map so simple that
+regressions fit it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from fire_is._adapt.hamiltonian.coupling import Coupling, fit_coupling, log_sizes_of
 from fire_is._adapt.hamiltonian.metric import Metric
+from fire_is._adapt.hamiltonian.skew import Skew
 from fire_is._numerics.arrays import TINY, Array
 
 MOST_HYPERPARAMETERS = 6  # three spreads and their means; a fit costs the fourth power
@@ -31,31 +34,32 @@ class Transport:
     scale: Array  # (d,)
     coupling: Coupling
     metric: Metric
+    skew: Skew = field(default_factory=Skew.none)
 
     def from_base(self, z: Array) -> Array:
-        return self.centre + self.scale * self.coupling.coupled(
-            self.metric.from_base(z)
-        )
+        u = self.skew.skewed(self.metric.from_base(z))
+        return self.centre + self.scale * self.coupling.coupled(u)
 
     def to_base(self, y: Array) -> Array:
-        return self.metric.to_base(
-            self.coupling.uncoupled((y - self.centre) / self.scale)
-        )
+        u = self.coupling.uncoupled((y - self.centre) / self.scale)
+        return self.metric.to_base(self.skew.unskewed(u))
 
     def uncoupled(self, y: Array, gradient: Array) -> tuple[Array, Array]:
-        """Return u and the gradient of its log density, given those of y."""
-        return self.coupling.pull_back(
-            (y - self.centre) / self.scale, gradient * self.scale
-        )
+        """Return w and the gradient of its log density, given those of y."""
+        v = (y - self.centre) / self.scale
+        return self.skew.pull_back(*self.coupling.pull_back(v, gradient * self.scale))
 
     def log_jacobian(self, y: Array) -> Array:
         """Return the (n,) log determinants of the derivative of y with respect to z."""
-        hyperparameters = self.coupling.hyperparameters
-        of_coupling = self.coupling.log_jacobian(
-            (y[:, hyperparameters] - self.centre[hyperparameters])
-            / self.scale[hyperparameters]
-        )
-        return of_coupling + np.log(self.scale).sum() + self.metric.log_volume
+        v = (y - self.centre) / self.scale
+        varying = self.coupling.log_jacobian(v[:, self.coupling.hyperparameters])
+        if len(self.skew.columns):
+            varying += np.log(self.skew.slopes(self.coupling.uncoupled(v))).sum(axis=1)
+        return varying + self._log_volume
+
+    @cached_property
+    def _log_volume(self) -> float:
+        return float(np.log(self.scale).sum() + self.metric.log_volume)
 
     def pull_back(self, y: Array, gradient: Array) -> Array:
         """Turn the gradient of y's log density into that of z's."""
@@ -82,9 +86,16 @@ def fit_transport(
         )
         if len(hyperparameters):
             coupling = fit_coupling(v, gradient, hyperparameters, independent)
-    return Transport(
-        centre, scale, coupling, Metric.fitted(*coupling.pull_back(v, gradient))
-    )
+    uncoupled = coupling.pull_back(v, gradient)
+    metric = Metric.fitted(*uncoupled)
+    skew = Skew.fitted(*uncoupled) if independent else Skew.none()
+    if len(skew.columns):
+        # A map of single coordinates may bend a narrow ridge that was straight.
+        unskewed = skew.pull_back(*uncoupled)
+        other = Metric.fitted(*unskewed)
+        if other.fisher_divergence(*unskewed) < metric.fisher_divergence(*uncoupled):
+            return Transport(centre, scale, coupling, other, skew)
+    return Transport(centre, scale, coupling, metric)
 
 
 def _likely_hyperparameters(v: Array, gradient: Array, linear: Metric) -> list[int]:

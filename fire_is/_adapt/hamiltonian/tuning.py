@@ -84,8 +84,8 @@ class Tuning:
 
         if not divergence(transport) < ASTRAY * divergence(self.transport):
             transport = self.transport
-        u = transport.uncoupled(some.y, some.gradient)[0]
-        widest = np.sqrt(np.max(u.var(axis=0) / transport.metric.variances))
+        w = transport.uncoupled(some.y, some.gradient)[0]
+        widest = np.sqrt(np.max(w.var(axis=0) / transport.metric.variances))
         # A better transport has weaker forces, and so allows a longer step at once.
         before, now = (
             np.median(np.linalg.norm(own.pull_back(some.y, some.gradient), axis=1))
