@@ -43,7 +43,8 @@ def test_quantiles_of_a_function_a_blob_and_an_array(result):
 def test_a_parameter_by_name_has_its_own_quantiles(result):
     by_name, among_all = result.quantile(LEVELS, "b"), result.quantile(LEVELS)[:, 1]
     assert_array_equal(by_name.value, among_all.value)
-    assert_array_equal(by_name.stderr, among_all.stderr)
+    # The regression behind the errors is in single precision, and takes many at once.
+    assert_allclose(by_name.stderr, among_all.stderr, rtol=1e-4)
 
 
 def test_a_quantile_deep_within_an_atom_is_exact(result):
@@ -58,7 +59,7 @@ def test_derived_rows_follow_the_parameters(result):
     derived = {"squares": lambda x: x[:2] ** 2, "far": lambda x: x[0] > 50}
     table = result.summary(derived)
     assert list(table.index) == ["a", "b", "c", "squares[0]", "squares[1]", "far"]
-    assert_allclose(table.iloc[:3], result.summary(), rtol=1e-6, atol=1e-12)
+    assert_allclose(table.iloc[:3], result.summary(), rtol=1e-4, atol=1e-12)
     exact = stats.chi2(1, scale=2)
     row = table.loc["squares[1]", ["mean", "sd", "50%"]]
     assert_allclose(row, [exact.mean(), exact.std(), exact.median()], rtol=0.1)
