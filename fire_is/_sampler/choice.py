@@ -35,6 +35,9 @@ FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY = 800, 5
 # Flows that are on course to end within these evaluations go on, even after a round
 # that fits badly, since new chains would need as many.
 QUICK_FLOW_RUN = 20_000
+# Chains that are still sampling go on if they lack less than this share of the mass.
+# It is mostly a funnel's neck, which they reach once their map has been refitted.
+REACHABLE_SHARE = 0.03
 
 
 def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
@@ -137,7 +140,8 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
         or state.divergent_share > MOST_DIVERGENT
     )
     is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
-    lacks_mass = state.lacks_modes or state.unseen.matters
+    may_reach = state.bridge is None and state.unseen.share < REACHABLE_SHARE
+    lacks_mass = state.lacks_modes or (state.unseen.matters and not may_reach)
     is_affordable = state.budget.given is None or state.spent < state.budget.given / 2
     return (
         (has_failed or lacks_mass)
