@@ -14,6 +14,9 @@ from fire_is._inputs.request import Request
 from fire_is._inputs.thinning import Thinning, thin_rows
 from fire_is._numerics.weights import kish_size
 
+# Weights whose scales differ by less than this factor waste at most 11% of draws.
+SAME_SCALE = 2.0
+
 
 def joined_runs(runs: Mapping[str, Draws], request: Request) -> Draws:
     """Return whole runs as one set of chains, thinned as the `request` asks.
@@ -31,7 +34,7 @@ def joined_runs(runs: Mapping[str, Draws], request: Request) -> Draws:
     if len(runs) > 1 and any(run.weights is not None for run in runs.values()):
         if any(run.weights is None for run in runs.values()):
             runs = _without_stored_density(runs)
-        runs = {title: _in_units_of_draws(run) for title, run in runs.items()}
+        runs = _on_one_scale(runs)
     return thin_rows(merge(runs), thinning)
 
 
@@ -59,17 +62,33 @@ def _with_same_columns(runs: Mapping[str, Draws], request: Request) -> dict[str,
     return alike
 
 
-def _in_units_of_draws(run: Draws) -> Draws:
-    """Return the run with weights that add up to the draws that it is worth.
+def _on_one_scale(runs: Mapping[str, Draws]) -> dict[str, Draws]:
+    """Return the runs with weights that add up to the draws that each is worth.
 
     Importance weights have no scale of their own, so one run could drown the others.
+    Weights that are on one scale already are kept as they are.
     """
-    if run.weights is None:
-        return replace(run, weights=np.ones(len(run.values)))
-    if not (has_importance_weights(run) and 0 < run.weights.sum() < np.inf):
-        return run
-    shares = run.weights / run.weights.sum()
-    return replace(run, weights=shares * kish_size(shares))
+    scales = [_weight_of_one_draw(run) for run in runs.values()]
+    are_weighted = all(run.weights is not None for run in runs.values())
+    if are_weighted and max(scales) < SAME_SCALE * min(scales):
+        return dict(runs)
+    return {
+        title: replace(
+            run,
+            weights=np.ones(len(run.values))
+            if run.weights is None
+            else run.weights / scale,
+        )
+        for (title, run), scale in zip(runs.items(), scales, strict=True)
+    }
+
+
+def _weight_of_one_draw(run: Draws) -> float:
+    """Return the weight of each effective draw, or 1 if the weights are counts."""
+    if run.weights is None or not has_importance_weights(run):
+        return 1.0
+    total = float(run.weights.sum())
+    return total / float(kish_size(run.weights / total)) if 0 < total < np.inf else 1.0
 
 
 def _without_stored_density(runs: Mapping[str, Draws]) -> dict[str, Draws]:
