@@ -17,8 +17,10 @@ from fire_is._results.estimate import Estimate
 from fire_is._results.loading import load
 from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
+from fire_is._results.sweep import Sweep
 from fire_is._reweight.api import reweight
 from fire_is._reweight.psis import psis
+from fire_is._sweep.api import sweep
 from fire_is._target.models import from_numpyro, from_prior, from_stan
 
 if _TYPE_CHECKING:
@@ -33,6 +35,7 @@ __all__ = [
     "Diagnostics",
     "Draws",
     "Estimate",
+    "Sweep",
     "UnreliableResultWarning",
     "WeightedSample",
     "as_draws",
@@ -53,6 +56,7 @@ __all__ = [
     "read_draws",
     "reweight",
     "sample",
+    "sweep",
 ]
 
 

@@ -21,7 +21,7 @@ LAYERS = [
     {"_results"},
     {"_fit_density"},
     {"_correct", "_reweight", "_ratio"},
-    {"_cubature"},
+    {"_cubature", "_sweep"},
     {"_integrate", "_loo", "_combine"},
     {"baselines", "plot"},
 ]

@@ -66,6 +66,17 @@ class Projection:
         others = zip(self._systems, by_fold.sum(axis=0) - by_fold, strict=True)
         return np.array([system.solve(right_side) for system, right_side in others])
 
+    def dependence_of(self, contrasts: Array) -> Array:
+        """Return how m linear functions of the `slopes` depend on each row's influence.
+
+        `contrasts` holds their (folds, f, m) coefficients. The result has shape (m, s).
+        """
+        solved = zip(self._systems, contrasts, strict=True)
+        by_fold = np.array([system.solve(own) for system, own in solved])
+        others = zip(by_fold.sum(axis=0) - by_fold, self._parts, strict=True)
+        parts = [own.T @ self.features[:, fold] for own, fold in others]
+        return np.hstack(parts) / self.inclusion
+
     def effect_of(self, log_factors: Array) -> Array:
         """Return how the (s,) weights change if they are perturbed and balanced again.
 

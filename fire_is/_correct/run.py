@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,12 +37,14 @@ def move_to_target(
     rng: Any,
     precision: float | None = None,
     shortfall: Callable[[Run], float] | None = None,
+    earlier: Start | None = None,
 ) -> Run:
     """Run a sampler from the draws' `rows` until it is done.
 
     The target is the problem's, times the `priors`. `path` and `rng` are the user's
     `checkpoint` and `rng`. A `precision` comes with its `shortfall`, as `refine` takes
-    that.
+    that. `earlier` is what a run on a similar target has passed on. The first sampler
+    starts from it, and any that takes over starts from the draws.
     """
     target = Target(
         problem.target,
@@ -74,7 +77,7 @@ def move_to_target(
         rows = _with_fitting_jitter(problem, rows, target, settings)
         run = None if file is None else saved_run(file, settings, target)
         if run is None:
-            run = _new_run(problem, rows, target, settings)
+            run = _new_run(problem, rows, target, settings, earlier)
             visit(run)
         start = Start(rows, run.state.bounds, problem.angles, problem.new_columns)
         run = finish(run, start, target, visit)
@@ -97,7 +100,11 @@ def _with_fitting_jitter(
 
 
 def _new_run(
-    problem: Problem, rows: Rows, target: Target, settings: RunSettings
+    problem: Problem,
+    rows: Rows,
+    target: Target,
+    settings: RunSettings,
+    earlier: Start | None,
 ) -> Run:
     """Check the gradient and the draws' old range, and then initialise a sampler."""
     budget = Budget(
@@ -113,6 +120,10 @@ def _new_run(
     check_for_lost_prior(problem.draws, rows, target)
     bounds = bounds_to_keep(problem, rows, target, budget)
     start = Start(rows, bounds, problem.angles, problem.new_columns)
+    if earlier is not None and np.array_equal(earlier.bounds, bounds):
+        start = replace(
+            start, rows=earlier.rows, tunings=earlier.tunings, is_cheap=earlier.is_cheap
+        )
     if file and has_values:
         start = with_stored_values(start, file, target, budget, settings.seed)
     return first_run(start, target, budget, settings.seed)

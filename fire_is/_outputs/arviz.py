@@ -3,7 +3,7 @@
 ArviZ has no notion of weights, so the posterior is a resample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -15,6 +15,8 @@ from fire_is._inputs.columns import Axis, axes_of
 from fire_is._inputs.draws import Draws
 from fire_is._inputs.optional import require
 from fire_is._numerics.arrays import Array
+
+CHAINS_OF_CASE = 4  # A case's resample is cut into so many, as ArviZ's R-hat expects.
 
 
 def to_arviz(
@@ -30,7 +32,9 @@ def to_arviz(
     """
     parameters = dict(zip(draws.names, draws.values.T, strict=True))
     offset = 0.5 if rng is None else np.random.default_rng(rng).random()
-    resampled = _resampled_rows(draws, weights, offset)
+    resampled = _resampled_rows(
+        draws, weights, offset, int(draws.chain.max()) + 1, len(weights)
+    )
     original = _original_rows(draws)
     weight_columns = {"weight": weights}
     if draws.weights is not None:
@@ -49,19 +53,60 @@ def to_arviz(
     if source is not draws:
         columns = dict(zip(source.names, source.values.T, strict=True))
         groups["source_draws"] = _dataset(columns, source, _original_rows(source))
+    return _with_groups(groups)
+
+
+def cases_to_arviz(
+    cases: Mapping[Any, tuple[Draws, Array]], reliable: Sequence[bool], rng: Any
+) -> Any:
+    """Resample each case's weighted draws, and stack them along a dimension "case".
+
+    The variables are those that have one shape in all the cases.
+    """
+    xarray, generator = require("xarray", "to_arviz"), np.random.default_rng(rng)
+    size = min(len(weights) for _, weights in cases.values())
+    datasets = []
+    for draws, weights in cases.values():
+        offset = 0.5 if rng is None else generator.random()
+        rows = _resampled_rows(draws, weights, offset, min(CHAINS_OF_CASE, size), size)
+        columns = dict(zip(draws.names, draws.values.T, strict=True))
+        datasets.append(_dataset(columns, draws, rows))
+    shared = [
+        name
+        for name, first in datasets[0].items()
+        if all(name in own and own[name].shape == first.shape for own in datasets)
+    ]
+    dim, labels = "case", list(cases)
+    while dim in datasets[0].variables:
+        dim += "_"
+    kinds = set(map(type, labels))
+    if len(kinds) > 1 or isinstance(labels[0], tuple):
+        labels = list(map(str, labels))  # xarray would split tuples.
+    posterior = xarray.concat([own[shared] for own in datasets], dim, join="outer")
+    posterior = posterior.assign_coords({dim: labels}).transpose("chain", "draw", ...)
+    posterior.attrs.update(
+        inference_library="fire_is",
+        reliable=int(all(reliable)),
+        reliable_cases=list(map(int, reliable)),
+    )
+    return _with_groups({"posterior": posterior})
+
+
+def _with_groups(groups: dict[str, Any]) -> Any:
     if version("arviz").startswith("0."):
         return require("arviz", "to_arviz").InferenceData(**groups)
     return require("xarray", "to_arviz").DataTree.from_dict(groups)
 
 
-def _resampled_rows(draws: Draws, weights: Array, offset: float) -> Array:
-    """Row numbers in shape (chain, draw), by systematic resampling.
+def _resampled_rows(
+    draws: Draws, weights: Array, offset: float, n_chains: int, size: int
+) -> Array:
+    """About `size` row numbers in shape (chain, draw), by systematic resampling.
 
     `offset`, between 0 and 1, is the scheme's one uniform number. See Douc, Cappé and
     Moulines, https://arxiv.org/abs/cs/0507025.
     """
-    n_chains = int(draws.chain.max()) + 1
-    size = len(weights) // n_chains * n_chains
+    size = size // n_chains * n_chains
     # Sweeping in the order of a parameter lowers the noise, and cannot fall in step
     # with a pattern in the rows.
     sweep = np.argsort(draws.values[:, 0], kind="stable")

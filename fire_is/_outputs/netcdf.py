@@ -56,7 +56,7 @@ def write_arrays(
             layout = {
                 name: _write_array(file, name, array) for name, array in arrays.items()
             }
-            text = json.dumps({"arrays": layout, "fields": fields}, default=_jsonable)
+            text = as_json({"arrays": layout, "fields": fields})
             file.fire_is_format = np.int32(version)
             file.contents = text
             file.checksum = f"{zlib.crc32(text.encode()):08x}"
@@ -167,6 +167,11 @@ def _read_contents(file: netcdf_file) -> tuple[dict[str, Array], dict[str, Any]]
 
 def _piece_name(name: str, index: int) -> str:
     return f"{name}_part_{index}" if index else name
+
+
+def as_json(fields: dict[str, Any]) -> str:
+    """Return fields as JSON text, with NumPy's numbers and arrays as plain ones."""
+    return json.dumps(fields, default=_jsonable)
 
 
 def _jsonable(value: Any) -> Any:

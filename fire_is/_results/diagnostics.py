@@ -92,8 +92,9 @@ def diagnose(
     reasons: tuple[str, ...] = (),
     evidence_reasons: tuple[str, ...] = (),
     can_correct: bool = False,
+    warns: bool = True,
 ) -> Diagnostics:
-    """Run the table of checks, and warn if any fails.
+    """Run the table of checks, and warn if any fails, unless `warns` is false.
 
     `reasons` and `evidence_reasons` are what the draws' source says against its own
     numbers. `can_correct` says that `correct` would take the same draws and target.
@@ -104,7 +105,8 @@ def diagnose(
     evidence_reasons += tuple(
         failed_checks(EVIDENCE_CHECKS, found, **remedies).values()
     )
-    warn_if_unreliable(reasons, evidence_reasons)
+    if warns:
+        warn_if_unreliable(reasons, evidence_reasons)
     return Diagnostics(
         reasons=reasons,
         route=found.route,

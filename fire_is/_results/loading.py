@@ -1,4 +1,4 @@
-"""A saved result or density, opened again."""
+"""A saved result, sweep or density, opened again."""
 
 from os import PathLike
 from typing import Any
@@ -9,10 +9,12 @@ from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.public_density import Density
 from fire_is._results.sample import WeightedSample
 from fire_is._results.storage import FORMAT_VERSION, result_from
+from fire_is._results.sweep import Sweep
+from fire_is._results.sweep_file import sweep_from
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Open a file that `WeightedSample.save` or `Density.save` wrote, as that kind.
+    """Open a file that a `WeightedSample`, `Sweep` or `Density` saved, as that kind.
 
     Nothing in it is evaluated or unpickled. The weights, the diagnostics and the errors
     of new integrands are as they were, and the target is not needed.
@@ -36,14 +38,10 @@ def load(path: str | PathLike[str]) -> Any:
     version, arrays, fields = read_arrays(path, FORMAT_VERSION)
     if "density_version" in fields:
         return Density(*density_from(path, arrays, fields))
+    if "sweep_version" in fields:
+        sweep = Sweep(*sweep_from(path, version, arrays, fields))
+        sweep._warn_if_unreliable()
+        return sweep
     saved = result_from(version, arrays, fields)
     warn_if_unreliable(saved.diagnostics.reasons, saved.diagnostics.evidence_reasons)
-    return WeightedSample(
-        saved.draws,
-        saved.bounds,
-        saved.diagnostics,
-        saved.estimators,
-        saved.vectorize,
-        _source=saved.source,
-        _log_divisor=saved.log_divisor,
-    )
+    return WeightedSample._restored(saved)

@@ -317,7 +317,22 @@ class WeightedSample:
 
         From it `load` restores everything but the callables.
         """
-        saved = SavedResult(
+        write_result(path, self._saved())
+
+    @classmethod
+    def _restored(cls, saved: SavedResult) -> "WeightedSample":
+        return cls(
+            saved.draws,
+            saved.bounds,
+            saved.diagnostics,
+            saved.estimators,
+            saved.vectorize,
+            _source=saved.source,
+            _log_divisor=saved.log_divisor,
+        )
+
+    def _saved(self) -> SavedResult:
+        return SavedResult(
             draws=self.draws,
             bounds=self.bounds,
             diagnostics=self.diagnostics,
@@ -326,7 +341,6 @@ class WeightedSample:
             source=self._source,
             log_divisor=self._log_divisor,
         )
-        write_result(path, saved)
 
     def __repr__(self) -> str:
         from fire_is._outputs.summary import KEY, as_text

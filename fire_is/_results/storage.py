@@ -85,6 +85,11 @@ class SavedResult(NamedTuple):
 
 
 def write_result(path: str | PathLike[str], result: SavedResult) -> None:
+    write_arrays(path, FORMAT_VERSION, *result_contents(result))
+
+
+def result_contents(result: SavedResult) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Return the arrays and the fields that stand for a result in a file."""
     estimators = result.estimators
     parts: dict[str, Any] = {
         "draws": result.draws,
@@ -113,7 +118,7 @@ def write_result(path: str | PathLike[str], result: SavedResult) -> None:
             fields[DERIVED[title]] = list(part.derived)
             for index, column in enumerate(part.derived.values()):
                 arrays[f"{DERIVED[title]}_{index}"] = np.asarray(column)
-    write_arrays(path, FORMAT_VERSION, arrays, fields)
+    return arrays, fields
 
 
 def result_from(

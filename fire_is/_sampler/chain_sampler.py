@@ -35,6 +35,8 @@ class ChainSampler:
         rng, budget = np.random.default_rng(seed), replace(budget, is_for_chains=True)
         x = off_the_bounds(some_draws(start.rows, rng), start.bounds)
         transform, tuning = start.tunings.get(self.name, (None, None))
+        if tuning is not None:  # No mass matrix need be fitted to the starts.
+            x = x[: 2 * CHAINS]
         try:
             x, lacks_modes = at_best_peak(
                 x, start.new_columns, start.bounds, start.angles, target, budget, rng
@@ -71,7 +73,7 @@ class ChainSampler:
         # An angle that the chains discovered may be no angle of the next target.
         if state.unconstraining.angles != start.angles:
             return following
-        tuning = state.unconstraining, replace(state.tuning, fitted_at=0)
+        tuning = state.unconstraining, state.tuning.inherited()
         return replace(following, tunings={self.name: tuning})
 
     def as_record(self, state: ChainState) -> Record:

@@ -14,6 +14,7 @@ from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, USUAL_ERROR, Budget
 from fire_is._adapt.flows.peak_modes import candidate_modes
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.hamiltonian.schedule import WANTED_SIZES
 from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
 from fire_is._density.flow_mixture import USABLE_FIT
@@ -21,7 +22,7 @@ from fire_is._inputs.limits import MOST_PARAMETERS
 from fire_is._numerics.boxes import is_interior
 from fire_is._sampler.chain_sampler import HAMILTONIAN_CHAINS
 from fire_is._sampler.flow_sampler import FLOWS, suits_flows
-from fire_is._sampler.protocol import CannotStartError, Run, Sampler
+from fire_is._sampler.protocol import CannotStartError, NoMassError, Run, Sampler
 from fire_is._sampler.start import STARTING_DRAWS, Start
 from fire_is._target import Target
 from fire_is._trust.checks import MOST_DIVERGENT
@@ -38,6 +39,7 @@ QUICK_FLOW_RUN = 20_000
 # Chains that are still sampling go on if they lack less than this share of the mass.
 # It is mostly a funnel's neck, which they reach once their map has been refitted.
 REACHABLE_SHARE = 0.03
+TAIL_OF_SHORT_RUN = 0.06  # The shortest chains missed half of this, of a skewed scale.
 
 
 def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
@@ -87,7 +89,7 @@ def _prefers_chains(start: Start, budget: Budget) -> bool:
         return False
     if start.tunings:
         return HAMILTONIAN_CHAINS.name in start.tunings
-    return start.dimension > MOST_FOR_FLOWS_FIRST
+    return start.is_cheap or start.dimension > MOST_FOR_FLOWS_FIRST
 
 
 def _started_chains(
@@ -99,7 +101,7 @@ def _started_chains(
     except CannotStartError as obstacle:
         if suits_flows(start.rows):
             return None
-        raise ValueError(
+        raise NoMassError(
             f"{obstacle}, so Hamiltonian moves cannot start, and flows take at most "
             f"{MOST_PARAMETERS} parameters. Mend that; or use fire_is.reweight with "
             "log_factor."
@@ -146,7 +148,20 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
     return (
         (has_failed or lacks_mass)
         and not state.unseen.is_endless
+        and not _is_short_of_points(state)
         and is_small
         and suits_flows(start.rows)
         and is_affordable
+    )
+
+
+def _is_short_of_points(state: ChainState) -> bool:
+    """Return whether chains may have failed only as a coarse precision cut them short.
+
+    Such chains miss a few percent of an ordinary tail. `refine` takes them farther.
+    """
+    budget = state.budget
+    is_coarse = (budget.precision or 0) > WANTED_SIZES[0] ** -0.5 and budget.aim is None
+    return (
+        is_coarse and not state.lacks_modes and state.unseen.share < TAIL_OF_SHORT_RUN
     )

@@ -16,7 +16,7 @@ from fire_is._density.proposal import Proposal
 from fire_is._inputs.limits import MOST_PARAMETERS
 from fire_is._numerics.rows import Rows
 from fire_is._sampler.flow_answer import answer_of_flows
-from fire_is._sampler.protocol import Answer, Record
+from fire_is._sampler.protocol import Answer, NoMassError, Record
 from fire_is._sampler.start import STARTING_DRAWS, Start
 from fire_is._sampler.state_records import built, decoded, encoded, saved_attributes
 from fire_is._target import Target
@@ -99,12 +99,13 @@ class FlowSampler:
 FLOWS = FlowSampler()
 
 
-def _all_zero_error(state: FlowState) -> ValueError:
-    error = ValueError(
+def _all_zero_error(state: FlowState) -> NoMassError:
+    error = NoMassError(
         f"log_target is -inf (a density of zero) at all {state.spent:,} points tried, "
         "among the draws and far around them. Check the order of the parameters, or "
         "pass bounds= to say where the target lies."
     )
     if undefined := np.isnan(state.pool.returns.values).sum():
         error.add_note(f"log_target was NaN at {undefined:,} of the {state.spent:,}.")
+    error.spent = state.spent
     return error

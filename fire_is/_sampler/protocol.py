@@ -23,6 +23,12 @@ class CannotStartError(Exception):
     """A sampler cannot serve this target. The message is a clause that says why."""
 
 
+class NoMassError(ValueError):
+    """The target was zero or undefined wherever a sampler looked for it."""
+
+    spent = 0  # The evaluations that it made.
+
+
 @dataclass(frozen=True, eq=False)
 class Answer:
     """Weighted points, with their error model and all that the checks need."""

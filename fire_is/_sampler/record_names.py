@@ -114,7 +114,7 @@ RECORD_KINDS = {
     "Skew": _kind(Skew, "columns centre scale bend"),
     "Tuning": _kind(
         Tuning,
-        "transport step_size fitted_at",
+        "transport step_size fitted_at inherited_divergence",
         length="trajectory_length",
         divergence="fisher_divergence",
     ),

@@ -37,6 +37,8 @@ class Start:
     missed
         Gaussians on mass of this same target that the draws are known to lack, with
         masses relative to theirs. Only flows can use them.
+    is_cheap
+        Whether the target's evaluations cost less than fitting a flow would.
     """
 
     rows: Rows
@@ -46,6 +48,7 @@ class Start:
     tunings: Mapping[str, Any] = field(default_factory=dict)
     known: Values | None = None
     missed: tuple[Mode, ...] = ()
+    is_cheap: bool = False
 
     @property
     def dimension(self) -> int:

@@ -1,5 +1,7 @@
 """Whether a target is the one that a checkpoint was made with."""
 
+from pathlib import Path
+
 import numpy as np
 
 from fire_is._numerics.arrays import Array
@@ -24,32 +26,45 @@ def check_same_target(checkpoint: Checkpoint, target: Target) -> None:
         return
     values = np.concatenate([returns.values for returns in checkpoint.returns])
     points, old = checkpoint.evaluations(_telling_points(values))
+    may_repeat = len(values) >= 2 * len(points)
+    new = check_same_values(checkpoint.path, points, old, target, may_repeat)
+    if getattr(old.blobs, "shape", None) != getattr(new.blobs, "shape", None):
+        raise ValueError(
+            f"The checkpoint {checkpoint.path} was made with another target, whose "
+            f"blobs differ. {START_AFRESH}"
+        )
+
+
+def check_same_values(
+    path: Path, points: Array, old: Returns, target: Target, may_repeat: bool = True
+) -> Returns:
+    """Raise unless the target gives the `old` values and gradients at (k, d) points.
+
+    `path` is the file that held them. With `may_repeat`, a second call may show that a
+    gap is the target's own noise. Return what the target gives now.
+    """
     has_gradients = target.has_gradient and old.gradients is not None
     evaluate = target.with_gradients if has_gradients else target
     new = evaluate(points)
     gaps, gradient_gaps = _gaps(old.values, new.values), _gradient_gaps(old, new)
-    if (gaps.any() or gradient_gaps.any()) and len(values) >= 2 * len(points):
+    if (gaps.any() or gradient_gaps.any()) and may_repeat:
         again = evaluate(points)
         gaps = _beyond_noise(gaps, _gaps(new.values, again.values))
         gradient_gaps = _beyond_noise(gradient_gaps, _gradient_gaps(new, again))
     if gaps.any():
         worst = int(gaps.argmax())
         raise ValueError(
-            f"The checkpoint {checkpoint.path} was made with another target. It holds "
+            f"The checkpoint {path} was made with another target. It holds "
             f"{old.values[worst]:.10g} for {describe_point(points[worst], None)}, "
             f"where log_target now gives {new.values[worst]:.10g}. {START_AFRESH}"
         )
-    if getattr(old.blobs, "shape", None) != getattr(new.blobs, "shape", None):
-        raise ValueError(
-            f"The checkpoint {checkpoint.path} was made with another target, whose "
-            f"blobs differ. {START_AFRESH}"
-        )
     if gradient_gaps.any():
         raise ValueError(
-            f"The checkpoint {checkpoint.path} was made with another gradient: they "
+            f"The checkpoint {path} was made with another gradient: they "
             f"differ by {gradient_gaps.max():.3g} at "
             f"{describe_point(points[gradient_gaps.argmax()], None)}. {START_AFRESH}"
         )
+    return new
 
 
 def _beyond_noise(gaps: Array, scatter: Array) -> Array:

@@ -10,7 +10,7 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from fire_is._balance.projection import Projection, fold_of
+from fire_is._balance.projection import FOLDS, Projection, fold_of
 from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.autocorrelation import combined_dof, variance_of_sum
 from fire_is._numerics.rows import Rows
@@ -153,6 +153,54 @@ class ErrorModel:
             members=members,
             slots=slot[rows.of_draw[members]],
         )
+
+    def as_changes(self, weights: Array) -> tuple[ErrorTerm, ...]:
+        """Express the errors of means under `weights` as changes of those weights.
+
+        Every error is linear in the integrand, so these terms give the same errors with
+        no batches, regression or inflation, and can be joined with another sample's.
+        Each change has a column for every point, and sums to zero. The batches must be
+        independent replicates, as they are after `correct`.
+        """
+        assert self.grid[0] == 1
+        count, rows = self.grid[1], np.arange(len(weights))
+        found: list[tuple[str, Array, float]] = []
+        if count > 1:
+            sums = 1.0 * (self.cell == np.arange(count)[:, None])
+            if self.projection is not None:
+                in_fold = (
+                    fold_of(np.arange(count), self.grid) == np.arange(FOLDS)[:, None]
+                )
+                sums -= self._through(self.projection.cell_sums.T * in_fold[:, None])
+            sums -= np.outer(self._cell_weights, sums.sum(axis=0))
+            found.append((SAMPLING, sums * weights / np.sqrt(1 - 1 / count), count - 1))
+        shifts = [(t.name, t.features, t.dof) for t in self.terms]
+        if self.projection is not None:
+            shifts.append((IMBALANCE, self.projection.imbalance[None], MOST_DOF))
+            for name, features, dof in shifts:
+                if features is not None and len(features):
+                    contrasts = np.tile(features.T / FOLDS, (FOLDS, 1, 1))
+                    found.append((name, self._through(contrasts) * weights, dof))
+        for term in self.terms:
+            if len(term.rows):
+                most = MOST_RELATIVE_CHANGE * weights[term.rows]
+                own = np.atleast_2d(term.changes).clip(-most, most)
+                whole = group_sums(own.T, term.rows, None, len(weights)).T
+                found.append((term.name, whole, term.dof))
+        terms = []
+        for name, changes, dof in found:
+            changes = self.inflation * (changes - np.outer(changes.sum(1), weights))
+            single = changes.astype(np.float32)
+            terms.append(ErrorTerm(name, rows=rows, changes=single, dof=dof))
+        return tuple(terms)
+
+    def _through(self, contrasts: Array) -> Array:
+        """Return the (m, n) dependence of m contrasts of the slopes on each point."""
+        assert self.projection is not None
+        dependence = np.zeros((contrasts.shape[2], len(self.cell)))
+        of_slots = self.projection.dependence_of(contrasts)
+        dependence[:, self.members] = of_slots[:, self.slots]
+        return dependence
 
     def of_means(self, weights: Array, centred: Integrand) -> Errors:
         """Return the errors of `weights @ h`, where `centred` is h less that mean."""

@@ -176,7 +176,9 @@ def _reviewed(
     If sampling goes on, the transport map is refitted whenever the moves have doubled.
     """
     count, budget = len(chains.moves), chains.budget
-    mixing = review(chains.moves, chains.restarted_at + 2 * FIRST_REFIT)
+    # Chains need two refits to warm up, or one if it kept an earlier run's map.
+    refits = 1 if chains.tuning.inherited_divergence else 2
+    mixing = review(chains.moves, chains.restarted_at + refits * FIRST_REFIT)
     chains = replace(chains, mixing=mixing)
     needed = moves_needed(count, mixing, chains.tuning, budget, chains.spent)
     if needed <= count:

@@ -6,7 +6,7 @@ a shift and a scale give the unconstrained parameters y. This is neural transpor
 regressions fit it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,12 @@ class Transport:
         """Return w and the gradient of its log density, given those of y."""
         v = (y - self.centre) / self.scale
         return self.skew.pull_back(*self.coupling.pull_back(v, gradient * self.scale))
+
+    def recentred(self, y: Array, gradient: Array) -> "Transport":
+        """Return the map with its centre where a Newton step from the points leads."""
+        w, pulled = self.uncoupled(y, gradient)
+        centre = (w + self.metric.covariance_times(pulled)).mean(axis=0)
+        return replace(self, metric=replace(self.metric, centre=centre))
 
     def log_jacobian(self, y: Array) -> Array:
         """Return the (n,) log determinants of the derivative of y with respect to z."""

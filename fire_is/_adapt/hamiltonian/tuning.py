@@ -7,7 +7,7 @@ import numpy as np
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
-from fire_is._adapt.hamiltonian.transport import Transport, fit_transport
+from fire_is._adapt.hamiltonian.transport import NEAR_NORMAL, Transport, fit_transport
 from fire_is._numerics.weights import stratified_indices
 
 ACCEPTANCE = 0.8  # as in Stan
@@ -21,6 +21,10 @@ QUARTER_TURN = np.pi / 2  # the integration time after which a unit normal is fo
 MOST_QUARTER_TURNS = (1.5, 4)
 TRANSPORT_POINTS = 4000  # more would hardly improve a fit
 ASTRAY = 2.0  # times the old map's Fisher divergence, at which a new one is not taken
+# An earlier run's map is kept while its Fisher divergence stays under this multiple of
+# what it was there, plus an amount that would not shorten the steps.
+STILL_FITTING, SLIGHT_DIVERGENCE = 1.5, 0.03
+MOST_INHERITED_MOVES = 40  # A longer run has the points for a better map.
 MEASURED_POINTS = 512  # enough for a typical force, and for each variance
 INDEPENDENT_PER_MOVE = 2  # points, for a fit: its middle and its end
 
@@ -34,12 +38,20 @@ class Tuning:
     trajectory_length: float = QUARTER_TURN  # in units of time
     fisher_divergence: float = np.inf  # of the target from the transport's normal
     fitted_at: int = 0  # the number of moves then
+    # The Fisher divergence that an earlier run's map had there, or 0 for a run's own.
+    inherited_divergence: float = 0.0
 
     @classmethod
     def first(cls, points: EvaluatedPoints) -> "Tuning":
         """Fit a mass matrix to the target's gradients at the starting points."""
         transport = fit_transport(points.y, points.gradient, np.arange(len(points)), 0)
         return cls(transport, _step_for_normal(points))
+
+    def inherited(self) -> "Tuning":
+        """Return it as the first tuning of a run on a like target."""
+        divergence = max(self.fisher_divergence, NEAR_NORMAL)
+        known = divergence if np.isfinite(divergence) else 0.0
+        return replace(self, fitted_at=0, inherited_divergence=known)
 
     def after(self, made: Move, count: int) -> "Tuning":
         """Adapt the step size to a move that was just `made`, the `count`-th so far."""
@@ -63,7 +75,8 @@ class Tuning:
         """Fit a new transport map to the `recent` moves, of `count` in all.
 
         `with_coupling` says whether there are enough moves to look for funnels. The old
-        map is kept if the new one is far worse.
+        map is only moved to the new centre if the new one is far worse, or if it was
+        inherited and still fits.
         """
         history = RecycledDraws.of(recent)
         # They are chosen by weight, as the points past a failure would spoil the fit.
@@ -73,17 +86,22 @@ class Tuning:
             )
         )
         points = history.points[rows]
-        independent = INDEPENDENT_PER_MOVE * len(recent) * len(recent[0].starts)
-        transport = fit_transport(
-            points.y, points.gradient, history.chain[rows], independent * with_coupling
-        )
         some = points[:: len(points) // MEASURED_POINTS + 1]
 
         def divergence(own: Transport) -> float:
             return own.metric.fisher_divergence(*own.uncoupled(some.y, some.gradient))
 
+        allowed = STILL_FITTING * self.inherited_divergence + SLIGHT_DIVERGENCE
+        may_keep = self.inherited_divergence and count <= MOST_INHERITED_MOVES
+        if may_keep and divergence(self.transport) < allowed:
+            centred = self.transport.recentred(points.y, points.gradient)
+            return replace(self, transport=centred, fitted_at=count)
+        independent = INDEPENDENT_PER_MOVE * len(recent) * len(recent[0].starts)
+        transport = fit_transport(
+            points.y, points.gradient, history.chain[rows], independent * with_coupling
+        )
         if not divergence(transport) < ASTRAY * divergence(self.transport):
-            transport = self.transport
+            transport = self.transport.recentred(points.y, points.gradient)
         w = transport.uncoupled(some.y, some.gradient)[0]
         widest = np.sqrt(np.max(w.var(axis=0) / transport.metric.variances))
         # A better transport has weaker forces, and so allows a longer step at once.

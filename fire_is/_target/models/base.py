@@ -176,6 +176,10 @@ class Model(ABC):
         }
         return case
 
+    def for_many_cases(self) -> Self:
+        """Return this model, made to spend more on its first case and less on each."""
+        return self
+
     @abstractmethod
     def _log_density(self, u: Array) -> Array: ...
 

@@ -47,7 +47,7 @@ def caches_apart() -> Iterator[None]:
         jax.clear_caches()
 
 
-def compiled(function: Callable[..., Any], *examples: Array) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """Return `function` compiled for arguments like the `examples`."""
     import jax
     from jax.extend.core import Literal
@@ -77,7 +77,7 @@ def compiled(function: Callable[..., Any], *examples: Array) -> Callable[..., An
             for step in steps
         ]
         jaxpr = trace.jaxpr.replace(constvars=trace.jaxpr.constvars, eqns=opened)
-        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+        return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
 
     numbers = jax.device_put((list(trace.consts), literals))
     # With every argument kept, the text says all that the executable does.
@@ -91,7 +91,7 @@ def compiled(function: Callable[..., Any], *examples: Array) -> Callable[..., An
         executable = slot[0] = slot[0] or lowered.compile()
     tree = jax.tree.structure(shapes)
     return lambda *arguments: tree.unflatten(
-        jax.device_get(executable(*numbers, *arguments))
+        map(np.asarray, executable(*numbers, *arguments))
     )
 
 
@@ -126,6 +126,50 @@ def batched(
                 executable(padded[block], *others)
                 for block in row_blocks(len(padded), rows)
             ]
+        return jax.tree.map(
+            lambda *arrays: np.concatenate(arrays)[: len(points)], *parts
+        )
+
+    return evaluate
+
+
+def looped(function: Callable[..., Any], is_double: bool) -> Callable[..., Any]:
+    """Do what `batched` does, by a compiled loop over the points.
+
+    A lone point then costs no padding. That suits short runs, in which the searches
+    make most of the calls.
+    """
+    import jax
+
+    def over_rows(points: Any, count: Any, *others: Any) -> Any:
+        trace, shapes = jax.make_jaxpr(function, return_shape=True)(points[0], *others)
+        fixed = jax.tree.leaves(others)
+
+        def fill(row: Any, tables: list[Any]) -> list[Any]:
+            found = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, points[row], *fixed)
+            return [t.at[row].set(one) for t, one in zip(tables, found, strict=True)]
+
+        tables = [
+            jax.numpy.zeros((BATCH_ROWS, *one.shape), one.dtype)
+            for one in jax.tree.leaves(shapes)
+        ]
+        filled = jax.lax.fori_loop(0, count, fill, tables)
+        return jax.tree.unflatten(jax.tree.structure(shapes), filled)
+
+    executable = None
+
+    def evaluate(points: Array, *others: Any) -> Any:
+        nonlocal executable
+        parts = []
+        with precision(is_double):
+            for rows in row_blocks(len(points), BATCH_ROWS):
+                block = np.zeros((BATCH_ROWS, points.shape[1]), "fd"[is_double])
+                count = np.int32(len(points[rows]))
+                block[:count] = points[rows]
+                if executable is None:
+                    with caches_apart():
+                        executable = compiled(over_rows, block, count, *others)
+                parts.append(executable(block, count, *others))
         return jax.tree.map(
             lambda *arrays: np.concatenate(arrays)[: len(points)], *parts
         )

@@ -21,6 +21,12 @@ from fire_is._target.models.base import (
     split,
 )
 from fire_is._target.models.jax_programs import batched, caches_apart, precision
+from fire_is._target.models.numpyro_cases import (
+    NumPyroCase,
+    SharedTrace,
+    as_arguments,
+    signature_of,
+)
 from fire_is._target.models.numpyro_enumeration import SummedOut
 from fire_is._target.models.numpyro_sites import (
     Sites,
@@ -119,6 +125,7 @@ class NumPyroModel(Model):
                     raise
         self._is_double = is_double
         self._functions: dict[Any, Callable[..., Any]] = {}
+        self._shared_traces: dict[Any, SharedTrace | None] | None = None
 
     @classmethod
     def of(cls, target: NumPyroTarget) -> Self:
@@ -187,10 +194,43 @@ class NumPyroModel(Model):
         rows = joined([np.arange(count), *known.values()])
         return self._batched(("draws", *known), at)(rows, np.uint32(seed % 2**32))
 
-    def _with_data(self, data: Mapping[str, Any]) -> Self:
+    def for_many_cases(self) -> Self:
+        sharing = copy.copy(self)
+        sharing._shared_traces = {}
+        return sharing
+
+    def _with_data(self, data: Mapping[str, Any]) -> Any:
+        """Read the model again, unless it shares one trace between like cases."""
+        data = _with_arrays_mapped(_snapshot, dict(data))
+        adapt = partial(type(self), self._function, *self._changed(data))
+        signature = signature_of(data)
+        if self._shared_traces is None or signature is None:
+            return adapt()
+        if signature not in self._shared_traces:
+            example = adapt()
+            trace = SharedTrace(example, example._with_tracers)
+            serves = trace.serves(as_arguments(data, example._is_double))
+            self._shared_traces[signature] = trace if serves else None
+            if not serves:
+                return example
+        if (shared := self._shared_traces[signature]) is None:
+            return adapt()
+        return NumPyroCase(shared, as_arguments(data, shared.example._is_double), adapt)
+
+    def _changed(self, data: Mapping[str, Any]) -> tuple[Any, Any]:
         args, kwargs = self._arguments
-        changed = changed_arguments(self._function, args, kwargs, data, free=self.free)
-        return type(self)(self._function, *changed)
+        return changed_arguments(self._function, args, kwargs, data, free=self.free)
+
+    def _with_tracers(self, data: Mapping[str, Any]) -> Self:
+        """Return a copy to trace with these arguments, whose sites are as they were."""
+        from numpyro import handlers
+
+        given: Any = self._unseeded
+        changed = changed_arguments(self._function, given.args, given.keywords, data)
+        model = partial(self._function, *changed[0], **changed[1])
+        view = copy.copy(self)
+        view._run = lambda: handlers.seed(model, rng_seed=0)()
+        return view
 
     def _batched(
         self, key: Any, function: Callable[..., Any], *rows: int
@@ -226,6 +266,7 @@ class NumPyroModel(Model):
         self.deterministic = sites.deterministic
         self.observed, self.potentials = sites.observed, sites.factors
         self._site_layouts = sites.layouts
+        self.has_masked_latents = sites.has_masked_latents
         self.placeholders = {
             name: _spread(mask, self.free[name].shape)
             for name, mask in sites.placeholders.items()

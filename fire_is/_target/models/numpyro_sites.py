@@ -25,6 +25,7 @@ class Sites:
     deterministic: dict[str, Variable] = field(default_factory=dict)
     unconstrained_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     placeholders: dict[str, Array] = field(default_factory=dict)  # See _placeholders.
+    has_masked_latents: bool = False
     observed: list[str] = field(default_factory=list)
     factors: list[str] = field(default_factory=list)  # Constant ones are left out.
     layouts: dict[str, SiteLayout] = field(default_factory=dict)  # These are of both.
@@ -79,6 +80,7 @@ def read_sites(model: Callable[[], Any]) -> Sites:
     counted, masked = compiled(read)()
     for name, is_counted in counted.items():
         found.layouts[name] = found.layouts[name].counting(is_counted)
+    found.has_masked_latents = bool(masked)
     found.placeholders = _placeholders(model, found, masked)
     # LocScaleReparam's param only chooses the coordinates, and NUTS leaves it as it is.
     unset_params -= {

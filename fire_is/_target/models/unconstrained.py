@@ -31,6 +31,10 @@ BATCH_ROWS = 256  # A likelihood may allocate an array of rows by data.
 ROUND_TRIP = 1e-3
 
 
+class OutsideSupportError(ValueError):
+    """Too few of the draws lie where a model has any density."""
+
+
 @dataclass(frozen=True, eq=False)
 class ModelProblem(Problem):
     matched: Matched
@@ -52,6 +56,17 @@ class ModelProblem(Problem):
                 f"the model. Choose from: {name_list(matched.free_names)}."
             )
         return replace(self, new_columns=tuple(columns))
+
+    def with_model(self, model: Model, periodic: Any) -> "ModelProblem":
+        """Return the problem for a model whose coordinates have the same meaning."""
+        matched = match_columns(self.source, model, may_lack=True)
+        matched = _with_angles(matched, self.source, periodic)
+        return replace(
+            self,
+            matched=matched,
+            target=partial(_log_density, matched.model, np.nan),
+            with_gradient=partial(_with_gradient, matched.model),
+        )
 
     def declared_draws(self) -> tuple[Draws, Array]:
         """Return the draws with this model's deterministic variables, and their bounds.
@@ -366,7 +381,7 @@ def _unconstrained(model: Model, values: dict[str, Array]) -> tuple[Array, Array
     inside = np.all(list(is_inside.values()), axis=0)
     enough_for_covariance = min(u.shape[1], MOST_PARAMETERS) + 2
     if inside.sum() < min(enough_for_covariance, len(u)):
-        raise ValueError(
+        raise OutsideSupportError(
             f"Only {inside.sum()} of {len(u):,} draws lie in the model's support, "
             "because of "
             f"{name_list(name for name, mask in is_inside.items() if not mask.all())}. "

@@ -1,7 +1,7 @@
 """Posing a black-box model, so that its likelihood is treated as a user's target is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,11 @@ class BlackBoxProblem(ModelProblem):
     def blob_names(self) -> tuple[str, ...]:
         return tuple(self.model.likelihood.derived)
 
+    def with_model(self, model: Any, periodic: Any) -> ModelProblem:
+        model = _called_as(model, self.given_calling, periodic)
+        matched = super().with_model(model, periodic).matched
+        return replace(self, matched=matched, model=model, target=_LogDensity(model))
+
     def blobs_at(self, u: Array) -> Array:
         """Return the likelihood's derived parameters, at the cost of evaluating it."""
         blobs = self.model.evaluate(u).blobs
@@ -53,14 +58,7 @@ def black_box_problem(
     periodic: Any,
 ) -> BlackBoxProblem:
     """Return the problem. The arguments are as for `pose`."""
-    columns = free_columns(model)
-    named = set(named_angles(periodic, tuple(columns)))
-    angles = [
-        name
-        for name in model.free
-        if named >= {columns[at] for at in model.prior.columns_of(name)}
-    ]
-    model = model.called_as(calling, angles)
+    model = _called_as(model, calling, periodic)
     source = _named_as(model, source)
     posed = model_problem(source, model, calling, False, may_lack, periodic)
     own: dict[str, Any] = {
@@ -71,6 +69,18 @@ def black_box_problem(
         "calling": Calling(calling.vectorize, calling.pool, calling.progress),
     }
     return BlackBoxProblem(**own, model=model, given_calling=calling)
+
+
+def _called_as(model: BlackBoxModel, calling: Calling, periodic: Any) -> BlackBoxModel:
+    """Return the model as the user's arguments of these names have it."""
+    columns = free_columns(model)
+    named = set(named_angles(periodic, tuple(columns)))
+    angles = [
+        name
+        for name in model.free
+        if named >= {columns[at] for at in model.prior.columns_of(name)}
+    ]
+    return model.called_as(calling, angles)
 
 
 def _named_as(model: BlackBoxModel, source: Draws) -> Draws:

@@ -1,0 +1,1 @@
+"""Families of posteriors, each sampled with the tuning of a similar one."""

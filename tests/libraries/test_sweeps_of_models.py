@@ -1,0 +1,104 @@
+"""`sweep` with other libraries: models, ArviZ and Dask."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fire_is
+from fire_is._target.models import as_model
+
+Y = np.random.default_rng(0).normal(1, 1, 12)
+DRAWS = {"mu": np.random.default_rng(1).normal(Y.mean(), 0.29, 1000)}
+
+
+def is_close(estimate, truth, slack=2e-3):
+    return bool(np.all(np.abs(estimate.value - truth) < 4.5 * estimate.stderr + slack))
+
+
+def normal(x, centre):
+    return -0.5 * np.sum((x - centre) ** 2, axis=-1)
+
+
+@pytest.mark.slow
+def test_numpyro_cases_change_priors_data_sizes_and_supports():
+    numpyro = pytest.importorskip("numpyro")
+    dist = numpyro.distributions
+
+    def model(y, low=-9.0, high=9.0):
+        mu = numpyro.sample("mu", dist.Uniform(low, high))
+        numpyro.deterministic("residuals", y - mu)
+        numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+
+    cases = [{"y": Y + 1}, {"y": Y - 1}, {"y": Y[:3]}, {"low": 4.0}]
+    result = fire_is.sweep(DRAWS, fire_is.from_numpyro(model, Y), cases, rng=0)
+    for case, own in zip(cases, result.values(), strict=True):
+        y, low = case.get("y", Y), case.get("low", -9)
+        mean, sd = y.mean(), len(y) ** -0.5
+        truth = stats.truncnorm((low - mean) / sd, (9 - mean) / sd, mean, sd).mean()
+        assert is_close(own.expect("mu"), truth)
+        assert is_close(own.expect("residuals"), y - truth)
+    assert result.pooled().draws.names == ("mu",)
+
+
+def test_a_model_that_asks_what_its_argument_is_gets_no_tracer():
+    numpyro = pytest.importorskip("numpyro")
+
+    def model(width):
+        scale = width if isinstance(width, float) else 1.0
+        numpyro.sample("mu", numpyro.distributions.Normal(0, scale))
+
+    adapter = as_model(fire_is.from_numpyro(model, 1.0)).for_many_cases()
+    case = adapter.with_case(width=3.0)
+    assert case.log_density(np.ones((1, 1))) == pytest.approx(
+        stats.norm(0, 3).logpdf(1)
+    )
+
+
+def test_a_case_with_other_parameters_is_named():
+    numpyro = pytest.importorskip("numpyro")
+
+    def model(size):
+        numpyro.sample("mu", numpyro.distributions.Normal().expand([size]))
+
+    cases = {"one": {"size": 1}, "two": {"size": 2}}
+    with pytest.raises(ValueError, match=r"case 'two'.*'mu' has shape \(2,\)"):
+        fire_is.sweep(DRAWS, fire_is.from_numpyro(model, 1), cases)
+
+
+@pytest.mark.slow
+def test_pymc_cases_leave_the_model_alone_and_go_to_arviz():
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 5), 1, observed=pm.Data("seen", Y))
+    cases = {"fewer": {"seen": Y[:3]}, "tight": {"mu": stats.norm(0, 0.1)}}
+    result = fire_is.sweep(DRAWS, model, cases, rng=0)
+    means = [Y[:3].sum() / 3.04, Y.sum() / 112]
+    marginal = stats.multivariate_normal(np.zeros(12), np.eye(12) + 0.01)
+    assert is_close(result["tight"].log_evidence, marginal.logpdf(Y), 0.01)
+    np.testing.assert_array_equal(model["seen"].get_value(), Y)
+    mu = result.to_arviz().posterior["mu"]
+    assert mu.dims == ("chain", "draw", "case")
+    assert list(mu["case"]) == list(cases)
+    np.testing.assert_allclose(mu.mean(["chain", "draw"]), means, atol=0.02)
+
+
+@pytest.mark.slow
+def test_cases_run_side_by_side_on_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    draws = np.random.default_rng(0).normal(size=(1000, 2))
+    cases, options = (
+        [{"centre": 2.0 * k} for k in range(5)],
+        {"vectorize": True, "rng": 0},
+    )
+
+    def target(x, centre):  # Dask sends a local function whole.
+        return -0.5 * np.sum((x - centre) ** 2, axis=-1)
+
+    with distributed.Client(
+        n_workers=2, threads_per_worker=1, dashboard_address=None
+    ) as client:
+        shared = fire_is.sweep(draws, target, cases, pool=client, **options)
+    alone = fire_is.sweep(draws, normal, cases, **options)
+    np.testing.assert_allclose(
+        shared.summary()["mean"], alone.summary()["mean"], atol=1e-6
+    )
