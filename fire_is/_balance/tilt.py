@@ -120,7 +120,7 @@ def _hessian(
     """Factor the Hessian, which is the weighted covariance of the features plus Λ."""
     weights = normalised(log_mass + theta.astype(np.float32) @ features)
     mean = features @ weights.astype(np.float32)
-    return RidgeSystem(weighted_gram(features - mean[:, None], weights), penalty)
+    return RidgeSystem(weighted_gram(features, weights, mean), penalty)
 
 
 def _precondition(

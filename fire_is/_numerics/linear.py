@@ -12,11 +12,16 @@ LEAST_WEIGHT = 1e-18
 JITTERS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1.0)
 
 
-def weighted_gram(features: Array, weights: Array) -> Array:
-    """Return Σ w φ φᵀ in double precision, for (m, n) features φ."""
-    scaled = features * np.sqrt(np.maximum(weights, LEAST_WEIGHT)).astype(
-        features.dtype
-    )
+def weighted_gram(
+    features: Array, weights: Array, centre: Array | None = None
+) -> Array:
+    """Return Σ w φ φᵀ in double precision, for (m, n) features φ less any `centre`."""
+    roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT)).astype(features.dtype)
+    if centre is None:
+        scaled = features * roots
+    else:
+        scaled = features - centre[:, None]
+        scaled *= roots
     return (scaled @ scaled.T).astype(np.float64)
 
 

@@ -216,11 +216,13 @@ def _rough_proposal(rows: Rows, density: FlowMixture) -> Proposal:
     chosen, inclusion = subsample(rows.mass, CLUSTERED_POINTS, rng)
     x, mass = rows.x[chosen], rows.mass[chosen] / inclusion
     mass /= mass.sum()
-    box, angles, size = density.bounds, density.angles, kish_size(mass)
+    box, angles = density.bounds, density.angles
+    independent = rows.independent_draws(rows.mass)
+    size = min(kish_size(mass), independent)
     members = clusters(x, mass, box, size, angles=angles)[1]
     pieces = FlowMixture.of([gaussian_fit(x, own, box, angles) for own in members])
     gains = pieces.log_density(x) - density.log_density(x)
-    optimism = len(members) * len(box) ** 2 / rows.independent_draws(rows.mass)
+    optimism = len(members) * len(box) ** 2 / independent
     if weighted_quantiles(gains, mass, np.array(0.5)) > CLEAR_GAIN + optimism:
         density = pieces
     flow = density.modes[density.shares.argmax()].fit.flow.straightened()
