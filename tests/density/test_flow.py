@@ -9,6 +9,7 @@ from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.flow import Flow, log_student
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
+from fire_is._density.flow.truncation import Truncation
 from fire_is._density.support import fit_support
 
 MARGINALS = stats.gamma(3), stats.norm(), stats.beta(2, 3), stats.weibull_max(2, 3)
@@ -143,3 +144,12 @@ def test_a_flow_samples_no_point_that_it_cannot_map_back():
     kept = points[np.isfinite(points).all(axis=1)]
     assert len(kept) > 10_000
     assert np.abs(flow.base_points(kept)).max() < 15
+
+
+@pytest.mark.parametrize("ends", [(-1, 2), (0.5, np.inf), (-9, -7), (45, 46)])
+def test_the_quantile_map_is_that_of_scipys_truncated_normal(ends):
+    levels = np.array([[1e-6, 0.02, 0.5, 0.9, 1 - 1e-6]])
+    cut, whole = stats.truncnorm(*ends).ppf(levels), stats.norm.ppf(levels)
+    truncation = Truncation.between(np.array([ends], float))
+    assert truncation.opened(cut) == pytest.approx(whole, abs=1e-4)
+    assert truncation.closed(whole) == pytest.approx(cut)

@@ -25,10 +25,12 @@ WIDEST_LOG_SCALE = 40.0  # This keeps far points from overflowing.
 
 def curves(y: Array) -> Array:
     """Evaluate each curve at `y`, which gives the shape (CURVES, *y.shape)."""
-    square = y * y
+    out, square = np.empty((CURVES, *y.shape)), y * y
+    np.subtract(square, 1, out=out[0])
     root = np.sqrt(1 + square)
-    hyperbola = 2 * (root - MEAN_HYPERBOLA)
-    return np.array([square - 1, y * (root - ODD_SLOPE), hyperbola, y, hyperbola])
+    np.multiply(y, root - ODD_SLOPE, out=out[1])
+    out[3], out[4] = y, np.multiply(2, root - MEAN_HYPERBOLA, out=out[2])
+    return out
 
 
 def _curve_slopes(y: Array) -> Array:
@@ -59,14 +61,21 @@ class Autoregressive:
     def _is_driver(self) -> Array:
         return np.asarray(self.coefficients.any(axis=(0, 1)))
 
+    @cached_property
+    def _is_driven(self) -> Array:
+        return np.asarray(self.coefficients.any(axis=(0, 2)))
+
+    @cached_property
+    def _in_use(self) -> Array:
+        """The coefficients of the driven coordinates and the drivers alone."""
+        return self.coefficients[:, self._is_driven][:, :, self._is_driver]
+
     def forward(self, y: Array) -> tuple[Array, Array]:
         """Return the image of `y`, and the log derivative of each coordinate."""
-        is_driver = self._is_driver
+        is_driver, is_driven = self._is_driver, self._is_driven
         if not is_driver.any():
             return y, np.zeros((len(y), 1))
-        is_driven = self.coefficients.any(axis=(0, 2))
-        coefficients = self.coefficients[:, is_driven][:, :, is_driver]
-        shift, log_scale = _shift_and_log_scale(coefficients, curves(y[is_driver]))
+        shift, log_scale = _shift_and_log_scale(self._in_use, curves(y[is_driver]))
         z, log_slopes = y.copy(), np.zeros(y.shape)
         z[is_driven] = (y[is_driven] - shift) * np.exp(-log_scale)
         log_slopes[is_driven] = -log_scale
@@ -75,7 +84,7 @@ class Autoregressive:
     def inverse(self, z: Array) -> Array:
         """Invert `forward`, one driven coordinate at a time."""
         y = z.copy()
-        driven = np.flatnonzero(self.coefficients.any(axis=(0, 2)))
+        driven = np.flatnonzero(self._is_driven)
         for row in driven[::-1] if self.descending else driven:
             drivers = self.coefficients[:, row].any(axis=0)
             coefficients = self.coefficients[:, row : row + 1, drivers]
@@ -106,8 +115,8 @@ class Autoregressive:
 
 def _shift_and_log_scale(coefficients: Array, of_drivers: Array) -> tuple[Array, Array]:
     """Sum (CURVES, k, n) curves by (CURVES, m, k) coefficients into two (m, n)."""
-    shift, log_scale = (
-        np.tensordot(coefficients[part], of_drivers[part], ([0, 2], [0, 1]))
-        for part in (slice(SHIFT_CURVES), slice(SHIFT_CURVES, None))
-    )
+    _, driven, drivers = coefficients.shape
+    matrix = coefficients.swapaxes(0, 1).reshape(driven, -1)
+    stacked, cut = of_drivers.reshape(CURVES * drivers, -1), SHIFT_CURVES * drivers
+    shift, log_scale = matrix[:, :cut] @ stacked[:cut], matrix[:, cut:] @ stacked[cut:]
     return shift, log_scale.clip(-WIDEST_LOG_SCALE, WIDEST_LOG_SCALE)

@@ -237,15 +237,17 @@ class Flow:
         """
         d = self.dimension
         widths = np.ones((1, 1)) if scales is None else scales[:, None]
-        values = np.empty((len(widths), len(x)))
+        values, is_covered = np.empty((len(widths), len(x))), np.empty(len(x), bool)
         with np.errstate(all="ignore"):
             for rows in row_blocks(len(x), BLOCK_ENTRIES // d):
-                z, log_jacobian = self.to_base(np.ascontiguousarray(x[rows].T))
+                block = np.ascontiguousarray(x[rows].T)
+                z, log_jacobian = self.to_base(block)
                 squares = np.einsum("dn,dn->n", z, z) / widths**2
                 values[:, rows] = log_student(squares, self.kurtosis, d) + log_jacobian
+                is_covered[rows] = self.outer.covers(block)
         values -= d * np.log(widths)
         is_number = (values > LOWEST_LOG_DENSITY) & (values < np.inf)
-        values[~(is_number & self.outer.covers(x.T))] = LOWEST_LOG_DENSITY
+        values[~(is_number & is_covered)] = LOWEST_LOG_DENSITY
         return values[0] if scales is None else values
 
     def sample(self, cube: Array, scale: Array | float = 1.0) -> Array:

@@ -36,6 +36,7 @@ class Jacobian:
                 self._into(layer), self._stages[layer + 2], score
             )
             self._by_layer[layer] = (by_shift, by_log_scale)
+        self._known_curves: dict[int, Array] = {}
         self._by_y = score
         self._by_u = flow.matrix.T @ score
         self._by_scale = self._of_outer(LOG_SCALE, np.arange(len(z)))
@@ -121,9 +122,12 @@ class Jacobian:
             case "ascending" | "descending":
                 layer = int(group == "descending")
                 curve, driven, driver = entries
-                output = (curve >= SHIFT_CURVES).astype(int)
-                by_output = np.array(self._by_layer[layer])[output, driven]
-                return by_output * curves(self._into(layer))[curve, driver]
+                by_shift, by_log_scale = self._by_layer[layer]
+                shifts = np.count_nonzero(curve < SHIFT_CURVES)  # They come first.
+                terms = self._curves(layer)[curve, driver]
+                terms[:shifts] *= by_shift[driven[:shifts]]
+                terms[shifts:] *= by_log_scale[driven[shifts:]]
+                return terms
             case "funnels":
                 return np.vstack([self._of_funnels(0), self._of_funnels(1)])[index]
             case _:  # Only the kurtosis is left.
@@ -136,10 +140,16 @@ class Jacobian:
         """Return the (d, n) points that enter an autoregressive layer."""
         return self._stages[layer + 1][0]
 
+    def _curves(self, layer: int) -> Array:
+        """Return the curves of the points that enter a layer, worked out only once."""
+        if layer not in self._known_curves:
+            self._known_curves[layer] = curves(self._into(layer))
+        return self._known_curves[layer]
+
     def _of_funnels(self, layer: int) -> Array:
         """Return the derivatives by the terms that scale all that a driver drives."""
         by_all_driven = self._flow.layers[layer].mask.T @ self._by_layer[layer][1]
-        return np.concatenate(curves(self._into(layer))[SHIFT_CURVES:] * by_all_driven)
+        return np.concatenate(self._curves(layer)[SHIFT_CURVES:] * by_all_driven)
 
     def _of_outer(self, kind: int, rows: Array) -> Array:
         """Return the derivatives by one `kind` of the outer marginals' parameters."""

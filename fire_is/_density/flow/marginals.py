@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
+from fire_is._density.flow.truncation import Truncation
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.boxes import open_box
-from fire_is._numerics.circle import Angles, best_branch_cut, into_turns
+from fire_is._numerics.circle import Angles, best_branch_cut, into_turns, wrapped
 
 # These are the kinds of parameter. The tails' squared exponents are 1 + TAILS ± LEAN.
 KINDS = 6
@@ -20,8 +20,6 @@ ROUNDED_ZERO = 1e-12  # A term this small is made zero, so that its work is skip
 
 # These distances are in standard deviations.
 KNEE = 2.0  # Here the tails take over from the core.
-FAR_BOUND = 8.0  # A bound that is farther cuts off nothing.
-UNDERFLOW = 30  # Here the normal tail is close to underflowing.
 NARROWEST_CUT = 1e-4  # A normal that is truncated to this width is flat.
 DEEPEST_CUT = 300.0  # A normal that is truncated this far out is exponential.
 FARTHEST_EDGE = 1e4  # A power of a longer distance is linear, and loses digits.
@@ -95,7 +93,12 @@ class Marginals:
 
     def unwrapped(self, x: Array) -> Array:
         """Return the points with each angle between its `ends`."""
-        return into_turns(x.T, self.ends, self.angles).T
+        if self.angles:
+            x = x.copy()
+        for row in self.angles:
+            low, high = self.ends[row]
+            x[row] = np.minimum(np.maximum(wrapped(x[row], low, high - low), low), high)
+        return x
 
     def moved(self, step: Array) -> "Marginals":
         """Take a (KINDS, d) step, whose locations are in units of the scale."""
@@ -135,39 +138,26 @@ class Marginals:
     @np.errstate(all="ignore")
     def is_precise(self) -> bool:
         """Return whether floating point can resolve the normal between the bounds."""
-        low, high = self._untruncated(self.ends)[0].T
+        low, high = self._standard_ends.T
         is_near = (low < DEEPEST_CUT) & (high > -DEEPEST_CUT)
         return bool(((high - low > NARROWEST_CUT) & is_near).all())
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Return the image of `x`, and the log derivative of each coordinate."""
         u, log_slopes = self._untruncated(self.unwrapped(x))
-        for row, sign, log_low, log_high in self._truncations:
-            cut = sign * u[row]
-            log_at = log_ndtr(cut)
-            log_mass = _log_difference(log_high, log_low)
-            log_below = _log_difference(log_at, log_low) - log_mass
-            log_above = _log_difference(log_high, log_at) - log_mass
-            # The smaller tail keeps its digits.
-            opened = ndtri_exp(np.minimum(log_below, log_above))
-            opened *= np.sign(log_above - log_below)
-            # Far from the only bound, the map is the identity.
-            opened = np.where((cut > UNDERFLOW) & (log_high == 0), cut, opened)
-            log_slopes[row] += 0.5 * (opened - cut) * (opened + cut) - log_mass
-            u[row] = sign * opened
+        if truncation := self._truncation:
+            rows, cut = truncation.rows, u[truncation.rows]
+            u[rows] = opened = truncation.opened(cut)
+            gains = 0.5 * (opened - cut) * (opened + cut)
+            log_slopes[rows] += gains - truncation.log_mass
         return u, log_slopes
 
     def inverse(self, u: Array) -> Array:
         """Invert `forward`, with NaN for a point that no x maps to."""
         u = u.copy()
-        for row, sign, log_low, log_high in self._truncations:
-            opened = sign * u[row]
-            log_at = np.logaddexp(
-                log_ndtr(opened) + log_high, log_ndtr(-opened) + log_low
-            )
-            is_far = (opened > UNDERFLOW) & (log_high == 0)
-            u[row] = sign * np.where(is_far, opened, ndtri_exp(log_at))
-        bent = self._bent_rows()
+        if truncation := self._truncation:
+            u[truncation.rows] = truncation.closed(u[truncation.rows])
+        bent = self._bent_rows
         exponents = self._exponents(bent, u[bent])
         angle = np.arcsinh(exponents * u[bent] / KNEE) / exponents
         u[bent] = KNEE * np.sinh(angle + self.parameters[SKEW, bent, None])
@@ -214,12 +204,12 @@ class Marginals:
         """Apply only the Box–Cox power, and return the image and log derivatives."""
         u = x.copy()
         log_slopes = np.zeros_like(x)
-        for row in np.flatnonzero(self.unit):
-            power = self.parameters[POWER, row]
-            unit = self.unit[row]
-            log_distance = np.log(np.maximum((x[row] - self.edge[row]) / unit, TINY))
-            u[row] = np.sign(unit) * np.expm1(power * log_distance) / power
-            log_slopes[row] = (power - 1) * log_distance - np.log(abs(unit))
+        if len(rows := self.unit.nonzero()[0]):
+            power, unit = self.parameters[POWER, rows, None], self.unit[rows, None]
+            distance = (x[rows] - self.edge[rows, None]) / unit
+            log_distance = np.log(np.maximum(distance, TINY))
+            u[rows] = np.expm1(power * log_distance) / (np.sign(unit) * power)
+            log_slopes[rows] = (power - 1) * log_distance - np.log(np.abs(unit))
         return u, log_slopes
 
     def _untruncated(self, x: Array) -> tuple[Array, Array]:
@@ -228,7 +218,7 @@ class Marginals:
         u -= self.parameters[LOCATION, :, None]
         u *= np.exp(-self.parameters[LOG_SCALE, :, None])
         log_slopes -= self.parameters[LOG_SCALE, :, None]
-        bent = self._bent_rows()
+        bent = self._bent_rows
         if len(bent):
             core = u[bent] / KNEE
             # NumPy's exp and log are several times faster than its sinh and arcsinh.
@@ -242,8 +232,9 @@ class Marginals:
             log_slopes[bent] += np.log((rising + falling) / (2 * root))
         return u, log_slopes
 
+    @cached_property
     def _bent_rows(self) -> Array:
-        """Return the coordinates whose skew or tails are not a normal's."""
+        """The coordinates whose skew or tails are not a normal's."""
         return np.flatnonzero(self.parameters[SKEW:].any(axis=0))
 
     def _exponents(self, rows: Array, side: Array) -> Array:
@@ -252,22 +243,13 @@ class Marginals:
         return np.where(side > 0, np.sqrt(1 + tails + lean), np.sqrt(1 + tails - lean))
 
     @cached_property
-    def _truncations(self) -> list[tuple[int, int, float, float]]:
-        """The row, a sign, and log Φ at both ends, for each row that a bound cuts.
+    def _standard_ends(self) -> Array:
+        """The (d, 2) images of the `ends`, before the quantile map."""
+        return self._untruncated(self.ends)[0]
 
-        The sign puts the mass in the lower tail, where log Φ keeps its digits.
-        """
+    @cached_property
+    def _truncation(self) -> Truncation | None:
+        """The quantile map of the coordinates that a bound cuts, if there are any."""
         if np.isinf(self.bounds).all():
-            return []
-        ends = self._untruncated(self.ends)[0]
-        cuts = []
-        for row in np.flatnonzero((ends[:, 0] > -FAR_BOUND) | (ends[:, 1] < FAR_BOUND)):
-            sign = -1 if ends[row, 0] > -ends[row, 1] else 1
-            log_low, log_high = log_ndtr(np.sort(sign * ends[row]))
-            cuts.append((int(row), sign, log_low, log_high))
-        return cuts
-
-
-def _log_difference(larger: Array | float, smaller: Array | float) -> Array:
-    """Return log(exp(larger) − exp(smaller))."""
-    return larger + np.log(np.maximum(-np.expm1(smaller - larger), TINY))
+            return None
+        return Truncation.between(self._standard_ends)
