@@ -20,6 +20,7 @@ nav:
   - Standard errors: errors.md
   - Guides:
       - Change a prior: guides/prior_and_bayes_factor.md
+      - Try many priors: guides/prior_sensitivity.md
       - Add data: guides/add_data.md
       - Add a planet: guides/new_parameters.md
       - Grow a hierarchical model: guides/hierarchy.md
@@ -28,6 +29,7 @@ nav:
       - Add a measurement to a published chain: guides/published_chain.md
       - Combine two surveys: guides/two_surveys.md
       - Cross-validate where k is too high: guides/cross_validate.md
+      - Compare two forecasts: guides/compare_forecasts.md
       - Compare models: guides/compare_models.md
       - Use a slow likelihood on a cluster: guides/cluster.md
       - Do a hard integral: guides/hard_integral.md
@@ -38,6 +40,7 @@ nav:
       - correct: correct.md
       - reweight: routes.md
       - loo: loo.md
+      - sweep and lfo: sweeps.md
       - fit_density and combine: densities.md
       - integrate and probability: integrals.md
       - integrate, from readings: integration.md
@@ -64,6 +67,7 @@ nav:
       - Corrections: benchmarks/corrections.md
       - Models: benchmarks/models.md
       - Cross-validation: benchmarks/folds.md
+      - Sweeps and forecasts: benchmarks/sweeps.md
       - Updates: benchmarks/updates.md
       - Speed: benchmarks/speed.md
       - Accuracy: benchmarks/accuracy.md

@@ -9,6 +9,7 @@ from fire_is._cubature.api import probability
 from fire_is._fit_density.api import fit_density
 from fire_is._inputs import Draws, as_draws, read_draws
 from fire_is._integrate import integrate
+from fire_is._lfo.api import lfo
 from fire_is._loo.api import loo
 from fire_is._results.compare import log_bayes_factor
 from fire_is._results.diagnostics import Diagnostics, UnreliableResultWarning
@@ -47,6 +48,7 @@ __all__ = [
     "from_prior",
     "from_stan",
     "integrate",
+    "lfo",
     "load",
     "log_bayes_factor",
     "loo",

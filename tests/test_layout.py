@@ -23,7 +23,7 @@ LAYERS = [
     {"_correct", "_reweight", "_ratio"},
     {"_cubature", "_sweep"},
     {"_integrate", "_loo", "_combine"},
-    {"baselines", "plot"},
+    {"_lfo", "baselines", "plot"},
 ]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}
 

@@ -12,6 +12,7 @@ from fire_is._results.estimators import Estimators
 from fire_is._results.sample import COLUMNS_AT_ONCE, SOBOL_STEPS
 from fire_is._sampler.protocol import SamplerState
 from fire_is._trust.checks import CHECKS
+from fire_is._trust.error_model import SAMPLING
 from fire_is._trust.remedies import remedies_for
 from fire_is._trust.solution import Solution
 from fire_is._trust.verdict import failed_checks
@@ -40,19 +41,26 @@ def checked_precision(precision: Any) -> float | None:
 
 
 def shortfall_of(
-    state: SamplerState, solution: Solution, points: Draws, bounds: Array
+    state: SamplerState,
+    solution: Solution,
+    points: Draws,
+    bounds: Array,
+    is_rough: bool = False,
 ) -> float:
     """Return the factor by which the error of a finished run has yet to fall.
 
     The errors of a run that fails a check mean little, and it may fail for want of
     points alone. So it goes as far as it would without a precision: to the user's
-    limit, or else to the usual error.
+    limit, or else to the usual error. If the precision `is_rough`, only the sampling
+    errors of the means count.
     """
     assert state.budget.precision
     found = solution.findings
     if failed_checks(CHECKS, found, **remedies_for(found.route, state.spent, False)):
         return np.inf if state.budget.given else state.error / USUAL_ERROR
-    return _errors_in_sd(solution, points, bounds).max() / state.budget.precision
+    return (
+        _errors_in_sd(solution, points, bounds, is_rough).max() / state.budget.precision
+    )
 
 
 def with_precision_noted(
@@ -68,16 +76,18 @@ def with_precision_noted(
 
 
 @np.errstate(all="ignore")  # Far points of no weight may overflow.
-def _errors_in_sd(solution: Solution, points: Draws, bounds: Array) -> Array:
+def _errors_in_sd(
+    solution: Solution, points: Draws, bounds: Array, is_rough: bool = False
+) -> Array:
     """Return the (d,) precision of each parameter, as `correct` defines it."""
     estimators, x, weights = Estimators.of(solution), points.values, solution.weights
     errors, sd = np.zeros((2, x.shape[1]))
     for block in row_blocks(x.shape[1], COLUMNS_AT_ONCE):
         means, of_means = estimators.means(x[:, block])
-        errors[block] = of_means.stderr
+        errors[block] = of_means.parts[SAMPLING] if is_rough else of_means.stderr
         gaps = np.sqrt(weights[:, None]) * (x[:, block] - means)
         sd[block] = np.linalg.norm(gaps, axis=0) + TINY
-    for at in np.argsort(-errors / sd)[:MOST_SORTED]:
+    for at in np.argsort(-errors / sd)[: 0 if is_rough else MOST_SORTED]:
         _, of_tails = estimators.quantiles(
             x[:, [at]], TAIL_LEVELS, SOBOL_STEPS, bounds[[at]]
         )

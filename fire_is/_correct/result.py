@@ -66,10 +66,12 @@ def sampled(
     rng: Any,
     precision: float | None,
     earlier: Start | None = None,
+    is_rough: bool = False,
 ) -> tuple[Run, Answered]:
     """Run a sampler until it is done, or until its answer has the `precision`.
 
-    The arguments are those of `move_to_target`. Return the run and its answer.
+    The arguments are those of `move_to_target` and `shortfall_of`. Return the run and
+    its answer.
     """
 
     @lru_cache(maxsize=1)
@@ -80,7 +82,7 @@ def sampled(
 
     def shortfall(run: Run) -> float:
         answer, points, box, _ = answer_of(run)
-        return shortfall_of(run.state, answer.solution, points, box)
+        return shortfall_of(run.state, answer.solution, points, box, is_rough)
 
     run = move_to_target(
         problem,

@@ -67,7 +67,10 @@ class Grouping:
             dimension = table.dimension_of(0) if len(table.shape) == 1 else None
             return cls(labels, of_term, ((dimension or "fold", labels),))
         axes = tuple(
-            (table.dimension_of(axis) or f"{name}_dim_{axis}", _along(table, axis))
+            (
+                table.dimension_of(axis) or f"{name}_dim_{axis}",
+                labels_of_axis(table, axis),
+            )
             for axis in range(len(table.shape))
         )
         return cls(labels, of_term, axes)
@@ -93,13 +96,14 @@ def _labels(table: Observations) -> Array:
     if all(table.labels_along(axis) is None for axis in axes):
         return table.places
     indices = np.unravel_index(table.places, table.shape)
-    parts = [_along(table, axis)[indices[axis]] for axis in axes]
+    parts = [labels_of_axis(table, axis)[indices[axis]] for axis in axes]
     if len(parts) == 1:
         return parts[0]
     return _label_array(list(zip(*(part.tolist() for part in parts), strict=True)))
 
 
-def _along(table: Observations, axis: int) -> Array:
+def labels_of_axis(table: Observations, axis: int) -> Array:
+    """Return the labels along an axis of the table, or else its positions."""
     labels = table.labels_along(axis)
     return np.arange(table.shape[axis]) if labels is None else _label_array(labels)
 

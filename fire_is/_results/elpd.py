@@ -1,8 +1,8 @@
-"""The result of `loo`."""
+"""The result of `loo` and of `lfo`."""
 
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,19 @@ from fire_is._numerics.pareto import HIGHEST_PARETO_K
 from fire_is._results.estimate import Estimate
 
 
+class Horizon(NamedTuple):
+    """The arguments of `lfo`, and the lengths of the series at which it refitted."""
+
+    first: int
+    ahead: int
+    refits: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation:
-    """How well a model predicts the data that it was not fitted to. Get one from `loo`.
+    """How well a model predicts the data that it was not fitted to.
+
+    Get one from `loo` or `lfo`.
 
     Attributes
     ----------
@@ -31,7 +41,7 @@ class CrossValidation:
         Each fold's, before it was mended.
     mended, flagged : ndarray of bool
         The folds whose answer is not that of Pareto smoothing; and those that cannot
-        be trusted.
+        be trusted. After `lfo`, the first are those at which it refitted the model.
     """
 
     elpd: Estimate
@@ -45,12 +55,18 @@ class CrossValidation:
     _last_k: Array  # that of the weights which gave its answer
     _draws: int
     _axes: tuple[tuple[str, Array], ...]  # the names and labels of the folds' table
+    _horizon: Horizon | None = None
 
     @property
     def se(self) -> float:
-        """The error of `elpd` from having only these data, as ArviZ 1 defines it."""
+        """The error of `elpd` from having only these data, as ArviZ 1 defines it.
+
+        After `lfo` it is √`ahead` times that.
+        """
         values = self.pointwise.value
-        return float(np.sqrt(len(values) * np.var(values, ddof=len(values) > 1)))
+        # Forecasts of several steps overlap, so fewer of them are independent.
+        count = len(values) * (self._horizon.ahead if self._horizon else 1)
+        return float(np.sqrt(count * np.var(values, ddof=len(values) > 1)))
 
     def to_arviz(self) -> Any:
         """An `ELPDData` for `arviz.compare`. Its Pareto k is that after mending.
@@ -88,6 +104,15 @@ class CrossValidation:
             "p": self.p,
             "elpd_i": by_fold(self.pointwise.value, "elpd_i"),
         }
+        if self._horizon and hasattr(utils, "ELPDDataLFO"):
+            first_step, ahead, refits = self._horizon
+            return utils.ELPDDataLFO(
+                **fields,
+                forecast_horizon=ahead,
+                min_observations=first_step,
+                refits=np.array(refits),
+                n_refits=len(refits),
+            )
         # The first releases of ArviZ 1 have one class for every kind.
         if hasattr(utils, "ELPDDataLOO"):
             return utils.ELPDDataLOO(**fields)
@@ -101,13 +126,19 @@ class CrossValidation:
             "Mended": self.mended.sum(),
             "Flagged": self.flagged.sum(),
         }
+        kind, basis = "loo", f"{self._draws:,} posterior draws and {count:,} folds"
+        if self._horizon:
+            _, ahead, refits = self._horizon
+            kind, rows = "lfo", {"Flagged": self.flagged.sum()}
+            steps = f"{ahead:,} step{'s' * (ahead > 1)}"
+            basis = f"{count:,} forecasts of {steps}, with {len(refits):,} refits"
         return "\n".join(
             [
-                f"Computed from {self._draws:,} posterior draws and {count:,} folds.",
+                f"Computed from {basis}.",
                 "",
                 f"{'':9}{'Estimate':>10}{'SE':>9}{'Monte Carlo':>13}",
-                f"elpd_loo {elpd.value:10.2f}{self.se:9.2f}{elpd.stderr:13.2f}",
-                f"p_loo    {self.p:10.2f}",
+                f"elpd_{kind} {elpd.value:10.2f}{self.se:9.2f}{elpd.stderr:13.2f}",
+                f"p_{kind}    {self.p:10.2f}",
                 "",
                 *(f"{title:19}{n:6,}{n / count:8.1%}" for title, n in rows.items()),
                 *(f"UNRELIABLE: {reason}" for reason in self.elpd.reasons),

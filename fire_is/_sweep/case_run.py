@@ -18,8 +18,9 @@ from fire_is._target.checkpoint import RunSettings
 from fire_is._trust.error_model import UNREACHED, ErrorModel, ErrorTerm
 
 # By default a case makes the shortest run that the checks allow, which leaves a typical
-# error of about 0.02 standard deviations. It goes on if any error is larger than this.
-USUAL_PRECISION = 0.15
+# error of about 0.02 standard deviations. It goes on if a mean's sampling error is over
+# this. The allowance for unreached tails does not count, as it hardly shrinks.
+USUAL_PRECISION = 0.06
 # A case passes its tuning on only if the draws are at most so many times as wide as it
 # is, between these quantiles. Wider draws may show mass that a later case has too.
 WIDEST_DRAWS, RANGE_LEVELS = 2.5, np.array([0.002, 0.998])
@@ -84,6 +85,7 @@ def run_case(
         settings.seed,
         precision,
         earlier,
+        is_rough=settings.precision is None,
     )
 
 

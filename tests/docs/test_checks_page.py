@@ -8,6 +8,7 @@ import pytest
 import fire_is
 from fire_is._cubature.integral_checks import INTEGRAL_CHECKS
 from fire_is._integrate.coverage import INTEGRATE_CHECKS
+from fire_is._lfo.forecasts import LFO_CHECKS
 from fire_is._loo.fold_checks import LOO_CHECKS
 from fire_is._ratio.ratio_checks import RATIO_CHECKS
 from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
@@ -37,6 +38,7 @@ def table_under(heading):
         ("`correct`", (*CHECKS, *EVIDENCE_CHECKS)),
         ("One estimate", ESTIMATE_CHECKS),
         ("`loo`", LOO_CHECKS),
+        ("`lfo`", LFO_CHECKS),
         ("Integrals and events", INTEGRAL_CHECKS),
         ("`integrate` of readings", INTEGRATE_CHECKS),
         ("`FIRE`", RATIO_CHECKS),

@@ -172,6 +172,29 @@ def check_failure_probability(risk, exact, **_):
     assert abs(risk.value - exact) < 4 * risk.stderr < 0.05 * exact
 
 
+def check_prior_sensitivity(sweep, log_prob, **_):
+    for width, result in sweep.items():
+        control, effect = np.meshgrid(
+            np.linspace(-3, 2, 200), np.linspace(-8, 8, 400) * min(width, 0.6)
+        )
+        points = np.column_stack([control.ravel(), effect.ravel()])
+        mean = special.softmax(log_prob(points, width)) @ points
+        assert result.diagnostics.reliable
+        assert result.mean().value == pytest.approx(mean, abs=0.03)
+
+
+def check_compare_forecasts(results, gains, y, **_):
+    """The level's forecasts add up to a ratio of two evidences, found on a grid."""
+    x = np.stack(np.meshgrid(*[np.linspace(-2, 2, 200)] * 2), axis=-1).reshape(-1, 2)
+    terms = stats.norm.logpdf(y, x[:, 1:], np.exp(x[:, :1]))
+    whole, early = (
+        special.logsumexp(stats.norm.logpdf(x).sum(axis=1) + own.sum(axis=1))
+        for own in (terms, terms[:, :20])
+    )
+    assert results["level"].elpd.value == pytest.approx(whole - early, abs=0.1)
+    assert gains.sum() > 2 * gains.std() * np.sqrt(len(gains))
+
+
 @pytest.mark.parametrize("page", TOOLS["PAGES"], ids=lambda page: page.stem)
 def test_page(page, tmp_path):
     if page.stem in ("hierarchy", "cross_validate"):

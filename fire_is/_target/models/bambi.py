@@ -124,6 +124,11 @@ class BambiModel(Model):
     def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         return self._inner.terms(u, *names)
 
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        return self._inner.given_some(u, names, is_kept)
+
     def _log_prior(self, u: Array) -> Array:
         return self._inner.log_prior(u)
 

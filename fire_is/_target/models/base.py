@@ -123,6 +123,19 @@ class Model(ABC):
         values, terms = self._terms(u, names)
         return values + self._log_new_priors(u), terms
 
+    def given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        """Return the log density and its gradient, without some of the observations.
+
+        `is_kept` is an (n,) mask of the `terms` of these variables. The others are
+        never added, so they may be huge, or -inf.
+        """
+        values, gradient = self._given_some(u, names, is_kept)
+        for prior in self.new_priors.values():
+            gradient = gradient + prior.gradient(u)
+        return values + self._log_new_priors(u), gradient
+
     def observations(self, *names: str) -> list[Observations]:
         """Say which observation each of the `terms` of these variables belongs to."""
         raise NotImplementedError("The model has no pointwise likelihood.")
@@ -188,6 +201,11 @@ class Model(ABC):
 
     def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         raise NotImplementedError("The model has no pointwise likelihood.")
+
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        raise NotImplementedError("The model's terms have no gradient.")
 
     def _log_prior(self, u: Array) -> Array:
         raise NotImplementedError("The model has no separate prior.")

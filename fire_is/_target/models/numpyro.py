@@ -20,7 +20,7 @@ from fire_is._target.models.base import (
     joined,
     split,
 )
-from fire_is._target.models.jax_programs import batched, caches_apart, precision
+from fire_is._target.models.jax_programs import batched, caches_apart, looped, precision
 from fire_is._target.models.numpyro_cases import (
     NumPyroCase,
     SharedTrace,
@@ -164,6 +164,26 @@ class NumPyroModel(Model):
         function = self._batched(("terms", *names), at, TERM_ROWS)
         values, terms = function(u, self._has_own_prior())
         return values, joined(terms)
+
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        import jax
+        import jax.numpy as jnp
+
+        def at(u: Any, has_own_prior: Any, is_kept: Any) -> Any:
+            log_prior, others, sites = log_density_parts(
+                self._run, self._by_site(u), has_own_prior, without=names
+            )
+            terms = jnp.concatenate([pointwise_terms(sites[n]).ravel() for n in names])
+            return log_prior + others + jnp.where(is_kept, terms, 0).sum()
+
+        if (key := ("given", *names)) not in self._functions:
+            self._functions[key] = looped(jax.value_and_grad(at), self._is_double)
+        try:
+            return self._functions[key](u, self._has_own_prior(), is_kept)
+        except (ValueError, TypeError) as error:  # It has a while loop or a callback.
+            raise NotImplementedError(str(error)) from error
 
     def _log_prior(self, u: Array) -> Array:
         function = self._batched("prior", lambda *given: self._parts_at(*given)[0])

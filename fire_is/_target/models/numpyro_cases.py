@@ -165,6 +165,11 @@ class NumPyroCase(Model):
     def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         return self._ordinary._terms(u, names)
 
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        return self._ordinary._given_some(u, names, is_kept)
+
     def _log_prior(self, u: Array) -> Array:
         return self._ordinary._log_prior(u)
 

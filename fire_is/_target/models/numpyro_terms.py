@@ -1,6 +1,6 @@
 """The terms of a NumPyro model's log density, and the observations that they hold."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -17,12 +17,16 @@ from fire_is._target.models.observations import (
 
 
 def log_density_parts(
-    model: Callable[[], Any], u: dict[str, Any], has_own_prior: Any
+    model: Callable[[], Any],
+    u: dict[str, Any],
+    has_own_prior: Any,
+    without: Collection[str] = (),
 ) -> tuple[Any, Any, dict[str, Any]]:
     """Return the log prior, the log likelihood and the sites, at one point.
 
     `u` holds the latent sites' unconstrained values. `has_own_prior` is a mask over
-    them, and the priors and Jacobians of the others are left out.
+    them, and the priors and Jacobians of the others are left out. So are the observed
+    sites that are named in `without`.
     """
     import jax.numpy as jnp
     from numpyro import handlers
@@ -33,7 +37,7 @@ def log_density_parts(
     parts = {
         name: _scaled(site["fn"].log_prob(site["value"]), site["scale"]).sum()
         for name, site in sites.items()
-        if site["type"] == "sample"
+        if site["type"] == "sample" and name not in without
     }
     log_prior = 0.0
     for place, name in enumerate(u):

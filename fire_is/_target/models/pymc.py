@@ -106,6 +106,15 @@ class PyMCModel(Model):
         values, *terms = self._shaped_terms(u, names)
         return values, joined(terms)
 
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        case, key = copy.copy(self), ("given", *names)
+        case._data = self._data | {self._graphs.is_kept.container: is_kept}
+        outputs = [] if key in self._functions else [self._graphs.given_some(names)]
+        value, *parts = case._at(u, key, outputs, is_hot=True, with_gradient=True)
+        return value, joined(parts)
+
     def _shaped_terms(self, u: Array, names: Sequence[str]) -> list[Array]:
         outputs = [self._graphs.log_density, *map(self._graphs.terms.get, names)]
         return self._at(u, ("terms", *names), outputs, is_hot=True)

@@ -1,5 +1,6 @@
 """The PyTensor graphs of a PyMC model, as PyMC itself builds them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ class PyMCGraphs:
             name: model.rvs_to_values[rv] for name, rv in self.observed.items()
         }
         names = [*self.observed, *(potential.name for potential in model.potentials)]
-        self.terms = dict(zip(names, likelihoods, strict=True))
+        self._likelihoods = dict(zip(names, likelihoods, strict=True))
+        self.terms = dict(self._likelihoods)
         self.joint_normals = {
             name
             for name, rv in self.observed.items()
@@ -71,12 +73,21 @@ class PyMCGraphs:
         )
         # A prior is switched off by data, so that replacing it compiles nothing.
         self.has_own_prior = shared(np.ones(len(free), bool), shape=(len(free),))
+        self.is_kept = shared(np.ones(0, bool))
         kept = [
             pt.switch(self.has_own_prior[index], prior.sum(), 0)
             for index, prior in enumerate(priors)
         ]
         self.log_prior = sum(kept[1:], kept[0])
         self.log_density = sum((part.sum() for part in likelihoods), self.log_prior)
+
+    def given_some(self, names: Sequence[str]) -> Any:
+        """Return the log density with only those terms of `names` that `is_kept`."""
+        import pytensor.tensor as pt
+
+        terms = pt.concatenate([self._likelihoods[name].ravel() for name in names])
+        others = (own.sum() for n, own in self._likelihoods.items() if n not in names)
+        return sum(others, self.log_prior + pt.switch(self.is_kept, terms, 0).sum())
 
     def unconstraining(self) -> tuple[list[Any], list[Any]]:
         """Return inputs for the free variables' values, and their unconstrained forms.

@@ -3,7 +3,7 @@
 Both libraries open an interval by its log odds, which puts a wall in an angle's circle.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
 
 import numpy as np
@@ -73,8 +73,19 @@ class Turned(Model):
         return self._model.log_density(own) + np.log(slopes).sum(axis=1)
 
     def _with_gradient(self, u: Array) -> tuple[Array, Array]:
+        return self._pulled_back(u, self._model.with_gradient)
+
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        return self._pulled_back(u, lambda v: self._model.given_some(v, names, is_kept))
+
+    def _pulled_back(
+        self, u: Array, with_gradient: Callable[[Array], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """Turn a density of the model's own coordinates into one of these."""
         own, shares, slopes = self._opened(u)
-        values, gradient = self._model.with_gradient(own)
+        values, gradient = with_gradient(own)
         gradient = np.array(gradient, np.float64)
         gradient[:, self._is_turned] += 2 * shares - 1
         gradient[:, self._is_turned] *= slopes
