@@ -197,9 +197,9 @@ def test_another_fold_of_the_cube_gets_a_notice():
         model.unconstrain({"a": np.ones(3)})
 
 
-def test_points_where_the_cube_has_no_digits_get_a_notice():
+def test_points_where_the_cube_has_no_digits_are_refused():
     model = fire_is.from_prior(flat, special.ndtri, ["a"])
-    with pytest.warns(UserWarning, match="runs out of digits"):
+    with pytest.raises(ValueError, match="runs out of digits"):
         model.constrain(np.full((200, 1), 8.0))
 
 

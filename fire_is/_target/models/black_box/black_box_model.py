@@ -191,6 +191,7 @@ class BlackBoxModel(Model):
         return np.where(is_allowed, log_prior, -np.inf), table
 
     def constrain(self, u: Array) -> dict[str, Array]:
+        self.prior.check_resolution(u)
         return self.arguments_at(u)[1]
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._inputs import Draws
-from fire_is._inputs.angles import named_angles
+from fire_is._inputs.angles import named_angles, turns_of
 from fire_is._inputs.columns import default_names, flat_names, rename
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.matching import Naming
@@ -30,7 +30,7 @@ class BlackBoxProblem(ModelProblem):
         return tuple(self.model.likelihood.derived)
 
     def with_model(self, model: Any, periodic: Any) -> ModelProblem:
-        model = _called_as(model, self.given_calling, periodic)
+        model = model.called_as(self.given_calling, _further_angles(model, self.source, periodic))
         matched = super().with_model(model, periodic).matched
         return replace(self, matched=matched, model=model, target=_LogDensity(model))
 
@@ -58,8 +58,8 @@ def black_box_problem(
     periodic: Any,
 ) -> BlackBoxProblem:
     """Return the problem. The arguments are as for `pose`."""
-    model = _called_as(model, calling, periodic)
     source = _named_as(model, source)
+    model = model.called_as(calling, _further_angles(model, source, periodic))
     posed = model_problem(source, model, calling, False, may_lack, periodic)
     own: dict[str, Any] = {
         one.name: getattr(posed, one.name) for one in fields(posed)
@@ -71,16 +71,19 @@ def black_box_problem(
     return BlackBoxProblem(**own, model=model, given_calling=calling)
 
 
-def _called_as(model: BlackBoxModel, calling: Calling, periodic: Any) -> BlackBoxModel:
-    """Return the model as the user's arguments of these names have it."""
-    columns = free_columns(model)
-    named = set(named_angles(periodic, tuple(columns)))
-    angles = [
+def _further_angles(model: BlackBoxModel, source: Draws, periodic: Any) -> list[str]:
+    """Return the variables that `periodic` names, or that the draws' sampler turned."""
+    columns, turns = free_columns(model), turns_of(source)
+    named = set(named_angles(periodic, tuple(columns))) | {
+        name
+        for name, support in zip(columns, model.prior.supports, strict=True)
+        if name in turns and np.allclose(turns[name], support)
+    }
+    return [
         name
         for name in model.free
         if named >= {columns[at] for at in model.prior.columns_of(name)}
     ]
-    return model.called_as(calling, angles)
 
 
 def _named_as(model: BlackBoxModel, source: Draws) -> Draws:

@@ -20,8 +20,8 @@ from fire_is._target.models.black_box.parameter_prior import ParameterPrior
 # Two results of a transform are the same if they differ by this share of their spread.
 SAME_RESULT = 1e-9
 TRIAL_POINTS = 32  # A transform's properties are tried at so many points.
-# The cube's last few floating-point steps begin at this normal score.
-COARSE_SCORE = 7.5
+# A posterior that is centred beyond this normal score may reach the cube's last digit.
+COARSE_SCORE = 7.0
 MANY_POINTS = 100  # Fewer points than these may be a search, and not a sample.
 
 
@@ -178,14 +178,18 @@ class CubeTransform(ParameterPrior):
             )
         return inverse
 
+    def check_resolution(self, u: Array) -> None:
+        medians = np.median(u, axis=0)
+        if len(u) >= MANY_POINTS and (medians > COARSE_SCORE).any():
+            raise ValueError(
+                "The posterior lies within 1e-12 of a face of the unit cube, in the "
+                f"coordinate of {list(self.shapes)[medians.argmax()]!r}, where a "
+                "transform runs out of digits. Give from_prior a mapping of "
+                "distributions, or a wider prior."
+            )
+
     def parameters(self, u: Array) -> Array:
         scores = u[:, ~self._is_in_cube]
-        if len(u) >= MANY_POINTS and (np.median(scores, axis=0) > COARSE_SCORE).any():
-            warn(
-                "Most points lie within 1e-13 of a face of the unit cube, where a "
-                "transform runs out of digits, so the result may be cut short. Give "
-                "from_prior a mapping of distributions, or a wider prior."
-            )
         cube = u.clip(0, 1)
         cube[:, ~self._is_in_cube] = ndtr(scores.clip(*SCORE_RANGE))
         return self._transformed(cube)

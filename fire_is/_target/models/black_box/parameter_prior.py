@@ -62,6 +62,9 @@ class ParameterPrior(ABC):
     def with_distributions(self, distributions: Mapping[str, Any]) -> Self:
         """Return the prior with SciPy's distributions for some of its variables."""
 
+    def check_resolution(self, u: Array) -> None:  # noqa: B027
+        """Raise if most of these points lie where the parameters lose their digits."""
+
     def draw(self, cube: Array) -> Array:
         """Return (k, d) parameters that follow the prior, given uniform points."""
         return self.parameters(self.from_cube(cube))[:, : len(self.box)]
