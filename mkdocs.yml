@@ -24,6 +24,7 @@ nav:
       - Add data: guides/add_data.md
       - Add a planet: guides/new_parameters.md
       - Grow a hierarchical model: guides/hierarchy.md
+      - Change a prior in Stan: guides/stan.md
       - Mend stuck walkers or a short run: guides/stuck_walkers.md
       - Make a variational fit exact: guides/variational.md
       - Add a measurement to a published chain: guides/published_chain.md
@@ -56,6 +57,8 @@ nav:
       - The stored log density: stored.md
       - Targets and integrands: targets.md
       - PyMC, Bambi and NumPyro models: models.md
+      - Stan programs: stan.md
+      - Nested samplers' priors, bilby and Cobaya: priors.md
       - Pools and progress: pools.md
       - Plots, ArviZ and GetDist: outputs.md
       - Saved results and checkpoints: saving.md

@@ -41,8 +41,10 @@ def correct(
     draws : array_like, sampler, InferenceData, DataTree, DataFrame, Draws or Density
         Anything that `as_draws` takes, with continuous parameters: at most 200, or
         5,000 with a gradient. Their density is not needed.
-    log_target : callable, PyMC or Bambi model, or the result of `from_numpyro`
+    log_target : callable or model
         The log density up to a constant. It may return blobs after it, as in emcee.
+        A model is PyMC's, Bambi's or Cobaya's, or the result of `from_numpyro`,
+        `from_stan` or `from_prior`.
     bounds : sequence of (low, high), or a mapping from names to them, optional
         The target is zero outside, and is never called there. None or inf where open. A
         range that came with the draws is the old prior's, and does not hold the target

@@ -48,11 +48,12 @@ def loo(
     draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
         Of the posterior of all the data, without burn-in. If they do not follow it,
         they are first moved there, with a notice.
-    log_target : callable, PyMC or Bambi model, or the result of `from_numpyro`
-        That posterior's log density.
+    log_target : callable or model
+        That posterior's log density, as for `correct`.
     log_likelihood : callable, optional
-        With a callable target: each observation's term of it, at a point. It is called
-        as the target is, and returns shape (n,), or (k, n) under `vectorize`.
+        With a callable target, or one of `from_prior`: each observation's term of it,
+        at a point. It is called as the target is, and returns shape (n,), or (k, n)
+        under `vectorize`.
     groups : array_like, optional
         A label for each observation. Each group is then left out whole, in the order of
         `numpy.unique`. A `DataArray` is matched by the names and labels of its axes.

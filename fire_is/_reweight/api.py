@@ -45,7 +45,7 @@ def reweight(
     draws : array_like, sampler, InferenceData, DataTree, DataFrame or Draws
         Anything that `as_draws` takes. Keep the rows in the order in which they were
         drawn.
-    log_target : callable, array_like, "stored", PyMC model or `from_numpyro` model
+    log_target : callable, array_like, "stored", or a model as for `correct`
         log q up to a constant, or its values at the draws. "stored" takes the sampler's
         own log density. A callable may return blobs after it, as in emcee.
     log_proposal : callable, array_like or "stored", optional

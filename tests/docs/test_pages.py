@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import special, stats
+from with_cmdstan import cmdstanpy_or_skip
 
 import fire_is
 
@@ -89,6 +90,27 @@ def check_hierarchy(result, again, log_factor, **_):
         assert abs(result.expect(name).value - draws.mean()) < 0.1 * draws.std()
     assert log_factor.reliable
     assert log_factor.value > 20
+
+
+def check_stan(before, after, factor, cv, data, **_):
+    """The mean and the effects are integrated in closed form, and tau on a grid."""
+    taus = (np.arange(3000) + 0.5) / 50
+    variances = np.square(data["error"]) + taus[:, None] ** 2
+    log_likelihood = [
+        stats.multivariate_normal(cov=np.diag(own) + 25).logpdf(data["y"])
+        for own in variances
+    ]
+    for result, width in ((before, 10), (after, 1)):
+        log_mass = log_likelihood + stats.halfnorm.logpdf(taus, 0, width) - np.log(50)
+        assert result.log_evidence.value == pytest.approx(
+            special.logsumexp(log_mass), abs=0.02
+        )
+        assert result.expect("tau").value == pytest.approx(
+            special.softmax(log_mass) @ taus, rel=0.03
+        )
+    assert factor.reliable
+    assert 0 < factor.value < 1
+    assert cv.elpd.reliable
 
 
 def check_new_parameters(result, factor, t, velocity, **_):
@@ -199,6 +221,8 @@ def check_compare_forecasts(results, gains, y, **_):
 def test_page(page, tmp_path):
     if page.stem in ("hierarchy", "cross_validate"):
         pytest.importorskip("pymc")
+    if page.stem == "stan":
+        cmdstanpy_or_skip()
     run = TOOLS["run_page"](page, tmp_path)
     globals()[f"check_{page.stem.lower()}"](**run.variables, folder=tmp_path)
 

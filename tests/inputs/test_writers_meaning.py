@@ -226,7 +226,7 @@ def test_a_melted_or_stacked_table(tmp_path):
 
 @pytest.mark.parametrize("release", [1, 2])
 def test_a_fit_of_cmdstanpy_is_read_from_its_files(release, tmp_path, monkeypatch):
-    """A real fit needs CmdStan's compiler, so this one only has its attributes."""
+    """The releases keep their files' names apart. `tests/stan` reads a real fit."""
     module = SimpleNamespace(CmdStanMCMC=type("CmdStanMCMC", (), {}))
     monkeypatch.setitem(sys.modules, "cmdstanpy", module)
     paths = [

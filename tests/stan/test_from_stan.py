@@ -20,16 +20,13 @@ import pytest
 from line_fit import assert_close
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
+from with_cmdstan import cmdstanpy_or_skip
 
 import fire_is
 from fire_is._target.models import as_model
 
-cmdstanpy = pytest.importorskip("cmdstanpy")
+cmdstanpy = cmdstanpy_or_skip()
 psutil = pytest.importorskip("psutil")
-try:
-    cmdstanpy.cmdstan_path()
-except ValueError:
-    pytest.skip("CmdStan is not installed.", allow_module_level=True)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
