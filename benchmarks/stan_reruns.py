@@ -62,10 +62,9 @@ def parameters(fit, names):
 def reference(model, data, names, path):
     """Return the summaries of each chain of a long run, which `path` keeps."""
     if not path.exists():
-        fits = (
-            run(model, data, 100 + chain, chains=1, iter_sampling=REFERENCE_DRAWS)
-            for chain in range(REFERENCE_CHAINS)
-        )
+        # From Stan's usual, wider starts, a chain can stick where a multiplier is zero.
+        options = {"chains": 1, "iter_sampling": REFERENCE_DRAWS, "inits": 0.1}
+        fits = (run(model, data, 100 + k, **options) for k in range(REFERENCE_CHAINS))
         chains = [parameters(fit, names) for fit in fits]
         np.save(path, [summaries(x) for x in [np.vstack(chains), *chains]])
     return np.load(path)
