@@ -50,8 +50,9 @@ def timed(seconds, key):
 
 
 def run(model, data, seed, **options):
+    """From Stan's usual, wider starts, a chain can stick where a multiplier is zero."""
     return model.sample(
-        data, seed=seed, parallel_chains=1, show_progress=False, **options
+        data, seed=seed, inits=0.1, parallel_chains=1, show_progress=False, **options
     )
 
 
@@ -62,8 +63,7 @@ def parameters(fit, names):
 def reference(model, data, names, path):
     """Return the summaries of each chain of a long run, which `path` keeps."""
     if not path.exists():
-        # From Stan's usual, wider starts, a chain can stick where a multiplier is zero.
-        options = {"chains": 1, "iter_sampling": REFERENCE_DRAWS, "inits": 0.1}
+        options = {"chains": 1, "iter_sampling": REFERENCE_DRAWS}
         fits = (run(model, data, 100 + k, **options) for k in range(REFERENCE_CHAINS))
         chains = [parameters(fit, names) for fit in fits]
         np.save(path, [summaries(x) for x in [np.vstack(chains), *chains]])

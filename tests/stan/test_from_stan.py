@@ -134,6 +134,12 @@ def test_a_new_prior_and_its_bayes_factor(mean):
     assert_close(fire_is.log_bayes_factor(new, old), expected, 1e-3)
 
 
+def test_a_sweep_over_the_data(mean):
+    widths = {width: {"width": width} for width in (2.0, 0.2)}
+    for width, result in fire_is.sweep(DRAWS, mean, widths, rng=0).items():
+        assert_close(result.expect("mu"), posterior(width=width).mean(), 1e-3)
+
+
 def test_without_draws_elements_count_from_one(mean):
     result = fire_is.sample(mean, rng=0)
     assert result.draws.names == ("mu[1]",)

@@ -98,6 +98,24 @@ def test_a_case_changes_arguments_and_priors():
         fire_is.from_prior(flat, *PRIORS["transform"]).with_case(m=stats.norm())
 
 
+def test_a_sweep_moves_the_bounds_with_the_prior():
+    target = fire_is.from_prior(log_likelihood, PRIORS["mapping"][0])
+    mean, covariance, _ = exact()
+    cut = stats.truncnorm(-np.inf, mean[0] / 3, 0, 3)
+    cases = {
+        "cut": {"m": cut},
+        "whole": {},
+        "again": {"m": cut},
+        "noisy": {"noise": 0.5},
+    }
+    sweep = fire_is.sweep(DRAWS, target, cases, rng=0)
+    assert_exact(sweep["whole"])
+    assert_exact(sweep["noisy"], noise=0.5)
+    below = mean[0] - np.sqrt(2 / np.pi * covariance[0, 0])
+    for label in ("cut", "again"):
+        assert_close(sweep[label].expect("m"), below, 1e-3)
+
+
 @pytest.mark.slow
 def test_a_pool_changes_nothing(line):
     with multiprocessing.get_context("fork").Pool(2) as pool:

@@ -30,7 +30,9 @@ class BlackBoxProblem(ModelProblem):
         return tuple(self.model.likelihood.derived)
 
     def with_model(self, model: Any, periodic: Any) -> ModelProblem:
-        model = model.called_as(self.given_calling, _further_angles(model, self.source, periodic))
+        model = model.called_as(
+            self.given_calling, _further_angles(model, self.source, periodic)
+        )
         matched = super().with_model(model, periodic).matched
         return replace(self, matched=matched, model=model, target=_LogDensity(model))
 
