@@ -23,7 +23,8 @@ from scipy import special, stats
 from with_cmdstan import cmdstanpy_or_skip
 
 import fire_is
-from fire_is._target.models import as_model
+from fire_is._target.calling import Calling
+from fire_is._target.models import as_model, pose
 
 cmdstanpy = cmdstanpy_or_skip()
 psutil = pytest.importorskip("psutil")
@@ -112,8 +113,11 @@ def test_every_constraint_keeps_its_meaning_and_its_constants(sampler, fit):
 
 
 def test_rounded_draws_all_have_coordinates(sampler, fit):
-    result = fire_is.reweight(fit, fire_is.from_stan(sampler, TABLES), rng=0)
-    assert (result.weights > 0).all()
+    target = fire_is.from_stan(sampler, TABLES)
+    posed = pose(fire_is.as_draws(fit), target, None, Calling()).draws
+    assert posed.weights is None
+    # Stan gives the unit vectors' coordinates a chi distribution's lengths.
+    assert_allclose(np.mean(posed.values[:, 12:18] ** 2), 1, atol=0.1)
 
 
 def test_a_rejection_spoils_only_its_own_point():
