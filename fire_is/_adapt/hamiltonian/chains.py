@@ -183,7 +183,7 @@ def _reviewed(
     needed = moves_needed(count, mixing, chains.tuning, budget, chains.spent)
     if needed <= count:
         return _after_sampling(chains, target, rng)
-    if is_refit_due(count, chains.tuning, needed):
+    if is_refit_due(count, chains.tuning, mixing, needed):
         recent = chains.moves[max(count // 3 + 1, chains.restarted_at) :]
         tuning = chains.tuning.refitted(recent, count, count >= FIRST_COUPLING, rng)
         chains = replace(chains, tuning=tuning)

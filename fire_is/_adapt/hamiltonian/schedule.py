@@ -26,6 +26,7 @@ FROZEN_MOVES = 60  # for one independent draw; chains so slow will never mix
 
 FIRST_REFIT = 3  # moves; it is repeated whenever they have doubled
 FIRST_COUPLING = 12  # moves, before which the points are too few to show a funnel
+CLOSE_DIVERGENCE = 0.01  # the forces are then a normal's to within a tenth
 UNSEEN_GROWTH = 1.5  # of the moves after the last refit, which the bridge rests on
 REVIEW_GROWTHS = (1.05, 1.5)  # of the moves, from one look at the mixing to the next
 MOST_LEAPFROGS = 128  # in a trajectory, as at depth 7 of NUTS
@@ -105,8 +106,14 @@ def moves_needed(
     return min(max(needed, UNSEEN_GROWTH * tuning.fitted_at), affordable)
 
 
-def is_refit_due(count: int, tuning: Tuning, needed: float) -> bool:
-    """Return whether the moves have doubled, and enough remain to use a new map."""
+def is_refit_due(count: int, tuning: Tuning, mixing: Mixing, needed: float) -> bool:
+    """Return whether the moves have doubled, and enough remain to use a new map.
+
+    A map that is already close, and on which no trajectory fails, is kept.
+    """
+    is_close = tuning.fisher_divergence < CLOSE_DIVERGENCE and not mixing.failures
+    if is_close and tuning.fitted_at >= FIRST_COUPLING:
+        return False
     return count >= 2 * tuning.fitted_at and needed > UNSEEN_GROWTH * count
 
 
