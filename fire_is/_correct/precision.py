@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fire_is._adapt.budget import USUAL_ERROR
+from fire_is._adapt.hamiltonian.schedule import WANTED_SIZES
 from fire_is._inputs import Draws
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._results.estimators import Estimators
@@ -14,7 +15,7 @@ from fire_is._sampler.protocol import SamplerState
 from fire_is._trust.checks import CHECKS
 from fire_is._trust.error_model import SAMPLING
 from fire_is._trust.remedies import remedies_for
-from fire_is._trust.solution import Solution
+from fire_is._trust.solution import HAMILTONIAN, Solution
 from fire_is._trust.verdict import failed_checks
 
 TAIL_LEVELS = np.array([0.05, 0.95])
@@ -57,6 +58,11 @@ def shortfall_of(
     assert state.budget.precision
     found = solution.findings
     if failed_checks(CHECKS, found, **remedies_for(found.route, state.spent, False)):
+        if is_rough and found.route == HAMILTONIAN:
+            # No number of moves would weigh another mode.
+            return (
+                0.0 if found.unsettled_modes else state.error * WANTED_SIZES[1] ** 0.5
+            )
         return np.inf if state.budget.given else state.error / USUAL_ERROR
     return (
         _errors_in_sd(solution, points, bounds, is_rough).max() / state.budget.precision

@@ -11,11 +11,13 @@ from fire_is._numerics.weights import weighted_quantiles
 from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimators import Estimators
 from fire_is._results.sample import WeightedSample
+from fire_is._sampler.choice import MOST_FOR_FLOWS_FIRST
 from fire_is._sampler.protocol import NoMassError, Run
 from fire_is._sampler.start import Start
 from fire_is._sweep.family import Case, naming_the_case
 from fire_is._target.checkpoint import RunSettings
 from fire_is._trust.error_model import UNREACHED, ErrorModel, ErrorTerm
+from fire_is._trust.solution import HAMILTONIAN
 
 # By default a case makes the shortest run that the checks allow, which leaves a typical
 # error of about 0.02 standard deviations. It goes on if a mean's sampling error is over
@@ -47,49 +49,52 @@ class Solved:
 
 def solve(case: Case, earlier: Start | None, settings: RunSettings) -> Solved:
     """Sample and judge a case, from an `earlier` one's tuning or else the draws."""
+    problem, has_budget = case.problem, settings.max_evaluations is not None
+    # Over many cases, the fits of flows would take longer than a compiled model does.
+    is_cheap = problem.calling.is_compiled and not has_budget
+    start = earlier or Start(case.rows, problem.bounds, is_cheap=is_cheap)
+    solved = _solved_from(case, start, settings)
+    first = solved.result.diagnostics
+    is_for_flows = start.dimension <= MOST_FOR_FLOWS_FIRST
+    if first.reliable or first.route != HAMILTONIAN or not (is_cheap and is_for_flows):
+        return solved
+    # Those chains were only a shortcut. The case now runs as `correct` would run it.
+    solved = _solved_from(case, None, settings)
+    second = solved.result.diagnostics
+    both = replace(second, evaluations=first.evaluations + second.evaluations)
+    return replace(
+        solved, result=replace(solved.result, diagnostics=both), following=None
+    )
+
+
+def _solved_from(case: Case, start: Start | None, settings: RunSettings) -> Solved:
+    """Make one run. Without a budget or a precision, it aims at the usual precision."""
+    limit, asked = settings.max_evaluations, settings.precision
+    is_rough = limit is None and asked is None
     with naming_the_case(case.title):
         try:
-            run, answered = run_case(case, earlier, settings)
+            run, answered = sampled(
+                case.problem,
+                case.priors,
+                case.rows,
+                limit,
+                None,
+                settings.seed,
+                USUAL_PRECISION if is_rough else asked,
+                start,
+                is_rough,
+            )
         except NoMassError as error:
             return Solved(_placeholder(case, error), None, case.rows.x[:WITNESSES])
         result = weighted_sample(
-            case.problem,
-            case.source,
-            case.priors,
-            answered,
-            case.vectorize,
-            settings.precision,
+            case.problem, case.source, case.priors, answered, case.vectorize, asked
         )
-    following = passed_on(case, run, answered) if result.diagnostics.reliable else None
+    following = _passed_on(case, run, answered) if result.diagnostics.reliable else None
     heaviest = np.argsort(-result.weights)[:WITNESSES]
     return Solved(_compact(result), following, answered.answer.x[heaviest])
 
 
-def run_case(
-    case: Case, earlier: Start | None, settings: RunSettings
-) -> tuple[Run, Answered]:
-    """Run a sampler on a case. Without a budget or a precision, aim at the usual."""
-    limit, precision = settings.max_evaluations, settings.precision
-    if limit is None and precision is None:
-        precision = USUAL_PRECISION
-    if earlier is None:
-        # Over many cases, the fits of flows would take longer than a compiled model.
-        is_cheap = case.problem.calling.is_compiled
-        earlier = Start(case.rows, case.problem.bounds, is_cheap=is_cheap)
-    return sampled(
-        case.problem,
-        case.priors,
-        case.rows,
-        limit,
-        None,
-        settings.seed,
-        precision,
-        earlier,
-        is_rough=settings.precision is None,
-    )
-
-
-def passed_on(case: Case, run: Run, answered: Answered) -> Start | None:
+def _passed_on(case: Case, run: Run, answered: Answered) -> Start | None:
     """Return the start that a sound run leaves for a similar case, if it covers enough.
 
     A case that is far narrower than the draws has left some of them behind, and with

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import fire_is
+from fire_is._target.models.base import Model, Variable
 
 DRAWS = np.random.default_rng(0).normal(size=(2000, 2))
 LOG_2PI = np.log(2 * np.pi)
@@ -184,3 +185,37 @@ def test_a_factor_shares_the_error_of_its_density_between_the_cases():
     pooled, single = result.pooled().mean(), result[0].mean()
     assert is_close(pooled, 0.5)
     assert np.all(pooled.error_parts["fit"] > 0.8 * single.error_parts["fit"])
+
+
+class TwoScales(Model):
+    """A unit normal, with 30% of its mass given another width in one parameter."""
+
+    def __init__(self, width):
+        self.free, self.deterministic = {"x": Variable((3,), np.dtype(float))}, {}
+        self.unconstrained_shapes, self.scales = {"x": (3,)}, np.array([width, 1, 1])
+
+    def constrain(self, u):
+        return {"x": u}
+
+    def unconstrain(self, values):
+        return values["x"]
+
+    def _log_density(self, u):
+        return self._with_gradient(u)[0]
+
+    def _with_gradient(self, u):
+        other = np.log(0.3 / self.scales[0]) + normal(u, 0, self.scales)
+        values = np.logaddexp(np.log(0.7) + normal(u), other)
+        share = np.exp(other - values)[:, None]
+        return values, (1 - share) * slope(u) + share * slope(u, 0, self.scales)
+
+
+@pytest.mark.slow
+def test_a_spike_or_a_skirt_in_a_later_case_of_a_model_is_measured():
+    x = np.random.default_rng(0).normal(size=(2000, 3))
+    draws = fire_is.as_draws(x, names=["x[0]", "x[1]", "x[2]"])
+    targets = {width: TwoScales(width) for width in (1.0, 0.02, 8.0)}
+    for width, own in fire_is.sweep(draws, targets, rng=0).items():
+        assert own.diagnostics.reliable
+        assert is_close(own.expect(lambda x: x[0] ** 2), 0.7 + 0.3 * width**2, 0.01)
+        assert is_close(own.log_evidence, 1.5 * LOG_2PI, 0.01)
