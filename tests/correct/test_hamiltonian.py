@@ -1,5 +1,7 @@
 """Hamiltonian chains, against exact answers."""
 
+from types import SimpleNamespace
+
 import arviz
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import integrate, stats
 from smooth_targets import Smooth, bounded, funnel, skewed, two_modes
 
 import fire_is
+from fire_is._adapt.hamiltonian.mixing import review
 
 pytestmark = pytest.mark.filterwarnings("error::fire_is.UnreliableResultWarning")
 RNG = np.random.default_rng
@@ -226,3 +229,20 @@ def test_many_parameters_print_and_plot_by_variable():
         assert "z[5]" not in text
     assert len(result.summary()) == 250
     assert fire_is.plot.marginals(result).shape == (6,)
+
+
+def test_the_warm_up_outlasts_a_single_straggler():
+    def moves_with(delay):
+        rng = np.random.default_rng(0)
+        y = rng.normal(size=(48, 32, 3))
+        y[:delay, 0] += 30
+        return [
+            SimpleNamespace(
+                starts=SimpleNamespace(y=own, log_target=-0.5 * np.sum(own**2, axis=1)),
+                has_failed=np.zeros(32, bool),
+            )
+            for own in y
+        ]
+
+    assert review(moves_with(0), 3).warm_up < 13
+    assert review(moves_with(17), 3).warm_up >= 17

@@ -21,6 +21,7 @@ SLOW_MOVES = 10  # for one independent draw of the slowest column; most take und
 # The limit on the share of variance between chains is kept within this range. One stray
 # chain gives twice the lower end.
 BETWEEN_SHARES = (0.1, 0.6)
+STRAGGLING = 5.0  # A chain so many nats beyond that score is still on its way.
 QUARTILE = 0.6745  # of a unit normal
 
 
@@ -57,6 +58,7 @@ class Mixing:
 
 def review(moves: Sequence[Move], least_warm_up: int) -> Mixing:
     """Choose the shortest warm-up after which nothing drifts, and measure the rest."""
+    least_warm_up = max(least_warm_up, _last_arrival(moves))
     for share in WARM_UP_SHARES:
         warm_up = max(int(share * len(moves)), least_warm_up)
         if len(moves) - warm_up < FEWEST_KEPT:
@@ -78,6 +80,20 @@ def review(moves: Sequence[Move], least_warm_up: int) -> Mixing:
         kept=len(series),
         failures=float(np.mean([move.has_failed for move in moves[warm_up:]])),
     )
+
+
+def _last_arrival(moves: Sequence[Move]) -> int:
+    """Return the moves that it took every chain to reach the typical log density.
+
+    One straggler is too few for the test of drift, yet its far points would set a
+    variance. A chain that never arrives is left to R-hat.
+    """
+    heights = np.array([move.starts.log_target for move in moves])
+    late = heights[len(moves) // 2 :]
+    middle = np.median(late)
+    spread = np.median(np.abs(late - middle)) / QUARTILE
+    has_arrived = heights > middle - FARTHEST_SCORE * spread - STRAGGLING
+    return int(has_arrived.argmax(axis=0).max())
 
 
 def _scores(moves: Sequence[Move]) -> Array:
