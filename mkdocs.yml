@@ -69,6 +69,7 @@ nav:
       - Overview: benchmarks/index.md
       - Corrections: benchmarks/corrections.md
       - Models: benchmarks/models.md
+      - Stan: benchmarks/stan.md
       - Cross-validation: benchmarks/folds.md
       - Sweeps and forecasts: benchmarks/sweeps.md
       - Updates: benchmarks/updates.md
