@@ -10,7 +10,7 @@ error        of a sweep: the root mean square error of the means, standard devia
              and 5% and 95% quantiles, in standard deviations
 total        of the forecasts: the error of their sum, in nats
 pointwise    the root mean square error of one forecast
-seconds      processor time, with the compilation that a new process needs
+seconds      processor time, with any compilation
 """
 
 import time

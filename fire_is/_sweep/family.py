@@ -1,7 +1,7 @@
 """The cases of a sweep, each as a problem for a sampler. Bad ones are refused here."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -108,7 +108,9 @@ class Family:
         label, (first, own) = next(iter(members.items()))
         if isinstance(base, Model) and _coordinates(base) == _coordinates(first):
             first = base
-        template, found = posed(first, own, gradients[label]), []
+        with naming_the_case(repr(label)) if base is None else nullcontext():
+            template = posed(first, own, gradients[label])
+        found = []
         for label, (target, own) in members.items():
             with naming_the_case(repr(label)):
                 if role == "log_factor":
