@@ -1,6 +1,6 @@
 """`correct` on a skewed, correlated target, as the parameters grow in number.
 
-    python benchmarks/many_parameters.py
+    python benchmarks/many_parameters.py [--gradient-only]
 
 The draws are a standard deviation away in each. Each case has a process of its own, for
 its peak memory.
@@ -17,7 +17,7 @@ from command_line import new_parser
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from smooth_targets import skewed
 
-CASES = [(65, False), (150, False), (100, True), (300, True), (1000, True)]
+CASES = [(65, False), (150, False), (100, True), (500, True), (5000, True)]
 
 
 def one_case(d, has_gradient):
@@ -35,7 +35,11 @@ def one_case(d, has_gradient):
 
 
 def main():
-    cases = [(20, True)] if new_parser(__doc__).parse_args().tiny else CASES
+    parser = new_parser(__doc__)
+    parser.add_argument("--gradient-only", action="store_true")
+    options = parser.parse_args()
+    cases = [case for case in CASES if case[1] or not options.gradient_only]
+    cases = [(20, True)] if options.tiny else cases
     print(
         "| Parameters | Gradient | Error | Log Z | Evaluations | Seconds | Peak, GB |"
     )

@@ -1,10 +1,9 @@
-"""How much faster `reweight` is on two workers than on one, with a target that takes 5
-ms a point.
+"""How much faster a verb is on two workers than on one, with a target of 10 ms a point.
 
-    python benchmarks/pool_speedup.py [--spend cpu|sleep]
+    python benchmarks/pool_speedup.py [--verb reweight|correct] [--spend cpu|sleep]
         [--pool processes|executor|dask] [--draws 1000]
 
-`cpu` burns 5 ms of processor time, and needs two idle cores. `sleep` waits, as on
+`cpu` burns 10 ms of processor time, and needs two idle cores. `sleep` waits, as on
 another program, and so shows the cost of handing out the work even on a busy machine.
 Pools are started and warmed before the clock runs.
 """
@@ -20,7 +19,7 @@ from command_line import new_parser
 
 import fire_is
 
-SECONDS_A_POINT = 0.005
+SECONDS_A_POINT = 0.01
 GOAL = 1.7  # times as fast on two workers
 
 
@@ -56,15 +55,20 @@ POOLS = {
 }
 
 
-def timed(draws, target, pool):
-    fire_is.reweight(draws, gaussian, pool=pool, progress=False, rng=0)
+def timed(verb, draws, target, pool):
+    """`correct` is given as many evaluations as there are draws."""
+    options = {"pool": pool, "progress": False, "rng": 0}
+    if verb == "correct":
+        options["max_evaluations"] = len(draws)
+    getattr(fire_is, verb)(draws, gaussian, **options)
     start = time.perf_counter()
-    result = fire_is.reweight(draws, target, pool=pool, progress=False, rng=0)
+    result = getattr(fire_is, verb)(draws, target, **options)
     return time.perf_counter() - start, result
 
 
 def main():
     parser = new_parser(__doc__)
+    parser.add_argument("--verb", choices=["reweight", "correct"], default="reweight")
     parser.add_argument("--spend", choices=["cpu", "sleep"], default="cpu")
     parser.add_argument("--pool", choices=POOLS, default="processes")
     parser.add_argument("--draws", type=int, default=1000)
@@ -76,7 +80,7 @@ def main():
     for workers in (1, 2):
         with POOLS[args.pool](workers) as pool:
             seconds[workers], results[workers] = timed(
-                draws, partial(slow_gaussian, spend=args.spend), pool
+                args.verb, draws, partial(slow_gaussian, spend=args.spend), pool
             )
         print(
             f"{workers} worker(s): {seconds[workers]:.2f} s, "

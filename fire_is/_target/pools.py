@@ -18,8 +18,8 @@ from fire_is._target.workers import WatchedPool
 
 # One task runs while one waits, so that little is lost when a run stops.
 TASKS_PER_WORKER = 2
-# A worker starts no further batch of a task after so long. A message on Dask takes a
-# twentieth of that.
+# A worker starts no further batch of a task after so long. A message on Dask takes
+# about a tenth of that.
 TASK_SECONDS = 0.2
 MOST_TASK_ROWS = 8192  # Batches that are handed back must be sent a second time.
 ASSUMED_WORKERS = 64  # A pool that does not say is taken to have so many workers.
