@@ -8,7 +8,7 @@ import numpy as np
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.search.global_search import GRADIENTS_PER_OPTIMISATION
 from fire_is._adapt.search.laplace import GaussianMode
-from fire_is._adapt.search.multistart import RIVAL_GAP, ModeSearch
+from fire_is._adapt.search.multistart import HEAVY_SHARE, RIVAL_GAP, ModeSearch
 from fire_is._adapt.search.objective import Objective
 from fire_is._density.clustering import fewest_for_gaussian
 from fire_is._density.fit_to_draws import gaussian_fit
@@ -21,7 +21,8 @@ from fire_is._target import Target
 
 # The larger of these numbers of points gives a mode's moments.
 CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER = 256, 8
-MOST_NEW_MODES = 8  # No more are added at once, as each is refitted in every round.
+# Each mode is refitted in every round, so only heavy peaks are added beyond this number.
+MOST_NEW_MODES = 8
 MOST_MASS_LEFT_OUT = 0.02  # The answer is flagged if the other peaks hold more.
 UNEXPLAINED = 1.0  # A new peak exceeds the density by so many nats, beyond its misfit.
 COVERED = 10.0  # The flows can learn a peak unaided once so many points fall on it.
@@ -118,13 +119,17 @@ def with_modes(
     """Give the density a candidate mode at each of the `peaks`, beside the `old` modes.
 
     The peaks come heaviest first. If there is no room for some that matter beside the
-    total `log_mass`, and no background mode samples them, the state records that it
-    lacks modes.
+    total `log_mass`, the state records that it lacks modes. A background mode can stand
+    for faint peaks, but its points may all miss a heavy one.
     """
-    room = max(min(MOST_NEW_MODES, MOST_MODES - len(old)), 0)
+    shares = np.exp(np.array([peak.log_mass for peak in peaks]) - log_mass)
+    wanted = max(MOST_NEW_MODES, int(np.sum(shares > HEAVY_SHARE)))
+    room = max(min(wanted, MOST_MODES - len(old)), 0)
     new = candidate_modes(peaks[:room], objective.transform, rng)
-    left_out = sum(np.exp(peak.log_mass - log_mass) for peak in peaks[room:])
-    if left_out > MOST_MASS_LEFT_OUT and not any(mode.is_background for mode in old):
+    has_background = any(mode.is_background for mode in old)
+    if (shares[room:] > HEAVY_SHARE).any() or (
+        shares[room:].sum() > MOST_MASS_LEFT_OUT and not has_background
+    ):
         state = replace(state, lacks_modes=True)
     if not new:
         return state

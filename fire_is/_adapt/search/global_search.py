@@ -46,7 +46,8 @@ def search_widely(
         found = search.optimise_from_best(y, values, WIDE_PATIENCE, most)
         is_partial = len(y) < count
         is_crowded = len(search.rivals(found)) >= RIVALS or (is_crowded and is_partial)
-        if is_crowded and _would_be_seen(search, sum(len(own) for own, _ in screens)):
+        starts_so_far = sum(len(own) for own, _ in screens)
+        if is_crowded and not search.crowd() and _would_be_seen(search, starts_so_far):
             is_crowded = False
             break
         # A lone peak that towers over false ones may itself be false, so a first set of
@@ -71,13 +72,25 @@ def _would_be_seen(search: ModeSearch, starts: int) -> bool:
 def search_box(search: ModeSearch, rng: np.random.Generator) -> None:
     """Search over the parameters that have two finite bounds.
 
-    Each start is the heaviest mode's centre, with one, two or all of those moved.
+    Among many heavy peaks, the starts are doubled for as long as they find more.
+    """
+    ranged = np.flatnonzero(np.isfinite(search.objective.transform.bounds).all(axis=1))
+    count = min(BOX_STARTS_PER_PARAMETER * len(ranged), MOST_BOX_STARTS)
+    while count:
+        before = len(search.crowd())
+        _search_box_once(search, ranged, count, rng)
+        count = 2 * count if len(search.crowd()) > before else 0
+
+
+def _search_box_once(
+    search: ModeSearch, ranged: Array, count: int, rng: np.random.Generator
+) -> None:
+    """Optimise from the best of so many starts.
+
+    Each start is the heaviest mode's centre, with one, two or all of the `ranged`
+    columns moved.
     """
     objective = search.objective
-    ranged = np.flatnonzero(np.isfinite(objective.transform.bounds).all(axis=1))
-    if not len(ranged):
-        return
-    count = min(BOX_STARTS_PER_PARAMETER * len(ranged), MOST_BOX_STARTS)
     low, high = objective.transform.bounds[ranged].T
     x = np.repeat(objective.constrain(search.heaviest.centre[None]), count, axis=0)
     anywhere = low + (high - low) * sobol_cube(len(ranged), count, rng)

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fire_is._adapt.search.laplace import GaussianMode, laplace_approximation
 from fire_is._adapt.search.local_optimisation import maximise
 from fire_is._adapt.search.objective import Objective
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.weights import NEGLIGIBLE_SHARE
 
@@ -27,6 +28,9 @@ FAR_BELOW = 25.0  # No error in a peak's axes could make up so many nats of mass
 # A mode that no optimiser has converged on is often false, so it needs this share of
 # the mass to count.
 LEAST_UNVERIFIED_SHARE = 1e-2
+HEAVY_SHARE = 1e-2  # An answer that lacked a peak with this share would be plainly off.
+MANY_HEAVY = 6  # Fewer such peaks are mostly a few signs or labels, and all are found.
+SPACING_IN_WIDTHS = 20.0  # Separate modes are typically so many of their widths apart.
 # The first optimiser steps by this share of the starts' spread, so as not to leap over
 # a narrow peak.
 FIRST_STRIDE = 0.1
@@ -78,6 +82,13 @@ class ModeSearch:
             > (NEGLIGIBLE_SHARE if peak.has_converged else LEAST_UNVERIFIED_SHARE)
         ]
 
+    def crowd(self) -> list[GaussianMode]:
+        """Return the heavy modes if they are so many that more are likely; else none."""
+        floor = self.log_mass + np.log(HEAVY_SHARE)
+        modes = (*self.known, *self.rivals(self.peaks))
+        heavy = [mode for mode in modes if mode.log_mass > floor]
+        return heavy if len(heavy) >= MANY_HEAVY else []
+
     def rivals(self, peaks: list[GaussianMode]) -> list[GaussianMode]:
         """Return those of the `peaks` that converged, and rival the best in mass."""
         floor = self.log_mass - RIVAL_GAP
@@ -100,16 +111,20 @@ class ModeSearch:
 
         The start with the highest of the log density `values` and the most surprising
         one take turns. It stops when `patience` in a row have found nothing of use.
+        In a `crowd` of modes, the highest starts that lie apart from all are tried.
         """
-        is_eligible, before, failures = np.isfinite(values), len(self.peaks), 0
+        is_untried, before, failures = np.isfinite(values), len(self.peaks), 0
         for turn in range(min(most, MOST_OPTIMISATIONS)):
-            surprises = self.surprises(y, values)
-            is_eligible &= surprises > SURPRISING
+            if crowd := self.crowd():
+                is_eligible, merits = is_untried & self._lie_apart(y, crowd), values
+            else:
+                surprises = self.surprises(y, values)
+                is_eligible = is_untried & (surprises > SURPRISING)
+                merits = surprises if turn % 2 and self.known else values
             if failures >= patience or not is_eligible.any():
                 break
-            merits = surprises if turn % 2 and self.known else values
             chosen = np.flatnonzero(is_eligible)[merits[is_eligible].argmax()]
-            is_eligible[chosen] = False
+            is_untried[chosen] = False
             failures = 0 if self.optimise(y[chosen], values[chosen]) else failures + 1
         return self.peaks[before:]
 
@@ -173,6 +188,22 @@ class ModeSearch:
             own = np.where(drops > 0, expected / drops, np.inf)
             surprises = np.fmin(surprises, own)
         return surprises
+
+    def _lie_apart(self, y: Array, modes: list[GaussianMode]) -> Array:
+        """Mark the (n, k) points that are over half of the modes' spacing from all.
+
+        Among many modes, the widest one's Gaussian would explain nearly every start.
+        """
+        centres = self.objective.constrain(np.array([mode.centre for mode in modes]))
+        # A parameter in which the modes agree is measured in widths of one of them.
+        heaviest = self.heaviest
+        steps = self.objective.constrain(heaviest.centre + heaviest.axes.T)
+        widths = steps - self.objective.constrain(heaviest.centre[None])
+        units = centres.std(axis=0) + SPACING_IN_WIDTHS * np.linalg.norm(widths, axis=0)
+        tree = KDTree(centres / (units + TINY))
+        spacing = np.median(tree.query(tree.data, k=2)[0][:, 1])
+        distances = tree.query(self.objective.constrain(y) / (units + TINY))[0]
+        return np.asarray(distances > spacing / 2)
 
     def _is_known(self, y: Array, value: float) -> bool:
         """Return whether a point with this log density is on a mode found before."""
