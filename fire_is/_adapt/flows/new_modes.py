@@ -139,20 +139,26 @@ def with_far_modes(state: FlowState, target: Target) -> FlowState:
             starts = search.objective.from_values(inside.x, inside.log_target)
             search.optimise_from_best(*starts, PATIENCE)
         search_box(search, rng)
-        # The search of new parameters has already started from all over a whole box.
-        if is_ample and not (state.has_new_params and np.isfinite(state.bounds).all()):
+        # The search of new parameters has already started from all over a whole box,
+        # but only from high points, which may all lie on the widest of several modes.
+        is_boxed = state.has_new_params and np.isfinite(state.bounds).all()
+        if is_ample and (len(search.heavy_modes()) > 1 or not is_boxed):
             search_by_restarts(search, rng)
-    has_run_out = search.objective.evaluations_left < search.objective.hessian_cost
-    # A search that ends among many peaks has surely missed some.
-    is_crowded = len(search.important_peaks()) > MOST_NEW_MODES
+    has_run_out = search.objective.has_run_out
     state = replace(
         state,
         has_searched=True,
         owes_search=not state.has_searched and (has_run_out or not is_ample),
         label_switching=label_switching,
-        lacks_modes=state.lacks_modes or (has_run_out and is_crowded),
+        lacks_modes=state.lacks_modes or (has_run_out and _is_crowded(search)),
     )
     return with_unexplained_peaks(state, search, rng)
+
+
+def _is_crowded(search: ModeSearch) -> bool:
+    """Return whether a search that ended now would surely have missed some peaks."""
+    found = len(search.important_peaks())
+    return found > MOST_NEW_MODES or bool(found and search.crowd())
 
 
 def with_hidden_mode(state: FlowState, target: Target) -> FlowState:

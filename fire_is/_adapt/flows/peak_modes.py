@@ -21,7 +21,7 @@ from fire_is._target import Target
 
 # The larger of these numbers of points gives a mode's moments.
 CLOUD_POINTS, CLOUD_POINTS_PER_PARAMETER = 256, 8
-# Each mode is refitted in every round, so only heavy peaks are added beyond this number.
+# Each mode is refitted in every round, so beyond this many a peak must be heavy.
 MOST_NEW_MODES = 8
 MOST_MASS_LEFT_OUT = 0.02  # The answer is flagged if the other peaks hold more.
 UNEXPLAINED = 1.0  # A new peak exceeds the density by so many nats, beyond its misfit.

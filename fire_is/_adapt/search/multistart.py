@@ -21,6 +21,7 @@ SURPRISING = 2.0  # A start is tried only if its `surprises` value is over this.
 MOST_OPTIMISATIONS = 12  # After so many from one set of starts, new starts pay better.
 PATIENCE = 3  # A search usually ends after so many optimisations in a row find nothing.
 ON_THE_MODE = 2.5  # A point is on a mode within so many standard deviations of it.
+FAR_APART = 6.0  # Modes that are closer may be pieces of one curved mass.
 SAME_PEAK = 0.5  # An optimiser may have stopped so many nats short of a peak.
 VALLEY_PLACES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # shares of the way between peaks
 RIVAL_GAP = 16.0  # A peak within so many nats of the total mass is a rival of the best.
@@ -82,11 +83,22 @@ class ModeSearch:
             > (NEGLIGIBLE_SHARE if peak.has_converged else LEAST_UNVERIFIED_SHARE)
         ]
 
-    def crowd(self) -> list[GaussianMode]:
-        """Return the heavy modes if they are so many that more are likely; else none."""
-        floor = self.log_mass + np.log(HEAVY_SHARE)
+    def heavy_modes(self) -> list[GaussianMode]:
+        """Return the known and new modes that are heavy, and far from heavier ones."""
+        floor, heavy = self.log_mass + np.log(HEAVY_SHARE), list[GaussianMode]()
         modes = (*self.known, *self.rivals(self.peaks))
-        heavy = [mode for mode in modes if mode.log_mass > floor]
+        for mode in sorted(modes, key=lambda mode: -mode.log_mass):
+            if mode.log_mass > floor and not any(
+                self.is_on(other, mode.centre, FAR_APART)
+                and self.is_on(mode, other.centre, FAR_APART)
+                for other in heavy
+            ):
+                heavy.append(mode)
+        return heavy
+
+    def crowd(self) -> list[GaussianMode]:
+        """Return the heavy modes if they are many, and otherwise none."""
+        heavy = self.heavy_modes()
         return heavy if len(heavy) >= MANY_HEAVY else []
 
     def rivals(self, peaks: list[GaussianMode]) -> list[GaussianMode]:
@@ -155,10 +167,10 @@ class ModeSearch:
         self.peaks.append(peak)
         return is_heavy
 
-    def is_on(self, mode: GaussianMode, y: Array) -> bool:
+    def is_on(self, mode: GaussianMode, y: Array, reach: float = ON_THE_MODE) -> bool:
         """Return whether a (k,) point lies in the bulk of a mode."""
         z = mode.standardised(y[None], self.objective)
-        return bool(np.abs(z).max() < ON_THE_MODE)
+        return bool(np.abs(z).max() < reach)
 
     def is_beyond_valley(self, peak: GaussianMode) -> bool:
         """Return whether the log density dips between a peak and the nearest other.

@@ -14,6 +14,8 @@ from fire_is._target.batches import TargetError
 # would drown in the rounding of single precision.
 DIFFERENCE = 2e-3
 
+SPARE_EVALUATIONS = 3  # So many go on finding a start where the target is not zero.
+
 
 class Objective:
     """The log density of unconstrained (n, k) points y, in the k `columns` that move.
@@ -53,6 +55,11 @@ class Objective:
     def evaluations_left(self) -> int:
         """The number of evaluations that the search may still spend."""
         return self._last - self._target.spent
+
+    @property
+    def has_run_out(self) -> bool:
+        """Whether too few evaluations are left to measure another peak."""
+        return self.evaluations_left < self.hessian_cost + SPARE_EVALUATIONS
 
     @property
     def gradient_cost(self) -> int:

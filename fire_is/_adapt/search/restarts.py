@@ -18,7 +18,9 @@ DISPERSIONS = (30.0, 10.0)
 # The search ends after so many starts in a row have found nothing: the first number
 # without a gradient, and the second with one, which makes an optimisation cheap.
 IDLE_STARTS, IDLE_STARTS_WITH_GRADIENT = 4, 8
-MOST_STARTS = 60  # By then there are more modes than can be given flows.
+# Each heavy mode after the second adds so many, since some of many have small basins.
+IDLE_STARTS_PER_MODE = 8
+MOST_STARTS = 400  # By then there are more modes than can be given flows.
 # The offsets among so many of the heaviest modes are repeated, in so many passes.
 MOST_REPEATED, MOST_REPEATS = 5, 3
 MOST_RETREATS = 3  # A start where the target is zero is moved halfway back so often.
@@ -30,8 +32,11 @@ def search_by_restarts(search: ModeSearch, rng: np.random.Generator) -> None:
     patience = IDLE_STARTS_WITH_GRADIENT if objective.has_gradient else IDLE_STARTS
     for mode, y in _starts(search, rng):
         # Each mode that is found makes it likelier that more remain.
-        is_spent = objective.evaluations_left < objective.hessian_cost + MOST_RETREATS
-        if is_spent or idle >= patience + found:
+        further = max(len(search.heavy_modes()) - 2, 0)
+        if (
+            objective.has_run_out
+            or idle >= patience + found + IDLE_STARTS_PER_MODE * further
+        ):
             return
         is_new = _finds_mode(search, mode, y)
         idle, found = (0, found + 1) if is_new else (idle + 1, found)
