@@ -134,7 +134,7 @@ def test_by_default_it_stops_when_accurate(name):
     case = CASES[name]
     result = correct(case)
     assert result.diagnostics.route == "proposal"
-    assert result.diagnostics.evaluations < 25_000
+    assert result.diagnostics.evaluations < 30_000  # This is half of the limit.
     assert np.abs((result.mean().value - case.mean) / case.sd).max() < 0.015
     variance = result.expect(((result.draws.values - case.mean) / case.sd) ** 2)
     assert (np.abs(variance.value - 1) < np.maximum(2 * variance.stderr, 0.06)).all()

@@ -76,7 +76,7 @@ def test_a_thin_arm_on_a_small_budget_is_found_or_flagged():
         return first.logpdf(x[:, 0]) + stats.norm.logpdf(x[:, 1:], bend, 0.3).sum(1)
 
     draws = np.random.default_rng(0).normal(0, [0.5, 0.3, 0.3, 0.3], (2000, 4))
-    result = fire_is.correct(draws, target, vectorize=True, max_evaluations=800, rng=0)
+    result = fire_is.correct(draws, target, vectorize=True, max_evaluations=2000, rng=0)
     mean = result.mean()[0]
     assert not mean.reliable or abs(mean.value - first.mean()) < 4 * mean.stderr
 

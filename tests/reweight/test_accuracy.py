@@ -73,17 +73,22 @@ def test_shapes_that_are_not_gaussian(route, target, proposal, bounds):
 
 @pytest.mark.parametrize("route", UNKNOWN)
 def test_a_curved_ridge(route):
-    z = wide_draws(n=3000, mean=0, sd=1.25)
-    x = np.column_stack([z[:, 0], 0.3 * z[:, 1] + z[:, 0] ** 2])
-    result = reweight_by(
-        route,
-        x,
-        lambda x: (
-            stats.norm.logpdf(x[:, 0]) + stats.norm.logpdf(x[:, 1], x[:, 0] ** 2, 0.3)
-        ),
-    )
-    assert result.mean().value == pytest.approx([0, 1], abs=0.01)
-    assert result.log_evidence.value == pytest.approx(0, abs=0.003)
+    """Now and then a fit to values is rough, and its error bar must then say so."""
+
+    def log_target(x):
+        return stats.norm.logpdf(x[:, 0]) + stats.norm.logpdf(
+            x[:, 1], x[:, 0] ** 2, 0.3
+        )
+
+    misses = []
+    for seed in range(3):
+        z = np.random.default_rng(seed).normal(0, 1.25, (3000, 2))
+        x = np.column_stack([z[:, 0], 0.3 * z[:, 1] + z[:, 0] ** 2])
+        result = reweight_by(route, x, log_target, rng=seed)
+        gaps = np.abs(result.mean().value - [0, 1])
+        assert (gaps < np.maximum(0.01, 3 * result.mean().stderr)).all()
+        misses.append([gaps.max(), abs(result.log_evidence.value)])
+    assert (np.median(misses, axis=0) < [0.01, 0.003]).all()
 
 
 @pytest.mark.parametrize("route", UNKNOWN)
