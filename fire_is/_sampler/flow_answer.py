@@ -151,6 +151,7 @@ def _by_surrogate(state: FlowState, rng: np.random.Generator) -> Answer | None:
         uncertain_support(balanced, values) if density.has_learned_support else None,
     ).noting(
         misfit=density.misfit,
+        unsearched_misfit=density.misfit if state.unseen.is_cut_short else np.nan,
         mass_beyond_reach=max(unexplored, solution.findings.mass_beyond_reach),
         effective_evaluations=values.effective_size,
         unsettled_modes=_unsettled_modes(state) + has_lost_mode(state),

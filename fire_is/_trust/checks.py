@@ -6,7 +6,7 @@ of `benchmarks/trust`. The blanks in the remedies are filled by `remedies.py`.
 
 import numpy as np
 
-from fire_is._density.flow_mixture import USABLE_FIT
+from fire_is._density.flow_mixture import GOOD_FIT, USABLE_FIT
 from fire_is._inputs.discrete import FEWEST_LEVELS
 from fire_is._numerics.pareto import HIGHEST_PARETO_K
 from fire_is._target.old_range import KEEP_THE_RANGE, NEGLIGIBLE_MASS
@@ -264,6 +264,15 @@ CHECKS = (
         "measure.",
         "{go_on}",
         explained_by=("missed mass",),
+    ),
+    Check(
+        "unsearched fit",
+        "unsearched_misfit",
+        GOOD_FIT,
+        "The fit to the target's values is rough (a typical miss is {value:.2f} nats), "
+        "and the evaluations ran out before the search for mass beyond it was done.",
+        "{go_on}",
+        explained_by=("missed mass", "unseen mass", "unsettled mode"),
     ),
     Check(
         "few evaluations",

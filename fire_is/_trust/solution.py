@@ -37,6 +37,7 @@ class Findings:
     mass_beyond_reach: float = np.nan
     mass_past_range: float = np.nan  # beyond the range that came with the draws
     mass_far_out: float = np.nan  # so far that the target seems improper
+    unsearched_misfit: float = np.nan  # of a surrogate, if the search for mass ran out
     effective_evaluations: float = np.nan  # at new points
     misfit: float = np.nan  # of the fitted density, in nats, where the answer needs it
     unsettled_modes: float = np.nan

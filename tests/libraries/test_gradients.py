@@ -10,7 +10,8 @@ import fire_is
 
 pytestmark = pytest.mark.filterwarnings("error::fire_is.UnreliableResultWarning")
 
-Y = np.random.default_rng(0).normal(1, 1.5, 30)
+# The groups plainly differ, so there is no funnel's neck to send the chains to flows.
+Y = np.random.default_rng(0).normal(1, 2.2, 30)
 LABELS = [f"group {index}" for index in range(30)]
 
 

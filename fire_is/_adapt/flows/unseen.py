@@ -96,9 +96,10 @@ def with_unseen_mass(state: FlowState, target: Target) -> FlowState:
         has_spare = (
             objective.evaluations_left > 2 * objective.hessian_cost + MEASURING_POINTS
         )
-        return replace(
-            state, next_profile_at=-1, unseen=unseen if has_spare else state.unseen
-        )
+        if not has_spare:
+            is_cut_short = state.unseen.is_cut_short or not state.patches
+            unseen = replace(state.unseen, is_cut_short=is_cut_short)
+        return replace(state, next_profile_at=-1, unseen=unseen)
     lost = state.budget.lost
     again_at = lost + int(PROFILE_GROWTH * (target.spent - lost))
     state = replace(state, next_profile_at=again_at, unseen=unseen)
