@@ -10,7 +10,8 @@ import fire_is
 
 pytestmark = pytest.mark.filterwarnings("error::fire_is.UnreliableResultWarning")
 
-# The groups plainly differ, so there is no funnel's neck to send the chains to flows.
+# The groups plainly differ, and the prior keeps their spread from zero. A funnel's neck
+# would send some runs to flows, and these tests are of the chains.
 Y = np.random.default_rng(0).normal(1, 2.2, 30)
 LABELS = [f"group {index}" for index in range(30)]
 
@@ -19,14 +20,16 @@ def exact():
     """The mean of the spread, and the log evidence."""
     grid = np.linspace(1e-4, 5, 500)
     normals = (stats.multivariate_normal(cov=4 + (1 + s**2) * np.eye(30)) for s in grid)
-    density = np.array([normal.pdf(Y) for normal in normals]) * stats.halfnorm.pdf(grid)
+    density = np.array([normal.pdf(Y) for normal in normals]) * stats.gamma.pdf(
+        grid, 8, scale=1 / 6
+    )
     return np.average(grid, weights=density), np.log(integrate.trapezoid(density, grid))
 
 
 def in_pymc():
     pm = pytest.importorskip("pymc")
     with pm.Model(coords={"group": LABELS}) as model:
-        mean, spread = pm.Normal("mean", 0, 2), pm.HalfNormal("spread")
+        mean, spread = pm.Normal("mean", 0, 2), pm.Gamma("spread", 8, 6)
         pm.Normal("y", pm.Normal("effect", mean, spread, dims="group"), observed=Y)
     return model
 
@@ -37,7 +40,7 @@ def in_numpyro():
 
     def model(y):
         mean = numpyro.sample("mean", dist.Normal(0, 2))
-        spread = numpyro.sample("spread", dist.HalfNormal())
+        spread = numpyro.sample("spread", dist.Gamma(8.0, 6.0))
         with numpyro.plate("group", len(y)):
             effect = numpyro.sample("effect", dist.Normal(mean, spread))
             numpyro.sample("y", dist.Normal(effect), obs=y)
