@@ -30,7 +30,7 @@ FAR_BELOW = 25.0  # No error in a peak's axes could make up so many nats of mass
 # the mass to count.
 LEAST_UNVERIFIED_SHARE = 1e-2
 HEAVY_SHARE = 1e-2  # An answer that lacked a peak with this share would be plainly off.
-MANY_HEAVY = 6  # Fewer such peaks are mostly a few signs or labels, and all are found.
+MANY_HEAVY = 6  # Fewer such peaks are mostly signs or labels, which suggest no more.
 SPACING_IN_WIDTHS = 20.0  # Separate modes are typically so many of their widths apart.
 # The first optimiser steps by this share of the starts' spread, so as not to leap over
 # a narrow peak.
