@@ -63,7 +63,8 @@ def test_the_progress_bar_counts_and_shows_the_error(capsys):
 def test_a_checkpoint_goes_on_to_a_finer_answer(tmp_path, first, second):
     def run(**options):
         h = Counted(kink)
-        return fire_is.integrate(h, bounds=BOX, vectorize=True, **options), h.points
+        options |= {"bounds": BOX, "vectorize": True, "rng": 0}
+        return fire_is.integrate(h, **options), h.points
 
     (_, early), (found, late) = (
         run(checkpoint=tmp_path / "log", **options) for options in (first, second)
