@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 from line_fit import assert_close
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import linalg, special, stats
 from with_cmdstan import cmdstanpy_or_skip
 
 import fire_is
@@ -31,9 +31,9 @@ psutil = pytest.importorskip("psutil")
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-MEAN, EVERY_TYPE = (
+MEAN, EVERY_TYPE, LEVEL = (
     Path(__file__).parent / "programs" / f"{name}.stan"
-    for name in ("mean", "every_type")
+    for name in ("mean", "every_type", "level")
 )
 Y = np.random.default_rng(1).normal(1, 1, 10)
 COUNTS = np.array([[9, 2, 1], [1, 4, 12]])
@@ -172,6 +172,29 @@ def test_loo_finds_log_lik(mean, var_name):
     cv = fire_is.loo(DRAWS, mean, var_name=var_name, rng=0)
     expected = [log_evidence(Y) - log_evidence(np.delete(Y, k)) for k in range(10)]
     assert_close(cv.pointwise, expected, 0.01)
+
+
+@pytest.mark.parametrize("ahead", [1, 3])
+def test_lfo_has_a_gradient_for_a_level_at_each_step_and_a_late_effect(ahead):
+    n, rng = 24, np.random.default_rng(0)
+    is_late = np.arange(n) >= 16
+    design = np.c_[np.tri(n) / 2, 10 * is_late]
+    y = np.cumsum(rng.normal(0, 0.5, n)) + 3 * is_late + rng.normal(size=n)
+    data = {"n": n, "y": y, "is_late": 1 * is_late, "unused": np.zeros((0, 2))}
+    draws = {
+        "step": rng.normal(0, 0.5, (1, 500, n)),
+        "effect": rng.normal(3, 1, (1, 500)),
+    }
+    cv = fire_is.lfo(draws, fire_is.from_stan(LEVEL, data), first=8, ahead=ahead, rng=0)
+    root = np.linalg.cholesky(design @ design.T + np.eye(n))
+    surprises = linalg.solve_triangular(root, y, lower=True)
+    steps = stats.norm.logpdf(surprises) - np.log(np.diag(root))
+    assert_close(cv.pointwise, np.convolve(steps[8:], np.ones(ahead), "valid"), 0.02)
+
+
+def test_a_case_of_reals_never_gets_the_old_integers(mean):
+    with pytest.raises(ValueError, match=r"non-int values.*name=group"):
+        as_model(mean).with_case(group=np.ones(10))
 
 
 def test_loo_says_what_a_program_lacks(fit):

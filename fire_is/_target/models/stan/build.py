@@ -18,6 +18,11 @@ from fire_is._inputs.optional import is_instance, require
 
 BUILDS = ".fire_is"  # This folder, beside the program, holds its executables.
 MOST_SHOWN = 3000  # A message shows so many characters of a compiler's output.
+FORMATTING = (
+    "--auto-format",
+    "--canonicalize=includes,braces,strip-comments",
+    "--max-line-length=1000000",
+)
 INSTALL = (
     "Install CmdStan and a compiler with `conda install -c conda-forge cmdstan` and "
     "activate that environment, or run `install_cmdstan`; or set CMDSTAN to its folder."
@@ -25,29 +30,51 @@ INSTALL = (
 
 
 @dataclass(frozen=True)
+class StanProgram:
+    """A program's file, the options that stanc needs for it, and any external C++."""
+
+    source: Path
+    options: tuple[str, ...]
+    header: str
+
+
+@dataclass(frozen=True)
 class Executable:
-    """A compiled program, and what `stanc --info` says of its source."""
+    """A compiled program.
+
+    Attributes
+    ----------
+    info
+        What `stanc --info` says of it.
+    text
+        Its code with the included files, as stanc formats it.
+    """
 
     path: Path
+    program: StanProgram
     info: dict[str, Any]
+    text: str
 
 
-def built(program: Any) -> Executable:
-    """Return the executable for a `CmdStanModel` or a path, compiling it if need be.
+def built(program: StanProgram, rewritten: str | None = None) -> Executable:
+    """Return the executable for a program, or for other code in its place.
 
-    Its name holds a digest of all that goes into it, so any edit gives a new one.
+    It is compiled if need be. Its name holds a digest of all that goes into it, so any
+    edit gives a new one.
     """
-    source, options = _source_of(program)
-    cmdstan = _cmdstan_folder()
+    cmdstan, source = _cmdstan_folder(), program.source
     with TemporaryDirectory(prefix="fire_is_") as folder:
         work = Path(folder)
-        stanc = [str(cmdstan / "bin" / "stanc"), str(source), *options]
+        path = source if rewritten is None else work / source.name
+        if rewritten is not None:
+            path.write_text(rewritten)
+        stanc = [str(cmdstan / "bin" / "stanc"), str(path), *program.options]
         info = json.loads(_translated([*stanc, "--info"], source))
+        text = _translated([*stanc, *FORMATTING], source)
         _translated([*stanc, f"--o={work / 'program.hpp'}"], source)
         tolerance = Path(__file__).with_name("tolerance.hpp").read_text()
         server = tolerance + Path(__file__).with_name("server.cpp").read_text()
-        code = tolerance + _user_header(program, source, options)
-        code += (work / "program.hpp").read_text()
+        code = tolerance + program.header + (work / "program.hpp").read_text()
         settings = [cmdstan / "makefile", cmdstan / "make" / "local"]
         toolchain = _digest(
             server,
@@ -60,23 +87,24 @@ def built(program: Any) -> Executable:
         places = [source.parent / BUILDS / name, _cache_folder() / name]
         for path in places:
             if os.access(path, os.X_OK):
-                return Executable(path, info)
+                return Executable(path, program, info, text)
         (work / "server.cpp").write_text(server)
         (work / "program.hpp").write_text(code)
         _make(cmdstan, work, toolchain, source)
         for path in places:
             with suppress(OSError):
                 _copy_whole(work / "program", path)
-                return Executable(path, info)
+                return Executable(path, program, info, text)
     raise PermissionError(
         f"The build of {source.name} cannot be kept in {places[0].parent} or in "
         f"{places[1].parent}. Copy the program to a folder in which you may write."
     )
 
 
-def _source_of(program: Any) -> tuple[Path, list[str]]:
-    """Return the program's file, and the options that stanc needs for it."""
+def read_program(program: Any) -> StanProgram:
+    """Describe a `CmdStanModel`, or the path of a program."""
     given: dict[str, Any] = {}
+    path = program
     if is_instance(program, "cmdstanpy", "CmdStanModel"):
         if program.stan_file is None:
             raise ValueError(
@@ -86,14 +114,14 @@ def _source_of(program: Any) -> tuple[Path, list[str]]:
         given = getattr(program, "stanc_options", None) or vars(program).get(
             "_stanc_options", {}
         )
-        program = program.stan_file
-    is_code = isinstance(program, str) and ";" in program and "{" in program
-    if is_code or not isinstance(program, str | os.PathLike):
+        path = program.stan_file
+    is_code = isinstance(path, str) and ";" in path and "{" in path
+    if is_code or not isinstance(path, str | os.PathLike):
         raise TypeError(
             "program must be a CmdStanModel or the path of a .stan file, not "
             f"{program!r:.60}. If that is the code itself, write it to a file."
         )
-    source = Path(program).expanduser().resolve()
+    source = Path(path).expanduser().resolve()
     if not source.is_file():
         raise FileNotFoundError(f"There is no Stan program at {source}.")
     paths = given.get("include-paths", [])
@@ -106,7 +134,7 @@ def _source_of(program: Any) -> tuple[Path, list[str]]:
         options.append("--allow-undefined")
     if "name" in given:
         options.append(f"--name={given['name']}")
-    return source, options
+    return StanProgram(source, tuple(options), _user_header(program, source, options))
 
 
 def _user_header(program: Any, source: Path, options: Sequence[str]) -> str:

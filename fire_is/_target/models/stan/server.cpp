@@ -5,7 +5,6 @@
 // and results are rows of doubles. server_process.py is the other end.
 #include <stan/model/model_base.hpp>
 
-#include <stan/io/chained_var_context.hpp>
 #include <stan/io/dump.hpp>
 #include <stan/io/json/json_data.hpp>
 #include <stan/math/prim/core/init_threadpool_tbb.hpp>
@@ -42,6 +41,35 @@ std::string joined(const std::vector<std::string>& names) {
   return line + "\n";
 }
 
+// The data, with the entries that a case changes. Each entry comes from one of the two
+// alone. Stan's chained context would put the old integers in the place of new reals.
+class ChangedData : public stan::io::var_context {
+  using Name = const std::string&;
+  using Shape = std::vector<size_t>;
+  const var_context &changes, &given;
+  const var_context& of(Name name) const {
+    return changes.contains_r(name) ? changes : given;
+  }
+
+ public:
+  ChangedData(const var_context& changes, const var_context& given)
+      : changes(changes), given(given) {}
+  bool contains_r(Name name) const { return of(name).contains_r(name); }
+  bool contains_i(Name name) const { return of(name).contains_i(name); }
+  std::vector<double> vals_r(Name name) const { return of(name).vals_r(name); }
+  std::vector<int> vals_i(Name name) const { return of(name).vals_i(name); }
+  std::vector<std::complex<double>> vals_c(Name name) const {
+    return of(name).vals_c(name);
+  }
+  Shape dims_r(Name name) const { return of(name).dims_r(name); }
+  Shape dims_i(Name name) const { return of(name).dims_i(name); }
+  void names_r(std::vector<std::string>& names) const { given.names_r(names); }
+  void names_i(std::vector<std::string>& names) const { given.names_i(names); }
+  void validate_dims(Name stage, Name name, Name type, const Shape& shape) const {
+    of(name).validate_dims(stage, name, type, shape);
+  }
+};
+
 // Instantiate the program, and list its coordinates, parameters and variables.
 // The request holds the changed entries as JSON, a zero byte, and then all the data.
 std::string load(const std::string& request, unsigned int seed) {
@@ -53,7 +81,7 @@ std::string load(const std::string& request, unsigned int seed) {
     data = std::make_unique<stan::json::json_data>(given);
   else
     data = std::make_unique<stan::io::dump>(given);
-  stan::io::chained_var_context context(changes, *data);
+  ChangedData context(changes, *data);
   model.reset(&new_model(context, seed, nullptr));
 
   std::vector<std::string> coordinates, parameters, variables;
@@ -66,15 +94,17 @@ std::string load(const std::string& request, unsigned int seed) {
 }
 
 // Return whether the step was rejected. Faults of the program, such as an index out of
-// range, are thrown on, since they stop Stan's sampler too.
+// range, are thrown on, since they stop Stan's sampler too. A special function or a
+// solver that gives up is no such fault: our searches go farther out than Stan does.
 template <typename Step>
 bool is_rejected(const Step& step) {
   try {
     step();
     return false;
   } catch (const std::exception& error) {
-    const bool is_from_boost = std::strstr(error.what(), "Error in function");
-    if (!dynamic_cast<const std::domain_error*>(&error) && !is_from_boost) throw;
+    const bool gave_up = std::strstr(error.what(), "Error in function")  // Boost
+                         || std::strstr(error.what(), "with error flag");  // SUNDIALS
+    if (!dynamic_cast<const std::domain_error*>(&error) && !gave_up) throw;
     last_rejection = error.what();
     return true;
   }

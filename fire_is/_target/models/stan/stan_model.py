@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaln
 
+from fire_is._inputs.draws import name_list
 from fire_is._inputs.notices import warn
 from fire_is._inputs.optional import require
 from fire_is._inputs.sources.stan import bracketed, stan_arrays
@@ -25,7 +26,8 @@ from fire_is._target.models.base import (
     split,
 )
 from fire_is._target.models.observations import Observations
-from fire_is._target.models.stan.build import Executable, built
+from fire_is._target.models.stan.build import Executable, built, read_program
+from fire_is._target.models.stan.dropped_terms import entries_for, with_dropped_terms
 from fire_is._target.models.stan.server_process import (
     Operation,
     StanData,
@@ -64,7 +66,7 @@ def from_stan(program: Any, data: Any = None) -> StanTarget:
     parameters and generated quantities. Its density keeps the constants of `~`.
     """
     text = _as_text(data)
-    target = StanTarget(built(program), StanData(text))
+    target = StanTarget(built(read_program(program)), StanData(text))
     StanModel(target).try_out()
     return target
 
@@ -76,7 +78,7 @@ class StanModel(Model):
 
     def __init__(self, target: StanTarget) -> None:
         self._server = StanServer(target.executable.path)
-        self._info = target.executable.info
+        self._executable, self._info = target.executable, target.executable.info
         self._data = target.data
         self._changes: dict[str, Any] = {}
         self._read_variables()
@@ -108,6 +110,9 @@ class StanModel(Model):
         )
         self._noise = np.random.default_rng(0)  # A generated quantity may be random.
         self._unit_vectors = self._find_unit_vectors()
+        # For lfo: the rewritten program for each choice of terms, and its latest case.
+        self._rewritten: dict[tuple[str, ...], StanModel] = {}
+        self._latest: tuple[Any, StanModel] | None = None
 
     def _type_of(self, name: str) -> np.dtype[Any]:
         declared = self._info["generated quantities"].get(name, {})
@@ -185,8 +190,52 @@ class StanModel(Model):
         return table[:, 0] - self._log_radial_mass, table[:, 1:].copy()
 
     def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
-        values = self.constrain(u)
+        # A rewritten program gives the same terms, and no other quantity spoils them.
+        values = self._rewritten.get(tuple(names), self).constrain(u)
         return self._log_density(u), joined(values[name] for name in names)
+
+    def _given_some(
+        self, u: Array, names: Sequence[str], is_kept: Array
+    ) -> tuple[Array, Array]:
+        if tuple(names) not in self._rewritten:
+            self._rewritten[tuple(names)] = self._rewrite(u, names)
+        key = tuple(names), is_kept.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            dropped = self._data_that_drop(names, ~is_kept)
+            self._latest = key, self._rewritten[tuple(names)].with_case(**dropped)
+        return self._latest[1].with_gradient(u)
+
+    def _rewrite(self, u: Array, names: Sequence[str]) -> "StanModel":
+        """Build the program that can drop these terms, and check it at some points."""
+        ranks = {name: self._places[name].ndim for name in names}
+        terms = self._terms(u, names)[1]
+        nothing = self._data_that_drop(names, np.zeros(terms.shape[1], bool))
+        data = replace(self._data, changed=_as_text(self._changes | nothing))
+        try:
+            text = with_dropped_terms(self._executable.text, ranks)
+            model = StanModel(StanTarget(built(self._executable.program, text), data))
+            model._changes = self._changes | nothing
+            if np.allclose(model._terms(u, names)[1], terms):
+                return model
+        except ValueError:  # The model block does not allow one of the statements.
+            pass
+        warn(
+            f"The statements that compute {name_list(names)} cannot be repeated in the "
+            "model block, so the refits have no gradient, and are slow. Compute it "
+            "without random numbers, from plain vectors, matrices and arrays."
+        )
+        raise NotImplementedError("The program's terms have no gradient.")
+
+    def _data_that_drop(
+        self, names: Sequence[str], is_dropped: Array
+    ) -> dict[str, Any]:
+        """Return the rewritten program's further data, for a mask of the terms."""
+        masks = split(is_dropped, {name: self._places[name].shape for name in names})
+        data: dict[str, Any] = {}
+        for name, mask in masks.items():
+            indices = np.argwhere(mask) + 1
+            data.update(zip(entries_for(name), (len(indices), indices), strict=True))
+        return data
 
     def observations(self, *names: str) -> list[Observations]:
         shapes = [self.deterministic[name].shape for name in names]
