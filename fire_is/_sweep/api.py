@@ -118,7 +118,7 @@ log_factor : optional
             settings = stack.enter_context(closing(log)).settings
         bar = Progress(len(family.cases), "sweep", progress, "cases")
         results, evaluations = solve_all(
-            family.cases, settings, stack.enter_context(closing(bar)), log
+            family, settings, stack.enter_context(closing(bar)), log
         )
     found = Sweep(dict(zip(family.labels, results, strict=True)), evaluations)
     found._warn_if_unreliable()

@@ -18,7 +18,7 @@ from fire_is._results.sample import WeightedSample
 from fire_is._sampler.start import Start
 from fire_is._sweep.case_log import CaseLog
 from fire_is._sweep.case_run import Solved, solve
-from fire_is._sweep.family import Case, naming_the_case
+from fire_is._sweep.family import Case, Family, naming_the_case
 from fire_is._target.checkpoint import RunSettings
 from fire_is._target.jobs import run_jobs
 from fire_is._target.progress import Progress
@@ -31,9 +31,10 @@ Job = tuple[Case, Start | None, RunSettings]
 
 
 def solve_all(
-    cases: list[Case], settings: RunSettings, bar: Progress, log: CaseLog | None
+    family: Family, settings: RunSettings, bar: Progress, log: CaseLog | None
 ) -> tuple[list[WeightedSample], int]:
     """Return each case's result, and the number of evaluations in all."""
+    cases = family.cases
     shapes = np.array([_shape_at_probes(case) for case in cases])
     solved: dict[int, Solved] = {}
     for wave in _waves(shapes):
@@ -50,7 +51,7 @@ def solve_all(
             earlier = solved[alike[distances.argmin()]].following if alike else None
             seed = int(np.random.default_rng([settings.seed, at]).integers(2**63))
             jobs[at] = cases[at], earlier, replace(settings, seed=seed)
-        for at, outcome in _finished(jobs, cases[0].problem.calling.pool):
+        for at, outcome in _finished(jobs, family.pool):
             # A worker sends back a copy of the draws, which need not be kept.
             result = replace(outcome.result, _source=cases[at].source)
             solved[at] = replace(outcome, result=result)

@@ -16,7 +16,7 @@ from fire_is._numerics.rows import Rows
 from fire_is._sampler.starting_draws import problem_without_draws
 from fire_is._target import Target
 from fire_is._target.calling import Calling
-from fire_is._target.models import as_model, is_model, with_case
+from fire_is._target.models import as_model, is_model, pool_for_cases, with_case
 from fire_is._target.models.base import Model
 from fire_is._target.models.black_box.black_box_model import BlackBoxModel
 from fire_is._target.models.unconstrained import ModelProblem, OutsideSupportError
@@ -65,6 +65,7 @@ def naming_the_case(title: str) -> Iterator[None]:
 class Family:
     labels: list[Any]
     cases: list[Case]
+    pool: Any  # The cases run side by side on this.
 
     @property
     def source(self) -> Draws:
@@ -92,6 +93,10 @@ class Family:
             members = _changed_targets(base, cases, calling)
             gradients = dict.fromkeys(members, gradient)
         _check_alike(members)
+        pool = pool_for_cases([target for target, _ in members.values()], calling.pool)
+        for label, (target, own) in members.items():
+            if isinstance(target, Model) and not target.takes_pool:
+                members[label] = target, replace(own, pool=None)
 
         def posed(target: Any, own: Calling, gradient: Any) -> Case:
             """Pose a target in full, which transforms all the draws."""
@@ -132,7 +137,7 @@ class Family:
                         )
                         case = replace(template, problem=problem, rows=rows)
             found.append(replace(case, title=repr(label), source=template.source))
-        return cls(list(members), found)
+        return cls(list(members), found, pool)
 
 
 Members = dict[Any, tuple[Any, Calling]]  # Each case's target, and how it is called.

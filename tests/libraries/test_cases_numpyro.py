@@ -134,6 +134,15 @@ def test_a_second_call_of_each_verb_compiles_nothing_and_agrees(compilations):
     assert not compilations
 
 
+def test_an_unchanged_model_is_traced_only_once_more():
+    runs = []
+    target = fire_is.from_numpyro(lambda: runs.append(1) or location_and_scale(Y))
+    assert_is(as_model(target))
+    runs.clear()
+    assert_is(as_model(target))
+    assert len(runs) == 1
+
+
 def test_a_changed_model_is_never_stale(monkeypatch):
     y, state = Y.copy(), {"family": dist.Normal, "pull": 1.0}
 

@@ -1,5 +1,10 @@
 """`sweep` with other libraries: models, ArviZ and Dask."""
 
+import multiprocessing
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -80,6 +85,58 @@ def test_pymc_cases_leave_the_model_alone_and_go_to_arviz():
     assert mu.dims == ("chain", "draw", "case")
     assert list(mu["case"]) == list(cases)
     np.testing.assert_allclose(mu.mean(["chain", "draw"]), means, atol=0.02)
+
+
+def model_of(library):
+    """Return a model of the data `seen`. Its function is local, as in a notebook."""
+    module = pytest.importorskip(library)
+    if library == "pymc":
+        with module.Model() as model:
+            mu = module.Normal("mu", 0, 5)
+            module.Normal("y", mu, 1, observed=module.Data("seen", Y))
+        return model
+    import numpyro.distributions as dist
+    from numpyro import sample
+
+    def function(seen):
+        sample("y", dist.Normal(sample("mu", dist.Normal(0, 5))), obs=seen)
+
+    return fire_is.from_numpyro(function, Y)
+
+
+@pytest.mark.parametrize("library", ["pymc", "numpyro"])
+def test_a_case_of_a_case_can_be_sent_to_a_worker(library):
+    case = as_model(model_of(library)).for_many_cases().with_case(seen=Y + 1)
+    sent = pickle.loads(pickle.dumps(case.with_case(mu=stats.cauchy())))
+    expected = stats.cauchy.logpdf(0.3) + stats.norm.logpdf(Y + 1, 0.3).sum()
+    assert sent.log_density(np.array([[0.3]])) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("library", ["pymc", "numpyro"])
+@pytest.mark.parametrize(
+    "make_pool", [multiprocessing.get_context("spawn").Pool, ThreadPoolExecutor]
+)
+def test_a_models_cases_go_to_the_pool(library, make_pool, monkeypatch):
+    data = [Y + shift for shift in range(3)] + [Y[:5]]
+    cases, sent = [{"seen": y} for y in data], []
+    with make_pool(2) as pool:
+        name = "submit" if hasattr(pool, "submit") else "apply_async"
+        send = getattr(pool, name)
+        monkeypatch.setattr(pool, name, lambda *a, **k: sent.append(1) or send(*a, **k))
+        result = fire_is.sweep(DRAWS, model_of(library), cases, pool=pool, rng=0)
+    assert 2 <= len(sent) <= len(cases)
+    for y, own in zip(data, result.values(), strict=True):
+        assert is_close(own.expect("mu"), y.sum() / (len(y) + 0.04))
+
+
+def test_a_pool_that_forks_gets_no_numpyro_case():
+    pool = SimpleNamespace(map=pytest.fail, _ctx=multiprocessing.get_context("fork"))
+    cases = [{"seen": Y + shift} for shift in range(3)]
+    with pytest.warns(UserWarning, match="JAX hangs"):
+        result = fire_is.sweep(DRAWS, model_of("numpyro"), cases, pool=pool, rng=0)
+    assert is_close(result[2].expect("mu"), (Y + 2).sum() / 12.04)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from fire_is._inputs.draws import name_list
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.new_prior import NewPrior, is_distribution
 from fire_is._target.models.observations import NamedAxes, Observations
+from fire_is._target.models.recipe import Recipe
 
 USUAL_TURN = np.array([-np.pi, np.pi])
 
@@ -50,7 +51,9 @@ class Model(ABC):
     pointwise : sequence
         Further variables that the user may name as the terms of the likelihood.
     takes_pool : bool
-        Whether the model can be sent to a pool's workers.
+        Whether batches of points are worth sending to a pool. Whole cases always are.
+    survives_fork : bool
+        Whether it can run in a worker that was forked from this process.
     angles : frozenset
         The free variables whose coordinates in `u` go round, from -π to π.
     walled_angles : frozenset
@@ -72,12 +75,25 @@ class Model(ABC):
     potentials: Sequence[str] = ()
     pointwise: Sequence[str] = ()
     takes_pool = False
+    survives_fork = True
     angles: frozenset[str] = frozenset()
     walled_angles: frozenset[str] = frozenset()
     turns: Mapping[str, Array] = {}
     placeholders: Mapping[str, Array] = {}
     has_separate_priors = False
     new_priors: Mapping[str, NewPrior] = {}
+    _recipe: Recipe | None = None  # An adapter that holds compiled code sets this.
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if self._recipe is None:
+            return super().__reduce_ex__(protocol)
+        return self._recipe.reduced()
+
+    def __copy__(self) -> Self:
+        """Share the compiled code, where `copy` would otherwise follow the recipe."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @property
     def dimension(self) -> int:
@@ -187,6 +203,7 @@ class Model(ABC):
             name: case._new_prior(name, distribution)
             for name, distribution in priors.items()
         }
+        case._recipe = self._recipe and self._recipe.with_changes(changes)
         return case
 
     def for_many_cases(self) -> Self:

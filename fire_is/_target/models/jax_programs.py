@@ -1,11 +1,11 @@
 """JAX functions, compiled for batches of points, and only once for each program.
 
-A function is traced anew for each adapter, since its arguments, its closure or its
-globals may have changed. The numbers in the trace become arguments of the compiled
-program, which therefore serves any data of the same shapes.
+The numbers in a function's trace become arguments of the compiled program, which
+therefore serves any data of the same shapes.
 """
 
 import hashlib
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -15,9 +15,9 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array, row_blocks
 
-# JAX compiles anew for every shape, so batches are padded to one row for each chain.
-BATCH_ROWS = 32
+BATCH_ROWS = 32  # JAX compiles anew for every shape. This is one row for each chain.
 KEPT_PROGRAMS = 64  # A model has up to six, and they hold neither it nor its data.
+_TRACING = threading.RLock()  # NumPyro has one stack of handlers for all threads.
 
 
 def precision(is_double: bool) -> Any:
@@ -31,7 +31,7 @@ def precision(is_double: bool) -> Any:
 
 @contextmanager
 def caches_apart() -> Iterator[None]:
-    """Clear JAX's caches before and after tracing.
+    """Trace in one thread at a time, and clear JAX's caches before and after.
 
     JAX remembers the precision in which it first met a NumPy array, and fails on
     meeting it in the other. That would break a model that reads global data after a run
@@ -40,15 +40,91 @@ def caches_apart() -> Iterator[None]:
     """
     import jax
 
-    jax.clear_caches()
-    try:
-        yield
-    finally:
+    with _TRACING:
         jax.clear_caches()
+        try:
+            yield
+        finally:
+            jax.clear_caches()
 
 
 def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """Return `function` compiled for arguments like the `examples`."""
+    program, numbers, shapes = _traced(function, *examples)
+    return _executable(program, numbers, shapes, examples)
+
+
+def batched(
+    function: Callable[..., Any], is_double: bool, rows: int = BATCH_ROWS
+) -> Callable[..., Any]:
+    """Turn a function of one point into one of (k, d) points.
+
+    It becomes a compiled loop over up to `rows` points. On a CPU that is as fast as a
+    vectorised function, and a lone point, as the searches send, costs no padding.
+
+    Any further arguments are the same for all the points, and must keep their shapes
+    from call to call. It may return an array, or a tuple or dict of them.
+    """
+    import jax
+
+    executable = None
+
+    def compile_loop(block: Array, count: Any, *others: Any) -> Callable[..., Any]:
+        program, numbers, shapes = _traced(function, block[0], *others)
+
+        def over_rows(numbers: Any, points: Any, count: Any, *others: Any) -> Any:
+            def fill(row: Any, tables: list[Any]) -> list[Any]:
+                pairs = zip(tables, program(numbers, points[row], *others), strict=True)
+                return [table.at[row].set(found) for table, found in pairs]
+
+            tables = [
+                jax.numpy.zeros((rows, *one.shape), one.dtype)
+                for one in jax.tree.leaves(shapes)
+            ]
+            return jax.lax.fori_loop(0, count, fill, tables)
+
+        return _executable(over_rows, numbers, shapes, (block, count, *others))
+
+    def evaluate(points: Array, *others: Any) -> Any:
+        nonlocal executable
+        parts = []
+        with precision(is_double):
+            for some in row_blocks(len(points), rows):
+                block = np.zeros((rows, points.shape[1]), "fd"[is_double])
+                count = np.int32(len(points[some]))
+                block[:count] = points[some]
+                if executable is None:
+                    with caches_apart():
+                        executable = compile_loop(block, count, *others)
+                parts.append(executable(block, count, *others))
+        return jax.tree.map(
+            lambda *arrays: np.concatenate(arrays)[: len(points)], *parts
+        )
+
+    return evaluate
+
+
+def fingerprint(function: Callable[..., Any], *examples: Any) -> bytes | None:
+    """Return a digest of all that a function computes, or None if that is unknown."""
+    import jax
+
+    program, numbers, shapes = _traced(function, *examples)
+    if (code := _lowered(program, numbers, examples)[1]) is None:
+        return None
+    digest = hashlib.sha256(code + str(jax.tree.structure(shapes)).encode())
+    for array in jax.tree.leaves(numbers):
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        values = jax.random.key_data(array) if is_key else array
+        digest.update(np.asarray(values).tobytes())
+    return digest.digest()
+
+
+def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any, Any]:
+    """Trace a function into a program, whose first argument holds all its numbers.
+
+    Return that program, which gives a flat list; those numbers; and the shapes of the
+    function's results.
+    """
     import jax
     from jax.extend.core import Literal
 
@@ -65,8 +141,8 @@ def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
         if is_number(atom)
     ]
 
-    def program(constants: list[Any], literals: list[Any], *arguments: Any) -> Any:
-        given = iter(literals)
+    def program(numbers: tuple[list[Any], list[Any]], *arguments: Any) -> Any:
+        constants, given = numbers[0], iter(numbers[1])
         opened = [
             step.replace(
                 invars=[
@@ -79,19 +155,33 @@ def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
         jaxpr = trace.jaxpr.replace(constvars=trace.jaxpr.constvars, eqns=opened)
         return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
 
-    numbers = jax.device_put((list(trace.consts), literals))
+    return program, jax.device_put((list(trace.consts), literals)), shapes
+
+
+def _lowered(program: Any, numbers: Any, examples: Any) -> tuple[Any, bytes | None]:
+    """Return a program as XLA takes it, and a digest if its text tells what it does."""
+    import jax
+
     # With every argument kept, the text says all that the executable does.
-    lowered = jax.jit(program, keep_unused=True).lower(*numbers, *examples)
+    lowered = jax.jit(program, keep_unused=True).lower(numbers, *examples)
     text = lowered.as_text()
     if "callback" in text:  # The text does not say which Python function is called.
-        executable = lowered.compile()
-    else:
-        digest = hashlib.sha256(f"{len(literals)} {text}".encode()).digest()
-        slot = _slot(digest)
-        executable = slot[0] = slot[0] or lowered.compile()
+        return lowered, None
+    return lowered, hashlib.sha256(f"{lowered.in_tree} {text}".encode()).digest()
+
+
+def _executable(
+    program: Any, numbers: Any, shapes: Any, examples: Any
+) -> Callable[..., Any]:
+    """Compile a program unless it has been met before, and bind it to its numbers."""
+    import jax
+
+    lowered, digest = _lowered(program, numbers, examples)
+    slot = [None] if digest is None else _slot(digest)
+    executable = slot[0] = slot[0] or lowered.compile()
     tree = jax.tree.structure(shapes)
     return lambda *arguments: tree.unflatten(
-        map(np.asarray, executable(*numbers, *arguments))
+        map(np.asarray, executable(numbers, *arguments))
     )
 
 
@@ -99,79 +189,3 @@ def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
 def _slot(digest: bytes) -> list[Any]:
     """Return the place of the executable for a program's text."""
     return [None]
-
-
-def batched(
-    function: Callable[..., Any], is_double: bool, rows: int = BATCH_ROWS
-) -> Callable[..., Any]:
-    """Turn a function of one point into one of (k, d) points.
-
-    Any further arguments are the same for all the points, and must keep their shapes
-    from call to call. It may return an array, or a tuple or dict of them.
-    """
-    import jax
-
-    executable = None
-
-    def evaluate(points: Array, *others: Array) -> Any:
-        nonlocal executable
-        padded = np.pad(points, ((0, -len(points) % rows), (0, 0)), mode="edge")
-        padded = padded.astype(np.float64 if is_double else np.float32)
-        with precision(is_double):
-            if executable is None:
-                vectorised = jax.vmap(function, (0, *[None] * len(others)))
-                with caches_apart():
-                    executable = compiled(vectorised, padded[:rows], *others)
-            parts = [
-                executable(padded[block], *others)
-                for block in row_blocks(len(padded), rows)
-            ]
-        return jax.tree.map(
-            lambda *arrays: np.concatenate(arrays)[: len(points)], *parts
-        )
-
-    return evaluate
-
-
-def looped(function: Callable[..., Any], is_double: bool) -> Callable[..., Any]:
-    """Do what `batched` does, by a compiled loop over the points.
-
-    A lone point then costs no padding. That suits short runs, in which the searches
-    make most of the calls.
-    """
-    import jax
-
-    def over_rows(points: Any, count: Any, *others: Any) -> Any:
-        trace, shapes = jax.make_jaxpr(function, return_shape=True)(points[0], *others)
-        fixed = jax.tree.leaves(others)
-
-        def fill(row: Any, tables: list[Any]) -> list[Any]:
-            found = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, points[row], *fixed)
-            return [t.at[row].set(one) for t, one in zip(tables, found, strict=True)]
-
-        tables = [
-            jax.numpy.zeros((BATCH_ROWS, *one.shape), one.dtype)
-            for one in jax.tree.leaves(shapes)
-        ]
-        filled = jax.lax.fori_loop(0, count, fill, tables)
-        return jax.tree.unflatten(jax.tree.structure(shapes), filled)
-
-    executable = None
-
-    def evaluate(points: Array, *others: Any) -> Any:
-        nonlocal executable
-        parts = []
-        with precision(is_double):
-            for rows in row_blocks(len(points), BATCH_ROWS):
-                block = np.zeros((BATCH_ROWS, points.shape[1]), "fd"[is_double])
-                count = np.int32(len(points[rows]))
-                block[:count] = points[rows]
-                if executable is None:
-                    with caches_apart():
-                        executable = compiled(over_rows, block, count, *others)
-                parts.append(executable(block, count, *others))
-        return jax.tree.map(
-            lambda *arrays: np.concatenate(arrays)[: len(points)], *parts
-        )
-
-    return evaluate

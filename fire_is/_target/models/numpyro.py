@@ -1,9 +1,10 @@
 """The adapter for a NumPyro model."""
 
 import copy
+import pickle
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import prod
 from typing import Any, Self
@@ -20,7 +21,12 @@ from fire_is._target.models.base import (
     joined,
     split,
 )
-from fire_is._target.models.jax_programs import batched, caches_apart, looped, precision
+from fire_is._target.models.jax_programs import (
+    batched,
+    caches_apart,
+    fingerprint,
+    precision,
+)
 from fire_is._target.models.numpyro_cases import (
     NumPyroCase,
     SharedTrace,
@@ -37,6 +43,7 @@ from fire_is._target.models.numpyro_sites import (
 )
 from fire_is._target.models.numpyro_terms import log_density_parts, pointwise_terms
 from fire_is._target.models.observations import Observations
+from fire_is._target.models.recipe import Original, Recipe
 
 TERM_ROWS = 128  # Cross-validation asks for thousands of points at a time.
 
@@ -70,8 +77,8 @@ def from_numpyro(
             "what NUTS was given."
         )
     # A model that cannot serve is refused here, where the user made the mistake.
-    free = NumPyroModel(model, args, kwargs).free
-    return NumPyroTarget(model, args, kwargs, tuple(free))
+    adapter = NumPyroModel(model, args, kwargs)
+    return NumPyroTarget(model, args, kwargs, tuple(adapter.free), [adapter])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +89,10 @@ class NumPyroTarget:
     _args: tuple[Any, ...]
     _kwargs: dict[str, Any]
     _free: tuple[str, ...]
+    _latest: list["NumPyroModel"] = field(default_factory=list)  # It has at most one.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._model, self._args, self._kwargs, self._free)
 
     def __repr__(self) -> str:
         return f"<NumPyro model of {', '.join(self._free)}>"
@@ -94,42 +105,77 @@ class NumPyroTarget:
 
     @cached_property
     def _adapter(self) -> "NumPyroModel":
-        return NumPyroModel.of(self)
+        return NumPyroModel(self._model, self._args, self._kwargs)
 
 
 class NumPyroModel(Model):
     """A model function, with copies of the arrays among its arguments."""
 
     has_separate_priors = True
+    survives_fork = False  # JAX's threads are lost, and it waits for them for ever.
 
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
-        import jax
-
         self._function = model
+        self._recipe = Recipe(Original(_unpickled, (model, args, kwargs)))
         self._arguments = _with_arrays_mapped(_snapshot, (args, kwargs))
         # A loop or a branch may insist on the types of arrays made in single precision.
         for is_double in (True, False):
             try:
                 with precision(is_double), caches_apart():
-                    given = self._arguments
-                    if is_double:
-                        given = _with_arrays_mapped(_widened, given)
-                    self._take_sites(self._read(partial(model, *given[0], **given[1])))
-                    point = np.zeros(self.dimension)
-                    jax.eval_shape(self._log_density_at, point, self._has_own_prior())
+                    self._is_double = is_double
+                    self._take_sites(self._read(self._bound(*self._arguments)))
+                    self._fingerprint = self._fingerprint_of(self._unseeded)
                 break
             except TypeError:
                 if not is_double:
                     raise
-        self._is_double = is_double
         self._functions: dict[Any, Callable[..., Any]] = {}
         self._shared_traces: dict[Any, SharedTrace | None] | None = None
 
     @classmethod
-    def of(cls, target: NumPyroTarget) -> Self:
-        return cls(target._model, target._args, target._kwargs)
+    def of(cls, target: NumPyroTarget) -> "NumPyroModel":
+        """Return the target's latest adapter, or a new one if the model has changed."""
+        if not (target._latest and target._latest[0]._serves(target)):
+            target._latest[:] = [cls(target._model, target._args, target._kwargs)]
+        return target._latest[0]
+
+    def _serves(self, target: NumPyroTarget) -> bool:
+        """Trace the model once, since its arrays, closure or globals may be others."""
+        if self._fingerprint is None:
+            return False
+        with precision(self._is_double), caches_apart():
+            model: Any = self._bound(target._args, target._kwargs)
+            if isinstance(self._unseeded, SummedOut):
+                model = replace(self._unseeded, model=model)
+            try:
+                return self._fingerprint_of(model) == self._fingerprint
+            except Exception:  # A new adapter then says what is wrong, if anything.
+                return False
+
+    def _bound(self, args: Any, kwargs: Any) -> Callable[[], Any]:
+        """Return the model with these arguments, in this adapter's precision."""
+        if self._is_double:
+            args, kwargs = _with_arrays_mapped(_widened, (args, kwargs))
+        return partial(self._function, *args, **kwargs)
+
+    def _fingerprint_of(self, model: Callable[[], Any]) -> bytes | None:
+        """Return a digest of the density and the sites, in our coordinates."""
+        from numpyro import handlers
+
+        def everything(u: Any) -> Any:
+            *densities, sites = log_density_parts(
+                handlers.seed(model, rng_seed=0),
+                self._by_site(u),
+                self._has_own_prior(),
+            )
+            kinds = "sample", "deterministic"
+            return densities, as_arrays(
+                {n: site["value"] for n, site in sites.items() if site["type"] in kinds}
+            )
+
+        return fingerprint(everything, np.zeros(self.dimension))
 
     def constrain(self, u: Array) -> dict[str, Array]:
         return self._batched("constrain", self._constrain_at)(u)
@@ -178,10 +224,9 @@ class NumPyroModel(Model):
             terms = jnp.concatenate([pointwise_terms(sites[n]).ravel() for n in names])
             return log_prior + others + jnp.where(is_kept, terms, 0).sum()
 
-        if (key := ("given", *names)) not in self._functions:
-            self._functions[key] = looped(jax.value_and_grad(at), self._is_double)
+        function = self._batched(("given", *names), jax.value_and_grad(at))
         try:
-            return self._functions[key](u, self._has_own_prior(), is_kept)
+            return function(u, self._has_own_prior(), is_kept)
         except (ValueError, TypeError) as error:  # It has a while loop or a callback.
             raise NotImplementedError(str(error)) from error
 
@@ -336,6 +381,11 @@ class NumPyroModel(Model):
         return u | {
             name: u[name].ravel()[places] for name, places in self._used.items()
         }
+
+
+def _unpickled(pickled: bytes) -> NumPyroModel:
+    with precision(True):  # Otherwise JAX would round its arrays to single precision.
+        return NumPyroModel(*pickle.loads(pickled))
 
 
 def _with_arrays_mapped(function: Callable[[Any], Any], arguments: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 
 from fire_is._numerics.arrays import Array
 from fire_is._target.models.base import Model
-from fire_is._target.models.jax_programs import batched, looped, precision
+from fire_is._target.models.jax_programs import batched, precision
 from fire_is._target.models.observations import Observations
 
 TRIAL_POINTS = 4  # The shared trace must give the model's own density at so many.
@@ -89,8 +89,8 @@ class SharedTrace:
         if key not in self._programs:
             is_double = self.example._is_double
             self._programs[key] = {
-                "density": looped(density, is_double),
-                "gradient": looped(jax.value_and_grad(density), is_double),
+                "density": batched(density, is_double),
+                "gradient": batched(jax.value_and_grad(density), is_double),
                 "constrain": batched(constrain, is_double, CONSTRAINED_ROWS),
             }[key]
         return self._programs[key]
@@ -114,6 +114,8 @@ class NumPyroCase(Model):
 
     What a sampler does not need is left to an ordinary adapter, which `adapt` makes.
     """
+
+    survives_fork = False
 
     def __init__(
         self, trace: SharedTrace, data: Mapping[str, Any], adapt: Callable[[], Any]

@@ -1,7 +1,9 @@
 """The adapter for a PyMC model."""
 
 import copy
+import pickle
 import re
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -23,9 +25,11 @@ from fire_is._target.models.base import (
 from fire_is._target.models.observations import NamedAxes, Observations
 from fire_is._target.models.pymc_graphs import PyMCGraphs, counter
 from fire_is._target.models.pytensor_programs import GraphFunction, snapshot
+from fire_is._target.models.recipe import Original, Recipe
 
 # Each of the user's models has its compiled programs here, for as long as it lives.
 _PROGRAMS: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+_COMPILING = threading.Lock()  # PyTensor's settings are common to all threads.
 
 
 class PyMCModel(Model):
@@ -47,6 +51,7 @@ class PyMCModel(Model):
             if getattr(model.rvs_to_transforms.get(rv), "name", None) == "circular"
         )
         self.turns = dict.fromkeys(self.angles, USUAL_TURN)
+        self._recipe = Recipe(Original(_unpickled, model))
         self._graphs = graphs = PyMCGraphs(model)
         self.observed, self.potentials = list(graphs.observed), graphs.potentials
         self._programs = _PROGRAMS.setdefault(model, {})
@@ -230,8 +235,11 @@ class PyMCModel(Model):
         `graph` gives its inputs and outputs, and is called only once for each `key`.
         """
         if key not in self._functions:
-            inputs, outputs = graph()
-            function = GraphFunction(self._programs, key, inputs, outputs, **options)
+            with _COMPILING:
+                inputs, outputs = graph()
+                function = GraphFunction(
+                    self._programs, key, inputs, outputs, **options
+                )
             self._functions[key] = function
         data = self._data | {
             self._graphs.has_own_prior.container: self._has_own_prior()
@@ -247,6 +255,10 @@ class PyMCModel(Model):
                 f"{name_list(self._named_data)} were set for predictions, call "
                 "pm.set_data with the data of the fit again."
             ) from error
+
+
+def _unpickled(pickled: bytes) -> PyMCModel:
+    return PyMCModel(pickle.loads(pickled))
 
 
 def _as_data(name: str, value: Any, like: Any) -> Array:

@@ -70,7 +70,9 @@ def black_box_problem(
         "with_gradient": None,
         "calling": Calling(calling.vectorize, calling.pool, calling.progress),
     }
-    return BlackBoxProblem(**own, model=model, given_calling=calling)
+    return BlackBoxProblem(
+        **own, model=model, given_calling=replace(calling, pool=None)
+    )
 
 
 def _further_angles(model: BlackBoxModel, source: Draws, periodic: Any) -> list[str]:
