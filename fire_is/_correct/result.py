@@ -21,6 +21,7 @@ from fire_is._results.sample import WeightedSample
 from fire_is._sampler.protocol import Answer, Run
 from fire_is._sampler.start import Start
 from fire_is._target.problem import Problem, in_chains, with_blobs
+from fire_is._trust.error_terms import estimated_constant
 
 
 def corrected(
@@ -111,6 +112,7 @@ def weighted_sample(
     """Judge an answer, and build its result. The caller warns if that is unreliable."""
     answer, points, box, spent = answered
     solution = with_errors_of(priors, answer.solution, answer.x)
+    solution = solution.with_terms(estimated_constant(problem.constant_error))
     warn_if_past_old_range(problem, answer.x, solution.weights)
 
     doubts = tuple(text for prior in priors for text in prior.reasons)

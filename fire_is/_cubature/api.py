@@ -9,7 +9,7 @@ import numpy as np
 
 from fire_is._correct.posing import problem_from_draws
 from fire_is._correct.priors import Prior
-from fire_is._cubature.function_values import as_target, share_arguments
+from fire_is._cubature.function_values import as_target, is_random, share_arguments
 from fire_is._cubature.product import Product
 from fire_is._cubature.solve import Integration, solve
 from fire_is._cubature.tolerance import Tolerance
@@ -166,6 +166,7 @@ def pose_integral(
     name = "margin" if is_event else "The integrand"
     wrapped = as_target(function, name, problem, own_calling)
     product = Product(wrapped, target, region, problem.bounds, is_event)
+    product.is_random = is_random(wrapped, problem)
     return Integration(problem, product, priors, bool(average), tolerance)
 
 

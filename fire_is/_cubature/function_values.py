@@ -23,6 +23,7 @@ from fire_is._target.problem import Problem, by_convention, with_blobs
 from fire_is._target.returns import BadReturnError, Returns
 
 TRIAL_DRAWS = 8  # A model's integrand is first tried at so many, to see how to call it.
+REPEATED_DRAWS = 256  # It is evaluated twice at so many, to see whether it is random.
 
 
 def as_target(function: Any, name: str, problem: Problem, calling: Calling) -> Target:
@@ -43,6 +44,19 @@ def as_target(function: Any, name: str, problem: Problem, calling: Calling) -> T
     bound = by_convention(function, problem.source, calling)
     reader = _Reader(bound, bool(calling.vectorize))
     return Target(reader, name, calling, problem.own_bounds)
+
+
+def is_random(function: Target, problem: Problem) -> bool:
+    """Return whether a function of a model gives other values at the same draws.
+
+    It does if it reads a random quantity, such as a prediction.
+    """
+    if not problem.calling.is_compiled:
+        return False
+    x, weights = problem.draws.values, problem.draws.weights
+    x = (x if weights is None else x[weights > 0])[:REPEATED_DRAWS]
+    first, second = (np.asarray(function(x).blobs, np.float64) for _ in range(2))
+    return not np.array_equal(first, second, equal_nan=True)
 
 
 def share_arguments(

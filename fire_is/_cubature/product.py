@@ -60,7 +60,11 @@ class Product:
     ----------
     shape : tuple of int or None
         That of one value of the function, once it has given any.
+    is_random : bool
+        Whether the function has noise of its own, which a focus would only chase.
     """
+
+    is_random = False
 
     def __init__(
         self,

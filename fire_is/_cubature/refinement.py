@@ -214,6 +214,8 @@ def _is_done(task: Task, stage: Stage) -> bool:
 
 def _needs_focus(task: Task, stage: Stage) -> bool:
     """Return whether other components could do much better than the present ones."""
+    if task.product.is_random:
+        return False
     found, n = stage.found, len(stage.sample)
     spreads = found.stderr * np.sqrt(n)
     is_uneven = found.effective_points < EVEN_EFFICIENCY * n

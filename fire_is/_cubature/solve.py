@@ -42,6 +42,7 @@ from fire_is._target.problem import Problem
 from fire_is._target.progress import Progress
 from fire_is._target.same_target import check_same_target
 from fire_is._trust.checks import CHECKS, EVIDENCE_CHECKS
+from fire_is._trust.error_model import TARGET_NOISE
 from fire_is._trust.remedies import remedies_for
 from fire_is._trust.solution import Findings
 from fire_is._trust.verdict import failed_checks
@@ -102,6 +103,12 @@ def solve(integration: Integration, path: Any, rng: Any) -> Estimate:
         stack.enter_context(np.errstate(all="ignore"))
         route = _over_box if product.target is None else _against_target
         estimate = route(integration, settings, progress)
+    if (error := integration.problem.constant_error) and not integration.average:
+        part = error * np.abs(estimate.value)
+        parts = dict(estimate.error_parts)
+        parts[TARGET_NOISE] = np.hypot(parts.get(TARGET_NOISE, 0), part)
+        stderr = np.hypot(estimate.stderr, part)
+        estimate = replace(estimate, stderr=stderr, error_parts=parts)
     warn_if_unreliable(estimate.reasons)
     return estimate
 

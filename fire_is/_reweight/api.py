@@ -17,6 +17,7 @@ from fire_is._reweight.routes import by_estimated_ratio, by_factor, by_known_den
 from fire_is._target.calling import Calling
 from fire_is._target.models import is_model, pose
 from fire_is._target.problem import with_blobs
+from fire_is._trust.error_terms import estimated_constant
 
 
 def reweight(
@@ -118,7 +119,7 @@ def reweight(
     else:
         weighed = by_estimated_ratio(problem, rows, estimator, budget, rng)
 
-    solution = weighed.solution
+    solution = weighed.solution.with_terms(estimated_constant(problem.constant_error))
     doubts = weighed.reasons, weighed.evidence_reasons
     diagnostics = diagnose(solution, weighed.evaluations, *doubts, weighed.can_correct)
     declared, box = problem.declared_draws()

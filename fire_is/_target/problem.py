@@ -43,6 +43,11 @@ class Problem:
         return ()
 
     @property
+    def constant_error(self) -> float:
+        """The standard error of a constant in the log target, which we estimated."""
+        return 0.0
+
+    @property
     def angles(self) -> Angles:
         return angles_of(self.draws)
 

@@ -301,6 +301,11 @@ def target_noise(noise: float, log_density: Array, weights: Array) -> ErrorTerm:
     return ErrorTerm(TARGET_NOISE, rows=outer, changes=changes)
 
 
+def estimated_constant(error: float) -> ErrorTerm | None:
+    """Return the term for an error in a constant of log q, which moves no mean."""
+    return ErrorTerm(TARGET_NOISE, log_mass=np.array([error])) if error else None
+
+
 # This factor inflates all the parts.
 
 

@@ -123,6 +123,25 @@ def test_a_constraint_renormalises_the_prior_as_bilbys_samplers_do(bilby):
     assert_close(result.log_evidence, exact()[2] + np.log(2), 0.003)
 
 
+def test_the_error_of_a_constraints_share_is_in_the_evidence(bilby):
+    priors = bilby.prior.PriorDict(conversion_function=with_difference)
+    priors["m"], priors["c"] = bilby.prior.Gaussian(0, 1), bilby.prior.Gaussian(0, 1)
+    priors["difference"] = bilby.prior.Constraint(-0.001, np.inf)
+    target = fire_is.from_prior(lambda x: -50 * (x[0] - x[1] - 3) ** 2, priors)
+    difference = stats.norm(0, np.sqrt(2))
+    marginal = stats.norm.pdf(3, 0, np.sqrt(2.01)) * np.sqrt(2 * np.pi / 100)
+    expected = marginal / difference.sf(-0.001)
+    x = np.random.default_rng(0).normal(size=(1000, 2)) @ [[0.7, 0.7], [0.05, -0.05]]
+    x += [1.5, -1.5]
+    for verb in (fire_is.correct, fire_is.reweight):
+        found = verb(x, target, rng=0).log_evidence
+        assert_close(found, np.log(expected))
+        assert found.error_parts["target noise"] >= target.constant_error > 0
+    found = fire_is.integrate(lambda p: 1 + 0 * p["m"], x, log_target=target, rng=0)
+    assert_close(found, expected)
+    assert found.stderr >= 0.99 * expected * target.constant_error
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_likelihood_that_keeps_state_and_a_plain_dict_are_left_alone(bilby):
     class Older(bilby.likelihood.Likelihood):

@@ -167,6 +167,12 @@ def test_integrals_and_probabilities(mean):
     )
 
 
+def test_an_integrand_may_read_a_random_quantity(mean):
+    options = {"log_target": mean, "average": True, "rtol": 0.01, "rng": 0}
+    found = fire_is.integrate(lambda p: p["next"] ** 2, DRAWS, **options)
+    assert_close(found, posterior().moment(2) + 1)
+
+
 @pytest.mark.parametrize("var_name", [None, "terms"])
 def test_loo_finds_log_lik(mean, var_name):
     cv = fire_is.loo(DRAWS, mean, var_name=var_name, rng=0)

@@ -23,10 +23,9 @@ from fire_is._target.models.pymc import PyMCModel
 def of_pymc(model: Any) -> PyMCModel:
     """Adapt a PyMC model, with a notice if Bambi built it."""
     adapter = PyMCModel(model)
-    intercepts = [name for name in adapter.free if name.endswith("Intercept")]
-    if "__obs__" in model.coords and intercepts:
+    if "__obs__" in model.coords:
         warn(
-            f"Bambi built this PyMC model, so its {intercepts[0]!r} is that of centred "
+            "Bambi built this PyMC model, so its Intercept is that of centred "
             "predictors, unless center_predictors was False. Bambi's draws hold that "
             "of the predictors as given. Pass the Bambi model itself."
         )

@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from scipy import stats
 
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.limits import check_dimension
@@ -29,10 +30,10 @@ from fire_is._target.models.new_prior import is_distribution
 from fire_is._target.models.observations import Observations
 from fire_is._target.returns import Returns, gather
 
-# The share of a prior that its constraint allows is measured on Sobol points, in blocks
-# of this size, until so many are allowed. Its logarithm is then good to about 0.001.
-CONSTRAINT_BLOCK, ENOUGH_ALLOWED, MOST_BLOCKS = 2**16, 2**17, 64
-FEWEST_ALLOWED = 10_000  # With fewer, the evidence could be off by over 0.01.
+# The share of a prior that its constraint allows is measured on independent sets of so
+# many Sobol points, until so many are allowed. That takes at least 16 sets.
+CONSTRAINT_BLOCK, ENOUGH_ALLOWED, MOST_BLOCKS = 2**13, 2**17, 512
+FEWEST_ALLOWED = 1000  # With fewer, drawing from the prior would take too long.
 # bilby's and Cobaya's objects keep the latest point, so threads must take turns.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -90,6 +91,11 @@ class BlackBoxModel(Model):
         renormalised to these.
     aliases : mapping, optional
         The other names by which draws may know each parameter.
+
+    Attributes
+    ----------
+    constant_error : float
+        The standard error of the logarithm of the share that the constraint allows.
     """
 
     takes_pool = True
@@ -116,7 +122,9 @@ class BlackBoxModel(Model):
 
     def _read_prior(self) -> None:
         self._read_angles()
-        self._log_allowed = 0.0 if self._constraint is None else self._measure_allowed()
+        self._log_allowed = self.constant_error = 0.0
+        if self._constraint is not None:
+            self._log_allowed, self.constant_error = self._measure_allowed()
 
     def _read_angles(self) -> None:
         self.angles = self.prior.angles
@@ -131,21 +139,21 @@ class BlackBoxModel(Model):
         prior = self.prior
         return {name: prior.supports[prior.columns_of(name)] for name in self.free}
 
-    def _measure_allowed(self) -> float:
-        """Return the logarithm of the prior's mass that the constraint allows."""
-        allowed = tried = 0
-        while allowed < ENOUGH_ALLOWED and tried < MOST_BLOCKS * CONSTRAINT_BLOCK:
-            cube = sobol_cube(self.dimension, CONSTRAINT_BLOCK, 0, skip=tried)
+    def _measure_allowed(self) -> tuple[float, float]:
+        """Return the log of the prior's allowed mass, and its standard error."""
+        counts: list[int] = []
+        while sum(counts) < ENOUGH_ALLOWED and len(counts) < MOST_BLOCKS:
+            cube = sobol_cube(self.dimension, CONSTRAINT_BLOCK, len(counts))
             table = self.prior.parameters(self.prior.from_cube(cube))
-            allowed += int(self._is_allowed(table).sum())
-            tried += len(cube)
+            counts.append(int(self._is_allowed(table).sum()))
+        allowed, tried = sum(counts), len(counts) * CONSTRAINT_BLOCK
         if allowed < FEWEST_ALLOWED:
             raise ValueError(
                 f"The constraints allow only {allowed:,} of {tried:,} draws of the "
                 "prior, too few to normalise it. Narrow the other priors to what the "
                 "constraints allow."
             )
-        return float(np.log(allowed / tried))
+        return float(np.log(allowed / tried)), stats.sem(counts) / np.mean(counts)
 
     def _is_allowed(self, table: Array) -> Array:
         if self._constraint is None:

@@ -29,6 +29,10 @@ class BlackBoxProblem(ModelProblem):
     def blob_names(self) -> tuple[str, ...]:
         return tuple(self.model.likelihood.derived)
 
+    @property
+    def constant_error(self) -> float:
+        return self.model.constant_error
+
     def with_model(self, model: Any, periodic: Any) -> ModelProblem:
         model = model.called_as(
             self.given_calling, _further_angles(model, self.source, periodic)
