@@ -15,8 +15,11 @@ def draws_of():
     return np.random.default_rng(1).multivariate_normal(mean, covariance, 1000)
 
 
-def assert_exact(result, first, ahead):
-    root = np.linalg.cholesky(PRIOR_SD**2 * DESIGN @ DESIGN.T + np.eye(len(Y)))
+def assert_exact(result, first, ahead, covariance=None):
+    """`covariance` is that of `Y` with the parameters integrated out."""
+    if covariance is None:
+        covariance = PRIOR_SD**2 * DESIGN @ DESIGN.T + np.eye(len(Y))
+    root = np.linalg.cholesky(covariance)
     surprises = linalg.solve_triangular(root, Y, lower=True)
     steps = stats.norm.logpdf(surprises) - np.log(np.diag(root))
     exact = np.convolve(steps[first:], np.ones(ahead), "valid")

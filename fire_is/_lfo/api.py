@@ -18,7 +18,7 @@ from fire_is._numerics.threads import one_blas_thread
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.elpd import CrossValidation
 from fire_is._target.calling import Calling
-from fire_is._target.models import pose
+from fire_is._target.models import as_model, is_model, pose
 from fire_is._target.progress import Progress
 
 
@@ -98,6 +98,8 @@ def lfo(
     quiet = replace(
         Calling(vectorize, pool, progress, args, kwargs, by_name), progress=False
     )
+    if is_model(log_target):
+        log_target = as_model(log_target).as_series()
     problem = pose(as_draws(draws), log_target, bounds, quiet, periodic=periodic)
     rows = continuous_rows(problem.draws, problem.with_gradient is not None)
     with one_blas_thread(), np.errstate(all="ignore"):

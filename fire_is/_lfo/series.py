@@ -1,5 +1,6 @@
 """The observations in order of time, and the posterior of the first few steps."""
 
+from collections.abc import Mapping
 from functools import partial
 from math import prod
 from typing import Any
@@ -15,7 +16,8 @@ from fire_is._numerics.rows import Rows
 from fire_is._numerics.weights import group_sums
 from fire_is._sweep.family import Case
 from fire_is._target.calling import Calling
-from fire_is._target.models.observations import NO_OBSERVATION
+from fire_is._target.models.base import split
+from fire_is._target.models.observations import NO_OBSERVATION, Observations
 from fire_is._target.models.unconstrained import ModelProblem
 from fire_is._target.problem import Problem
 from fire_is._target.returns import Returns
@@ -120,14 +122,9 @@ class TimeSeries:
 def _steps_of(likelihood: Likelihood, groups: Any) -> tuple[str, Array, Array]:
     """Return the name of the axis of time, its labels, and each term's step."""
     variables = likelihood.variables
-    for name, table in variables.items():
-        if table.is_conditional:
-            raise ValueError(
-                f"{name!r} is one joint normal, so its terms are not those of each "
-                "step given the earlier ones. Write the model given its latent values."
-            )
     if groups is not None:
         grouping = Grouping.of(variables, groups)
+        _check_order(variables, grouping.of_term)
         return "time", grouping.labels, grouping.of_term
     tables = list(variables.values())
     lengths = {table.shape[0] if table.shape else 1 for table in tables}
@@ -140,3 +137,15 @@ def _steps_of(likelihood: Likelihood, groups: Any) -> tuple[str, Array, Array]:
     steps = np.concatenate([one.of_term // prod(one.shape[1:]) for one in tables])
     labels = labels_of_axis(tables[0], 0) if tables[0].shape else np.arange(1)
     return tables[0].dimension_of(0) or "time", labels, steps
+
+
+def _check_order(variables: Mapping[str, Observations], steps: Array) -> None:
+    """Raise if a term that is given those before it comes earlier than they do."""
+    shapes = {name: table.of_term.shape for name, table in variables.items()}
+    for name, own in split(steps, shapes).items():
+        table = variables[name]
+        if table.is_sequential and (np.diff(own.reshape(table.shape), 1, 0) < 0).any():
+            raise ValueError(
+                f"{name!r} is one joint density, in which each observation follows "
+                "those before it, but groups has another order. Sort the data by time."
+            )

@@ -30,6 +30,13 @@ def test_a_late_effect_and_an_outlier_are_forecast_exactly(first, ahead):
     assert "elpd_lfo" in repr(result)
 
 
+def test_a_likelihood_with_a_transform_of_the_cube():
+    target = fire_is.from_prior(
+        lambda x: terms(x).sum(axis=-1), stats.norm(0, PRIOR_SD).ppf, names=["a", "b"]
+    )
+    assert_exact(forecast(target, first=18), 18, 1)
+
+
 def test_groups_give_the_order_of_time_and_stale_draws_do_no_harm():
     order = np.random.default_rng(0).permutation(len(Y))
     result = forecast(

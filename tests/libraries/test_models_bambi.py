@@ -1,5 +1,6 @@
 """A Bambi model as the target, against Bambi's own draws and log likelihood."""
 
+import exact_forecasts
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +58,18 @@ def test_loo_agrees_with_arviz(fit):
     )
 
 
+@pytest.mark.slow
+def test_lfo_of_groups_that_arrive_one_by_one():
+    data = pd.DataFrame({"y": exact_forecasts.Y, "g": exact_forecasts.TIMES // 10})
+    nearly_three = bmb.Prior("Uniform", lower=2.999, upper=3.001)
+    priors = {"sigma": 1.0, "1|g": bmb.Prior("Normal", mu=0, sigma=nearly_three)}
+    model = bmb.Model("y ~ 0 + (1|g)", data, priors=priors)
+    start = fire_is.sample(model, rng=0)
+    cv = fire_is.lfo(start, model, first=5, groups=data.index, rng=0)
+    covariance = np.eye(30) + 9 * np.equal.outer(*[data["g"].to_numpy()] * 2)
+    exact_forecasts.assert_exact(cv, 5, 1, covariance)
+
+
 def test_its_pymc_model_gets_a_notice(fit):
     with pytest.warns(UserWarning, match="Pass the Bambi model itself"):
         as_model(fit[0].backend.model)
@@ -112,3 +125,6 @@ def test_a_categorical_response_with_group_slopes(fit):
     assert_allclose(
         pose(fire_is.as_draws(reported), model, None, Calling()).draws.values, u
     )
+    for name, ours in adapter.constrain(u).items():
+        if name in reported.posterior:
+            assert_allclose(ours, reported.posterior[name].values[0])

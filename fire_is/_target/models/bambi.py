@@ -1,8 +1,9 @@
 """The adapter for a Bambi model, whose draws are not those of its PyMC model.
 
 Bambi samples the intercept of centred predictors, and standardised group effects. It
-then shifts the intercept back, and drops the standardised effects. This adapter has the
-PyMC model's coordinates and density, and the variables that Bambi reports.
+then shifts the intercept back, drops the standardised effects, and reorders axes. This
+adapter has the PyMC model's coordinates and density, and the variables that Bambi
+reports.
 """
 
 import copy
@@ -14,7 +15,7 @@ import numpy as np
 from fire_is._inputs.draws import name_list
 from fire_is._inputs.notices import warn
 from fire_is._numerics.arrays import Array
-from fire_is._target.models.base import Model
+from fire_is._target.models.base import Model, Variable
 from fire_is._target.models.new_prior import is_distribution
 from fire_is._target.models.observations import Observations
 from fire_is._target.models.pymc import PyMCModel
@@ -53,8 +54,12 @@ class BambiModel(Model):
             if (effect := name.removesuffix("_offset")) in inner.deterministic
         }
         variables = inner.free | inner.deterministic
+        self._orders = {n: _axis_order(v, pymc_model) for n, v in variables.items()}
+        variables = {n: _transposed(v, self._orders[n]) for n, v in variables.items()}
         self.unconstrained_shapes = {
-            self._effect_of.get(name, name): shape
+            self._effect_of.get(name, name): (
+                variables[name].shape if shape == inner.free[name].shape else shape
+            )
             for name, shape in inner.unconstrained_shapes.items()
         }
         self.free = {name: variables[name] for name in self.unconstrained_shapes}
@@ -91,9 +96,13 @@ class BambiModel(Model):
         values = self._inner.constrain(u)
         for name in self._shifts:
             values[name] = values[name] - self._shift(name, values)
-        return {name: values[name] for name in self.free | self.deterministic}
+        return {
+            name: values[name].transpose(0, *1 + self._orders[name])
+            for name in self.free | self.deterministic
+        }
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        values = self._with_pymc_axes(values)
         own = dict(values)
         for name in self._shifts:
             own[name] = values[name] + self._shift(name, values)
@@ -103,6 +112,12 @@ class BambiModel(Model):
             for name, effect in self._effect_of.items():
                 own[name] = values[effect] / scales[effect]
         return self._inner.unconstrain(own)
+
+    def _with_pymc_axes(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {
+            name: array.transpose(0, *1 + np.argsort(self._orders[name]))
+            for name, array in values.items()
+        }
 
     def _shift(self, intercept: str, values: Mapping[str, Array]) -> Array:
         """Return the common terms' part of the linear predictor at the mean row."""
@@ -135,10 +150,30 @@ class BambiModel(Model):
         self, count: int, seed: int, known: Mapping[str, Array]
     ) -> dict[str, Array]:
         """Draw given the known variables that PyMC has too, such as the scales."""
-        shared = {name: known[name] for name in known if name in self._inner.free}
+        shared = self._with_pymc_axes(
+            {name: known[name] for name in known if name in self._inner.free}
+        )
         values = shared | self._inner.draw_prior(count, seed, shared)
         drawn = self.constrain(self._inner.unconstrain(values))
         return {name: drawn[name] for name in self.free if name not in known}
+
+
+def _axis_order(variable: Variable, pymc_model: Any) -> Array:
+    """Return a variable's axes as Bambi reports them, and as its `predict` needs them.
+
+    They follow the model's coordinates, with those of the groups last.
+    """
+    dims = sorted(pymc_model.coords, key=lambda dim: dim.endswith("__factor_dim"))
+    if len(variable.axes) != len(variable.shape):
+        return np.arange(len(variable.shape))
+    return np.argsort([dims.index(dim) for dim, _ in variable.axes.values()])
+
+
+def _transposed(variable: Variable, order: Array) -> Variable:
+    axes = {
+        at: variable.axes[old] for at, old in enumerate(order) if old in variable.axes
+    }
+    return Variable(tuple(variable.shape[old] for old in order), variable.dtype, axes)
 
 
 def _intercept_shifts(model: Any) -> dict[str, tuple[list[str], Array]]:

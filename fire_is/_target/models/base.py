@@ -210,6 +210,13 @@ class Model(ABC):
         """Return this model, made to spend more on its first case and less on each."""
         return self
 
+    def as_series(self) -> Self:
+        """Return this model with each joint density of a series cut into its steps.
+
+        A step's term is its density given the earlier steps.
+        """
+        return self
+
     @abstractmethod
     def _log_density(self, u: Array) -> Array: ...
 

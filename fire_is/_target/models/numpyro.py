@@ -113,6 +113,7 @@ class NumPyroModel(Model):
 
     has_separate_priors = True
     survives_fork = False  # JAX's threads are lost, and it waits for them for ever.
+    _is_series = False
 
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -198,16 +199,27 @@ class NumPyroModel(Model):
             raise NotImplementedError(str(error)) from error
 
     def observations(self, *names: str) -> list[Observations]:
-        return [self._site_layouts[name].observations() for name in names]
+        tables = [self._site_layouts[name].observations() for name in names]
+        return [
+            replace(table, is_conditional=False, is_sequential=True)
+            if table.is_conditional and self._is_series
+            else table
+            for table in tables
+        ]
+
+    def as_series(self) -> Self:
+        series = copy.copy(self)
+        series._is_series = True
+        return series
 
     def _terms(self, u: Array, names: Sequence[str]) -> tuple[Array, Array]:
         def at(u: Any, has_own_prior: Any) -> tuple[Any, Any]:
             log_prior, log_likelihood, sites = self._parts_at(u, has_own_prior)
             return log_prior + log_likelihood, [
-                pointwise_terms(sites[name]) for name in names
+                pointwise_terms(sites[name], self._is_series) for name in names
             ]
 
-        function = self._batched(("terms", *names), at, TERM_ROWS)
+        function = self._batched(("terms", self._is_series, *names), at, TERM_ROWS)
         values, terms = function(u, self._has_own_prior())
         return values, joined(terms)
 
@@ -221,7 +233,9 @@ class NumPyroModel(Model):
             log_prior, others, sites = log_density_parts(
                 self._run, self._by_site(u), has_own_prior, without=names
             )
-            terms = jnp.concatenate([pointwise_terms(sites[n]).ravel() for n in names])
+            terms = jnp.concatenate(
+                [pointwise_terms(sites[n], True).ravel() for n in names]
+            )
             return log_prior + others + jnp.where(is_kept, terms, 0).sum()
 
         function = self._batched(("given", *names), jax.value_and_grad(at))

@@ -13,6 +13,7 @@ from fire_is._target.models.observations import (
     NamedAxes,
     Observations,
     conditional_terms,
+    sequential_terms,
 )
 
 
@@ -63,18 +64,21 @@ def _is_jacobian(site: str, latent: str) -> bool:
     return prefix != site and latent.startswith(prefix)
 
 
-def pointwise_terms(site: Mapping[str, Any]) -> Any:
+def pointwise_terms(site: Mapping[str, Any], is_series: bool = False) -> Any:
     """Return a site's part of the log density, element by element where it factorises.
 
     The first axes are those of the site's `log_prob`, and any others lie within events.
+    A joint normal's elements are each given the others; or, in a series, those before.
     """
     import jax.numpy as jnp
+    from jax.scipy.linalg import solve_triangular
 
     if _is_joint_normal(site):
         normal = site["fn"]
-        return conditional_terms(
-            site["value"] - normal.loc, normal.precision_matrix, jnp
-        )
+        residuals = site["value"] - normal.loc
+        if is_series:
+            return sequential_terms(residuals, normal.scale_tril, jnp, solve_triangular)
+        return conditional_terms(residuals, normal.precision_matrix, jnp)
     core, is_unmasked, opened = _unwrapped(site["fn"])
     distribution = core.mask(is_unmasked) if opened else site["fn"]
     return _scaled(distribution.log_prob(site["value"]), site["scale"], opened)

@@ -30,6 +30,9 @@ class Observations:
     is_conditional
         Whether each term is the density of its observation given all the others, in
         one joint normal. Such terms can be left out only one at a time.
+    is_sequential
+        Whether each term is given those before it along the first axis, in a joint
+        density that `Model.as_series` has cut. Only the last ones can be left out.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +40,7 @@ class Observations:
     axes: NamedAxes = field(default_factory=dict)
     is_joint: bool = False
     is_conditional: bool = False
+    is_sequential: bool = False
 
     @classmethod
     def whole(
@@ -71,3 +75,13 @@ def conditional_terms(residuals: Any, precision: Any, library: Any) -> Any:
     """
     own = library.diagonal(precision)
     return (library.log(own / (2 * np.pi)) - (precision @ residuals) ** 2 / own) / 2
+
+
+def sequential_terms(residuals: Any, root: Any, library: Any, solve: Any) -> Any:
+    """Return the log density of each element of a normal vector, given those before.
+
+    `root` is the Cholesky factor of its covariance, and `solve` is the `library`'s
+    `solve_triangular`.
+    """
+    surprises = solve(root, residuals, lower=True)
+    return -(surprises**2 + np.log(2 * np.pi)) / 2 - library.log(library.diagonal(root))

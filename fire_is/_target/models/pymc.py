@@ -136,6 +136,10 @@ class PyMCModel(Model):
         if name in self._graphs.joint_normals:
             table = Observations.whole(shape, self._axes(name))
             return replace(table, is_conditional=True)
+        if name in self._graphs.series:  # PyMC has time last, and the terms first.
+            dims = self._dims.get(name, ())[: len(shape)]
+            axes = self._axes(name, [*dims[-1:], *dims[:-1]])
+            return replace(Observations.whole(shape, axes), is_sequential=True)
         data = self._graphs.data.get(name)
         is_joint = data is None or data.ndim > len(shape)
         # PyMC splits data with gaps in two, and joins them in a Deterministic.
@@ -179,6 +183,11 @@ class PyMCModel(Model):
             near_zero = self.constrain(u)
             values = [near_zero[name] for name in others]
         return dict(zip(others, values, strict=True))
+
+    def as_series(self) -> Self:
+        series = copy.copy(self)
+        series._graphs, series._functions = self._graphs.as_series(), {}
+        return series
 
     def _with_data(self, data: Mapping[str, Any]) -> Self:
         """Do what `pm.set_data` does. A resized dimension loses its labels."""

@@ -1,12 +1,13 @@
 """The PyTensor graphs of a PyMC model, as PyMC itself builds them."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fire_is._target.models.base import refuse_subsampling
-from fire_is._target.models.observations import conditional_terms
+from fire_is._target.models.observations import conditional_terms, sequential_terms
 from fire_is._target.models.pytensor_programs import plain_tensor
 
 
@@ -57,10 +58,13 @@ class PyMCGraphs:
             for name, rv in self.observed.items()
             if type(rv.owner.op).__name__ == "MvNormalRV" and rv.ndim == 1
         }
+        self._normals = {}  # Each joint normal's residuals and covariance.
+        self.series: set[str] = set()  # `as_series` has cut these into steps.
         for name in self.joint_normals:
             node = self.observed[name].owner
             mean, cov = model.replace_rvs_by_values(node.op.dist_params(node))
             residuals, precision = self.data[name] - mean, pt.linalg.inv(cov)
+            self._normals[name] = residuals, cov
             self.terms[name] = conditional_terms(residuals, precision, pt)
         self.potentials = [
             name
@@ -80,6 +84,24 @@ class PyMCGraphs:
         ]
         self.log_prior = sum(kept[1:], kept[0])
         self.log_density = sum((part.sum() for part in likelihoods), self.log_prior)
+
+    def as_series(self) -> Self:
+        """Return the graphs with a term for each step of a joint normal or process."""
+        import pytensor.tensor as pt
+
+        steps = {
+            name: sequential_terms(
+                residuals, pt.linalg.cholesky(cov), pt, pt.linalg.solve_triangular
+            )
+            for name, (residuals, cov) in self._normals.items()
+        }
+        for name, rv in self.observed.items():
+            if (own := _steps_of_process(rv.owner, self.terms[name])) is not None:
+                steps[name] = own
+        cut = copy.copy(self)
+        cut.terms, cut._likelihoods = self.terms | steps, self._likelihoods | steps
+        cut.joint_normals, cut.series = set(), set(steps)
+        return cut
 
     def given_some(self, names: Sequence[str]) -> Any:
         """Return the log density with only those terms of `names` that `is_kept`."""
@@ -119,6 +141,30 @@ def counter() -> Any:
     from pytensor.tensor import scalar
 
     return scalar()
+
+
+def _steps_of_process(node: Any, log_density: Any) -> Any:
+    """Return the terms that one of PyMC's time series sums, with time first, or None.
+
+    Each sums its steps, and may add the density of its initial values before that.
+    """
+    import pytensor.tensor as pt
+    from pytensor.tensor.math import Sum
+
+    def unsummed(part: Any) -> Any:
+        if not isinstance(part.owner.op, Sum):
+            return None
+        return pt.moveaxis(part.owner.inputs[0], (part.owner.op.axis or [0])[0], 0)
+
+    if type(node.op).__module__ != "pymc.distributions.timeseries":
+        return None
+    if log_density.owner.op != pt.add:
+        return unsummed(log_density)
+    initial, later = log_density.owner.inputs
+    first, steps = unsummed(initial), unsummed(later)
+    if first is None and getattr(node.op, "ar_order", 1) == 1:
+        first = initial[None]
+    return None if first is None or steps is None else pt.concatenate([first, steps])
 
 
 def _is_minibatched(graph: Any) -> bool:

@@ -137,8 +137,11 @@ class CubeTransform(ParameterPrior):
         """
         d, results = base.shape[1], self._transformed(base)
         first = list(range(d))  # This is the lowest coordinate of each one's group.
+        # From the centre, a step along either of such a pair has the same result.
+        stepped = self._transformed(0.5 + np.eye(d) / 4)
         for low, high in combinations(range(d), 2):
-            if first[low] == low and first[high] == high:
+            is_free = first[low] == low and first[high] == high
+            if is_free and self._is_same(stepped[low], stepped[high]).all():
                 swapped = base.copy()
                 swapped[:, [low, high]] = base[:, [high, low]]
                 if self._is_same(self._transformed(swapped), results).all():

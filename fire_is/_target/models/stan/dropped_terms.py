@@ -2,7 +2,8 @@
 
 Stan has no gradient of a generated quantity such as `log_lik`. So the statements that
 compute it are repeated in the model block, and the terms to be dropped are subtracted
-there. The text must be as stanc formats it: one statement a line, and always braces.
+there. The text must be as stanc formats it: each statement starts a line, and every
+loop or branch has braces.
 """
 
 import re
@@ -58,7 +59,8 @@ def with_dropped_terms(program: str, ranks: Mapping[str, int]) -> str:
 
 def _lines_that_compute(names: Collection[str], block: str) -> list[str]:
     """Return the lines of a block that these variables depend on."""
-    lines = [line.strip() for line in block.splitlines() if line.strip()]
+    text = "\n".join(filter(None, map(str.strip, block.splitlines())))
+    lines = re.sub(r"(?<![;{}])\n", " ", text).splitlines()  # A statement is one line.
     # These are the first lines of the loops and branches that each line lies within.
     within, opened = [], []
     for at, line in enumerate(lines):

@@ -217,7 +217,7 @@ class StanModel(Model):
             model._changes = self._changes | nothing
             if np.allclose(model._terms(u, names)[1], terms):
                 return model
-        except ValueError:  # The model block does not allow one of the statements.
+        except (ValueError, RuntimeError):  # The model block may not allow a statement.
             pass
         warn(
             f"The statements that compute {name_list(names)} cannot be repeated in the "
