@@ -15,7 +15,8 @@ from scipy.special import erfcx, ndtr
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints
-from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.transport.layers import inverse_through
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import weighted_quantiles
 
@@ -150,11 +151,13 @@ class _Directions:
         coupling, metric = self.transport.coupling, self.transport.metric
         skew = self.transport.skew
         w, gradient = self.transport.uncoupled(points.y, points.gradient)
-        u = skew.skewed(w)
+        u = skew.forward(w).points
         u_slopes = np.ones(u.shape, np.float32)
         u_slopes[:, skew.columns] = skew.slopes(u)
         u = u.astype(np.float32)
-        base_gradient = metric.pull_back(gradient)
+        base_gradient = inverse_through([*self.transport.rotated, metric], w).pull_back(
+            gradient
+        )
         natural = metric.covariance_times(gradient)
         log_q_slopes = (
             self.own * natural

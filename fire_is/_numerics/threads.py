@@ -5,15 +5,16 @@ spin while they wait, so on a busy machine more threads are many times slower th
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from threading import Lock, local
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = Lock()
 _this_thread = local()
-_limit = ExitStack()
+_original_counts: list[tuple[Any, int]] = []  # of the libraries that are limited now
 _holders = 0
 
 
@@ -37,15 +38,20 @@ def _hold(wanted: bool) -> bool:
     _this_thread.holds = wanted
     with _lock:
         if wanted and not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            # Every call of the target passes here, and `limit` is five times as slow.
+            counts = ((one, one.get_num_threads()) for one in _blas_libraries())
+            _original_counts.extend(pair for pair in counts if pair[1] != 1)
+            for library, _ in _original_counts:
+                library.set_num_threads(1)
         _holders += wanted - before
-        if not _holders:
-            _limit.close()
+        while _original_counts and not _holders:
+            library, count = _original_counts.pop()
+            library.set_num_threads(count)
     return before
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _blas_libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers

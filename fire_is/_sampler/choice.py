@@ -73,7 +73,7 @@ def _with_unseen_mass(chains: ChainState) -> Start:
     transform, rng = chains.unconstraining, np.random.default_rng(chains.seed)
     d = chains.budget.dimension
     z = GaussianMode(np.zeros(d), np.eye(d), 0.0).draw(STARTING_DRAWS, rng)
-    x = transform.constrain(chains.tuning.transport.from_base(z))
+    x = transform.constrain(chains.tuning.transport.forward(z).points)
     x = x[is_interior(x, transform.bounds)]
     start = Start.from_draws(x, transform.bounds, transform.angles)
     return replace(

@@ -13,12 +13,13 @@ from fire_is._adapt.budget import Budget
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.bridge import Bridge
 from fire_is._adapt.hamiltonian.chain_state import ChainState
-from fire_is._adapt.hamiltonian.coupling import Coupling
-from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
-from fire_is._adapt.hamiltonian.skew import Skew
-from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.transport.coupling import Coupling
+from fire_is._adapt.hamiltonian.transport.metric import Metric
+from fire_is._adapt.hamiltonian.transport.rotated_couplings import Affine
+from fire_is._adapt.hamiltonian.transport.skew import Skew
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._adapt.search.label_switching import LabelSwitching
 from fire_is._adapt.search.laplace import GaussianMode
@@ -110,7 +111,8 @@ RECORD_KINDS = {
         chances="acceptance",
     ),
     "Opening": _kind(UnconstrainingTransform, "bounds ends angles centres"),
-    "Transport": _kind(Transport, "centre scale coupling metric skew"),
+    "Transport": _kind(Transport, "centre scale coupling metric skew rotated"),
+    "Affine": _kind(Affine, "centre matrix"),
     "Skew": _kind(Skew, "columns centre scale bend"),
     "Tuning": _kind(
         Tuning,

@@ -26,7 +26,7 @@ def beside_singularities(
     It stays +inf if it is not finite beside the point, or grows too fast to integrate.
     The (d, 2) `box` holds the bounds.
     """
-    rows = np.flatnonzero(returns.values == np.inf)
+    (rows,) = (returns.values == np.inf).nonzero()
     if not len(rows):
         return returns
     x, d, widths = points[rows], len(box), np.ptp(box, axis=1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -87,16 +87,17 @@ class Target:
 
     def with_gradients(self, points: Array) -> Returns:
         """The same with gradients. It is zero, and is not called, outside its box."""
-        return self._within_box(points, self._call_for_gradients())
+        return self._within_box(points, self._call_for_gradients)
 
     def far_afield(self, points: Array, home: Array, has_gradient: bool) -> Returns:
         """At points that may lie anywhere in the box, where it may never have been run.
 
         A failure there means that it is undefined, if it still works beside `home`.
         """
-        call = self._call_for_gradients() if has_gradient else self._call
+        call = self._call_for_gradients if has_gradient else self._call
         # Small batches would waste vectorised calls on a point and its neighbours.
-        call = replace(call, is_whole=call.is_whole or len(points) <= len(home) + 1)
+        if not call.is_whole and len(points) <= len(home) + 1:
+            call = replace(call, is_whole=True)
         if not self._fails_far_afield:
             try:
                 return self._within_box(points, call)
@@ -106,15 +107,17 @@ class Target:
         nowhere = open_box(len(home))[:, ::-1]
         return self._within_box(points, replace(call, trusted=nowhere))
 
+    @cached_property
     def _call_for_gradients(self) -> BatchCall:
         assert self._with_gradient is not None
         is_whole = self._calling.pool is None
         return replace(self._call, function=self._with_gradient, is_whole=is_whole)
 
     def _within_box(self, points: Array, call: BatchCall) -> Returns:
-        inside = np.flatnonzero(is_interior(points, self._call.trusted))
-        if 0 < len(inside) == len(points):
+        is_inside = is_interior(points, self._call.trusted)
+        if len(points) and is_inside.all():
             return self._evaluate(Batch(points, None), call)
+        inside = np.flatnonzero(is_inside)
         has_gradient = call.function is self._with_gradient
         nothing = Returns(
             np.full(len(points), -np.inf),
@@ -164,11 +167,12 @@ class Target:
         needs_gradients = call.function is self._with_gradient
         parts = [] if file is None else file.recall(whole.points, needs_gradients)
         self._progress.advance(len(parts))
-        wanted = np.ones(count, bool)
-        wanted[[places[0] for places, _ in parts]] = False
         # The batches ignore the checkpoint and the pool, lest rounding depend on them.
         batches = call.split(whole, singly=file is not None)
-        batches = [part[wanted[part]] for part in batches if wanted[part].any()]
+        if parts:
+            wanted = np.ones(count, bool)
+            wanted[[places[0] for places, _ in parts]] = False
+            batches = [part[wanted[part]] for part in batches if wanted[part].any()]
         pool = self._calling.pool
         finished = run_batches(call, whole, batches, pool, file is not None)
         keeps_blobs, aside = True, partial(self._evaluate_aside, call)

@@ -1,5 +1,7 @@
 """The transport's derivatives, and Stein's features, against their definitions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,12 +9,13 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 from smooth_targets import funnel
 
-from fire_is._adapt.hamiltonian.coupling import Coupling
 from fire_is._adapt.hamiltonian.history import RecycledDraws
-from fire_is._adapt.hamiltonian.metric import Metric
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints
-from fire_is._adapt.hamiltonian.skew import Skew
-from fire_is._adapt.hamiltonian.transport import Transport, fit_transport
+from fire_is._adapt.hamiltonian.transport.coupling import Coupling
+from fire_is._adapt.hamiltonian.transport.metric import Metric
+from fire_is._adapt.hamiltonian.transport.rotated_couplings import Affine
+from fire_is._adapt.hamiltonian.transport.skew import Skew
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport, fit_transport
 from fire_is._balance.many_features import jackknife, tilted
 from fire_is._balance.stein import KINDS, TAILS, _tail_quantiles, stein_features
 
@@ -26,7 +29,12 @@ def random_transport(rng):
     scales = np.exp(rng.normal(0, 0.3, (2, D)))
     metric = Metric(rng.normal(0, 0.3, D), scales[0], axes, np.array([0.5, 2.0]))
     skew = Skew(np.array([0, 2]), *rng.uniform(0.5, 1, (2, 2)), np.array([0.6, -0.4]))
-    return Transport(rng.normal(size=D), scales[1], coupling, metric, skew)
+    inner, outer = (
+        Affine(rng.normal(0, 0.2, D), np.eye(D) + rng.normal(0, 0.15, (D, D)))
+        for _ in range(2)
+    )
+    rotated = inner, coupling, outer
+    return Transport(rng.normal(size=D), scales[1], coupling, metric, skew, rotated)
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -34,20 +42,22 @@ def random_transport(rng):
 def test_the_jacobian_and_the_gradient_are_those_of_the_map(seed):
     rng = np.random.default_rng(seed)
     transport, z = random_transport(rng), rng.normal(size=D)
-    y = transport.from_base(z[None])
+    there = transport.forward(z[None])
+    back = transport.inverse(there.points)
 
     def log_density(z):
-        y = transport.from_base(z[None])
-        return np.sin(y).sum() + transport.log_jacobian(y)[0]
+        y, log_jacobian, _ = transport.forward(z[None])
+        return np.sin(y).sum() + log_jacobian[0]
 
-    jacobian = approx_fprime(z, lambda z: transport.from_base(z[None])[0], 1e-7)
-    assert transport.to_base(y)[0] == pytest.approx(z)
-    assert transport.log_jacobian(y)[0] == pytest.approx(
-        np.linalg.slogdet(jacobian)[1], abs=1e-4
-    )
-    assert transport.pull_back(y, np.cos(y))[0] == pytest.approx(
-        approx_fprime(z, log_density, 1e-7), abs=1e-3
-    )
+    jacobian = approx_fprime(z, lambda z: transport.forward(z[None]).points[0], 1e-7)
+    assert back.points[0] == pytest.approx(z)
+    for mapped in there, back:
+        assert mapped.log_jacobian[0] == pytest.approx(
+            np.linalg.slogdet(jacobian)[1], abs=1e-4
+        )
+        assert mapped.pull_back(np.cos(there.points))[0] == pytest.approx(
+            approx_fprime(z, log_density, 1e-7), abs=1e-3, rel=1e-3
+        )
 
 
 def test_the_metric_of_a_normal_is_exact_wherever_the_points_lie():
@@ -64,7 +74,24 @@ def test_a_funnel_is_straightened():
     gradient = funnel(12).gradient(x)
     transport = fit_transport(x, gradient, np.arange(1500), 1500)
     assert list(transport.coupling.hyperparameters) == [0]
-    assert transport.metric.fisher_divergence(*transport.uncoupled(x, gradient)) < 0.01
+    assert transport.fisher_divergence(x, gradient) < 0.01
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.5])
+def test_a_funnel_along_combinations_of_the_parameters_is_straightened(slope):
+    """Three directions widen with the first parameter, and eight do not."""
+    rng = np.random.default_rng(0)
+    z, turn = rng.normal(size=(3000, 12)), np.linalg.qr(rng.normal(size=(11, 11)))[0]
+    slopes = slope * (np.arange(11) < 3)
+    widths = np.exp(slopes * z[:, :1])
+    x = np.column_stack([z[:, 0], (z[:, 1:] * widths) @ turn])
+    of_first = (z[:, 1:] ** 2 - 1) @ slopes - z[:, 0]
+    gradient = np.column_stack([of_first, -(z[:, 1:] / widths) @ turn])
+    transport = fit_transport(x[:1500], gradient[:1500], np.arange(1500), 1500)
+    unrotated = replace(transport, rotated=())
+    assert transport.fisher_divergence(x[1500:], gradient[1500:]) < 0.03
+    assert (unrotated.fisher_divergence(x, gradient) > 0.1) == (slope > 0)
+    assert bool(transport.rotated) == (slope > 0)
 
 
 def test_only_the_log_of_a_spread_is_unskewed():
@@ -72,10 +99,7 @@ def test_only_the_log_of_a_spread_is_unskewed():
     x[:, 2] = np.log(np.abs(x[:, 2]))
     gradient = np.where(np.arange(4) == 2, 1 - np.exp(2 * x), -x)
     linear, whole = (fit_transport(x, gradient, np.arange(3000), n) for n in (0, 3000))
-    before, after = (
-        own.metric.fisher_divergence(*own.uncoupled(x, gradient))
-        for own in (linear, whole)
-    )
+    before, after = (own.fisher_divergence(x, gradient) for own in (linear, whole))
     assert list(whole.skew.columns) == [2]
     assert after < before / 3
 

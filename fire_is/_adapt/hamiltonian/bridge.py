@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, move
-from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._numerics.arrays import TINY, Array, row_blocks
 from fire_is._numerics.weights import ONE_SD_LEVELS, log_sum_exp, weighted_quantiles
@@ -93,7 +93,7 @@ class Bridge:
         """Add a path for each chain. If they anneal, half go back from the `starts`."""
         count, transport = len(starts), tuning.transport
         is_back = (rng.permutation(count) % 2 == 1) & (self.temperatures > 0)
-        y = transport.from_base(rng.standard_normal(starts.y.shape))
+        y = transport.forward(rng.standard_normal(starts.y.shape)).points
         points = starts.where(is_back, evaluate(np.where(is_back[:, None], np.nan, y)))
         works, origins = log_ratio(points, transport), points.y
         met_nan = np.isnan(points.log_target)
@@ -163,7 +163,7 @@ class Bridge:
 
 def log_ratio(points: EvaluatedPoints, transport: Transport) -> Array:
     """Return the log ratio of the target to the unit normal, in the base space."""
-    z = transport.to_base(points.y)
-    log_target = points.log_target + transport.log_jacobian(points.y)
+    z, log_jacobian, _ = transport.inverse(points.y)
+    log_target = points.log_target + log_jacobian
     ratios = log_target + (np.sum(z**2, axis=1) + z.shape[1] * np.log(2 * np.pi)) / 2
     return np.where(np.isfinite(ratios), ratios, -np.inf)

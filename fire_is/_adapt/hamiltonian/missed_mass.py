@@ -14,7 +14,7 @@ from fire_is._adapt.hamiltonian.chain_state import ChainState
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import evaluate
 from fire_is._adapt.hamiltonian.other_modes import MOST_SEARCHED
-from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._adapt.search.covered_mass import (
     CoveredMass,
     SampledPoints,
@@ -53,9 +53,9 @@ def missed_by_chains(
         An angle is first moved into the turn that the chains are in.
         """
         y = transport.centre + objective.offsets(y, transport.centre)
-        z = transport.to_base(y)
+        z, log_jacobian, _ = transport.inverse(y)
         log_normal = log_student(np.sum(z**2, axis=1), 0.0, z.shape[1])
-        return np.asarray(log_mass + log_normal - transport.log_jacobian(y))
+        return np.asarray(log_mass + log_normal - log_jacobian)
 
     bulk = _linearised(transport, log_mass)
     unseen = find_unseen_mass(
@@ -82,6 +82,6 @@ def _highest_log_evidence(
 def _linearised(transport: Transport, log_mass: float) -> GaussianMode:
     """Return the Gaussian that the transport map is at its centre, with this mass."""
     d = len(transport.centre)
-    y = transport.from_base(LOCAL_STEP * np.eye(d + 1, d, -1))
+    y = transport.forward(LOCAL_STEP * np.eye(d + 1, d, -1)).points
     unit = GaussianMode(y[0], (y[1:] - y[0]).T / LOCAL_STEP, 0.0)
     return replace(unit, log_peak=log_mass - unit.log_volume)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.transport.layers import Mapped
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.unconstraining import UnconstrainingTransform
 from fire_is._target import Target
@@ -134,15 +135,20 @@ def move(
     unit normal.
     """
 
-    def potential(z: Array, points: EvaluatedPoints) -> tuple[Array, Array]:
+    def potential(
+        z: Array, mapped: Mapped, points: EvaluatedPoints
+    ) -> tuple[Array, Array]:
         """Return the potential energy and the force at base-space points z."""
-        log_q = points.log_target + transport.log_jacobian(points.y)
-        gradient = transport.pull_back(points.y, points.gradient)
+        log_q = points.log_target + mapped.log_jacobian
+        gradient = mapped.pull_back(points.gradient)
+        if np.isscalar(beta) and beta == 1:
+            return -log_q, gradient
         energy = (1 - beta) * np.sum(z**2, axis=1) / 2 - beta * log_q
         return energy, (beta * gradient.T - (1 - beta) * z.T).T
 
-    z = transport.to_base(starts.y)
-    energy, force = potential(z, starts)
+    mapped = transport.inverse(starts.y)
+    z = mapped.points
+    energy, force = potential(z, mapped, starts)
     momenta, sizes = rng.standard_normal(z.shape), step_sizes[:, None]
     first_energy = energy + np.sum(momenta**2, axis=1) / 2
     is_alive = np.ones(len(z), bool)
@@ -151,9 +157,10 @@ def move(
     for count in range(1, saved_steps[-1] + 1):
         momenta += sizes * force / 2
         z = z + sizes * momenta
+        mapped = transport.forward(z)
         # A point of NaN costs no evaluation.
-        points = evaluate(np.where(is_alive[:, None], transport.from_base(z), np.nan))
-        energy, force = potential(z, points)
+        points = evaluate(np.where(is_alive[:, None], mapped.points, np.nan))
+        energy, force = potential(z, mapped, points)
         momenta += sizes * force / 2
         was_calm = is_alive & (gained < CALM_ENERGY)
         met_wall |= was_calm & ~np.isfinite(points.log_target)

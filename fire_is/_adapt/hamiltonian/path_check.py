@@ -14,7 +14,7 @@ import numpy as np
 
 from fire_is._adapt.hamiltonian.history import SOUND_ACCEPTANCE
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
-from fire_is._adapt.hamiltonian.transport import Transport
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._numerics.arrays import TINY, Array
 
 # So many paths are the steps that the gradient explains worst. So many others join two
@@ -50,11 +50,8 @@ class PathPoints:
 
     @classmethod
     def of(cls, points: EvaluatedPoints, transport: Transport) -> "PathPoints":
-        return cls(
-            transport.to_base(points.y),
-            points.log_target + transport.log_jacobian(points.y),
-            transport.pull_back(points.y, points.gradient),
-        )
+        z, log_jacobian, pull_back = transport.inverse(points.y)
+        return cls(z, points.log_target + log_jacobian, pull_back(points.gradient))
 
     def __getitem__(self, rows: Array | slice) -> "PathPoints":
         return PathPoints(self.z[rows], self.log_q[rows], self.gradient[rows])
@@ -74,7 +71,7 @@ def is_gradient_faithful(
     """Look for a wrong gradient, and for a jump, on up to `allowance` evaluations."""
 
     def at(z: Array) -> PathPoints:
-        return PathPoints.of(evaluate(transport.from_base(z)), transport)
+        return PathPoints.of(evaluate(transport.forward(z).points), transport)
 
     starts, ends = _paths(moves, transport, rng)
     left = min(allowance, MOST_EVALUATIONS) - 2 * len(starts.z)

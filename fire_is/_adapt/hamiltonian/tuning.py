@@ -7,7 +7,11 @@ import numpy as np
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
-from fire_is._adapt.hamiltonian.transport import NEAR_NORMAL, Transport, fit_transport
+from fire_is._adapt.hamiltonian.transport.transport_map import (
+    NEAR_NORMAL,
+    Transport,
+    fit_transport,
+)
 from fire_is._numerics.weights import stratified_indices
 
 ACCEPTANCE = 0.8  # as in Stan
@@ -89,7 +93,7 @@ class Tuning:
         some = points[:: len(points) // MEASURED_POINTS + 1]
 
         def divergence(own: Transport) -> float:
-            return own.metric.fisher_divergence(*own.uncoupled(some.y, some.gradient))
+            return own.fisher_divergence(some.y, some.gradient)
 
         allowed = STILL_FITTING * self.inherited_divergence + SLIGHT_DIVERGENCE
         may_keep = self.inherited_divergence and count <= MOST_INHERITED_MOVES
@@ -102,11 +106,12 @@ class Tuning:
         )
         if not divergence(transport) < ASTRAY * divergence(self.transport):
             transport = self.transport.recentred(points.y, points.gradient)
-        w = transport.uncoupled(some.y, some.gradient)[0]
-        widest = np.sqrt(np.max(w.var(axis=0) / transport.metric.variances))
+        widest = transport.widest(some.y)
         # A better transport has weaker forces, and so allows a longer step at once.
         before, now = (
-            np.median(np.linalg.norm(own.pull_back(some.y, some.gradient), axis=1))
+            np.median(
+                np.linalg.norm(own.inverse(some.y).pull_back(some.gradient), axis=1)
+            )
             for own in (self.transport, transport)
         )
         eased = np.fmin(self.step_size * before / now, _step_for_normal(points))

@@ -49,6 +49,8 @@ class Objective:
         self.has_gradient = target.has_gradient
         self._last = target.spent + allowance
         self._values: dict[bytes, float] = {}
+        self._moves_all = columns is None
+        self._angle_places = np.flatnonzero(np.isin(self.columns, transform.angles))
         self._rest = transform.unconstrain(home[None])
 
     @property
@@ -97,7 +99,7 @@ class Objective:
     def offsets(self, y: Array, centre: Array) -> Array:
         """Return y − `centre`, going the short way round each angle."""
         offsets = y - centre
-        for at in np.flatnonzero(np.isin(self.columns, self.transform.angles)):
+        for at in self._angle_places:
             turn = self.transform.bounds[self.columns[at]]
             offsets[:, at] = about(offsets[:, at], 0.0, turn)
         return offsets
@@ -149,6 +151,8 @@ class Objective:
 
     def _whole(self, y: Array) -> Array:
         """Return (n, d) unconstrained points, with the fixed columns filled in."""
+        if self._moves_all:
+            return y
         whole = np.repeat(self._rest, len(y), axis=0)
         whole[:, self.columns] = y
         return whole

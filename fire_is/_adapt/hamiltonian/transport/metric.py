@@ -6,10 +6,12 @@ normal target that is exact, wherever the points lie.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, lu, qr
 
+from fire_is._adapt.hamiltonian.transport.layers import Mapped
 from fire_is._numerics.arrays import TINY, Array
 
 POINTS_PER_AXIS = 3  # with fewer, the fit adds more noise than it removes
@@ -49,8 +51,8 @@ class Metric:
         kept = np.abs(np.log(variances)) > max(noise, ROUND_ENOUGH)
         return cls(u.mean(axis=0), scale, space @ turn[:, kept], stretch[kept])
 
-    @property
-    def log_volume(self) -> float:
+    @cached_property
+    def _log_volume(self) -> float:
         return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
 
     @property
@@ -58,15 +60,21 @@ class Metric:
         """The (d,) variances of u, if z has unit covariance."""
         return self.scale**2 * (1 + self.axes**2 @ (self.stretch**2 - 1))
 
-    def from_base(self, z: Array) -> Array:
-        return self.centre + self.scale * self._stretched(z, 1)
+    @property
+    def matrix(self) -> Array:
+        """The (d, d) matrix by which rows z are multiplied."""
+        return self.scale * self._stretched(np.eye(len(self.scale)), 1)
 
-    def to_base(self, u: Array) -> Array:
-        return self._stretched((u - self.centre) / self.scale, -1)
+    def forward(self, points: Array) -> Mapped:
+        return self._mapped(self.centre + self.scale * self._stretched(points, 1))
 
-    def pull_back(self, gradient: Array) -> Array:
-        """Turn gradients with respect to u into gradients with respect to z."""
-        return self._stretched(gradient * self.scale, 1)
+    def inverse(self, points: Array) -> Mapped:
+        return self._mapped(self._stretched((points - self.centre) / self.scale, -1))
+
+    def _mapped(self, points: Array) -> Mapped:
+        return Mapped(
+            points, self._log_volume, lambda rows: self._stretched(rows * self.scale, 1)
+        )
 
     def covariance_times(self, rows: Array) -> Array:
         """Multiply each of (n, d) rows by the inverse mass matrix."""
@@ -78,10 +86,13 @@ class Metric:
 
     def fisher_divergence(self, u: Array, gradient: Array) -> float:
         """Return the points' Fisher divergence from that normal, per coordinate."""
-        return float(np.var(self.to_base(u) + self.pull_back(gradient), axis=0).mean())
+        z, _, pull_back = self.inverse(u)
+        return float(np.var(z + pull_back(gradient), axis=0).mean())
 
     def _stretched(self, rows: Array, power: int) -> Array:
         """Stretch (n, d) rows along the axes, by this power of their factors."""
+        if not len(self.stretch):
+            return rows
         return rows + (rows @ self.axes * (self.stretch**power - 1)) @ self.axes.T
 
 

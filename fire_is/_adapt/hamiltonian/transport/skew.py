@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from fire_is._adapt.hamiltonian.transport.layers import Mapped, pulled_back, unchanged
 from fire_is._numerics.arrays import TINY, Array
 
 TAIL = 0.025  # The map is fitted to the median and to these two quantiles.
@@ -44,43 +45,41 @@ class Skew:
         at = np.flatnonzero(np.abs(bend) > LEAST_BEND)
         parameters = middle[at], scale[at], bend[at].clip(-MOST_BEND, MOST_BEND)
         before = u[:, at], gradient[:, at]
-        after = cls(np.arange(len(at)), *parameters).pull_back(*before)
+        after = pulled_back([cls(np.arange(len(at)), *parameters)], *before)
         # The product of these two deviations is least for a normal.
         old, new = (x.std(axis=0) * pull.std(axis=0) for x, pull in (before, after))
         return cls(*(own[new < old] for own in (at, *parameters)))
 
-    def skewed(self, w: Array) -> Array:
-        """Map (n, d) points w to u."""
+    def forward(self, points: Array) -> Mapped:
         if not len(self.columns):
-            return w
-        u, t = w.copy(), (w[:, self.columns] - self.centre) / self.scale
+            return unchanged(points)
+        u, t = points.copy(), (points[:, self.columns] - self.centre) / self.scale
         u[:, self.columns] += self.scale * self.bend * (np.hypot(1, t) - 1)
-        return u
+        return self._mapped(u, t)
 
-    def unskewed(self, u: Array) -> Array:
-        """Map (n, d) points u to w."""
+    def inverse(self, points: Array) -> Mapped:
         if not len(self.columns):
-            return u
-        w = u.copy()
-        w[:, self.columns] = self.centre + self.scale * self._standard(u)
-        return w
+            return unchanged(points)
+        w, t = points.copy(), self._standard(points)
+        w[:, self.columns] = self.centre + self.scale * t
+        return self._mapped(w, t)
 
     def slopes(self, u: Array) -> Array:
         """Return the (n, k) derivatives of its columns of u with respect to w."""
         t = self._standard(u)
         return 1 + self.bend * t / np.hypot(1, t)
 
-    def pull_back(self, u: Array, gradient: Array) -> tuple[Array, Array]:
-        """Return w and the gradient of its log density, given those of u."""
-        if not len(self.columns):
-            return u, gradient
-        w, pulled, t = u.copy(), gradient.copy(), self._standard(u)
+    def _mapped(self, points: Array, t: Array) -> Mapped:
         root = np.hypot(1, t)
         slopes = 1 + self.bend * t / root
-        of_jacobian = self.bend / (root**3 * slopes * self.scale)
-        w[:, self.columns] = self.centre + self.scale * t
-        pulled[:, self.columns] = gradient[:, self.columns] * slopes + of_jacobian
-        return w, pulled
+
+        def pull_back(gradient: Array) -> Array:
+            pulled = gradient.copy()
+            of_jacobian = self.bend / (root**3 * slopes * self.scale)
+            pulled[:, self.columns] = gradient[:, self.columns] * slopes + of_jacobian
+            return pulled
+
+        return Mapped(points, np.log(slopes).sum(axis=1), pull_back)
 
     def _standard(self, u: Array) -> Array:
         """Return the (n, k) values of t at (n, d) points u."""

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
+from fire_is._adapt.hamiltonian.transport.layers import Mapped, unchanged
 from fire_is._numerics.arrays import TINY, Array
 
 # A slope can change along a logistic curve of a hyperparameter, with this steepness and
@@ -57,7 +58,7 @@ class Coupling:
         """Return the (n, k, terms) derivatives of the regressors with respect to h."""
         n, k = h.shape
         straight, bent = self._factors(h)
-        rises = STEEPNESS * self.signs * bent[:, 1:] * (1 - bent[:, 1:])
+        rises = self._rises(bent)
         slopes = np.zeros((n, k, k + 1, k + 1), h.dtype)
         for index in range(k):
             slopes[:, index, index + 1] = bent
@@ -69,6 +70,10 @@ class Coupling:
         straight, bent = np.ones((2, len(h), h.shape[1] + 1), h.dtype)
         straight[:, 1:], bent[:, 1:] = h, expit(STEEPNESS * (self.signs * h - MIDDLE))
         return straight, bent
+
+    def _rises(self, bent: Array) -> Array:
+        """Return the (n, k) slopes of the logistic curves among the `_factors`."""
+        return STEEPNESS * self.signs * bent[:, 1:] * (1 - bent[:, 1:])
 
     def term_products(self, h: Array) -> tuple[Array, Array]:
         """Return the (n, p) distinct products of two regressors, at (n, k) points h.
@@ -91,35 +96,32 @@ class Coupling:
         )
         return locations, log_scales
 
-    def coupled(self, u: Array) -> Array:
-        if not len(self.hyperparameters):
-            return u
-        locations, log_scales = self.shape_at(u)
-        return locations + np.exp(log_scales) * u
+    def forward(self, points: Array) -> Mapped:
+        return self._mapped(points, is_forward=True)
 
-    def uncoupled(self, v: Array) -> Array:
-        if not len(self.hyperparameters):
-            return v
-        locations, log_scales = self.shape_at(v)
-        return (v - locations) * np.exp(-log_scales)
+    def inverse(self, points: Array) -> Mapped:
+        return self._mapped(points, is_forward=False)
 
-    def log_jacobian(self, h: Array) -> Array:
-        """Return the (n,) log determinants of the map, at (n, k) hyperparameters."""
+    def _mapped(self, points: Array, is_forward: bool) -> Mapped:
         if not len(self.hyperparameters):
-            return np.zeros(len(h))
-        return self.terms(h) @ self.log_scales.sum(axis=1)
-
-    def pull_back(self, v: Array, gradient: Array) -> tuple[Array, Array]:
-        """Return u and the gradient of its log density, given those of v."""
-        if not len(self.hyperparameters):
-            return v, gradient
-        locations, log_scales = self.shape_at(v)
+            return unchanged(points)
+        straight, bent = self._factors(points[:, self.hyperparameters])
+        terms = (straight[:, :, None] * bent[:, None]).reshape(len(points), -1)
+        locations, log_scales = terms @ self.locations, terms @ self.log_scales
         widths = np.exp(log_scales)
-        u, pulled = (v - locations) / widths, gradient * widths
-        by_term = gradient @ self.locations.T + (pulled * u + 1) @ self.log_scales.T
-        slopes = self.term_slopes(v[:, self.hyperparameters])
-        pulled[:, self.hyperparameters] += np.einsum("nkt,nt->nk", slopes, by_term)
-        return u, pulled
+        u = points if is_forward else (points - locations) / widths
+
+        def pull_back(gradient: Array) -> Array:
+            pulled = gradient * widths
+            by_term = gradient @ self.locations.T + (pulled * u + 1) @ self.log_scales.T
+            by_term = by_term.reshape(*bent.shape, -1)
+            by_straight = np.einsum("nij,nj->ni", by_term[:, 1:], bent)
+            by_bent = np.einsum("nij,ni->nj", by_term[:, :, 1:], straight)
+            pulled[:, self.hyperparameters] += by_straight + by_bent * self._rises(bent)
+            return pulled
+
+        result = locations + widths * u if is_forward else u
+        return Mapped(result, log_scales.sum(axis=1), pull_back)
 
 
 def log_sizes_of(gradient: Array) -> Array:

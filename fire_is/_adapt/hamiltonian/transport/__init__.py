@@ -1,0 +1,1 @@
+"""The map to the space that the chains move in: its layers, and how they are fitted."""
