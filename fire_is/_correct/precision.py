@@ -65,7 +65,8 @@ def shortfall_of(
             )
         return np.inf if state.budget.given else state.error / USUAL_ERROR
     return (
-        _errors_in_sd(solution, points, bounds, is_rough).max() / state.budget.precision
+        errors_in_sd(Estimators.of(solution), points, bounds, is_rough).max()
+        / state.budget.precision
     )
 
 
@@ -73,7 +74,7 @@ def with_precision_noted(
     solution: Solution, points: Draws, bounds: Array, precision: float
 ) -> Solution:
     """Record the precision of the vaguest parameter, for the table of checks."""
-    errors = _errors_in_sd(solution, points, bounds)
+    errors = errors_in_sd(Estimators.of(solution), points, bounds)
     return solution.noting(
         repr(points.names[errors.argmax()]),
         reached_precision=errors.max(),
@@ -82,11 +83,11 @@ def with_precision_noted(
 
 
 @np.errstate(all="ignore")  # Far points of no weight may overflow.
-def _errors_in_sd(
-    solution: Solution, points: Draws, bounds: Array, is_rough: bool = False
+def errors_in_sd(
+    estimators: Estimators, points: Draws, bounds: Array, is_rough: bool = False
 ) -> Array:
     """Return the (d,) precision of each parameter, as `correct` defines it."""
-    estimators, x, weights = Estimators.of(solution), points.values, solution.weights
+    x, weights = points.values, estimators.weights
     errors, sd = np.zeros((2, x.shape[1]))
     for block in row_blocks(x.shape[1], COLUMNS_AT_ONCE):
         means, of_means = estimators.means(x[:, block])

@@ -5,6 +5,7 @@ import numpy as np
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.estimate import NORMAL_DOF, Estimate
 from fire_is._results.sample import WeightedSample
+from fire_is._results.shared_points import errors_of_log_ratio, share_points
 
 # Two estimates of log Z_p are taken for the same if they differ by less than this many
 # standard errors, which chance hardly ever exceeds, plus a gap too small to matter.
@@ -62,6 +63,9 @@ def log_bayes_factor(result_a: WeightedSample, result_b: WeightedSample) -> Esti
         * (stderr / (independent or 1.0))
         for name in {**a.error_parts, **b.error_parts}
     }
+    if share_points(result_a, result_b):
+        parts, dof = errors_of_log_ratio(result_a, result_b), min(a.dof, b.dof)
+        stderr = np.linalg.norm([*parts.values()])
     return Estimate(a.value - b.value, stderr, dof, reasons, error_parts=parts)
 
 

@@ -31,7 +31,7 @@ class Diagnostics:
         factor, was given) or "estimator". From `correct`: "proposal" (the target was
         evaluated at the new points), "surrogate" (they come from a fit to its values,
         whose uncertainty is in the error bars) or "hamiltonian" (chains moved by its
-        gradient).
+        gradient). From `sweep`, also "shared" (another case's points) and "pooled".
     ess : float
         Effective sample size of the weights alone, 1 / Σw².
     ess_autocorrelated : float

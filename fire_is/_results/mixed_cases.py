@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fire_is._results.diagnostics import Diagnostics
 from fire_is._results.estimators import Estimators
 from fire_is._results.events import error_from_beyond, independent_draws
 from fire_is._results.sample import WeightedSample
+from fire_is._results.shared_points import runs_of
 from fire_is._target.problem import new_draws
 from fire_is._trust.error_model import ErrorModel, ErrorTerm
 
@@ -40,6 +42,8 @@ def mixture_of(
     bounds = np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
     beyond = [error_from_beyond(r.diagnostics, r._estimators.errors) for r in results]
     sizes = np.array([independent_draws(result.diagnostics) for result in results])
+    runs = runs_of(results)
+    sizes /= np.bincount(runs)[runs]
     diagnostics = Diagnostics(
         reasons=reasons,
         route=POOLED,
@@ -83,13 +87,14 @@ def _joined_draws(parts: list[Draws]) -> Draws:
 def _joined_terms(results: Sequence[WeightedSample]) -> tuple[ErrorTerm, ...]:
     """Return the cases' error terms, as changes of the mixture's weights.
 
-    The cases' points are independent, so their sampling errors add in quadrature. But a
-    bias may be the same in every case, and a density that was fitted to the draws is.
-    Each of those becomes one term over all the points, and so does not average away.
+    The sampling errors of separate runs add in quadrature. But a bias may be the same
+    in every case, and a density that was fitted to the draws is; and so is all of the
+    error of cases that share their points. Each of those becomes one term over all the
+    points, and so does not average away.
     """
-    apart, start = [], 0
-    shared: dict[tuple[str, int, int], list[ErrorTerm]] = defaultdict(list)
-    for result in results:
+    start = 0
+    groups: dict[tuple[Any, ...], list[ErrorTerm]] = defaultdict(list)
+    for result, run in zip(results, runs_of(results), strict=True):
         terms = result._estimators.errors.as_changes(result.weights)
         seen: Counter[tuple[str, int]] = Counter()
         for term in terms:
@@ -97,19 +102,16 @@ def _joined_terms(results: Sequence[WeightedSample]) -> tuple[ErrorTerm, ...]:
                 term, rows=term.rows + start, changes=term.changes / len(results)
             )
             is_of_density = result._log_divisor is not None and term is terms[-1]
-            if len(term.changes) == 1 or is_of_density:
-                kind = term.name, len(term.changes)
-                shared[*kind, seen[kind]].append(own)
-                seen[kind] += 1
-            else:
-                apart.append(own)
+            is_common = len(term.changes) == 1 or is_of_density
+            kind = term.name, len(term.changes)
+            groups[None if is_common else run, *kind, seen[kind]].append(own)
+            seen[kind] += 1
         start += len(result.weights)
-    joined = [
+    return tuple(
         replace(
             group[0],
             rows=np.concatenate([term.rows for term in group]),
             changes=np.hstack([term.changes for term in group]),
         )
-        for group in shared.values()
-    ]
-    return (*apart, *joined)
+        for group in groups.values()
+    )

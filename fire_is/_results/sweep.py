@@ -12,9 +12,11 @@ from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.circle import about, centred
 from fire_is._outputs.arviz import cases_to_arviz
 from fire_is._outputs.notation import with_error
+from fire_is._results.derived import named_quantities
 from fire_is._results.diagnostics import warn_if_unreliable
 from fire_is._results.mixed_cases import mixture_of
 from fire_is._results.sample import WeightedSample
+from fire_is._results.shared_points import error_of_shifts, share_points
 from fire_is._results.sweep_file import write_sweep
 
 if TYPE_CHECKING:
@@ -74,14 +76,16 @@ class Sweep(Mapping[Any, WeightedSample]):
         import pandas
 
         tables = [pandas.DataFrame(own.summary(derived)) for own in self.values()]
-        first = tables[0][["mean", "mean_stderr"]]
+        first, origin = tables[0][["mean", "mean_stderr"]], next(iter(self.values()))
         for table, result in zip(tables, self.values(), strict=True):
             mean, stderr = first.reindex(table.index).to_numpy().T
             shift = table["mean"].to_numpy() - mean
             table["shift"] = _round_the_circle(shift, list(table.index), result)
-            # No two cases share a point, so their errors are independent.
             is_other = table is not tables[0]
             table["shift_stderr"] = np.hypot(table["mean_stderr"], stderr) * is_other
+            if share_points(result, origin):
+                h = _summarised_values(origin, mean, derived)
+                table["shift_stderr"] = error_of_shifts(result, origin, h)
             table["reliable"] = result.diagnostics.reliable
         whole = pandas.concat(tables)
         labels = pandas.Index(list(self), tupleize_cols=False)
@@ -202,6 +206,18 @@ class Sweep(Mapping[Any, WeightedSample]):
             self._reasons("evidence_reasons"),
             f"In {count:,} of its {len(self):,} cases, this sweep",
         )
+
+
+def _summarised_values(result: WeightedSample, means: Array, derived: Any) -> Array:
+    """Return the (n, k) values behind a summary's `means`, with angles about those."""
+    x, turns = result.draws.values.copy(), turns_of(result.draws)
+    for at, name in enumerate(result.draws.names):
+        if name in turns:
+            x[:, at] = about(x[:, at], means[at], turns[name])
+    others = named_quantities(derived, result.draws.names).values()
+    return np.hstack(
+        [x, *(result._values_of(h)[0].reshape(len(x), -1) for h in others)]
+    )
 
 
 def _listed(labels: Any) -> str:

@@ -44,7 +44,8 @@ def sweep(
     """Find the posteriors of a family of targets: other priors, data or settings.
 
     The model is compiled once, and a case starts with the tuning of a similar one. Each
-    is then sampled, searched and judged on its own, as by `correct`.
+    is then sampled, searched and judged on its own, as by `correct`. But a case that
+    only narrows another's priors takes its points, and needs no likelihood.
 
     Parameters
     ----------

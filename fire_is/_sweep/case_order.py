@@ -2,7 +2,7 @@
 
 Cases run in waves, and each starts from the most similar case of an earlier wave. Those
 of one wave do not depend on each other, so a pool can run them side by side, and the
-result does not depend on the pool.
+result does not depend on the pool. A case that can take another's points waits for it.
 """
 
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ from fire_is._sampler.start import Start
 from fire_is._sweep.case_log import CaseLog
 from fire_is._sweep.case_run import Solved, solve
 from fire_is._sweep.family import Case, Family, naming_the_case
+from fire_is._sweep.new_priors import borrowed, planned_loans
 from fire_is._target.checkpoint import RunSettings
 from fire_is._target.jobs import run_jobs
 from fire_is._target.progress import Progress
@@ -34,33 +35,48 @@ def solve_all(
     family: Family, settings: RunSettings, bar: Progress, log: CaseLog | None
 ) -> tuple[list[WeightedSample], int]:
     """Return each case's result, and the number of evaluations in all."""
-    cases = family.cases
-    shapes = np.array([_shape_at_probes(case) for case in cases])
+    cases, loans = family.cases, planned_loans(family.cases)
     solved: dict[int, Solved] = {}
-    for wave in _waves(shapes):
-        # Starts can only be passed between cases that share their coordinates.
-        parents = [at for at in sorted(solved) if solved[at].following is not None]
-        jobs: dict[int, Job] = {}
-        for at in wave:
-            if log is not None and at in log.solved:
-                solved[at] = log.solved.pop(at)
+    shapes: dict[int, Array] = {}
+
+    def sample(places: list[int]) -> None:
+        """Solve the cases at these positions, a wave at a time."""
+        shapes.update((at, _shape_at_probes(cases[at])) for at in places)
+        for wave in _waves(np.array([shapes[at] for at in places])):
+            parents = [at for at in sorted(solved) if solved[at].following is not None]
+            jobs: dict[int, Job] = {}
+            for at in (places[number] for number in wave):
+                if log is not None and at in log.solved:
+                    solved[at] = log.solved.pop(at)
+                    bar.advance(1)
+                    continue
+                # Starts can only be passed between cases that share their coordinates.
+                alike = [one for one in parents if cases[one].rows is cases[at].rows]
+                gaps = np.array([shapes[one] for one in alike]).reshape(-1, PROBES)
+                distances = np.linalg.norm(gaps - shapes[at], axis=1)
+                earlier = solved[alike[distances.argmin()]].following if alike else None
+                seed = int(np.random.default_rng([settings.seed, at]).integers(2**63))
+                jobs[at] = cases[at], earlier, replace(settings, seed=seed)
+            for at, outcome in _finished(jobs, family.pool):
+                # A worker sends back a copy of the draws, which need not be kept.
+                result = replace(outcome.result, _source=cases[at].source)
+                solved[at] = replace(outcome, result=result)
+                if log is not None:
+                    log.add(at, solved[at])
                 bar.advance(1)
-                continue
-            alike = [one for one in parents if cases[one].rows is cases[at].rows]
-            distances = np.linalg.norm(shapes[alike] - shapes[at], axis=1)
-            earlier = solved[alike[distances.argmin()]].following if alike else None
-            seed = int(np.random.default_rng([settings.seed, at]).integers(2**63))
-            jobs[at] = cases[at], earlier, replace(settings, seed=seed)
-        for at, outcome in _finished(jobs, family.pool):
-            # A worker sends back a copy of the draws, which need not be kept.
-            result = replace(outcome.result, _source=cases[at].source)
-            solved[at] = replace(outcome, result=result)
-            if log is not None:
-                log.add(at, solved[at])
+
+    sample([at for at in range(len(cases)) if at not in loans])
+    results = {}
+    for at, (lender, log_bound) in loans.items():
+        lent = cases[lender], solved[lender].result
+        if result := borrowed(cases[at], *lent, log_bound, settings.precision):
+            results[at] = result
             bar.advance(1)
-    results = [solved[at].result for at in range(len(cases))]
-    spent = sum(result.diagnostics.evaluations for result in results)
-    return results, spent + PROBES * len(cases)
+    if refused := sorted(loans.keys() - results.keys()):
+        sample(refused)
+    results |= {at: own.result for at, own in solved.items()}
+    spent = sum(result.diagnostics.evaluations for result in results.values())
+    return [results[at] for at in range(len(cases))], spent + PROBES * len(shapes)
 
 
 def _shape_at_probes(case: Case) -> Array:

@@ -1,6 +1,6 @@
 """The cases of a sweep, each as a problem for a sampler. Bad ones are refused here."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +19,7 @@ from fire_is._target.calling import Calling
 from fire_is._target.models import as_model, is_model, pool_for_cases, with_case
 from fire_is._target.models.base import Model
 from fire_is._target.models.black_box.black_box_model import BlackBoxModel
+from fire_is._target.models.new_prior import is_distribution
 from fire_is._target.models.unconstrained import ModelProblem, OutsideSupportError
 from fire_is._target.problem import Problem, by_convention, given_gradient
 
@@ -28,7 +29,8 @@ class Case:
     """One target of a family, with the distinct draws in its coordinates.
 
     The target is the problem's, times any fitted `priors`. `source` holds the draws as
-    they were given, and `vectorize` is the user's argument.
+    they were given, and `vectorize` is the user's argument. Cases with the same
+    `likelihood`, if that is not None, differ only in the `new_priors` of variables.
     """
 
     title: str  # This is its label, for messages.
@@ -37,6 +39,8 @@ class Case:
     priors: list[Prior]
     source: Draws
     vectorize: bool
+    likelihood: Hashable = None
+    new_priors: frozenset[str] = frozenset()
 
     def new_target(self) -> Target:
         """Return the problem's own target, with its count of evaluations at zero."""
@@ -90,7 +94,11 @@ class Family:
             gradients = _gradient_of_each(gradient, list(members))
         else:
             base = as_model(given).for_many_cases() if is_model(given) else given
-            members = _changed_targets(base, cases, calling)
+            cases = _changes_by_label(base, cases)
+            members = {}
+            for label, changes in cases.items():
+                with naming_the_case(repr(label)):
+                    members[label] = with_case(base, calling, changes)
             gradients = dict.fromkeys(members, gradient)
         _check_alike(members)
         pool = pool_for_cases([target for target, _ in members.values()], calling.pool)
@@ -136,6 +144,8 @@ class Family:
                             problem.draws, bool(problem.with_gradient)
                         )
                         case = replace(template, problem=problem, rows=rows)
+            if isinstance(base, Model):
+                case = _with_changes_noted(case, base, cases[label])
             found.append(replace(case, title=repr(label), source=template.source))
         return cls(list(members), found, pool)
 
@@ -172,13 +182,14 @@ def _whole_targets(targets: Any, calling: Calling) -> Members:
     return members
 
 
-def _changed_targets(base: Any, cases: Any, calling: Calling) -> Members:
+def _changes_by_label(base: Any, cases: Any) -> dict[Any, dict[str, Any]]:
+    """Check the cases of a `base` target, and read each of their values once."""
     if isinstance(base, Mapping | list | tuple):
         raise TypeError("With cases, pass one target. With whole targets, no cases.")
     if not is_model(base):
         check_target(base)
-    members = {}
-    for label, changes in _by_label(cases, "cases", "{name: value}").items():
+    cases = _by_label(cases, "cases", "{name: value}")
+    for label, changes in cases.items():
         if not (
             isinstance(changes, Mapping) and all(isinstance(n, str) for n in changes)
         ):
@@ -186,9 +197,14 @@ def _changed_targets(base: Any, cases: Any, calling: Calling) -> Members:
                 f"The case {label!r} must be a mapping from names to values, such as "
                 f"{{'width': 2.0}}, not {changes!r:.80}."
             )
-        with naming_the_case(repr(label)):
-            members[label] = with_case(base, calling, changes)
-    return members
+    return {label: dict(changes) for label, changes in cases.items()}
+
+
+def _with_changes_noted(case: Case, base: Model, changes: Mapping[str, Any]) -> Case:
+    """Tell a case's new priors from its other changes, which are known by identity."""
+    priors = {n for n in changes if n in base.free and is_distribution(changes[n])}
+    others = frozenset((n, id(changes[n])) for n in changes.keys() - priors)
+    return replace(case, likelihood=others, new_priors=frozenset(priors))
 
 
 def _gradient_of_each(gradient: Any, labels: list[Any]) -> dict[Any, Any]:

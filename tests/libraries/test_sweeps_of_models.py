@@ -131,6 +131,16 @@ def test_a_models_cases_go_to_the_pool(library, make_pool, monkeypatch):
         assert is_close(own.expect("mu"), y.sum() / (len(y) + 0.04))
 
 
+@pytest.mark.parametrize("library", ["pymc", "numpyro"])
+def test_a_narrower_prior_takes_the_points_of_the_models_own(library):
+    sweep = fire_is.sweep(
+        DRAWS, model_of(library), [{}, {"mu": stats.norm(0, 2)}], rng=0
+    )
+    precision = len(Y) + 1 / 4
+    assert sweep[1].diagnostics.evaluations == 0
+    assert is_close(sweep[1].expect("mu"), Y.sum() / precision)
+
+
 def test_a_pool_that_forks_gets_no_numpyro_case():
     pool = SimpleNamespace(map=pytest.fail, _ctx=multiprocessing.get_context("fork"))
     cases = [{"seen": Y + shift} for shift in range(3)]

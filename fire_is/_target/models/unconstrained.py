@@ -68,6 +68,11 @@ class ModelProblem(Problem):
             with_gradient=partial(_with_gradient, matched.model),
         )
 
+    def coordinates_of(self, points: Draws) -> Array:
+        """Return the (n, d) coordinates of what `declared_points` has given."""
+        matched = match_columns(points, self.matched.model, may_lack=False)
+        return _coordinates(matched.model, _free_values(points, matched))
+
     def declared_draws(self) -> tuple[Draws, Array]:
         """Return the draws with this model's deterministic variables, and their bounds.
 
