@@ -143,6 +143,16 @@ def test_an_unchanged_model_is_traced_only_once_more():
     assert len(runs) == 1
 
 
+def test_a_case_sees_a_change_to_an_argument_that_was_idle():
+    def model(other, uses_other=False):
+        location_and_scale(other if uses_other else Y)
+
+    other = np.zeros_like(Y)
+    target = fire_is.from_numpyro(model, other)
+    other[:] = -Y
+    assert_is(as_model(target).with_case(uses_other=True), y=-Y)
+
+
 def test_a_changed_model_is_never_stale(monkeypatch):
     y, state = Y.copy(), {"family": dist.Normal, "pull": 1.0}
 

@@ -3,13 +3,11 @@
 No library is imported until one of its models is passed.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Executor
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from fire_is._inputs import Draws
-from fire_is._inputs.notices import warn
 from fire_is._inputs.optional import is_instance
 from fire_is._target.calling import Calling
 from fire_is._target.cases import changed_arguments
@@ -21,6 +19,7 @@ from fire_is._target.models.black_box.black_box_problem import black_box_problem
 from fire_is._target.models.black_box.cobaya_model import of_cobaya
 from fire_is._target.models.numpyro import NumPyroModel, NumPyroTarget, from_numpyro
 from fire_is._target.models.pymc import PyMCModel
+from fire_is._target.models.recipe import pool_for_cases
 from fire_is._target.models.stan.stan_model import StanModel, StanTarget, from_stan
 from fire_is._target.models.unconstrained import model_problem
 from fire_is._target.problem import Problem, plain_problem
@@ -58,27 +57,6 @@ def as_model(target: Any) -> Model:
         if is_instance(target, module, name):
             return adapter(target)
     raise TypeError(f"{type(target).__name__} is no kind of model that fire_is knows.")
-
-
-def pool_for_cases(targets: Iterable[Any], pool: Any) -> Any:
-    """Return the pool if these targets can run in its workers, and otherwise None."""
-    if _may_fork(pool) and not all(getattr(t, "survives_fork", True) for t in targets):
-        warn(
-            "JAX hangs in a forked process, so the cases run here, and pool is not "
-            'used. Pass multiprocessing.get_context("spawn").Pool(), or a Dask client.'
-        )
-        return None
-    return pool
-
-
-def _may_fork(pool: Any) -> bool:
-    """Return False only if its workers are known to be threads or fresh processes."""
-    is_threads = is_instance(pool, "multiprocessing.pool", "ThreadPool")
-    if pool is None or is_threads or is_instance(pool, "distributed", "Client"):
-        return False
-    if context := getattr(pool, "_ctx", getattr(pool, "_mp_context", None)):
-        return context.get_start_method() == "fork"
-    return not isinstance(pool, Executor)
 
 
 def with_case(

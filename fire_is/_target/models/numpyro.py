@@ -118,15 +118,13 @@ class NumPyroModel(Model):
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
-        self._function = model
-        self._recipe = Recipe(Original(_unpickled, (model, args, kwargs)))
-        self._arguments = _with_arrays_mapped(_snapshot, (args, kwargs))
+        self._take_arguments(model, args, kwargs)
         # A loop or a branch may insist on the types of arrays made in single precision.
         for is_double in (True, False):
             try:
                 with precision(is_double), caches_apart():
                     self._is_double = is_double
-                    self._take_sites(self._read(self._bound(*self._arguments)))
+                    self._take_sites(self._read(self._bound()))
                     self._fingerprint = self._fingerprint_of(self._unseeded)
                 break
             except TypeError:
@@ -138,16 +136,27 @@ class NumPyroModel(Model):
     @classmethod
     def of(cls, target: NumPyroTarget) -> "NumPyroModel":
         """Return the target's latest adapter, or a new one if the model has changed."""
-        if not (target._latest and target._latest[0]._serves(target)):
-            target._latest[:] = [cls(target._model, target._args, target._kwargs)]
+        given = target._model, target._args, target._kwargs
+        for adapter in map(copy.copy, target._latest):
+            adapter._take_arguments(*given)  # A case may read one that was idle.
+            if adapter._is_current():
+                return adapter
+        target._latest[:] = [cls(*given)]
         return target._latest[0]
 
-    def _serves(self, target: NumPyroTarget) -> bool:
+    def _take_arguments(
+        self, model: Callable[..., Any], args: Any, kwargs: Any
+    ) -> None:
+        self._function = model
+        self._arguments = _with_arrays_mapped(_snapshot, (args, kwargs))
+        self._recipe = Recipe(Original(_unpickled, (model, *self._arguments)))
+
+    def _is_current(self) -> bool:
         """Trace the model once, since its arrays, closure or globals may be others."""
         if self._fingerprint is None:
             return False
         with precision(self._is_double), caches_apart():
-            model: Any = self._bound(target._args, target._kwargs)
+            model: Any = self._bound()
             if isinstance(self._unseeded, SummedOut):
                 model = replace(self._unseeded, model=model)
             try:
@@ -155,8 +164,9 @@ class NumPyroModel(Model):
             except Exception:  # A new adapter then says what is wrong, if anything.
                 return False
 
-    def _bound(self, args: Any, kwargs: Any) -> Callable[[], Any]:
-        """Return the model with these arguments, in this adapter's precision."""
+    def _bound(self) -> Callable[[], Any]:
+        """Return the model with its arguments, in this adapter's precision."""
+        args, kwargs = self._arguments
         if self._is_double:
             args, kwargs = _with_arrays_mapped(_widened, (args, kwargs))
         return partial(self._function, *args, **kwargs)

@@ -6,10 +6,14 @@ once, and the changes that make each case.
 
 import pickle
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
+
+from fire_is._inputs.notices import warn
+from fire_is._inputs.optional import is_instance
 
 _ONE_BUILDER = threading.Lock()  # A worker's threads share its one model.
 
@@ -56,3 +60,24 @@ def _made(
 def _adapted(adapt: Callable[[bytes], Any], pickled: bytes) -> Any:
     """Return the adapter that a worker keeps from one case to the next."""
     return adapt(pickled).for_many_cases()
+
+
+def pool_for_cases(targets: Iterable[Any], pool: Any) -> Any:
+    """Return the pool if these targets can run in its workers, and otherwise None."""
+    if _may_fork(pool) and not all(getattr(t, "survives_fork", True) for t in targets):
+        warn(
+            "JAX hangs in a forked process, so the cases run here, and pool is not "
+            'used. Pass multiprocessing.get_context("spawn").Pool(), or a Dask client.'
+        )
+        return None
+    return pool
+
+
+def _may_fork(pool: Any) -> bool:
+    """Return False only if its workers are known to be threads or fresh processes."""
+    is_threads = is_instance(pool, "multiprocessing.pool", "ThreadPool")
+    if pool is None or is_threads or is_instance(pool, "distributed", "Client"):
+        return False
+    if context := getattr(pool, "_ctx", getattr(pool, "_mp_context", None)):
+        return context.get_start_method() == "fork"
+    return not isinstance(pool, Executor)
