@@ -10,6 +10,7 @@ from fire_is._density.flow_mixture import FlowMixture
 from fire_is._density.proposal import Proposal
 from fire_is._density.values import Values
 from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.boxes import open_box
 from fire_is._numerics.weights import (
     ONE_SD_LEVELS,
     log_sum_exp,
@@ -28,7 +29,7 @@ LOWEST_LOG_SHARE = -30
 # a point or two could not stand for all of it. But they span this many sd of its core.
 LAST_SHARE, LIGHT_TAIL = 0.0005, 8.0
 SUBSAMPLE_SIZE = 8192  # So many points place the last thousandth, or fit a regression.
-POINTS_AT_ONCE = 65_536  # This bounds the memory.
+POINTS_AT_ONCE = 4096  # So many stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,10 @@ class Points:
     log_fitted: Array
 
     def __getitem__(self, rows: Any) -> "Points":
-        return Points(*(array[rows] for array in vars(self).values()))
+        arrays = vars(self).values()
+        if isinstance(rows, np.ndarray) and rows.dtype != bool:
+            return Points(*(array.take(rows, axis=0) for array in arrays))  # Quicker.
+        return Points(*(array[rows] for array in arrays))
 
     def __len__(self) -> int:
         return len(self.x)
@@ -106,41 +110,38 @@ class Standardiser:
         self._floor = sample.log_target.max() - DEEPEST
         sample = sample[np.arange(0, len(sample), len(sample) // SUBSAMPLE_SIZE + 1)]
         weights = normalised(sample.log_weights)
-        levels = np.r_[LAST_SHARE, ONE_SD_LEVELS, 1 - LAST_SHARE]
-        first, low, middle, high, last = weighted_quantiles(sample.x, weights, levels)
-        reach = LIGHT_TAIL * (high - low) / 2 if fitted is None else np.inf
-        self._range = (
-            np.minimum(first, middle - reach),
-            np.maximum(last, middle + reach),
-        )
+        self._range = tuple(open_box(sample.dimension).T)
+        if fitted is None:
+            levels = np.r_[LAST_SHARE, ONE_SD_LEVELS, 1 - LAST_SHARE]
+            first, low, mid, high, last = weighted_quantiles(sample.x, weights, levels)
+            reach = LIGHT_TAIL * (high - low) / 2
+            self._range = np.minimum(first, mid - reach), np.maximum(last, mid + reach)
         self._outer = density.modes[density.shares.argmax()].fit.flow.outer
         self._whitened = Whitening.of(self._clipped(sample.x), weights, jitter=1e-12)
 
     @np.errstate(all="ignore")
     def __call__(
-        self, x: Array, log_target: Array, log_fitted: Array | None = None
+        self, x: Array | Values, log_target: Array, log_fitted: Array | None = None
     ) -> Points:
         """Standardise (n, d) points, given the log of the reference's density there.
 
         `log_fitted` only saves work, where it is already known.
         """
         log_target = np.maximum(log_target, self._floor)
-        modes = self._density.modes
-        z = np.empty(x.shape, np.float32)
-        responsibilities = np.empty((len(x), len(modes) * (len(modes) > 1)), np.float32)
+        points = x if isinstance(x, Values) else Values.unknown_at(x)
+        x = points.x
         if log_fitted is None:
             fitted = self._fitted
-            log_fitted = log_target if fitted is None else fitted.log_density(x)
+            log_fitted = log_target if fitted is None else fitted.log_density(points)
+        responsibilities = np.empty((len(x), 0), np.float32)
+        if len(self._density.modes) > 1:
+            by_mode = self._density.log_by_mode(points)
+            log_shares = np.maximum(by_mode - log_sum_exp(by_mode), LOWEST_LOG_SHARE)
+            responsibilities = np.exp(log_shares.T, dtype=np.float32, order="C")
+        z = np.empty(x.shape, np.float32)
         for rows in row_blocks(len(x), POINTS_AT_ONCE):
-            if len(modes) > 1:
-                by_mode = self._density.log_by_mode(x[rows])
-                log_shares = np.maximum(
-                    by_mode - log_sum_exp(by_mode), LOWEST_LOG_SHARE
-                )
-                responsibilities[rows] = np.exp(log_shares).T
-            z[rows] = np.nan_to_num(self._coordinates(x[rows])).clip(
-                -FARTHEST, FARTHEST
-            )
+            z[rows] = self._coordinates(x[rows]).clip(-FARTHEST, FARTHEST)
+        z[np.isnan(z)] = 0
         if self._fitted is None:
             x = x.clip(*self._range)
         return Points(x, z, responsibilities, log_target, log_fitted)

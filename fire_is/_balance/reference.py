@@ -16,7 +16,7 @@ from fire_is._numerics.weights import log_sum_exp, normalised
 SOBOL_REPLICATES = 16  # Their spread gives an error to within 18%.
 # A replicate grows within these sizes, so that the reference stays more exact than the
 # evaluated points. All replicates together take at most 160 MB.
-REPLICATE_SIZES, MOST_COORDINATES = (2048, 2**17), 20_000_000
+REPLICATE_SIZES, MOST_COORDINATES = (512, 2**17), 20_000_000
 # Single precision would lose this share of the mean weight in a sum.
 NEGLIGIBLE_WEIGHT = 1e-7
 
@@ -127,24 +127,16 @@ def sobol_replicates(
     wanted = min(least, MOST_COORDINATES / len(density.bounds) / 2) / SOBOL_REPLICATES
     size = int(np.clip(2 ** np.ceil(np.log2(max(wanted, 1))), *REPLICATE_SIZES))
     proposal = proposal or Proposal.of(density)
-    batches = [proposal.draw(size, rng) for _ in range(SOBOL_REPLICATES)]
-    x = np.vstack([batch.x for batch in batches])
-    log_sampler = np.concatenate([batch.log_sampler for batch in batches])
-    values = Values(
-        x,
-        (log_target or density.log_density)(x),
-        log_sampler + np.log(SOBOL_REPLICATES),
-    )
-    replicate = np.repeat(
-        np.arange(SOBOL_REPLICATES), [len(batch.x) for batch in batches]
-    )
+    points, replicate = proposal.draw_replicates(size, SOBOL_REPLICATES, rng)
+    logs = log_target(points.x) if log_target else density.log_density(points)
+    values = points.with_logs(logs, points.log_sampler)
     return ReplicatedSample(values, replicate, SOBOL_REPLICATES)
 
 
 def reference_of(sample: ReplicatedSample, standardiser: Standardiser) -> Reference:
     """Return the reference that plain importance weights make of a sample."""
     values = sample.values
-    points = standardiser(values.x, values.log_target)
+    points = standardiser(values, values.log_target)
     weights = normalised(values.log_weights)
     log_mass = float(log_sum_exp(values.log_weights))
     return Reference(points, weights, log_mass, (WeightedSum(points, weights, sample),))

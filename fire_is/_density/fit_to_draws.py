@@ -59,6 +59,8 @@ def off_the_bounds(x: Array, bounds: Array) -> Array:
 
     A draw that was rounded or clipped onto a bound would have no density in a flow.
     """
+    if np.isinf(bounds).all():
+        return x
     is_on_bound = (x <= bounds[:, 0]) | (x >= bounds[:, 1])
     if not is_on_bound.any():
         return x

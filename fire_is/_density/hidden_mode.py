@@ -37,6 +37,7 @@ from fire_is._numerics.weights import (
 # leave the least, and beside the most no point stands out.
 CORE_SPREADS = (0.003, 0.5)
 STANDS_OUT = 6.0  # Normal noise is so many times its expected size once in 10⁹ points.
+QUANTILE_POINTS = 8192  # So many effective points give their spread to about 2%.
 # Half are those with the highest residuals, which hold the tail.
 SEARCHED_POINTS = 1200
 # These are the standard deviations of a prior about the first guess.
@@ -44,6 +45,7 @@ PLACE_SD, LOG_WIDTH_SD, LOG_HEIGHT_SD = 1.0, 0.3, 10.0
 # Another mode's tail seldom reaches this innermost share of the points.
 CORE_SHARE = 0.6
 MOST_STEPS = 30  # A true mode is fitted in about ten steps.
+SLIGHT_FALL = 1e-3  # The fit ends once a step cuts its cost by a smaller share.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,7 @@ def find_hidden_mode(density: FlowMixture, values: Values) -> HiddenMode | None:
             regression.residuals,
             regression.first_guess,
             regression.jacobian,
+            ftol=SLIGHT_FALL,
             max_nfev=MOST_STEPS,
         )
     except ValueError:  # Some points are so far out that the flow overflows there.
@@ -127,19 +130,21 @@ def _residuals(
     weights = normalised(
         np.where(values.is_zero, -np.inf, log_fit - values.log_sampler)
     )
-    low, level, high = weighted_quantiles(gaps, weights, ONE_SD_LEVELS)
+    if not (size := kish_size(weights)) >= fewest_for_gaussian(d):
+        return None
+    some = slice(None, None, int(size) // QUANTILE_POINTS + 1)
+    low, level, high = weighted_quantiles(gaps[some], weights[some], ONE_SD_LEVELS)
     # The points that were fitted make the spread look smaller than the misfit.
     misfit = np.nan_to_num(density.misfit, posinf=0)
     spread = max((high - low) / 2, misfit / 3, CORE_SPREADS[0])
-    if not spread < CORE_SPREADS[1] or kish_size(weights) < fewest_for_gaussian(d):
+    if not spread < CORE_SPREADS[1]:
         return None
     # A typical point of a normal lies d/2 nats below the peak. What a flow residuals of
     # the shape grows about as the cube of the radius.
-    depths = (
-        weighted_quantiles(log_fit, weights, np.array(0.5)) + level - values.log_target
-    )
+    typical = weighted_quantiles(log_fit[some], weights[some], np.array(0.5))
+    depths = typical + level - values.log_target
     squared_radii = np.maximum(1 + 2 * depths / (d + 1), 1)
-    return float(level), gaps - level, spread * squared_radii**1.5
+    return float(level), gaps - level, spread * squared_radii * np.sqrt(squared_radii)
 
 
 class _TailRegression:
@@ -167,14 +172,13 @@ class _TailRegression:
         self._log_base = log_jacobian - (values.log_target - self._gaps)
         by_mode = density.log_by_mode(values)
         shares = np.exp(by_mode - log_sum_exp(by_mode))
-        terms = [
-            Jacobian(mode.fit.flow, values.x)(np.flatnonzero(mode.fit.active)) * share
-            for mode, share in zip(density.modes, shares, strict=True)
-        ]
         # No flow can bend so far as to explain a gross residual.
-        self._design = (
-            np.vstack([*terms, shares]) * (np.abs(gaps) < STANDS_OUT) / scales
-        )
+        factors = shares * (np.abs(gaps) < STANDS_OUT) / scales
+        terms = [
+            Jacobian(mode.fit.flow, values.x)(np.flatnonzero(mode.fit.active)) * own
+            for mode, own in zip(density.modes, factors, strict=True)
+        ]
+        self._design = np.vstack([*terms, factors])
         gram = self._design @ self._design.T
         self._system = RidgeSystem(gram, 1e-9 * np.diag(gram) + 1)
         self._prior_sd = np.r_[[PLACE_SD] * len(z), LOG_WIDTH_SD, LOG_HEIGHT_SD]
@@ -182,7 +186,7 @@ class _TailRegression:
 
     def project(self, scaled: Array) -> Array:
         """Remove what the present flows could explain of standardised residuals."""
-        return scaled - self._design.T @ self._system.solve(self._design @ scaled)
+        return scaled - (self._system.solve(self._design @ scaled).T @ self._design).T
 
     def residuals(self, theta: Array) -> Array:
         """Return the projected residuals at θ, followed by those of its prior."""

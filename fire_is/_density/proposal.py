@@ -8,7 +8,8 @@ import numpy as np
 from fire_is._density.flow.flow import LOWEST_LOG_DENSITY, Flow
 from fire_is._density.flow_mixture import USABLE_FIT, FlowMixture
 from fire_is._density.support import Support
-from fire_is._numerics.arrays import LARGEST, Array
+from fire_is._density.values import Values
+from fire_is._numerics.arrays import LARGEST, Array, in_blocks
 from fire_is._numerics.sobol import sobol_cube
 from fire_is._numerics.weights import log_sum_exp
 
@@ -28,6 +29,7 @@ CANDIDATE_SHARE = 2.0  # This is added to a candidate's, to settle it in a few r
 # For each point inside the support, so many are kept outside, in case it is wrong.
 KEPT_OUTSIDE = 0.04
 MOST_DRAWN = 100  # At most so many points are drawn for each that is kept.
+POINTS_IN_CACHE = 8192  # The densities at so many stay in the processor's cache.
 TRIAL_POINTS = 2048  # So many are enough to measure a yield of 1%.
 
 
@@ -121,13 +123,19 @@ class Proposal:
         added = [replace(part, amounts=share * part.amounts) for part in other.parts]
         return replace(self, parts=(*self.parts, *added))
 
-    def log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array | Values) -> Array:
         """Return the log density of kept points, whose mass is at most `total`."""
+        if not isinstance(x, Values) and len(x) > POINTS_IN_CACHE:
+            return in_blocks(self.log_density, x, POINTS_IN_CACHE)
+        points = x if isinstance(x, Values) else Values.unknown_at(x)
         by_scale = [
-            part.flow.log_density(x, part.scales) + np.log(part.amounts)[:, None]
+            points.log_flow(part.flow, part.scales) + np.log(part.amounts)[:, None]
             for part in self.parts
         ]
-        return log_sum_exp(np.vstack(by_scale)) + np.log(self._acceptance(x))
+        log_density = log_sum_exp(np.vstack(by_scale))
+        if self.support is None:
+            return log_density
+        return log_density + np.log(self._acceptance(points.x))
 
     def draw(
         self, size: int, rng: np.random.Generator, scramble: Any = None, skip: int = 0
@@ -137,14 +145,10 @@ class Proposal:
         They follow `skip` others of the Sobol sequence that the seed `scramble` picks,
         so that one batch fills in the gaps of another. By default the sequence is new.
         """
-        proposal, count = self, size
-        if self.support is not None:
-            share = self.yield_share(rng)
-            proposal = replace(self, least_acceptance=KEPT_OUTSIDE * share)
-            count = int(size * min(1 / (share * (1 + KEPT_OUTSIDE)), MOST_DRAWN))
+        proposal, count = self._thinned(size, rng)
         while True:
             counted = proposal._with_counts(count, rng)
-            x = counted._sample(rng if scramble is None else scramble, skip)
+            x = counted._sample(rng if scramble is None else scramble, skip)[0]
             kept = self._is_inside(x) & (rng.random(count) < counted._acceptance(x))
             if kept.sum() <= size:
                 break
@@ -156,9 +160,34 @@ class Proposal:
         positions = np.concatenate([(np.arange(n) + rng.random()) / n for n in counts])
         return ProposalSample(x[kept], log_sampler[kept], positions[kept], counted)
 
+    def draw_replicates(
+        self, size: int, replicates: int, rng: np.random.Generator
+    ) -> tuple[Values, Array]:
+        """Draw about `size` points for each of several independent Sobol sequences.
+
+        Return them with the log density of them all, and the replicate of each.
+        """
+        proposal, count = self._thinned(size, rng)
+        counted = proposal._with_counts(count, rng)
+        x = np.vstack(counted._sample(rng, replicates=replicates))
+        kept = self._is_inside(x) & (rng.random(len(x)) < counted._acceptance(x))
+        points, replicate = Values.unknown_at(x[kept]), np.flatnonzero(kept) // count
+        log_sampler = counted.log_density(points) + np.log(replicates)
+        points = points.with_logs(points.log_target, log_sampler)
+        kept = log_sampler > LOWEST_LOG_DENSITY / 2  # It is as in `draw`.
+        return (points, replicate) if kept.all() else (points[kept], replicate[kept])
+
+    def _thinned(self, size: int, rng: np.random.Generator) -> tuple["Proposal", int]:
+        """Return the proposal to draw from, and the count of which `size` are kept."""
+        if self.support is None:
+            return self, size
+        share = self.yield_share(rng)
+        count = int(size * min(1 / (share * (1 + KEPT_OUTSIDE)), MOST_DRAWN))
+        return replace(self, least_acceptance=KEPT_OUTSIDE * share), count
+
     def yield_share(self, rng: np.random.Generator) -> float:
         """Estimate the share of its points that lie inside its support and bounds."""
-        x = self._with_counts(TRIAL_POINTS, rng)._sample(rng)
+        x = self._with_counts(TRIAL_POINTS, rng)._sample(rng)[0]
         return float(self._acceptance(x) @ self._is_inside(x)) / TRIAL_POINTS + 1e-9
 
     def _acceptance(self, x: Array) -> Array:
@@ -190,13 +219,20 @@ class Proposal:
         )
         return replace(self, parts=tuple(parts))
 
-    def _sample(self, scramble: Any, skip: int = 0) -> Array:
-        """Draw a block of points for each component and scale, given whole amounts."""
-        d = self.parts[0].flow.dimension
-        cube = sobol_cube(d + 1, int(self.total), scramble, skip)
-        blocks, start = [], 0
+    def _sample(self, scramble: Any, skip: int = 0, replicates: int = 1) -> Array:
+        """Draw (replicates, total, d) points, given whole amounts.
+
+        Each replicate has a block for each component and scale.
+        """
+        d, total = self.parts[0].flow.dimension, int(self.total)
+        cubes = np.array(
+            [sobol_cube(d + 1, total, scramble, skip) for _ in range(replicates)]
+        )
+        x, start = np.empty((replicates, total, d)), 0
         for part in self.parts:
             scales = np.repeat(part.scales, part.amounts.astype(int))
-            blocks.append(part.flow.sample(cube[start : start + len(scales)], scales))
-            start += len(scales)
-        return np.vstack(blocks)
+            own = slice(start, start := start + len(scales))
+            cube = cubes[:, own].reshape(-1, d + 1)
+            drawn = part.flow.sample(cube, np.tile(scales, replicates))
+            x[:, own] = drawn.reshape(replicates, -1, d)
+        return x

@@ -22,9 +22,14 @@ class Values:
     x: Array
     log_target: Array
     log_sampler: Array
-    _log_flows: WeakKeyDictionary[Flow, Array] = field(
+    _radii: WeakKeyDictionary[Flow, Array] = field(
         default_factory=WeakKeyDictionary, init=False
     )
+
+    @classmethod
+    def unknown_at(cls, x: Array) -> "Values":
+        """Return (n, d) points whose densities are still to be found."""
+        return cls(x, *np.broadcast_to(np.nan, (2, len(x))))
 
     def __len__(self) -> int:
         return len(self.x)
@@ -55,11 +60,17 @@ class Values:
         """Normalised weights whose largest are equal, so that they fix a covariance."""
         return truncated(self.log_weights, fewest_for_gaussian(self.dimension))
 
-    def log_flow(self, flow: Flow) -> Array:
-        """Return `flow.log_density(self.x)`, cached since a fit needs it often."""
-        if flow not in self._log_flows:
-            self._log_flows[flow] = flow.log_density(self.x)
-        return self._log_flows[flow]
+    def log_flow(self, flow: Flow, scales: Array | None = None) -> Array:
+        """Return `flow.log_density(self.x, scales)`, mapping the points only once."""
+        if flow not in self._radii:
+            self._radii[flow] = flow.radii(self.x)
+        return flow.log_density_at(self._radii[flow], scales)
+
+    def with_logs(self, log_target: Array, log_sampler: Array) -> "Values":
+        """Return the same points with other densities, and what flows made of them."""
+        values = Values(self.x, log_target, log_sampler)
+        values._radii.update(self._radii)
+        return values
 
     def joined(self, other: "Values") -> "Values":
         """Merge two samples into one, in which each counts by its effective size."""

@@ -69,5 +69,10 @@ def cuts_through_mass(cut: float, values: Array, weights: Array, turn: Array) ->
 
 def _crowding(places: Array, values: Array, weights: Array, turn: Array) -> Array:
     """Return an unnormalised kernel density of the weighted angles at the `places`."""
-    gaps = 2 * np.pi * (places[:, None] - values) / (turn[1] - turn[0])
-    return np.exp(CONCENTRATION * (np.cos(gaps) - 1)) @ weights / weights.sum()
+    here, there = (
+        2 * np.pi * (angles - turn[0]) / (turn[1] - turn[0])
+        for angles in (places, values)
+    )
+    left = CONCENTRATION * np.column_stack([np.cos(here), np.sin(here)])
+    cosines = left @ np.array([np.cos(there), np.sin(there)])  # They are of the gaps.
+    return np.exp(cosines - CONCENTRATION) @ weights / weights.sum()

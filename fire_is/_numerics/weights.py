@@ -20,9 +20,12 @@ ONE_SD_LEVELS = np.array([0.16, 0.5, 0.84])
 
 def log_sum_exp(terms: Array) -> Array:
     """Sum over the first axis in logs, which is faster than SciPy on short sums."""
+    if len(terms) == 1:
+        return terms[0] + 0.0
     top = np.maximum(terms.max(axis=0), -1e300)
+    below = terms - top
     with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(terms - top).sum(axis=0))
+        return top + np.log(np.exp(below, out=below).sum(axis=0))
 
 
 def normalised(log_weights: Array) -> Array:

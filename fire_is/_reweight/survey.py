@@ -57,6 +57,7 @@ DISTORTING_MASS = 0.01  # A fit leaves out a smaller mass of stray rows by itsel
 FITTED_VALUES, VALUES_PER_ENTRY = 4000, 2
 EDGE_VALUES = 200  # Another mode's tail would show at so many outermost draws.
 SPILL = 15.0  # Where g is so many nats below its value at any draw, r has no mass left.
+REFERENCE_POINTS = 2**15  # So many points of r are far more exact than any draws.
 MOST_CONTROLLED_PROBES = 8192  # More are as exact as a control variate's own reference.
 
 
@@ -141,7 +142,9 @@ class Survey:
     def surrogate_reference(self) -> Reference:
         """The reference for r, which costs no evaluation of the target."""
         density = self.state.density
-        sobol = sobol_replicates(density, 0, self.rng, self.log_surrogate)
+        sobol = sobol_replicates(
+            density, REFERENCE_POINTS, self.rng, self.log_surrogate
+        )
         # The ceiling may have taken the weight from most of the points. What is left of
         # r lies among the draws, so half of the new points are drawn like them.
         if (share := sobol.values.effective_size / max(len(sobol.values), 1)) < 1 / 2:

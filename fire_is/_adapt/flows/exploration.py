@@ -99,8 +99,8 @@ def has_no_end(pool: Pool) -> bool:
     drawn = pool.drawn
     if len(drawn) < 2 or drawn.is_zero.all():
         return False
+    widest = MOST_WIDENING * np.ptp(drawn.x[: drawn.dimension + 2], axis=0)
+    if np.ptp(drawn.x) <= widest.min():  # This is far quicker, and nearly always holds.
+        return False
     is_heavy = drawn.log_weights >= drawn.log_weights.max() - HEAVY_POINTS
-    first_spread = np.ptp(drawn.x[: drawn.dimension + 2], axis=0)
-    return bool(
-        (np.ptp(drawn.x[is_heavy], axis=0) > MOST_WIDENING * first_spread).any()
-    )
+    return bool((np.ptp(drawn.x[is_heavy], axis=0) > widest).any())

@@ -33,6 +33,8 @@ from fire_is._target import Target
 FEWEST_TO_KEEP_FIT = 2000  # With fewer effective points, every round ends in a refit.
 # A restart costs several refits, so the pool must grow by this factor between two.
 RESTART_GROWTH = 1.8
+# A fit uses only some of the points, so a restart on a few more would be much the same.
+RESTART_GROWTH_WHEN_AMPLE = 6.0
 
 
 def init(
@@ -152,7 +154,9 @@ def _refitted(state: FlowState) -> FlowState:
     # No shape can fit the target's own noise.
     tolerance = max(state.budget.tolerance, np.nan_to_num(state.noise))
     density = refit(state.density, values, tolerance, rng)
-    if len(values) < RESTART_GROWTH * state.restarted_at or density.has_candidate_mode:
+    is_ample = min(state.restarted_at, values.effective_size) > FEWEST_TO_KEEP_FIT
+    growth = RESTART_GROWTH_WHEN_AMPLE if is_ample else RESTART_GROWTH
+    if len(values) < growth * state.restarted_at or density.has_candidate_mode:
         return replace(state, density=density)
     if state.restarted_at:
         before, density = density, best_of_restarts(density, values, tolerance, rng)

@@ -88,7 +88,8 @@ class Pool:
 
     def log_sampler(self, x: Array) -> Array:
         """Return the log density of the drawn points, whose mass is their number."""
-        each = [batch.proposal.log_density(x) for batch in self.batches]
+        points = Values.unknown_at(x)  # The proposals have many flows in common.
+        each = [batch.proposal.log_density(points) for batch in self.batches]
         return log_sum_exp(np.array([np.full(len(x), -np.inf), *each]))
 
     def extended(self, batch: ProposalSample, returns: Returns) -> "Pool":
@@ -96,7 +97,7 @@ class Pool:
         if not len(batch.x):
             return self
         old = self.drawn
-        at_old = np.logaddexp(old.log_sampler, batch.proposal.log_density(old.x))
+        at_old = np.logaddexp(old.log_sampler, batch.proposal.log_density(old))
         at_new = np.logaddexp(self.log_sampler(batch.x), batch.log_sampler)
         returned = (*self.returned, returns)
         log_target = with_true_zeros(np.concatenate([one.values for one in returned]))

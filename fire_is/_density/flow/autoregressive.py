@@ -25,20 +25,12 @@ WIDEST_LOG_SCALE = 40.0  # This keeps far points from overflowing.
 
 def curves(y: Array) -> Array:
     """Evaluate each curve at `y`, which gives the shape (CURVES, *y.shape)."""
-    out, square = np.empty((CURVES, *y.shape)), y * y
-    np.subtract(square, 1, out=out[0])
-    root = np.sqrt(1 + square)
+    out = np.empty((CURVES, *y.shape))
+    root = np.sqrt(np.multiply(y, y, out=out[0]) + 1)
+    out[0] -= 1
     np.multiply(y, root - ODD_SLOPE, out=out[1])
     out[3], out[4] = y, np.multiply(2, root - MEAN_HYPERBOLA, out=out[2])
     return out
-
-
-def _curve_slopes(y: Array) -> Array:
-    """Return the derivatives of `curves`."""
-    root = np.sqrt(1 + y * y)
-    odd = root + y * y / root - ODD_SLOPE
-    hyperbola = 2 * y / root
-    return np.array([2 * y, odd, hyperbola, np.ones_like(y), hyperbola])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,34 +50,31 @@ class Autoregressive:
         return lower.T if self.descending else lower
 
     @cached_property
-    def _is_driver(self) -> Array:
-        return np.asarray(self.coefficients.any(axis=(0, 1)))
+    def _drivers(self) -> Array:
+        return self.coefficients.any(axis=(0, 1)).nonzero()[0]
 
     @cached_property
-    def _is_driven(self) -> Array:
-        return np.asarray(self.coefficients.any(axis=(0, 2)))
+    def _driven(self) -> Array:
+        return self.coefficients.any(axis=(0, 2)).nonzero()[0]
 
     @cached_property
     def _in_use(self) -> Array:
         """The coefficients of the driven coordinates and the drivers alone."""
-        return self.coefficients[:, self._is_driven][:, :, self._is_driver]
+        return self.coefficients[:, self._driven[:, None], self._drivers]
 
     def forward(self, y: Array) -> tuple[Array, Array]:
-        """Return the image of `y`, and the log derivative of each coordinate."""
-        is_driver, is_driven = self._is_driver, self._is_driven
-        if not is_driver.any():
-            return y, np.zeros((len(y), 1))
-        shift, log_scale = _shift_and_log_scale(self._in_use, curves(y[is_driver]))
-        z, log_slopes = y.copy(), np.zeros(y.shape)
-        z[is_driven] = (y[is_driven] - shift) * np.exp(-log_scale)
-        log_slopes[is_driven] = -log_scale
-        return z, log_slopes
+        """Return the image of `y`, and the log scales of the driven coordinates."""
+        if not len(driven := self._driven):
+            return y, y[:0]
+        shift, log_scale = _shift_and_log_scale(self._in_use, curves(y[self._drivers]))
+        z = y.copy()
+        z[driven] = (y[driven] - shift) / np.exp(log_scale)
+        return z, log_scale
 
     def inverse(self, z: Array) -> Array:
         """Invert `forward`, one driven coordinate at a time."""
         y = z.copy()
-        driven = np.flatnonzero(self._is_driven)
-        for row in driven[::-1] if self.descending else driven:
+        for row in self._driven[::-1] if self.descending else self._driven:
             drivers = self.coefficients[:, row].any(axis=0)
             coefficients = self.coefficients[:, row : row + 1, drivers]
             shift, log_scale = _shift_and_log_scale(coefficients, curves(y[drivers]))
@@ -100,16 +89,19 @@ class Autoregressive:
         `image` is `forward(y)`, and `score` the gradient of the later layers' log
         density there. All are (d, n).
         """
-        z, log_slopes = image
-        by_shift = -score * np.exp(log_slopes)
-        by_log_scale = -score * z - 1
-        by_y = -by_shift
-        is_driver = self._is_driver
-        if is_driver.any():
-            for curve, slopes in enumerate(_curve_slopes(y[is_driver])):
-                by_output = by_shift if curve < SHIFT_CURVES else by_log_scale
-                coefficients = self.coefficients[curve][:, is_driver]
-                by_y[is_driver] += slopes * (coefficients.T @ by_output)
+        z, log_scale = image
+        by_y, by_log_scale = score.copy(), -1 - score * z
+        if not len(driven := self._driven):
+            return by_y, -by_y, by_log_scale
+        by_y[driven] /= np.exp(log_scale)
+        by_shift, coefficients = -by_y, self._in_use.mT
+        parabola, odd, hyperbola = coefficients[:SHIFT_CURVES] @ by_shift[driven]
+        line, of_scale = coefficients[SHIFT_CURVES:] @ by_log_scale[driven]
+        # The gradient by each curve is multiplied by that curve's slope.
+        y = y[self._drivers]
+        root = np.sqrt(1 + y * y)
+        bent = 2 * parabola + (odd * y + 2 * (hyperbola + of_scale)) / root
+        by_y[self._drivers] += y * bent + odd * (root - ODD_SLOPE) + line
         return by_y, by_shift, by_log_scale
 
 

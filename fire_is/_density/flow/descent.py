@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from fire_is._density.flow.empirical_bayes import LEAST_NOISE, with_learned_prior
 from fire_is._density.flow.fitted_flow import Fit
+from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.linearisation import Linearisation, objective
 from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._numerics.arrays import TINY, Array
@@ -48,10 +49,11 @@ class Descent:
         self._start = start.flow
         self._from_values = isinstance(loss, DivergenceLoss)
         self._damping = 0.0
-        assessment = loss.assess(start.flow.log_density(loss.x), start.log_mass)
+        jacobian = Jacobian(start.flow, loss.x)
+        assessment = loss.assess(jacobian.log_density(), start.log_mass)
         noise = max(assessment.spread, LEAST_NOISE) if self._from_values else 1.0
         fit = replace(start, log_mass=assessment.log_mass, noise=noise)
-        self.model = Linearisation.about(fit, loss, assessment)
+        self.model = Linearisation.about(fit, loss, assessment, jacobian)
 
     @property
     def too_wide(self) -> bool:
@@ -81,18 +83,21 @@ class Descent:
         gradient = model.gradient()
         before = objective(model.fit, model.assessment)
         is_limited = ~model.fit.flow.layout.mask("location")[model.used]
+        slight = SLIGHT_GAIN_PER_POINT * model.assessment.weights.sum()
         for _ in range(MOST_DAMPINGS):
             step = _newton_step(model, gradient, self._damping)
             promised = step @ gradient
-            if promised < NEGLIGIBLE_PROMISE:
+            if promised < max(NEGLIGIBLE_PROMISE, slight):
                 break
             step *= min(1, LONGEST_STEP / (np.abs(step[is_limited]).max() + TINY))
             for length in STEP_LENGTHS:
-                trial, assessment = model.try_step(length * step)
+                trial, assessment, jacobian = model.try_step(length * step)
                 gain = before - objective(trial, assessment)
                 is_sufficient = gain > SUFFICIENT_GAIN * length * step @ gradient
                 if is_sufficient and trial.flow.outer.is_precise():
-                    self.model = Linearisation.about(trial, model.loss, assessment)
+                    self.model = Linearisation.about(
+                        trial, model.loss, assessment, jacobian
+                    )
                     if length == 1:
                         self._damping /= DAMPING_FACTOR
                     else:

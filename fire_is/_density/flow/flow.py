@@ -113,6 +113,14 @@ class Flow:
 
         It is a safer guess far from the points.
         """
+        return self._straightened or self
+
+    @cached_property
+    def _straightened(self) -> "Flow | None":
+        """The one straightened copy, whose densities can then be shared, or None."""
+        is_bent = len(self.outer.bent_rows) or len(self.inner.bent_rows)
+        if not (is_bent or self._is_curved or self.kurtosis):
+            return None
         parameters = self.outer.parameters.copy()
         parameters[SKEW:] = 0
         layers = tuple(
@@ -194,33 +202,44 @@ class Flow:
         growth = self.outer.parameters[LOG_SCALE] - other.outer.parameters[LOG_SCALE]
         return other.matrix * np.exp(growth) @ self._inverse
 
+    @property
+    def _is_curved(self) -> bool:
+        return any(layer.coefficients.any() for layer in self.layers)
+
     @cached_property
     def _inverse(self) -> Array:
         return np.linalg.inv(self.matrix)
 
     @cached_property
-    def _log_volume(self) -> Array:
-        return np.full((1, 1), np.linalg.slogdet(self.matrix)[1])
+    def _log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.matrix)[1])
 
-    def stages(self, x: Array) -> list[tuple[Array, Array]]:
-        """Return the image of (d, n) points and log derivatives after each layer."""
-        u, log_slopes = self.outer.forward(x)
-        y = self.matrix @ (u - self.offset[:, None])
-        stages = [(u, log_slopes), (y, self._log_volume)]
+    def stages(self, x: Array) -> tuple[list[tuple[Array, Array]], Array]:
+        """Map (d, n) points, and return the stages and the (n,) log Jacobian.
+
+        A stage holds the image after a layer, and that layer's log scales if it is
+        autoregressive.
+        """
+        u, log_jacobian = self.outer.forward(x)
+        z = self.matrix @ (u - self.offset[:, None])
+        stages = [(u, u[:0]), (z, z[:0])]
         for layer in self.layers:
-            stages.append(layer.forward(stages[-1][0]))
-        stages.append(self.inner.forward(stages[-1][0]))
-        return stages
+            z, log_scales = layer.forward(z)
+            stages.append((z, log_scales))
+            log_jacobian -= log_scales.sum(axis=0)
+        if len(self.inner.bent_rows):
+            z, of_inner = self.inner.forward(z)
+            log_jacobian += of_inner
+        return [*stages, (z, z[:0])], log_jacobian + self._log_volume
 
     def to_base(self, x: Array) -> tuple[Array, Array]:
         """Return the image of (d, n) points, and the log Jacobian of the map."""
-        stages = self.stages(x)
-        log_jacobian = sum(log_slopes.sum(axis=0) for _, log_slopes in stages)
-        return stages[-1][0], np.asarray(log_jacobian)
+        stages, log_jacobian = self.stages(x)
+        return stages[-1][0], log_jacobian
 
     def from_base(self, z: Array) -> Array:
         """Return the (d, n) points that `to_base` maps to z."""
-        y = self.inner.inverse(z)
+        y = self.inner.inverse(z) if len(self.inner.bent_rows) else z
         for layer in reversed(self.layers):
             y = layer.inverse(y)
         return self.outer.inverse(self._inverse @ y + self.offset[:, None])
@@ -228,44 +247,67 @@ class Flow:
     def base_points(self, x: Array) -> Array:
         """Return the (n, d) image of (n, d) points."""
         size = BLOCK_ENTRIES // self.dimension
-        return in_blocks(lambda part: self.stages(part.T.copy())[-1][0].T, x, size)
+        return in_blocks(lambda part: self.to_base(part.T.copy())[0].T, x, size)
 
-    def log_density(self, x: Array, scales: Array | None = None) -> Array:
-        """Return the log density at (n, d) points.
+    @np.errstate(all="ignore")
+    def radii(self, x: Array) -> Array:
+        """Return all that the density depends on at (n, d) points, as (2, n).
+
+        That is the squared radius in the base, and the log Jacobian of the map, which
+        is −inf outside its domain.
+        """
+        radii = np.empty((2, len(x)))
+        for rows in row_blocks(len(x), BLOCK_ENTRIES // self.dimension):
+            block = np.ascontiguousarray(x[rows].T)
+            z, log_jacobian = self.to_base(block)
+            radii[0, rows] = np.einsum("dn,dn->n", z, z)
+            radii[1, rows] = np.where(self.outer.covers(block), log_jacobian, -np.inf)
+        return radii
+
+    @np.errstate(all="ignore")
+    def log_density_at(self, radii: Array, scales: Array | None = None) -> Array:
+        """Return the log density at n points, given their `radii`.
 
         Given k `scales`, the result is (k, n), with the base widened by each.
         """
-        d = self.dimension
-        widths = np.ones((1, 1)) if scales is None else scales[:, None]
-        values, is_covered = np.empty((len(widths), len(x))), np.empty(len(x), bool)
-        with np.errstate(all="ignore"):
-            for rows in row_blocks(len(x), BLOCK_ENTRIES // d):
-                block = np.ascontiguousarray(x[rows].T)
-                z, log_jacobian = self.to_base(block)
-                squares = np.einsum("dn,dn->n", z, z) / widths**2
-                values[:, rows] = log_student(squares, self.kurtosis, d) + log_jacobian
-                is_covered[rows] = self.outer.covers(block)
-        values -= d * np.log(widths)
+        d, (squares, log_jacobian) = self.dimension, radii
+        if scales is not None:
+            squares = squares / scales[:, None] ** 2
+            log_jacobian = log_jacobian - d * np.log(scales[:, None])
+        values = log_student(squares, self.kurtosis, d) + log_jacobian
         is_number = (values > LOWEST_LOG_DENSITY) & (values < np.inf)
-        values[~(is_number & is_covered)] = LOWEST_LOG_DENSITY
-        return values[0] if scales is None else values
+        values[~is_number] = LOWEST_LOG_DENSITY
+        return values
+
+    def log_density(self, x: Array, scales: Array | None = None) -> Array:
+        """Return the log density at (n, d) points, as `log_density_at` does."""
+        return self.log_density_at(self.radii(x), scales)
 
     def sample(self, cube: Array, scale: Array | float = 1.0) -> Array:
         """Map (n, d + 1) uniform points to (n, d) draws, with NaN beyond the bounds.
 
         The base is widened by `scale`, which is one number or one for each point.
         """
-        z = scale * ndtri(cube[:, :-1].T)
-        if self.kurtosis:
-            z /= np.sqrt(self.kurtosis * chdtri(1 / self.kurtosis, cube[:, -1]))
-        with np.errstate(all="ignore"):
-            x = self.from_base(z)
-            if any(layer.coefficients.any() for layer in self.layers):
-                # Funnels within funnels can squeeze a far point below rounding error.
-                # Its log density would then be false, and its weight could be anything.
-                returns = np.abs(self.to_base(x)[0] - z) < 1 + np.abs(z) / 10
-                x[:, ~returns.all(axis=0)] = np.nan
-        return np.where(self.outer.covers(x), x, np.nan).T
+        x, scales = np.empty_like(cube[:, 1:]), np.broadcast_to(scale, len(cube))
+        for rows in row_blocks(len(cube), BLOCK_ENTRIES // self.dimension):
+            z = scales[rows] * ndtri(cube[rows, :-1].T, order="C")
+            if self.kurtosis:
+                z /= np.sqrt(self.kurtosis * chdtri(1 / self.kurtosis, cube[rows, -1]))
+            x[rows] = self._checked_from_base(z).T
+        return x
+
+    @np.errstate(all="ignore")
+    def _checked_from_base(self, z: Array) -> Array:
+        """Return the (d, n) points that map to z, with NaN where there is none."""
+        x = self.from_base(z)
+        is_valid = self.outer.covers(x)
+        if self._is_curved:
+            # Funnels within funnels can squeeze a far point below rounding error.
+            # Its log density would then be false, and its weight could be anything.
+            returns = np.abs(self.to_base(x)[0] - z) < 1 + np.abs(z) / 10
+            is_valid &= returns.all(axis=0)
+        x[:, ~is_valid] = np.nan
+        return x
 
 
 def log_student(squares: Array, kurtosis: float, d: int) -> Array:

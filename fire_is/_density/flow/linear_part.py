@@ -73,9 +73,10 @@ def _step(fit: Fit, loss: DivergenceLoss) -> tuple[Array, Array, Array]:
     S is symmetric, and stretches. A is antisymmetric, and rotates.
     """
     d = fit.flow.dimension
-    assessment = loss.assess(fit.flow.log_density(loss.x), fit.log_mass)
+    jacobian = Jacobian(fit.flow, loss.x)
+    assessment = loss.assess(jacobian.log_density(), fit.log_mass)
     weights = assessment.own_weights
-    y, score = Jacobian(fit.flow, loss.x).after_matrix()
+    y, score = jacobian.after_matrix()
     y = np.vstack([y, np.ones(len(weights))]).astype(np.float32)
     score = score.astype(np.float32)
 

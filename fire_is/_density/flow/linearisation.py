@@ -46,10 +46,8 @@ class Linearisation:
         jacobian: Jacobian | None = None,
     ) -> "Linearisation":
         """Linearise about `fit`. The last two arguments save work if they are known."""
-        assessment = assessment or loss.assess(
-            fit.flow.log_density(loss.x), fit.log_mass
-        )
         jacobian = jacobian or Jacobian(fit.flow, loss.x)
+        assessment = assessment or loss.assess(jacobian.log_density(), fit.log_mass)
         used = np.flatnonzero(fit.active)
         design = _weighted(jacobian(used), assessment, loss)
         return cls(fit, loss, assessment, jacobian, used, design, design @ design.T)
@@ -86,16 +84,16 @@ class Linearisation:
         of_prior[fit.flow.layout.mask(*FREE_GROUPS)] = 0
         return self.design @ residuals / fit.noise**2 - of_prior[self.used]
 
-    def try_step(self, step: Array) -> tuple[Fit, Assessment]:
-        """Return the fit and its loss after an (m,) step that keeps within range."""
+    def try_step(self, step: Array) -> tuple[Fit, Assessment, Jacobian]:
+        """Take an (m,) step within range, and return what `about` would need there."""
         fit = self.fit
         whole_step = self.allowed(step)
         flow = fit.flow.moved(whole_step)
-        assessment = self.loss.assess(flow.log_density(self.loss.x), fit.log_mass)
+        jacobian = Jacobian(flow, self.loss.x)
+        assessment = self.loss.assess(jacobian.log_density(), fit.log_mass)
         moves = fit.moves + whole_step
-        return replace(
-            fit, flow=flow, moves=moves, log_mass=assessment.log_mass
-        ), assessment
+        moved = replace(fit, flow=flow, moves=moves, log_mass=assessment.log_mass)
+        return moved, assessment, jacobian
 
     def allowed(self, step: Array) -> Array:
         """Expand an (m,) step to the whole layout, cut to the parameters' ranges."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fire_is._density.flow.bend import Bend, unbent
 from fire_is._density.flow.truncation import Truncation
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.boxes import open_box
@@ -15,11 +16,9 @@ KINDS = 6
 LOCATION, LOG_SCALE, POWER, SKEW, TAILS, LEAN = range(KINDS)
 SQUARED_EXPONENTS = (0.01, 4.0)  # Tails run from nearly logarithmic to squared.
 LEAST_POWER = 1e-6  # This power stands for the logarithm.
-NUDGE = 1e-6  # Finite differences change a parameter by this much.
 ROUNDED_ZERO = 1e-12  # A term this small is made zero, so that its work is skipped.
 
 # These distances are in standard deviations.
-KNEE = 2.0  # Here the tails take over from the core.
 NARROWEST_CUT = 1e-4  # A normal that is truncated to this width is flat.
 DEEPEST_CUT = 300.0  # A normal that is truncated this far out is exponential.
 FARTHEST_EDGE = 1e4  # A power of a longer distance is linear, and loses digits.
@@ -30,9 +29,8 @@ FARTHEST_POINT = 1e7  # Heavy tails would otherwise send the user's function any
 class Marginals:
     """A Box–Cox power, then standardising, a sinh–arcsinh bend and a quantile map.
 
-    The bend (Jones and Pewsey, https://doi.org/10.1093/biomet/asp053) has an exponent
-    for each tail. The last step takes a truncated normal to a whole one. So it removes
-    the bounds, and is exact for a normal or exponential density piled against one.
+    The last step takes a truncated normal to a whole one. So it removes the bounds, and
+    is exact for a normal or exponential density piled against one.
     An angle is first wrapped into the turn that starts at its branch cut, whose ends
     then serve as its bounds.
 
@@ -76,7 +74,7 @@ class Marginals:
         unit[list(angles)] = 0
         parameters = np.zeros((KINDS, len(x)))
         parameters[POWER] = np.where(np.isfinite(bounds).all(axis=1), 1.0, LEAST_POWER)
-        powered = cls(parameters, bounds, edge, unit)._power(x)[0]
+        powered = cls(parameters.copy(), bounds, edge, unit)._standardised(x)[0]
         parameters[LOCATION] = powered @ weights
         variances = (powered - parameters[LOCATION, :, None]) ** 2 @ weights
         rounding = (1e-15 * parameters[LOCATION]) ** 2
@@ -102,7 +100,9 @@ class Marginals:
 
     def moved(self, step: Array) -> "Marginals":
         """Take a (KINDS, d) step, whose locations are in units of the scale."""
-        parameters = self._nudged(self.allowed(step)).parameters
+        parameters = self.allowed(step)
+        parameters[LOCATION] *= np.exp(self.parameters[LOG_SCALE])
+        parameters += self.parameters
         parameters[SKEW:] *= np.abs(parameters[SKEW:]) > ROUNDED_ZERO
         return replace(self, parameters=parameters)
 
@@ -113,7 +113,7 @@ class Marginals:
         room = (LEAST_POWER - now[POWER], 1 - now[POWER])
         step[POWER] = np.where(self.unit, step[POWER].clip(*room), 0)
         tails, lean = now[TAILS:] + step[TAILS:]
-        squares = 1 + tails + np.outer([1, -1], lean)
+        squares = 1 + tails + np.array([lean, -lean])
         upper, lower = squares.clip(*SQUARED_EXPONENTS) - squares
         step[TAILS] += (upper + lower) / 2
         step[LEAN] += (upper - lower) / 2
@@ -133,6 +133,8 @@ class Marginals:
         low = np.maximum(self.ends[:, 0], low)
         high = np.minimum(self.ends[:, 1], high)
         x = self.unwrapped(x)
+        if x.size and (x.min(axis=1) > low).all() and (x.max(axis=1) < high).all():
+            return np.ones(x.shape[1], bool)
         return np.asarray(((x > low[:, None]) & (x < high[:, None])).all(axis=0))
 
     @np.errstate(all="ignore")
@@ -143,24 +145,28 @@ class Marginals:
         return bool(((high - low > NARROWEST_CUT) & is_near).all())
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """Return the image of `x`, and the log derivative of each coordinate."""
-        u, log_slopes = self._untruncated(self.unwrapped(x))
+        """Return the image of `x`, and the (n,) log Jacobian of the map."""
+        u, log_distances = self._standardised(self.unwrapped(x))
+        powers = self.parameters[POWER, self._powered_rows]
+        log_jacobian = (powers - 1) @ log_distances - self._log_volume
+        if len(bent := self.bent_rows):
+            bend = self._bend(u, bent)
+            u[bent] = bend.image
+            log_jacobian += bend.log_slopes.sum(axis=0)
         if truncation := self._truncation:
             rows, cut = truncation.rows, u[truncation.rows]
             u[rows] = opened = truncation.opened(cut)
-            gains = 0.5 * (opened - cut) * (opened + cut)
-            log_slopes[rows] += gains - truncation.log_mass
-        return u, log_slopes
+            gains = np.einsum("kn,kn->n", opened - cut, opened + cut) / 2
+            log_jacobian += gains - truncation.log_mass.sum()
+        return u, log_jacobian
 
     def inverse(self, u: Array) -> Array:
         """Invert `forward`, with NaN for a point that no x maps to."""
         u = u.copy()
         if truncation := self._truncation:
             u[truncation.rows] = truncation.closed(u[truncation.rows])
-        bent = self._bent_rows
-        exponents = self._exponents(bent, u[bent])
-        angle = np.arcsinh(exponents * u[bent] / KNEE) / exponents
-        u[bent] = KNEE * np.sinh(angle + self.parameters[SKEW, bent, None])
+        bent = self.bent_rows
+        u[bent] = unbent(u[bent], self.parameters[SKEW:, bent, None])
         scale = np.exp(self.parameters[LOG_SCALE, :, None])
         x = u * scale + self.parameters[LOCATION, :, None]
         for row in np.flatnonzero(self.unit).tolist():
@@ -172,80 +178,97 @@ class Marginals:
             x[row, (x[row] < self.ends[row, 0]) | (x[row] > self.ends[row, 1])] = np.nan
         return into_turns(x.T, self.bounds, self.angles).T
 
-    def gradients(
-        self, x: Array, image: tuple[Array, Array], score: Array, kind: int, rows: Array
-    ) -> Array:
-        """Return the log density's derivatives by one `kind` of parameter in `rows`.
+    def gradients(self, x: Array, u: Array, score: Array, shaped: Array) -> Array:
+        """Return the log density's (KINDS, d, n) derivatives by the parameters.
 
-        `x` must be `unwrapped` already. `image` is `forward(x)`, and `score` is the
-        gradient of the later layers' log density there.
+        `x` must be `unwrapped` already, and `u` is its image. `score` is the gradient
+        of the later layers' log density there. The derivatives by the skew, tails and
+        lean are worked out only for the rows `shaped`, which include the `bent_rows`.
         """
-        part = Marginals(
-            self.parameters[:, rows],
-            self.ends[rows],
-            self.edge[rows],
-            self.unit[rows],
-        )
-        step = np.zeros_like(part.parameters)
-        step[kind] = NUDGE
-        u, log_slopes = image
-        new_u, new_log_slopes = part._nudged(step).forward(x[rows])
-        of_later_layers = score[rows] * (new_u - u[rows])
-        return (of_later_layers + new_log_slopes - log_slopes[rows]) / NUDGE
+        standard, log_distances = self._standardised(x)
+        bend = self._bend(standard, shaped)
+        if not (truncation := self._truncation):
+            return self._backward(standard, log_distances, shaped, bend, score)
+        rows, cut, score = truncation.rows, standard.copy(), score.copy()
+        cut[shaped] = bend.image
+        score[rows], by_ends = truncation.backward(cut[rows], u[rows], score[rows])
+        gradients = self._backward(standard, log_distances, shaped, bend, score)
+        # The parameters move the ends too, by what a score of 1 adds to a score of 0.
+        ends = self._standardised(self.ends[:, [0, 1, 0, 1]])
+        scores = np.tile([1.0, 1.0, 0.0, 0.0], (len(x), 1))
+        at_ends = self._backward(*ends, shaped, self._bend(ends[0], shaped), scores)
+        moves = at_ends[:, rows, :2] - at_ends[:, rows, 2:]
+        moves[~np.isfinite(moves)] = 0
+        for row, own, by_own in zip(rows, moves.swapaxes(0, 1), by_ends, strict=True):
+            gradients[:, row] += own @ by_own
+        return gradients
 
-    def _nudged(self, step: Array) -> "Marginals":
-        """Take a step without keeping the parameters in their ranges."""
-        scale = np.exp(self.parameters[LOG_SCALE])
-        parameters = self.parameters + step
-        parameters[LOCATION] = self.parameters[LOCATION] + step[LOCATION] * scale
-        return replace(self, parameters=parameters)
+    def _backward(
+        self,
+        standard: Array,
+        log_distances: Array,
+        shaped: Array,
+        bend: Bend,
+        score: Array,
+    ) -> Array:
+        """Return the `gradients` of all the steps before the quantile map."""
+        out = np.zeros((KINDS, *standard.shape))
+        by_point = score.copy()
+        by_point[shaped], *by_shape = bend.backward(score[shaped])
+        for kind, gradient in enumerate(by_shape, SKEW):
+            out[kind, shaped] = gradient
+        np.negative(by_point, out=out[LOCATION])
+        out[LOG_SCALE] = out[LOCATION] * standard - 1
+        rows = self._powered_rows
+        power, log_scale = self.parameters[[POWER, LOG_SCALE]][:, rows, None]
+        grown = np.expm1(power * log_distances)
+        slopes = log_distances * (1 + grown) - grown / power
+        slopes *= np.sign(self.unit[rows, None]) * np.exp(-log_scale) / power
+        out[POWER, rows] = by_point[rows] * slopes + log_distances
+        return out
 
-    def _power(self, x: Array) -> tuple[Array, Array]:
-        """Apply only the Box–Cox power, and return the image and log derivatives."""
-        u = x.copy()
-        log_slopes = np.zeros_like(x)
-        if len(rows := self.unit.nonzero()[0]):
-            power, unit = self.parameters[POWER, rows, None], self.unit[rows, None]
-            distance = (x[rows] - self.edge[rows, None]) / unit
-            log_distance = np.log(np.maximum(distance, TINY))
-            u[rows] = np.expm1(power * log_distance) / (np.sign(unit) * power)
-            log_slopes[rows] = (power - 1) * log_distance - np.log(np.abs(unit))
-        return u, log_slopes
+    def _standardised(self, x: Array) -> tuple[Array, Array]:
+        """Apply the Box–Cox power, and then the location and scale.
 
-    def _untruncated(self, x: Array) -> tuple[Array, Array]:
-        """Apply all of `forward` but the quantile map that removes the bounds."""
-        u, log_slopes = self._power(x)
-        u -= self.parameters[LOCATION, :, None]
-        u *= np.exp(-self.parameters[LOG_SCALE, :, None])
-        log_slopes -= self.parameters[LOG_SCALE, :, None]
-        bent = self._bent_rows
-        if len(bent):
-            core = u[bent] / KNEE
-            # NumPy's exp and log are several times faster than its sinh and arcsinh.
-            root = np.sqrt(1 + core * core)
-            angle = np.copysign(np.log(np.abs(core) + root), core)
-            angle -= self.parameters[SKEW, bent, None]
-            exponents = self._exponents(bent, angle)
-            rising = np.exp(exponents * angle)
-            falling = 1 / rising
-            u[bent] = (rising - falling) * (KNEE / 2 / exponents)
-            log_slopes[bent] += np.log((rising + falling) / (2 * root))
-        return u, log_slopes
+        Also return the log distances from the edges, in the rows that have a power.
+        """
+        location, log_scale, power = self.parameters[:SKEW, :, None]
+        u, log_distances = x - location, x[:0]
+        if len(rows := self._powered_rows):
+            power, unit = power[rows], self.unit[rows, None]
+            distances = (x[rows] - self.edge[rows, None]) / unit
+            log_distances = np.log(np.maximum(distances, TINY, out=distances))
+            powered = np.expm1(power * log_distances) / (np.sign(unit) * power)
+            u[rows] = powered - location[rows]
+        u *= np.exp(-log_scale)
+        return u, log_distances
+
+    def _bend(self, standard: Array, rows: Array) -> Bend:
+        """Bend some `rows` of standardised points."""
+        return Bend(standard[rows], self.parameters[SKEW:, rows, None])
 
     @cached_property
-    def _bent_rows(self) -> Array:
+    def bent_rows(self) -> Array:
         """The coordinates whose skew or tails are not a normal's."""
-        return np.flatnonzero(self.parameters[SKEW:].any(axis=0))
+        return self.parameters[SKEW:].any(axis=0).nonzero()[0]
 
-    def _exponents(self, rows: Array, side: Array) -> Array:
-        """Return the upper tail's exponent where `side` > 0, and else the lower's."""
-        tails, lean = self.parameters[TAILS:, rows, None]
-        return np.where(side > 0, np.sqrt(1 + tails + lean), np.sqrt(1 + tails - lean))
+    @cached_property
+    def _powered_rows(self) -> Array:
+        return self.unit.nonzero()[0]
+
+    @cached_property
+    def _log_volume(self) -> float:
+        """The log of the factor by which the units and scales shrink a volume."""
+        units = np.abs(self.unit[self._powered_rows])
+        return float(self.parameters[LOG_SCALE].sum() + np.log(units).sum())
 
     @cached_property
     def _standard_ends(self) -> Array:
         """The (d, 2) images of the `ends`, before the quantile map."""
-        return self._untruncated(self.ends)[0]
+        ends = self._standardised(self.ends)[0]
+        if len(bent := self.bent_rows):
+            ends[bent] = self._bend(ends, bent).image
+        return ends
 
     @cached_property
     def _truncation(self) -> Truncation | None:

@@ -119,7 +119,7 @@ def without_idle_terms(model: Linearisation) -> Fit:
     dropped, step = _idle(covariance, indices, fit.moves[terms], widest)
     if not dropped.any():
         return fit
-    trial, assessment = model.try_step(step)
+    trial, assessment, _ = model.try_step(step)
     if (
         not objective(trial, assessment)
         < objective(fit, model.assessment) + IDLE * dropped.sum()
