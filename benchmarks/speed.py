@@ -66,14 +66,14 @@ def time_feature_passes(path):
     """The passes' number, their share of the job, and one pass's seconds beside those
     of BLAS and exp alone.
     """
-    passes, pieces = [], FeatureBlocks.pieces
+    passes, blocks = [], FeatureBlocks.__call__
 
     def timed(features):
         began = process_time()
-        yield from pieces(features)
+        yield from blocks(features)
         passes.append((process_time() - began, features._basis, len(features._points)))
 
-    FeatureBlocks.pieces = timed
+    FeatureBlocks.__call__ = timed
     total = job(np.load(path))[0]
     seconds = [taken for taken, *_ in passes]
     return (

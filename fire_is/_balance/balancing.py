@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fire_is._balance.basis import Basis, Purpose
-from fire_is._balance.feature_blocks import FeatureBlocks
+from fire_is._balance.feature_blocks import BLOCK_ROWS, FeatureBlocks
 from fire_is._balance.points import SUBSAMPLE_SIZE, Points, truncated_weights
 from fire_is._balance.projection import Projection, fold_of
 from fire_is._balance.reference import Reference
 from fire_is._balance.tilt import Tilt, evaluate_tilt, solve_tilt
-from fire_is._numerics.arrays import Array
-from fire_is._numerics.weights import kish_size, subsample
+from fire_is._numerics.arrays import Array, row_blocks
+from fire_is._numerics.weights import group_sums, kish_size, subsample
 
 # Gram matrices are estimated from one row in SAMPLING_STRIDE, within these limits.
 SAMPLING_STRIDE = 16
@@ -135,12 +135,14 @@ def balance_weights(
     layout_weights = guess[chosen] / inclusion
     layout_weights /= layout_weights.sum()
     size = basis_size(guess, len(chosen), d)
-    basis = Basis(points[chosen], layout_weights, size, rng, purpose)
-    centre, deviations, beyond = _reference_means(
-        basis, problem.reference, points[chosen]
-    )
+    some = points[chosen]
+    basis = Basis(some, layout_weights, size, rng, purpose)
+    sample = np.empty((basis.size, len(some)), np.float32)
+    for part in row_blocks(len(some), BLOCK_ROWS):
+        basis(some[part], out=sample[:, part])
+    centre, deviations, beyond = _reference_means(basis, problem.reference, sample)
+    sample -= centre[:, None]
     features = FeatureBlocks(basis, points, centre, cell)
-    sample = features.at(chosen)
 
     # A feature whose reference mean is noisy is matched loosely. So are all of them,
     # when the draws are few.
@@ -162,8 +164,8 @@ def balance_weights(
     tilt = _solve(features, log_mass, penalty, sampled, start, reference_noise)
 
     weights = np.exp(tilt.log_weights)
-    cell_sums = np.zeros((problem.grid[0] * problem.grid[1], basis.size))
-    np.add.at(cell_sums, cell[features.piece_starts], tilt.block_sums)
+    cells = problem.grid[0] * problem.grid[1]
+    cell_sums = group_sums(tilt.piece_sums, cell[features.piece_starts], None, cells)
     projection = Projection(
         features=sample,
         penalty=penalty,
@@ -178,22 +180,23 @@ def balance_weights(
 
 
 def _reference_means(
-    basis: Basis, reference: Reference, points: Points
+    basis: Basis, reference: Reference, sample: Array
 ) -> tuple[Array, Array, Array]:
     """Return the features' means under the reference, and their deviations.
 
     Also return the part of each core feature's centred mean that comes from beyond the
-    `points`, which is wherever a core feature leaves the range that it has there.
+    points, which is wherever a core feature leaves its range in the `sample`.
     """
-    seen = basis(points)[: basis.core]
+    seen = sample[: basis.core]
     low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
 
     def functions(some: Points) -> Array:
         """Return the features, the core ones where beyond, and that indicator."""
-        features = basis(some)
-        core = features[: basis.core]
-        is_beyond = ((core < low) | (core > high)).any(axis=0)
-        return np.vstack([features, core * is_beyond, is_beyond])
+        out = np.empty((basis.size + basis.core + 1, len(some)), np.float32)
+        core = basis(some, out=out[: basis.size])[: basis.core]
+        out[-1] = ((core < low) | (core > high)).any(axis=0)
+        np.multiply(core, out[-1], out=out[basis.size : -1])
+        return out
 
     means, deviations = reference.integrate(functions)
     centre, of_beyond, mass_beyond = np.split(means, [basis.size, -1])
@@ -234,22 +237,17 @@ def _solve(
 
     `reference_noise` is the reference's own error, expressed as a Newton decrement.
     """
+    cuts = features.piece_starts
     if features.stored:
         decrement = FINE_DECREMENT / len(log_mass)
         theta = solve_tilt(
-            lambda: features.stored,
-            log_mass,
-            penalty,
-            start,
-            sample,
-            decrement,
-            STORED_PASSES,
+            features, log_mass, penalty, start, sample, decrement, STORED_PASSES
         ).theta
-        return evaluate_tilt(features.pieces, log_mass, penalty, theta)
+        return evaluate_tilt(features, log_mass, penalty, theta, cuts)
     # Every pass remakes the features, so the sample goes first; and it would be waste
     # to solve far more finely than the reference is known.
     start = solve_on_sample(sample, penalty, start, WARM_START_DECREMENT)
     decrement = np.clip(reference_noise / 4, 1 / len(log_mass), COARSEST_DECREMENT)
     return solve_tilt(
-        features.pieces, log_mass, penalty, start, sample, decrement, STREAMED_PASSES
+        features, log_mass, penalty, start, sample, decrement, STREAMED_PASSES, cuts
     )

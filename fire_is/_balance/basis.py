@@ -17,6 +17,7 @@ ROOM_PER_STEP = 3  # Steps get one in so many features, and kernels the rest.
 MOST_STEPS_INTO_TAILS = 16
 TAIL_STEPS_SHARE = 0.8  # Steps get this share of the room, if quantiles come first.
 OUTERMOST_SCORE = 2.3  # The last step lies a little beyond a normal's 95% interval.
+TYPICAL_ROWS = 256  # So many show the order of magnitude of a coordinate.
 NARROWEST_STEP = 1e-3  # This many standard deviations serve if many values are equal.
 
 MOST_KERNELS = 384  # Each pass over the draws costs in proportion.
@@ -61,7 +62,9 @@ class Basis:
         modes = points.responsibilities.shape[1]
         self._purpose = purpose
         self._mean, covariance = weighted_moments(points.x, weights)
-        typical = np.median(np.abs(points.x - self._mean), axis=0)
+        typical = np.median(
+            np.abs(points.x[:: len(points) // TYPICAL_ROWS + 1] - self._mean), axis=0
+        )
         self._sd = np.sqrt(np.diag(covariance)) + 1e-9 * typical + 1e-150
         standard = (points.x - self._mean) / self._sd
         self._x_range = REACH * _column_ranges(standard)
@@ -86,10 +89,11 @@ class Basis:
         self._place_kernels(standard, weights, correlation, count, rng)
         self.size = size - room + len(self._centres)
 
-    def __call__(self, points: Points) -> Array:
+    def __call__(self, points: Points, out: Array | None = None) -> Array:
         """Return the (size, len(points)) features, in single precision."""
         d = points.x.shape[1]
-        out = np.empty((self.size, len(points)), np.float32)
+        if out is None:
+            out = np.empty((self.size, len(points)), np.float32)
         used = 0
 
         def take(count: int) -> Array:
@@ -98,7 +102,8 @@ class Basis:
             used += count
             return out[used - count : used]
 
-        standard = ((points.x - self._mean) / self._sd).T
+        standard = np.subtract(points.x.T, self._mean[:, None], order="C")
+        standard /= self._sd[:, None]
         standard = np.clip(standard, *self._x_range, out=take(d))
         np.square(standard, out=take(d))
         densities = zip(self._log_densities(points), self._density_ranges, strict=True)
@@ -113,10 +118,11 @@ class Basis:
             for share, mean in zip(responsibilities, self._mode_means, strict=True):
                 np.multiply(share, z - mean[:, None], out=take(d))
         for locations, widths in self._steps:
-            np.tanh((standard - locations[:, None]) / widths[:, None], out=take(d))
+            step = np.subtract(standard, locations[:, None], out=take(d))
+            np.tanh(np.divide(step, widths[:, None], out=step), out=step)
         if len(self._centres):
             kernels = take(len(self._centres)).T
-            located = standard.T @ self._metric
+            located = (self._metric.T @ standard).T
             gaussian_kernel(located, self._centres, self._widths, out=kernels)
         return out
 
@@ -192,8 +198,10 @@ def _column_ranges(x: Array) -> Array:
 
 def _steps_in_bulk(standard: Array, count: int) -> tuple[Array, Array]:
     """Return the (count, d) locations and widths of broad steps at even quantiles."""
-    locations = np.quantile(standard, (np.arange(count) + 0.5) / max(count, 1), axis=0)
-    two_sd = np.diff(np.quantile(standard, [0.16, 0.84], axis=0), axis=0)
+    levels = np.r_[0.16, 0.84, (np.arange(count) + 0.5) / max(count, 1)]
+    ranks = np.rint(levels * (len(standard) - 1)).astype(int)
+    quantiles = np.sort(standard.T.astype(np.float32, "C"))[:, ranks].T
+    locations, two_sd = quantiles[2:], quantiles[1] - quantiles[0]
     return locations, np.broadcast_to(two_sd / 4 + NARROWEST_STEP, locations.shape)
 
 

@@ -1,7 +1,6 @@
 """The features of all rows, in blocks that fit in the processor's cache."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -18,7 +17,7 @@ class FeatureBlocks:
     """The centred features of many points, kept in memory or else made on each pass.
 
     `centre` is subtracted from the features. `cell` gives each point's batch, in
-    ascending order.
+    ascending order. `piece_starts` holds the rows at which a batch or a block starts.
     """
 
     def __init__(
@@ -32,27 +31,9 @@ class FeatureBlocks:
         fits_in_memory = basis.size * len(points) <= MOST_STORED_FEATURES
         self.stored = list(self._make()) if fits_in_memory else []
 
-    def pieces(self) -> Iterator[tuple[slice, Array]]:
-        """Yield slices of the rows with their features, cut wherever a batch ends.
-
-        So one pass gives the sums over each batch.
-        """
-        for part, block in self.stored or self._make():
-            inside = slice(*np.searchsorted(self.piece_starts, [part.start, part.stop]))
-            starts = self.piece_starts[inside].tolist()
-            for start, stop in pairwise([*starts, part.stop]):
-                piece = block[:, start - part.start : stop - part.start]
-                yield slice(start, stop), piece
-
-    def at(self, chosen: Array) -> Array:
-        """Return the (size, len(chosen)) features at ascending indices of rows."""
-        if self.stored and len(chosen) == len(self._points):
-            return np.hstack([block for _, block in self.stored])
-        features = np.empty((self._basis.size, len(chosen)), np.float32)
-        for part in row_blocks(len(chosen), BLOCK_ROWS):
-            block = self._basis(self._points[chosen[part]])
-            np.subtract(block, self._centre, out=features[:, part])
-        return features
+    def __call__(self) -> Iterable[tuple[slice, Array]]:
+        """Start a pass, which yields slices of the rows with their features."""
+        return self.stored or self._make()
 
     def _make(self) -> Iterator[tuple[slice, Array]]:
         """Compute the features afresh, and yield each block after its slice of rows."""

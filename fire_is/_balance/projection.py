@@ -4,7 +4,7 @@ It is fitted out of fold, because the weights were fitted to these very draws.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -103,7 +103,7 @@ class Projection:
             weighted_gram(self.features[:, fold], self.weights[fold])
             for fold in self._parts
         ]
-        total = np.sum(grams, axis=0)
+        total = reduce(np.add, grams)
         return [RidgeSystem(total - gram, self.penalty) for gram in grams]
 
     def __getstate__(self) -> dict[str, object]:

@@ -8,6 +8,7 @@ https://doi.org/10.1093/pan/mpr025.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,6 +23,7 @@ STEPS_PER_HESSIAN = 7  # A new Hessian costs several passes.
 # count as so many steps.
 FAR_STEP_AGE = 3
 RETREAT_AGE = 2
+QUICK_FALL = 1 / 4  # While the decrement falls to this share, the Hessian does not age.
 LONGEST_STEP = 1.5  # The Hessian is a fair model within this distance, in its own norm.
 SHORTEST_STEP = 1e-9  # A smaller share of the full step is only rounding.
 RETREAT = 4  # A failed step is shortened by this factor.
@@ -30,6 +32,7 @@ SUFFICIENT_DECREASE = 0.05
 ROUNDING = 2e-6  # Single precision leaves this much noise in the objective.
 # It keeps single-precision products clear of subnormal numbers.
 LOWEST_LOG_WEIGHT = -45
+NO_CUTS = np.zeros(0, int)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Tilt:
     objective: float
     gradient: Array
     log_weights: Array  # They are normalised.
-    block_sums: Array  # It holds the (blocks, m) sums of the weighted features.
+    piece_sums: Array  # It holds the (pieces, m) sums of the weighted features.
 
 
 def solve_tilt(
@@ -51,17 +54,19 @@ def solve_tilt(
     sample: tuple[Array, Array],
     tolerance: float,
     most_passes: int,
+    cuts: Array = NO_CUTS,
 ) -> Tilt:
     """Minimise the objective from `start`, until the Newton decrement is `tolerance`.
 
     The method is L-BFGS (https://doi.org/10.1007/BF01589116). It is preconditioned by
     the Hessian on a `sample` of (m, s) features and their (s,) log masses. `log_mass`
-    has shape (n,), and `penalty` and `start` have shape (m,).
+    has shape (n,), and `penalty` and `start` have shape (m,). `cuts` is as for
+    `evaluate_tilt`.
     """
-    state = evaluate_tilt(blocks, log_mass, penalty, start)
+    state = evaluate_tilt(blocks, log_mass, penalty, start, cuts)
     history: list[tuple[Array, Array]] = []
     passes = 1
-    age = STEPS_PER_HESSIAN
+    age, earlier = STEPS_PER_HESSIAN, 0.0
     while passes < most_passes:
         if age >= STEPS_PER_HESSIAN:
             system = _hessian(*sample, state.theta, penalty)
@@ -74,7 +79,7 @@ def solve_tilt(
         length = min(1.0, LONGEST_STEP / np.sqrt(decrement))
         while True:
             theta = state.theta + length * step
-            trial = evaluate_tilt(blocks, log_mass, penalty, theta)
+            trial = evaluate_tilt(blocks, log_mass, penalty, theta, cuts)
             passes += 1
             wanted = state.objective - SUFFICIENT_DECREASE * length * decrement
             if trial.objective <= wanted + ROUNDING:
@@ -88,30 +93,46 @@ def solve_tilt(
         if step_taken @ gradient_change > 0:
             history.append((step_taken, gradient_change))
         state = trial
-        age += 1 if decrement < 1 else FAR_STEP_AGE
+        is_quick = decrement < QUICK_FALL * earlier
+        age += FAR_STEP_AGE if decrement >= 1 else int(not is_quick)
+        earlier = decrement
     return state
 
 
 def evaluate_tilt(
-    blocks: BlockSource, log_mass: Array, penalty: Array, theta: Array
+    blocks: BlockSource,
+    log_mass: Array,
+    penalty: Array,
+    theta: Array,
+    cuts: Array = NO_CUTS,
 ) -> Tilt:
-    """Evaluate the objective and its gradient at `theta`, in one pass over the rows."""
+    """Evaluate the objective and its gradient at `theta`, in one pass over the rows.
+
+    The features are summed in pieces. One starts with each block, and at each of the
+    ascending rows `cuts`.
+    """
     single = theta.astype(np.float32)
     log_weights = log_mass.copy()
     tops, totals, sums = [], [], []
     for rows, features in blocks():
-        log_weights[rows] += single @ features
-        tops.append(log_weights[rows].max())
-        weights = np.exp(np.maximum(log_weights[rows] - tops[-1], LOWEST_LOG_WEIGHT))
-        totals.append(weights.sum())
-        sums.append(features @ weights.astype(np.float32))
+        own, first = log_weights[rows], rows.start or 0
+        own += single @ features
+        top = own.max()
+        weights = np.exp(np.maximum(own - top, LOWEST_LOG_WEIGHT))
+        inside = cuts[slice(*cuts.searchsorted([first + 1, first + len(own)]))] - first
+        tops += [top] * (len(inside) + 1)
+        totals += [weights.sum()] + [0.0] * len(inside)
+        weights = weights.astype(np.float32)
+        for start, stop in pairwise([0, *inside.tolist(), len(own)]):
+            sums.append(features[:, start:stop] @ weights[start:stop])
     scales = np.exp(np.array(tops) - max(tops))
     total = scales @ totals
     log_total = float(max(tops) + np.log(total))
-    block_sums = np.array(sums) * (scales / total)[:, None]
-    gradient = block_sums.sum(axis=0) + penalty * theta
+    piece_sums = np.array(sums) * (scales / total)[:, None]
+    gradient = piece_sums.sum(axis=0) + penalty * theta
     objective = log_total + 0.5 * float(penalty @ theta**2)
-    return Tilt(theta, objective, gradient, log_weights - log_total, block_sums)
+    log_weights -= log_total
+    return Tilt(theta, objective, gradient, log_weights, piece_sums)
 
 
 def _hessian(

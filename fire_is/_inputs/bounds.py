@@ -25,6 +25,8 @@ def as_bounds(bounds: Any, draws: Draws) -> Array:
 
 def cut_to(box: Array, draws: Draws) -> Draws:
     """Return the draws, with no weight outside the (d, 2) box."""
+    if np.isinf(box).all():
+        return draws
     is_outside = (draws.values < box[:, 0]) | (draws.values > box[:, 1])
     if not is_outside.any():
         return draws

@@ -30,7 +30,7 @@ def fewest_levels(x: Array, names: tuple[str, ...]) -> tuple[float, str]:
 def discrete_column(x: Array, names: tuple[str, ...]) -> str:
     """Return words that name a column of whole numbers or a few round ones, if any."""
     for column, name in enumerate(names):
-        count, _ = fewest_levels(x[:, [column]], (name,))
+        count, _ = fewest_levels(x[:, column, None], (name,))
         if count < FEWEST_LEVELS and is_discrete(x[:, column]):
             return f"Column {column} ({name!r}) takes only {count} values"
         if _are_counts(x[:, column]):

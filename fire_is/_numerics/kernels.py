@@ -23,7 +23,8 @@ def gaussian_kernel(
     `t` is one number, or one for each centre.
     """
     # Padding both sides makes the whole exponent one matrix product.
-    left = np.column_stack([x, np.einsum("ij,ij->i", x, x), np.ones(len(x), x.dtype)])
+    left = np.empty_like(x, shape=(len(x), x.shape[1] + 2))
+    left[:, :-2], left[:, -2], left[:, -1] = x, np.einsum("ij,ij->i", x, x), 1
     norms = np.einsum("ij,ij->i", centres, centres)
     right = np.vstack([centres.T, np.full(len(centres), -0.5), -0.5 * norms]) / t
     exponent = np.matmul(left, right.astype(x.dtype), out=out)

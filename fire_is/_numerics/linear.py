@@ -2,14 +2,16 @@
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotri
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, row_blocks
 
 # This keeps products clear of subnormal numbers, which are slow on many processors.
 LEAST_WEIGHT = 1e-18
 # Rounding can leave a Gram matrix slightly indefinite; a little more ridge cures it.
 JITTERS = (0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1.0)
+COLUMNS_AT_ONCE = 2048  # A scaled copy of so many stays in the processor's cache.
 
 
 def weighted_gram(
@@ -17,12 +19,15 @@ def weighted_gram(
 ) -> Array:
     """Return Σ w φ φᵀ in double precision, for (m, n) features φ less any `centre`."""
     roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT)).astype(features.dtype)
-    if centre is None:
-        scaled = features * roots
-    else:
-        scaled = features - centre[:, None]
-        scaled *= roots
-    return (scaled @ scaled.T).astype(np.float64)
+    gram = np.zeros((len(features),) * 2, features.dtype)
+    for part in row_blocks(len(roots), COLUMNS_AT_ONCE):
+        if centre is None:
+            scaled = features[:, part] * roots[part]
+        else:
+            scaled = features[:, part] - centre[:, None]
+            scaled *= roots[part]
+        gram += scaled @ scaled.T
+    return gram.astype(np.float64)
 
 
 class RidgeSystem:
@@ -46,7 +51,12 @@ class RidgeSystem:
         )
 
     def solve(self, right_side: Array) -> Array:
-        return cho_solve(self._factor, right_side, check_finite=False)
+        if right_side.size > len(right_side) or not right_side.size:
+            return cho_solve(self._factor, right_side, check_finite=False)
+        # LAPACK's routine is made for many right sides, and is slow for one.
+        upper = self._factor[0]
+        solution = dtrsv(upper, dtrsv(upper, right_side.ravel(), trans=1))
+        return solution.reshape(right_side.shape)
 
     def inverse(self) -> Array:
         upper = np.triu(dpotri(self._factor[0])[0])

@@ -15,16 +15,22 @@ def distinct_rows(x: Array) -> tuple[Array, Array]:
     blocks = list(row_blocks(n, BLOCK_ROWS))
     # Sorting one word of hash and row number is much faster than an indirect sort.
     index_bits = np.uint64(max(n - 1, 1).bit_length())
-    keys = np.concatenate([_hash(x[rows]) for rows in blocks])
-    packed = np.sort(keys >> index_bits << index_bits | np.arange(n, dtype=np.uint64))
+    packed = np.arange(n, dtype=np.uint64)
+    for part in blocks:
+        packed[part] |= _hash(x[part]) >> index_bits << index_bits
+    packed.sort()
     order = (packed & ((np.uint64(1) << index_bits) - np.uint64(1))).astype(np.intp)
     starts = np.flatnonzero(np.r_[True, (packed[1:] ^ packed[:-1]) >> index_bits != 0])
     first_of = np.empty(n, np.intp)
     first_of[order] = np.repeat(order[starts], np.diff(starts, append=n))
-    differs = [(x[rows] != x[first_of[rows]]).any(axis=1) for rows in blocks]
-    collided = np.concatenate(differs)
-    if collided.any():
-        rows = np.flatnonzero(collided)
+    differs = (x[rows] != x.take(first_of[rows], axis=0) for rows in blocks)
+    collided = [
+        rows.start + own.nonzero()[0]
+        for rows, own in zip(blocks, differs, strict=True)
+        if own.any()
+    ]
+    if collided:
+        rows = np.unique(np.concatenate(collided))
         _, earliest, group = np.unique(
             x[rows] + 0.0, axis=0, return_index=True, return_inverse=True
         )

@@ -4,12 +4,13 @@ Throughout the engine there are n draws, m rows and d parameters.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from fire_is._numerics.arrays import Array
+from fire_is._numerics.arrays import Array, row_blocks
 from fire_is._numerics.autocorrelation import assign_cells, is_sorted, variance_of_sum
-from fire_is._numerics.repeats import distinct_rows
+from fire_is._numerics.repeats import BLOCK_ROWS, distinct_rows
 from fire_is._numerics.weights import group_sums, kish_size
 
 FEWEST_TO_SEEM_SORTED = 30  # Fewer rows could rise steadily by chance.
@@ -79,26 +80,40 @@ class Rows:
         Chains need not move between modes whose shares the weights set. The draws of an
         average mode then count.
         """
-        sizes = self._effective_sizes(self.x - weights @ self.x, weights)
+        sizes = self._effective_sizes(weights, (weights @ self.x)[None])
         if self.mode is None:
             return sizes
         shares = np.bincount(self.mode, weights)
         sums = group_sums(self.x, self.mode, weights, len(shares))
         means = sums / (shares[:, None] + 1e-300)
-        within_modes = self._effective_sizes(self.x - means[self.mode], weights)
+        within_modes = self._effective_sizes(weights, means)
         return np.maximum(sizes, within_modes / len(shares))
 
     def independent_draws(self, weights: Array) -> float:
         """Return the effective sample size of a typical parameter."""
-        return float(np.median(self.effective_sizes(weights)))
+        is_plain = weights is self.mass
+        sizes = self._plain_sizes if is_plain else self.effective_sizes(weights)
+        return float(np.median(sizes))
 
-    def _effective_sizes(self, centred: Array, weights: Array) -> Array:
-        """Return the effective sizes of `centred` columns, which are overwritten."""
-        starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
-        sums = np.zeros((self.grid[0] * self.grid[1], self.x.shape[1]))
-        spread = np.sqrt(np.einsum("n,nd,nd->d", weights, centred, centred)) + 1e-300
-        centred *= weights[:, None]
-        sums[self.cell[starts]] = np.add.reduceat(centred, starts) / spread
+    @cached_property
+    def _plain_sizes(self) -> Array:
+        """The effective sizes under the rows' own mass, which many steps ask for."""
+        return self.effective_sizes(self.mass)
+
+    def _effective_sizes(self, weights: Array, means: Array) -> Array:
+        """Return the columns' effective sizes about one mean, or one for each mode."""
+        cells, d = self.grid[0] * self.grid[1], self.x.shape[1]
+        sums, squares = np.zeros((cells, d)), np.zeros(d)
+        for part in row_blocks(len(weights), BLOCK_ROWS):
+            centres = (
+                means[self.mode[part]]
+                if len(means) > 1 and self.mode is not None
+                else means
+            )
+            centred = self.x[part] - centres
+            sums += group_sums(centred, self.cell[part], weights[part], cells)
+            squares += weights[part] @ np.square(centred, out=centred)
+        sums /= np.sqrt(squares) + 1e-300
         variances, _ = variance_of_sum(sums.reshape(*self.grid, -1))
         return np.minimum(1 / (variances + 1e-300), kish_size(weights))
 
@@ -124,7 +139,7 @@ def collapse(
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
     rows = Rows(
-        x=x[first[order]],
+        x=x.take(first[order], axis=0),
         mass=mass[order] / mass.sum(),
         cell=cell[order],
         grid=grid,

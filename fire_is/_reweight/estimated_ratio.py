@@ -41,12 +41,17 @@ def estimate_weights(survey: Survey) -> Solution:
     """Weight the survey's rows: by its probes if they say more, or else by values."""
     probes = survey.state.pool.drawn.effective_size
     is_ample = survey.state.budget.limit >= default_probes(len(survey.rows.of_draw))
-    are_enough = probes > FEWEST_EFFECTIVE_PROBES
-    is_rough = survey.residuals.clipped_sd > ROUGH_FIT
-    is_outdone = probes > survey.rows.independent_draws(survey.truncated_weights)
-    if probes and (is_ample or is_rough or (are_enough and is_outdone)):
+    if probes and (is_ample or _outdo_values(probes, survey)):
         return _by_probes(survey)
     return _by_values(survey)
+
+
+def _outdo_values(probes: float, survey: Survey) -> bool:
+    """Return whether so many effective `probes` say more than the fit to the values."""
+    if survey.residuals.clipped_sd > ROUGH_FIT:
+        return True
+    independent = survey.rows.independent_draws(survey.truncated_weights)
+    return probes > max(FEWEST_EFFECTIVE_PROBES, independent)
 
 
 def _by_probes(survey: Survey) -> Solution:

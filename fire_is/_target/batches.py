@@ -85,7 +85,10 @@ class Batch:
     rows: Array | None
 
     def __getitem__(self, part: Array) -> "Batch":
-        return Batch(self.points[part], None if self.rows is None else self.rows[part])
+        return Batch(
+            self.points.take(part, axis=0),
+            None if self.rows is None else self.rows[part],
+        )
 
     def describe(self, index: int) -> str:
         row = None if self.rows is None else int(self.rows[index])
@@ -176,6 +179,8 @@ class BatchCall:
 
     def _is_outside(self, points: Array) -> Any:
         low, high = self.trusted.T
+        if (low == -np.inf).all() and (high == np.inf).all():
+            return np.zeros(points.shape[:-1], bool)
         return ((points < low) | (points > high)).any(axis=-1)
 
     def _one_by_one(self, batch: Batch) -> tuple[Returns, Failure | None]:

@@ -26,7 +26,7 @@ TARGET_NOISE = "target noise"  # The target's own values are rounded or noisy.
 GRANULARITY = "granularity"  # A quantile or a rare event rests on single points.
 ESTIMATOR = "estimator"  # A given estimator differs from the default solver.
 
-INTEGRAND_ROWS = 16384  # So many are held at a time, which bounds the memory.
+INTEGRAND_ROWS = 4096  # So many are held at a time, and stay in the processor's cache.
 MOST_DOF = 1e6  # This stands for infinity, since Student's t is normal by then.
 # A change in a point's weight counts in full up to this multiple of that weight.
 MOST_RELATIVE_CHANGE = 1000.0

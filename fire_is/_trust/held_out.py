@@ -38,14 +38,20 @@ def held_out_residual(
     correlation = covariance / sd / sd[:, None]
     directions = rng.standard_normal((len(mean), TEST_FUNCTIONS))
     variances = np.einsum("dk,de,ek->k", directions, correlation, directions)
-    slopes = (directions / np.sqrt(variances + 1e-12)).T / sd
-    offsets = rng.uniform(-WIDEST_OFFSET, WIDEST_OFFSET, (TEST_FUNCTIONS, 1))
+    slopes = (directions / np.sqrt(variances + 1e-12)).T.astype("f4")
+    offsets = rng.uniform(-WIDEST_OFFSET, WIDEST_OFFSET, (TEST_FUNCTIONS, 1)).astype(
+        "f4"
+    )
 
     def tests(points: Array) -> Array:
         """Return the (TEST_FUNCTIONS, k) test functions at (k, d) points."""
-        along = np.clip(slopes @ (points - mean).T + offsets, -FARTHEST, FARTHEST)
-        for_steps, for_waves = np.split(along.astype(np.float32), 2)
-        return np.vstack([for_steps > 0, np.cos(WAVE_NUMBER * for_waves)])
+        centred = np.subtract(points.T, mean[:, None], order="C") / sd[:, None]
+        values = slopes @ centred.clip(-FARTHEST, FARTHEST, out=centred).astype("f4")
+        values += offsets
+        steps, waves = values[: TEST_FUNCTIONS // 2], values[TEST_FUNCTIONS // 2 :]
+        np.greater(steps, 0, out=steps)
+        np.cos(WAVE_NUMBER * waves, out=waves)
+        return values
 
     expected, deviations = reference.integrate(lambda points: tests(points.x))
     found = np.zeros(TEST_FUNCTIONS)
@@ -58,7 +64,9 @@ def held_out_residual(
     gaps = found - expected
     spread = np.sqrt(squares - found**2 + gaps**2 + ROUNDING)
     stderr = errors.of_gaps(
-        weights, lambda rows: tests(x[rows]).T - found, deviations
+        weights,
+        lambda rows: np.subtract(tests(x[rows]).T, found, order="C"),
+        deviations,
     ).stderr
     # A half-space may hold a little of the target, and not one draw.
     stderr += ROUNDING * spread + 1 / len(x)

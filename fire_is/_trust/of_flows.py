@@ -88,18 +88,19 @@ def _rounding_noise(log_target: Array, x: Array, weights: Array) -> tuple[float,
 def _mass_far_out(state: FlowState) -> tuple[float, int]:
     """Return the share of the weight that lies as far out as an improper target's.
 
-    Also return the parameter that has spread the most beyond the draws.
+    Also return the parameter that has spread the most beyond the draws, if any does.
     """
     values = state.pool.values
     weights = normalised(values.log_weights)
-    start = state.start.modes[0].fit.flow.outer
-    distances = np.abs(np.nan_to_num(start.forward(values.x.T)[0]))
-    column = int((np.log1p(distances) @ weights).argmax())
-    if has_no_end(state.pool):
-        return 1.0, column
     marginals = [mode.fit.flow.outer for mode in state.density.modes]
-    near = np.any([own.covers(values.x.T, FAR_OUT) for own in marginals], axis=0)
-    return float(weights @ ~near), column
+    columns = np.ascontiguousarray(values.x.T)
+    near = np.any([own.covers(columns, FAR_OUT) for own in marginals], axis=0)
+    share = 1.0 if has_no_end(state.pool) else float(weights @ ~near)
+    if not share:
+        return share, 0
+    start = state.start.modes[0].fit.flow.outer
+    distances = np.abs(np.nan_to_num(start.forward(columns)[0]))
+    return share, int((np.log1p(distances) @ weights).argmax())
 
 
 def _undefined_beside_mass(pool: Pool) -> tuple[int, str]:

@@ -5,7 +5,6 @@ import numpy as np
 from fire_is._balance.points import SUBSAMPLE_SIZE, Points
 from fire_is._balance.reference import Reference
 from fire_is._numerics.arrays import Array, row_blocks
-from fire_is._numerics.boxes import is_interior
 from fire_is._numerics.neighbours import gaps_in_spacings
 from fire_is._numerics.pareto import tail_end
 from fire_is._numerics.weights import stratified_indices
@@ -40,15 +39,16 @@ def beyond_reach(
 
 def is_more_extreme(draws: Points, others: Points) -> Array:
     """Mark those of the `others` that are more extreme than every draw, in any way."""
-    pairs = zip(_extremities(draws), _extremities(others), strict=True)
-    return np.asarray(np.any([new > tail_end(old) for old, new in pairs], axis=0))
+    is_beyond = is_past_the_ends(others.x, draws.x)
+    is_beyond |= -others.log_fitted > tail_end(-draws.log_fitted)
+    return is_beyond | (others.log_ratio > tail_end(draws.log_ratio))
 
 
 def is_past_the_ends(x: Array, known: Array) -> Array:
     """Mark those of (n, d) points that lie beyond the `known` ones in any parameter."""
-    low = [-tail_end(-column) for column in known.T]
-    high = [tail_end(column) for column in known.T]
-    return ~is_interior(x, np.column_stack([low, high]))
+    columns = (np.ascontiguousarray(column) for column in known.T)
+    ends = np.array([(-tail_end(-column), tail_end(column)) for column in columns])
+    return np.asarray(((x < ends[:, 0]) | (x > ends[:, 1])).any(axis=1))
 
 
 def unreached_at_nearest(draws: Points, outside: Points, mass: Array) -> ErrorTerm:
@@ -63,8 +63,3 @@ def unreached_at_nearest(draws: Points, outside: Points, mass: Array) -> ErrorTe
     for part in row_blocks(len(outside), NEAREST_BLOCK):
         nearest[part] = (norms - 2 * outside.z[part] @ z.T).argmin(axis=1)
     return ErrorTerm(UNREACHED, rows=stride * nearest, changes=mass)
-
-
-def _extremities(points: Points) -> list[Array]:
-    """Return a score of the points for each way in which a point can be extreme."""
-    return [*points.x.T, *-points.x.T, -points.log_fitted, points.log_ratio]
