@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fire_is._balance.basis import Basis, Purpose
+from fire_is._balance.basis import MOST_KERNELS, Basis, Purpose
 from fire_is._balance.feature_blocks import BLOCK_ROWS, FeatureBlocks
 from fire_is._balance.points import SUBSAMPLE_SIZE, Points, truncated_weights
 from fire_is._balance.projection import Projection, fold_of
@@ -28,6 +28,9 @@ ROWS_PER_FEATURE = 6  # With fewer effective rows, the weights follow noise.
 USUAL_FEATURES = 512  # More hardly help, unless they are needed to hold all products.
 OTHERS_PER_PARAMETER = 8  # So many features are kept beside the products.
 MOST_FEATURES = 1700  # The cost of the Gram matrices grows as their square.
+# Kernels are most of the cost, and gain slowly: three times as many cut the error of a
+# rough integrand by a tenth or so. So many rows get fewer, to keep to so many values.
+KERNEL_VALUES, KERNELS_FOR_MANY_ROWS = 2**21, 128
 
 LEAST_RIDGE = 3e-5  # Single precision resolves no smaller share of a variance.
 # The core features get this share of the usual ridge, plus this share of the variance.
@@ -136,7 +139,8 @@ def balance_weights(
     layout_weights /= layout_weights.sum()
     size = basis_size(guess, len(chosen), d)
     some = points[chosen]
-    basis = Basis(some, layout_weights, size, rng, purpose)
+    kernels = np.clip(KERNEL_VALUES // len(mass), KERNELS_FOR_MANY_ROWS, MOST_KERNELS)
+    basis = Basis(some, layout_weights, size, rng, purpose, kernels)
     sample = np.empty((basis.size, len(some)), np.float32)
     for part in row_blocks(len(some), BLOCK_ROWS):
         basis(some[part], out=sample[:, part])

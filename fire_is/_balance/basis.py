@@ -44,7 +44,7 @@ class Basis:
     The first `core` features are matched almost exactly. They are each coordinate and
     its square, the log densities, and each mode's responsibility. As far as there is
     room, they are followed by products of coordinates, slopes within each mode, smooth
-    steps and kernels.
+    steps and up to `most_kernels` kernels.
 
     Every feature is clipped near the edge of the points, so that no lone point of the
     reference out there can steer the solution.
@@ -57,6 +57,7 @@ class Basis:
         size: int,
         rng: np.random.Generator,
         purpose: Purpose,
+        most_kernels: int = MOST_KERNELS,
     ) -> None:
         d = points.x.shape[1]
         modes = points.responsibilities.shape[1]
@@ -85,7 +86,7 @@ class Basis:
         self._place_steps(standard, weights, room)
         room -= len(self._steps) * d
         correlation = covariance / self._sd / self._sd[:, None]
-        count = 0 if purpose is Purpose.QUANTILES else min(room, MOST_KERNELS)
+        count = 0 if purpose is Purpose.QUANTILES else min(room, most_kernels)
         self._place_kernels(standard, weights, correlation, count, rng)
         self.size = size - room + len(self._centres)
 
