@@ -4,10 +4,12 @@ import pickle
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from itertools import islice
+from math import ceil, inf
 from queue import Empty, SimpleQueue
-from time import monotonic
+from time import perf_counter
 from typing import Any
 
 from fire_is._inputs.optional import is_instance
@@ -21,6 +23,9 @@ TASKS_PER_WORKER = 2
 # A worker starts no further batch of a task after so long. A message on Dask takes
 # about a tenth of that.
 TASK_SECONDS = 0.2
+PLANNED_TASK_SECONDS = 0.18  # A task that is planned so long seldom hands work back.
+# A round that takes less time than this is not worth a second message.
+BRIEF_ROUND_SECONDS = 0.01
 MOST_TASK_ROWS = 8192  # Batches that are handed back must be sent a second time.
 ASSUMED_WORKERS = 64  # A pool that does not say is taken to have so many workers.
 # Work is planned for at least so many, as an adaptive cluster grows only if work waits.
@@ -30,6 +35,14 @@ SECONDS_BETWEEN_CHECKS = 0.25  # A check for dead workers costs next to nothing.
 SIGNS_OF_PICKLING = ("pickl", "serializ", "local object")
 
 Outcome = tuple[Returns, Failure | None]
+Report = tuple[list[Outcome], float]  # These are a task's outcomes, and its seconds.
+
+
+@dataclass
+class Pace:
+    """The workers' seconds for each point of a function, in its latest task."""
+
+    seconds: float = inf
 
 
 def check_pool(pool: Any) -> None:
@@ -47,14 +60,16 @@ def run_batches(
     parts: Sequence[Array],
     pool: Any,
     in_waves: bool = False,
+    pace: Pace | None = None,
 ) -> Generator[tuple[Array, Returns], None, None]:
     """Yield places in `whole` with the returns there, as they finish.
 
     `parts` holds the places of each batch. After a failure no task is started. Those
     in flight are still yielded, and then the first failure is raised. `in_waves` gives
     a pool that has only `map` a few tasks at a time, so that they return early.
+    The `pace` is updated, and sets the size of the tasks if it is already known.
     """
-    backlog, failures = _Backlog(call, whole, parts), {}
+    backlog, failures = _Backlog(call, whole, parts, pace or Pace()), {}
     with closing(_as_finished(backlog, pool, in_waves)) as outcomes:
         for number, (returns, failure) in outcomes:
             if failure is not None:
@@ -77,45 +92,58 @@ class _Task:
         self.batches = batches
 
 
-def _run(task: _Task) -> list[Outcome]:
+def _run(task: _Task) -> Report:
     """Evaluate a task's batches in turn, until one fails or the time is up."""
-    deadline, outcomes = monotonic() + TASK_SECONDS, []
+    began, outcomes = perf_counter(), []
     for batch in task.batches.values():
         outcomes.append(task.call(batch))
-        if outcomes[-1][1] is not None or monotonic() > deadline:
+        if outcomes[-1][1] is not None or perf_counter() > began + TASK_SECONDS:
             break
-    return outcomes
+    return outcomes, perf_counter() - began
 
 
 class _Backlog:
     """The batches that wait, and their grouping into tasks.
 
-    Each worker is first sent an equal share, so that a cheap target costs few messages.
-    A worker hands back what it had no time for, and later tasks are as short as that
-    one proved. The batches themselves never change, and so neither do the values.
+    Each worker gets an equal share, in as few tasks as should end in time. A brief
+    round is one task. A worker hands back what it had no time for, and later tasks are
+    as short as that one proved. The batches never change, and so neither do the values.
     """
 
-    def __init__(self, call: BatchCall, whole: Batch, parts: Sequence[Array]) -> None:
-        self.call, self.whole, self.parts = call, whole, parts
+    def __init__(
+        self, call: BatchCall, whole: Batch, parts: Sequence[Array], pace: Pace
+    ) -> None:
+        self.call, self.whole, self.parts, self._pace = call, whole, parts, pace
         self.is_abandoned = False
         self._waiting = deque(range(len(parts)))
-        self._longest = len(parts)
+        self._longest, self._sent = len(parts), 0
+        self._seconds = pace.seconds * sum(map(len, parts))
+        self.is_brief = self._seconds < BRIEF_ROUND_SECONDS
 
     def tasks(self, workers: int) -> Iterator[_Task]:
         """Yield tasks for so many workers, for as long as any batch waits."""
-        share = min(-(-len(self.parts) // workers), self._longest)
+        each = 1
+        if self._seconds < inf:
+            each = max(ceil(self._seconds / workers / PLANNED_TASK_SECONDS), 1)
+        planned = 1 if self.is_brief else workers * each
         while self._waiting and not self.is_abandoned:
+            share = ceil(len(self._waiting) / max(planned - self._sent, 1))
             rows = len(self.parts[self._waiting[0]])
-            count = min(share, len(self._waiting), max(MOST_TASK_ROWS // rows, 1))
+            count = min(share, self._longest, max(MOST_TASK_ROWS // rows, 1))
+            self._sent += 1
             numbers = [self._waiting.popleft() for _ in range(count)]
             yield _Task(self.call, {n: self.whole[self.parts[n]] for n in numbers})
 
-    def settle(self, task: _Task, outcomes: list[Outcome]) -> list[tuple[int, Outcome]]:
+    def settle(self, task: _Task, report: Report) -> list[tuple[int, Outcome]]:
         """Return a task's outcomes by number, and take back its other batches."""
-        if undone := list(task.batches)[len(outcomes) :]:
+        outcomes, seconds = report
+        done = list(task.batches)[: len(outcomes)]
+        if undone := list(task.batches)[len(done) :]:
             self._waiting.extendleft(reversed(undone))
-            self._longest = len(outcomes)
-        return list(zip(task.batches, outcomes, strict=False))
+            self._longest = len(done) or self._longest
+        if done:
+            self._pace.seconds = seconds / sum(len(self.parts[n]) for n in done)
+        return list(zip(done, outcomes, strict=True))
 
 
 def _as_finished(
@@ -130,6 +158,8 @@ def _as_finished(
     planned = max(workers, FEWEST_DASK_WORKERS) if _is_dask(pool) else workers
     window = TASKS_PER_WORKER * planned
     try:
+        if _is_dask(pool) and backlog.is_brief:
+            yield from _past_the_queue(backlog, pool)
         if _is_dask(pool) or isinstance(pool, Executor):
             yield from _through_futures(backlog, pool, workers, window)
         elif _is_multiprocessing(pool):
@@ -138,8 +168,8 @@ def _as_finished(
         else:
             mapper, most = getattr(pool, "imap", pool.map), window if in_waves else None
             while wave := list(islice(backlog.tasks(workers), most)):
-                for task, outcomes in zip(wave, mapper(_run, wave), strict=True):
-                    yield from backlog.settle(task, outcomes)
+                for task, report in zip(wave, mapper(_run, wave), strict=True):
+                    yield from backlog.settle(task, report)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         if not any(sign in str(error).lower() for sign in SIGNS_OF_PICKLING):
             raise
@@ -148,6 +178,19 @@ def _as_finished(
             "with def at the top level of a module, and pass its data as args=; or use "
             "a ThreadPoolExecutor."
         ) from error
+
+
+def _past_the_queue(backlog: _Backlog, client: Any) -> Iterator[tuple[int, Outcome]]:
+    """Send one task straight to a Dask worker, as its queue takes several times longer.
+
+    If the worker is lost, or there is none, the batches wait to go the usual way.
+    """
+    for task in islice(backlog.tasks(1), 1):
+        report: Report = [], 0.0
+        with suppress(OSError, ValueError):
+            worker = min(client.nthreads())
+            (report,) = client.run(_run, task, workers=[worker]).values()
+        yield from backlog.settle(task, report)
 
 
 def _through_futures(

@@ -16,7 +16,7 @@ from fire_is._target.batches import Batch, BatchCall, TargetError
 from fire_is._target.calling import Calling
 from fire_is._target.checkpoint import Checkpoint
 from fire_is._target.log_values import clean_log_values
-from fire_is._target.pools import run_batches
+from fire_is._target.pools import Pace, run_batches
 from fire_is._target.progress import Progress
 from fire_is._target.returns import Returns, check_summed, gather
 from fire_is._target.singularities import beside_singularities
@@ -70,6 +70,7 @@ class Target:
         self._with_gradient = with_gradient
         self._calling = calling
         self._fails_far_afield = False
+        self._pace = Pace()
         self._progress = Progress(None, name, show=False)
 
     @property
@@ -174,7 +175,7 @@ class Target:
             wanted[[places[0] for places, _ in parts]] = False
             batches = [part[wanted[part]] for part in batches if wanted[part].any()]
         pool = self._calling.pool
-        finished = run_batches(call, whole, batches, pool, file is not None)
+        finished = run_batches(call, whole, batches, pool, file is not None, self._pace)
         keeps_blobs, aside = True, partial(self._evaluate_aside, call)
         with closing(finished):
             for places, returns in finished:

@@ -51,7 +51,8 @@ def test_a_quantile_deep_within_an_atom_is_exact(result):
     found = result.quantile([0.25, 0.5], lambda x: np.round(x[0]))
     assert_array_equal(found.value, [-1, 0])
     assert found.stderr.max() < 0.02
-    at_a_step = result.quantile(stats.norm.cdf(0.5), lambda x: np.round(x[0]))
+    level = result.weights @ (result.draws.values[:, 0] < 0.5)
+    at_a_step = result.quantile(level, lambda x: np.round(x[0]))
     assert at_a_step.stderr > 0.45
 
 

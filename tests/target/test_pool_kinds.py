@@ -27,9 +27,13 @@ POOLS = {
 }
 
 
-def evaluate(function, pool, vectorize=False):
+def target_on(function, pool, vectorize=False):
     everywhere = np.tile([-np.inf, np.inf], (3, 1))
-    density = Target(function, "log_q", Calling(vectorize, pool, False), everywhere)
+    return Target(function, "log_q", Calling(vectorize, pool, False), everywhere)
+
+
+def evaluate(function, pool, vectorize=False):
+    density = target_on(function, pool, vectorize)
     values = density.at_draws(POINTS, np.arange(len(POINTS))).values
     assert density.evaluations == len(POINTS)
     return values
@@ -79,6 +83,17 @@ def test_tasks_are_as_long_as_their_time_allows(monkeypatch, seconds, tasks):
     assert (pool.tasks, len(calls)) == (tasks, len(POINTS))
 
 
+@pytest.mark.parametrize(("seconds", "tasks"), [(1e-6, 1), (1e-3, 2), (1e-2, 18)])
+def test_tasks_are_planned_from_the_pace_of_the_last(monkeypatch, seconds, tasks):
+    monkeypatch.setattr("fire_is._target.pools.TASK_SECONDS", np.inf)
+    with CountingThreads(2) as pool:
+        target = target_on(GAUSSIAN, pool)
+        target._pace.seconds = seconds
+        assert_array_equal(target(POINTS).values, evaluate(GAUSSIAN, None))
+    assert pool.tasks == tasks
+    assert target._pace.seconds != seconds
+
+
 def test_a_bare_map_is_sent_again_what_it_handed_back(monkeypatch):
     monkeypatch.setattr("fire_is._target.pools.TASK_SECONDS", -1)
     values = evaluate(GAUSSIAN, SimpleNamespace(map=map, size=3))
@@ -120,8 +135,15 @@ def test_dask_survives_the_death_of_a_worker(tmp_path):
     ):
         check_pool(client)
         values = evaluate(kills_its_worker_once, client)
+        os.rmdir(grave)
+        # A round that is taken to be brief goes past the queue, and dies there.
+        brief = target_on(kills_its_worker_once, client)
+        brief._pace.seconds = 0.0
+        again = brief(POINTS).values
+        brief._pace.seconds = 0.0
+        unharmed = brief(POINTS).values
     assert os.path.exists(grave)
-    assert_array_equal(values, [-x @ x for x in POINTS])
+    assert_array_equal([values, again, unharmed], [[-x @ x for x in POINTS]] * 3)
 
 
 @pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
