@@ -169,7 +169,7 @@ class Proposal:
         """
         proposal, count = self._thinned(size, rng)
         counted = proposal._with_counts(count, rng)
-        x = np.vstack(counted._sample(rng, replicates=replicates))
+        x = counted._sample(rng, replicates=replicates).reshape(replicates * count, -1)
         kept = self._is_inside(x) & (rng.random(len(x)) < counted._acceptance(x))
         points, replicate = Values.unknown_at(x[kept]), np.flatnonzero(kept) // count
         log_sampler = counted.log_density(points) + np.log(replicates)

@@ -12,8 +12,9 @@ LAST_NUMBERS = 2**10
 # that is piled on its bound has over a quarter.
 WIDER, PILED_SHARE = 16, 0.25
 # Numbers are far closer together near 0, but a flow works in units of the parameter's
-# spread. Its points may stop as far as this share of that spread from the bound.
-ROUNDING_OF_A_FLOW = 1e-14
+# scale, which may far exceed its spread. So its points may stop as far as this share of
+# that spread from the bound.
+ROUNDING_OF_A_FLOW = 1e-12
 # Points also stop by chance, but then no more than about so many are near the last.
 POINTS_BY_CHANCE = 10
 

@@ -280,7 +280,6 @@ def test_intervals_hold_and_are_not_too_wide(budget):
     assert scores.std() > 0.5
 
 
-@pytest.mark.filterwarnings("ignore::fire_is.UnreliableResultWarning")
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(
     st.sampled_from(["piled", "undeclared wall", "mode appears"]),
@@ -296,9 +295,12 @@ def test_the_budget_and_the_bounds_are_kept_and_no_point_is_repeated(
         seen.append(x)
         return case.log_target(x)
 
-    result = correct(
-        case._replace(log_target=watched), rng=seed, max_evaluations=budget
-    )
+    # A mark would not do, since the module's own takes precedence.
+    unreliable = fire_is.UnreliableResultWarning
+    with warnings.catch_warnings(action="ignore", category=unreliable):
+        result = correct(
+            case._replace(log_target=watched), rng=seed, max_evaluations=budget
+        )
     x = np.vstack(seen)
     assert (
         0.9 * budget

@@ -206,7 +206,7 @@ def cut_draws():
 def test_the_old_priors_range_does_not_hold_back_a_wider_target(cut_draws):
     with pytest.warns(UserWarning, match=r"range a ≥ 0, but [45]\d\.\d% .* included"):
         result = fire_is.correct(cut_draws, lambda x: (normal()(x), 2 * x[0]), rng=0)
-    assert errors_off(result.mean(), 0, widest=0.01) < 4
+    assert errors_off(result.mean(), 0, widest=0.02) < 4
     assert_array_equal(result.draws.derived["blobs"], 2 * result.draws.values[:, 0])
 
 

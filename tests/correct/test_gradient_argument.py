@@ -151,7 +151,8 @@ def test_values_without_gradients_stay_with_the_flows(tmp_path):
     counted = Counted()
     result = run(counted, checkpoint=tmp_path / "run.log")
     assert result.diagnostics.route != "hamiltonian"
-    assert counted.count < BUDGET - 990
+    # A search that was under way is made again, since it now has gradients.
+    assert counted.count < BUDGET - 600
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -10,6 +10,8 @@ from fire_is._density.flow.flow import Flow, log_student
 from fire_is._density.flow.jacobian import Jacobian
 from fire_is._density.flow.losses import DivergenceLoss, LikelihoodLoss
 from fire_is._density.flow.truncation import Truncation
+from fire_is._density.flow_mixture import FlowMixture
+from fire_is._density.proposal import Proposal
 from fire_is._density.support import fit_support
 
 MARGINALS = stats.gamma(3), stats.norm(), stats.beta(2, 3), stats.weibull_max(2, 3)
@@ -46,7 +48,7 @@ def test_the_jacobian_is_that_of_finite_differences(seed):
         ]
     )
     assert Jacobian(flow, x)(np.arange(len(nudges))) == pytest.approx(
-        expected / 2e-6, rel=5e-3, abs=5e-3
+        expected / 2e-6, rel=1e-4, abs=1e-4
     )
 
 
@@ -153,3 +155,41 @@ def test_the_quantile_map_is_that_of_scipys_truncated_normal(ends):
     truncation = Truncation.between(np.array([ends], float))
     assert truncation.opened(cut) == pytest.approx(whole, abs=1e-4)
     assert truncation.closed(whole) == pytest.approx(cut)
+
+
+@pytest.mark.parametrize(
+    ("ends", "points"),
+    [
+        ((-1, 2), [-0.999, 0, 1.999]),
+        ((0.5, np.inf), [0.501, 3, 60]),
+        ((-np.inf, 3), [-60, 0, 2.999]),
+        ((45, 46), [45.001, 45.1, 45.999]),
+    ],
+)
+def test_the_gradients_of_the_quantile_map_are_those_of_differences(ends, points):
+    def log_density(cut, ends):
+        """With a normal of mean 1 and variance 4 after the map."""
+        truncation = Truncation.between(ends)
+        opened = truncation.opened(cut)
+        return (opened**2 - cut**2) / 2 - truncation.log_mass - (opened - 1) ** 2 / 8
+
+    ends, cut = np.array([ends], float), np.array([points], float)
+    truncation = Truncation.between(ends)
+    opened = truncation.opened(cut)
+    by_cut, by_ends = truncation.backward(cut, opened, (1 - opened) / 4)
+    for found, nudge in zip([by_cut, *by_ends[0]], 1e-6 * np.eye(3), strict=True):
+        rise = log_density(cut + nudge[0], ends + nudge[1:])
+        rise -= log_density(cut - nudge[0], ends - nudge[1:])
+        assert found.ravel() == pytest.approx(rise[0] / 2e-6, rel=2e-3, abs=1e-4)
+
+
+@settings(quick, max_examples=3)
+@given(seeds)
+def test_replicates_of_a_proposal_each_measure_its_mass(seed):
+    flow, _ = random_flow(seed)
+    proposal = Proposal.around(FlowMixture.of([Fit.starting_at(flow)]), far=0.1)
+    points, replicate = proposal.draw_replicates(1024, 4, np.random.default_rng(seed))
+    weights = np.exp(flow.log_density(points.x) - points.log_sampler)
+    masses = 4 * np.bincount(replicate, weights)
+    assert masses == pytest.approx(np.ones(4), abs=0.03)
+    assert len(set(masses)) == 4

@@ -53,6 +53,7 @@ def fit_from_values(x: Array, values: Array, rng: np.random.Generator) -> RatioF
     reference = Proposal.around(density, far=0)
     distinct = spread[distinct_rows(spread)[0]]
     points, log_shares = draw_in_support(reference, distinct, rng)
+    shapes: dict[str, Callable[[Array], Array]]
     shapes = {"reference": reference.log_density, "mixture": density.log_density}
     if values.min() >= 0:
         shapes["log q"] = smooth_logarithm(x[first], values[first], rng)
