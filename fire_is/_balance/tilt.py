@@ -95,7 +95,7 @@ def solve_tilt(
         state = trial
         is_quick = decrement < QUICK_FALL * earlier
         age += FAR_STEP_AGE if decrement >= 1 else int(not is_quick)
-        earlier = decrement
+        earlier = float(decrement)
     return state
 
 

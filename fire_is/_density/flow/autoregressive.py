@@ -51,11 +51,11 @@ class Autoregressive:
 
     @cached_property
     def _drivers(self) -> Array:
-        return self.coefficients.any(axis=(0, 1)).nonzero()[0]
+        return np.flatnonzero(self.coefficients.any(axis=(0, 1)))
 
     @cached_property
     def _driven(self) -> Array:
-        return self.coefficients.any(axis=(0, 2)).nonzero()[0]
+        return np.flatnonzero(self.coefficients.any(axis=(0, 2)))
 
     @cached_property
     def _in_use(self) -> Array:

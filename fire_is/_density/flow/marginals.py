@@ -250,7 +250,7 @@ class Marginals:
     @cached_property
     def bent_rows(self) -> Array:
         """The coordinates whose skew or tails are not a normal's."""
-        return self.parameters[SKEW:].any(axis=0).nonzero()[0]
+        return np.flatnonzero(self.parameters[SKEW:].any(axis=0))
 
     @cached_property
     def _powered_rows(self) -> Array:
