@@ -53,6 +53,14 @@ def test_the_jacobian_is_that_of_finite_differences(seed):
     assert found[-1] == pytest.approx(expected[-1] / 2e-6, rel=5e-3, abs=5e-3)
 
 
+def test_wild_derivatives_are_zeroed_even_where_they_cancel():
+    flow = gaussian_of(np.array([[0.2], [0.5], [0.7]]), np.array([[0.0, 1.0]]))
+    tails_and_lean = np.flatnonzero(flow.layout.mask("outer"))[1:]
+    found = Jacobian(flow, np.array([[-0.01], [0.3]]))(tails_and_lean)
+    assert not found[:, 0].any()
+    assert found[0, 1] == -found[1, 1] != 0
+
+
 @quick
 @given(seeds)
 def test_the_points_of_a_flow_follow_its_density(seed):

@@ -51,7 +51,7 @@ class Jacobian:
         ):
             if len(index := parameters[parts[group]] - slices[group].start):
                 out[parts[group]] = self._of_group(group, index)
-        if (is_wild := ~(np.abs(out.sum(axis=0)) < STEEPEST)).any():
+        if (is_wild := ~(np.einsum("kn,kn->n", out, out) < STEEPEST**2)).any():
             out[:, is_wild] = 0
         return out
 
