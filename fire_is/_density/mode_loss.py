@@ -10,6 +10,7 @@ from fire_is._density.flow.fitted_flow import Fit
 from fire_is._density.flow.linear_part import fit_linear_part, fits_matrix_apart
 from fire_is._density.flow.losses import DivergenceLoss
 from fire_is._density.flow_mixture import (
+    CLOSEST_FIT,
     GOOD_FIT,
     USABLE_FIT,
     WORTH_MORE_WORK,
@@ -76,11 +77,12 @@ def fit_mode(fit: Fit, loss: DivergenceLoss, rng: np.random.Generator) -> Fit:
     is_apart = fits_matrix_apart(d, len(loss.x))
     fit = fit.with_matrix_active(not is_apart)
     is_rough = fit.misfit > max(GOOD_FIT, WORTH_MORE_WORK * loss.tolerance)
-    if is_rough and loss.only_proposes and loss.log_rest is not None and not is_apart:
+    only_proposes = loss.tolerance > CLOSEST_FIT
+    if is_rough and only_proposes and loss.log_rest is not None and not is_apart:
         # One of several rough flows has only a part of the shape to find. A thorough
         # fit would take a third longer, and bring no better proposal.
         return fit_flow(fit, focused(loss, fit.active.sum(), rng), cycles=1)
-    margin = MORE_WHEN_ROUGH[int(loss.only_proposes)] if is_rough else 1
+    margin = MORE_WHEN_ROUGH[int(only_proposes)] if is_rough else 1
     if not is_apart:
         return fit_flow(fit, focused(loss, fit.active.sum(), rng, margin))
     if fit.misfit > USABLE_FIT:

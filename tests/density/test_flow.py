@@ -56,7 +56,9 @@ def test_the_jacobian_is_that_of_finite_differences(seed):
 def test_wild_derivatives_are_zeroed_even_where_they_cancel():
     flow = gaussian_of(np.array([[0.2], [0.5], [0.7]]), np.array([[0.0, 1.0]]))
     tails_and_lean = np.flatnonzero(flow.layout.mask("outer"))[1:]
-    found = Jacobian(flow, np.array([[-0.01], [0.3]]))(tails_and_lean)
+    # Below a lone lower bound, the two derivatives are exactly opposite.
+    flow = flow.within(np.array([[0.1, np.inf]]))
+    found = Jacobian(flow, np.array([[0.09], [0.3]]))(tails_and_lean)
     assert not found[:, 0].any()
     assert found[0, 1] == -found[1, 1] != 0
 

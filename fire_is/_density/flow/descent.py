@@ -48,7 +48,6 @@ class Descent:
     def __init__(self, start: Fit, loss: DivergenceLoss | LikelihoodLoss) -> None:
         self._start = start.flow
         self._from_values = isinstance(loss, DivergenceLoss)
-        self._only_proposes = isinstance(loss, DivergenceLoss) and loss.only_proposes
         self._damping = 0.0
         jacobian = Jacobian(start.flow, loss.x)
         assessment = loss.assess(jacobian.log_density(), start.log_mass)
@@ -84,13 +83,10 @@ class Descent:
         gradient = model.gradient()
         before = objective(model.fit, model.assessment)
         is_limited = ~model.fit.flow.layout.mask("location")[model.used]
-        # A surrogate, or a fit to draws, takes even a step that promises little.
-        slight = SLIGHT_GAIN_PER_POINT * model.assessment.weights.sum()
-        least = max(NEGLIGIBLE_PROMISE, slight * self._only_proposes)
         for _ in range(MOST_DAMPINGS):
             step = _newton_step(model, gradient, self._damping)
             promised = step @ gradient
-            if promised < least:
+            if promised < NEGLIGIBLE_PROMISE:
                 break
             step *= min(1, LONGEST_STEP / (np.abs(step[is_limited]).max() + TINY))
             for length in STEP_LENGTHS:

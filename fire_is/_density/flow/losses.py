@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fire_is._density.flow.fitted_flow import Fit
-from fire_is._density.flow_mixture import CLOSEST_FIT
 from fire_is._numerics.arrays import TINY, Array
 from fire_is._numerics.weights import kish_size, log_sum_exp
 
@@ -111,11 +110,6 @@ class DivergenceLoss:
     def log_weights(self) -> Array:
         """The log importance weights of the target, raised to the power."""
         return self.log_counts + self.power * (self.log_target - self.log_sampler)
-
-    @property
-    def only_proposes(self) -> bool:
-        """Whether the fit will only place points, and never stand in for the target."""
-        return self.tolerance > CLOSEST_FIT
 
     @property
     def log_mass(self) -> float:
