@@ -25,7 +25,7 @@ from fire_is._adapt.flows.state import FlowState, Stream
 from fire_is._adapt.flows.unseen import is_profile_due, with_unseen_mass
 from fire_is._density.flow_mixture import GOOD_FIT, WORTH_MORE_WORK, FlowMixture
 from fire_is._density.refit import refit
-from fire_is._density.restart import MOST_PIECES, best_of_restarts
+from fire_is._density.restart import best_of_restarts
 from fire_is._density.values import Values
 from fire_is._numerics.threads import one_blas_thread
 from fire_is._target import Target
@@ -33,8 +33,6 @@ from fire_is._target import Target
 FEWEST_TO_KEEP_FIT = 2000  # With fewer effective points, every round ends in a refit.
 # A restart costs several refits, so the pool must grow by this factor between two.
 RESTART_GROWTH = 1.8
-# Once ample points are split among all the flows allowed, a restart seldom wins.
-RESTART_GROWTH_WHEN_SPLIT = 6.0
 
 
 def init(
@@ -154,10 +152,7 @@ def _refitted(state: FlowState) -> FlowState:
     # No shape can fit the target's own noise.
     tolerance = max(state.budget.tolerance, np.nan_to_num(state.noise))
     density = refit(state.density, values, tolerance, rng)
-    is_ample = min(state.restarted_at, values.effective_size) > FEWEST_TO_KEEP_FIT
-    is_split = is_ample and len(density.modes) >= MOST_PIECES
-    growth = RESTART_GROWTH_WHEN_SPLIT if is_split else RESTART_GROWTH
-    if len(values) < growth * state.restarted_at or density.has_candidate_mode:
+    if len(values) < RESTART_GROWTH * state.restarted_at or density.has_candidate_mode:
         return replace(state, density=density)
     if state.restarted_at:
         before, density = density, best_of_restarts(density, values, tolerance, rng)
