@@ -25,7 +25,7 @@ TASKS_PER_WORKER = 2
 TASK_SECONDS = 0.2
 PLANNED_TASK_SECONDS = 0.18  # A task that is planned so long seldom hands work back.
 # A round that takes less time than this is not worth a second message.
-BRIEF_ROUND_SECONDS = 0.01
+BRIEF_ROUND_SECONDS = 0.02
 MOST_TASK_ROWS = 8192  # Batches that are handed back must be sent a second time.
 ASSUMED_WORKERS = 64  # A pool that does not say is taken to have so many workers.
 # Work is planned for at least so many, as an adaptive cluster grows only if work waits.
