@@ -14,7 +14,7 @@ from fire_is._adapt.budget import LEAST_CHAIN_BUDGET, USUAL_ERROR, Budget
 from fire_is._adapt.flows.peak_modes import candidate_modes
 from fire_is._adapt.flows.state import FlowState
 from fire_is._adapt.hamiltonian.chain_state import ChainState
-from fire_is._adapt.hamiltonian.schedule import WANTED_SIZES
+from fire_is._adapt.hamiltonian.schedule import is_within_reach
 from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._density.flow.linear_part import MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
 from fire_is._density.flow_mixture import USABLE_FIT
@@ -36,10 +36,6 @@ FLOW_TRIAL, FLOW_TRIAL_PER_ENTRY = 800, 5
 # Flows that are on course to end within these evaluations go on, even after a round
 # that fits badly, since new chains would need as many.
 QUICK_FLOW_RUN = 20_000
-# Chains that are still sampling go on if they lack less than this share of the mass.
-# It is mostly a funnel's neck, which they reach once their map has been refitted.
-REACHABLE_SHARE = 0.03
-TAIL_OF_SHORT_RUN = 0.06  # The shortest chains missed half of this, of a skewed scale.
 
 
 def first_run(start: Start, target: Target, budget: Budget, seed: int) -> Run:
@@ -142,26 +138,13 @@ def _are_chains_lost(state: ChainState, start: Start) -> bool:
         or state.divergent_share > MOST_DIVERGENT
     )
     is_small = start.dimension <= MOST_DENSE_DIMENSIONS_FOR_FEW_POINTS
-    may_reach = state.bridge is None and state.unseen.share < REACHABLE_SHARE
+    may_reach = state.bridge is None and is_within_reach(state.unseen)
     lacks_mass = state.lacks_modes or (state.unseen.matters and not may_reach)
     is_affordable = state.budget.given is None or state.spent < state.budget.given / 2
     return (
         (has_failed or lacks_mass)
         and not state.unseen.is_endless
-        and not _is_short_of_points(state)
         and is_small
         and suits_flows(start.rows)
         and is_affordable
-    )
-
-
-def _is_short_of_points(state: ChainState) -> bool:
-    """Return whether chains may have failed only as a coarse precision cut them short.
-
-    Such chains miss a few percent of an ordinary tail. `refine` takes them farther.
-    """
-    budget = state.budget
-    is_coarse = (budget.precision or 0) > WANTED_SIZES[0] ** -0.5 and budget.aim is None
-    return (
-        is_coarse and not state.lacks_modes and state.unseen.share < TAIL_OF_SHORT_RUN
     )

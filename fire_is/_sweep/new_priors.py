@@ -46,7 +46,9 @@ def planned_loans(cases: list[Case]) -> dict[int, Loan]:
     """Return a loan for each case that seems not to need a run, by its position."""
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for at, case in enumerate(cases):
-        groups[case.likelihood].append(at)
+        # The error of a normalising constant would not cancel between two cases.
+        if not case.problem.constant_error:
+            groups[case.likelihood].append(at)
     loans: dict[int, Loan] = {}
     for likelihood, group in groups.items():
         if likelihood is not None and len(group) > 1:

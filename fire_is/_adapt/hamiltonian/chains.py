@@ -28,6 +28,7 @@ from fire_is._adapt.hamiltonian.schedule import (
     last_evaluation,
     left_for_moves,
     moves_needed,
+    moves_to_reach,
     next_review,
     profile_allowance,
     recycled_steps,
@@ -86,8 +87,7 @@ def step(chains: ChainState, target: Target) -> ChainState:
             return restarted
         if is_search_due:
             chains = _with_modes_searched(chains, target, left, rng)
-    chains = _reviewed(replace(chains, spent=target.spent), target, rng)
-    return _profiled(chains, target, rng)
+    return _reviewed(replace(chains, spent=target.spent), target, rng)
 
 
 def _restarted_for_angles(
@@ -131,17 +131,12 @@ def _with_modes_searched(
 def _profiled(
     chains: ChainState, target: Target, rng: np.random.Generator
 ) -> ChainState:
-    """Search for unseen mass when sampling ends, or sooner if it is taking long.
+    """Search for unseen mass, unless an earlier search found none.
 
-    What an early search found is sought again at the end, as the chains may reach it.
+    What was found is sought again, as the chains may have reached it since.
     """
-    if chains.bridge:
-        is_due = chains.unseen.matters or not chains.has_profiled
-    else:
-        is_due = not chains.has_profiled and is_late(
-            len(chains.moves), chains.budget, chains.spent
-        )
-    if not is_due or chains.label_switching.orders > 1:
+    is_settled = chains.has_profiled and not chains.unseen.matters
+    if is_settled or chains.label_switching.orders > 1:
         return chains
     allowance = profile_allowance(chains.budget, chains.spent)
     unseen = missed_by_chains(chains, target, allowance, rng)
@@ -173,7 +168,8 @@ def _reviewed(
 ) -> ChainState:
     """Measure the mixing, and then either plan the bridge or go on sampling.
 
-    If sampling goes on, the transport map is refitted whenever the moves have doubled.
+    Unseen mass is sought when sampling ends, or sooner if that is taking long. If
+    sampling goes on, the transport map is refitted whenever the moves have doubled.
     """
     count, budget = len(chains.moves), chains.budget
     # Chains need two refits to warm up, or one if it kept an earlier run's map.
@@ -181,6 +177,12 @@ def _reviewed(
     mixing = review(chains.moves, chains.restarted_at + refits * FIRST_REFIT)
     chains = replace(chains, mixing=mixing)
     needed = moves_needed(count, mixing, chains.tuning, budget, chains.spent)
+    if needed <= count or (
+        is_late(count, budget, chains.spent) and not chains.has_profiled
+    ):
+        chains = _profiled(chains, target, rng)
+    if needed <= count and chains.unseen.matters:
+        needed = moves_to_reach(chains.unseen, count, budget, chains.spent)
     if needed <= count:
         return _after_sampling(chains, target, rng)
     if is_refit_due(count, chains.tuning, mixing, needed):

@@ -6,6 +6,7 @@ from fire_is._adapt.budget import USUAL_ERROR, Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
 from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.tuning import Tuning
+from fire_is._adapt.search.unseen_mass import UnseenMass
 from fire_is._numerics.arrays import Array
 
 CHAINS = 32  # their spread gives an error to within 13%; more would each need a warm-up
@@ -17,7 +18,7 @@ CHAINS = 32  # their spread gives an error to within 13%; more would each need a
 WANTED_SIZES, SIZE_PER_DIVERGENCE = (1000, 6000), 4000
 # Stein's features need this much more, for each of the first parameters.
 SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
-LEAST_SIZE = 400  # for a coarse precision; R-hat says little of shorter chains
+LEAST_SIZE = 300  # for a coarse precision; R-hat says little of shorter chains
 SIZE_PER_FAILURE = 200_000  # so 1% of failures buys a refit that reaches farther
 # Later refits reach no farther, and more draws do not shrink the error from failures.
 MOST_MOVES_FOR_FAILURES = 256
@@ -40,6 +41,9 @@ LATEST_PROFILE = 0.3
 MOVES_BEFORE_PROFILE = 90  # An easy target is done by then, and a hard one may not end.
 # It spends at most this share of the evaluations so far, or else the fewest that serve.
 PROFILE_GROWTH, FEWEST_FOR_PROFILE = 0.15, 1200
+# Less unseen mass than this is mostly a skewed tail or a shallow neck. Chains go on for
+# it, but not once they have made so many moves.
+REACHABLE_SHARE, MOST_MOVES_TO_REACH = 0.06, 400
 
 BRIDGE_SHARE = 0.15  # of a given budget
 MOST_BRIDGE_GROWTH = 1.0  # of the evaluations so far, with none given
@@ -104,6 +108,19 @@ def moves_needed(
 
     needed = max(moves_for(0), min(moves_for(mixing.failures), MOST_MOVES_FOR_FAILURES))
     return min(max(needed, UNSEEN_GROWTH * tuning.fitted_at), affordable)
+
+
+def is_within_reach(unseen: UnseenMass) -> bool:
+    """Return whether longer chains, on a better map, may well reach this mass."""
+    return unseen.share < REACHABLE_SHARE and not unseen.is_endless
+
+
+def moves_to_reach(unseen: UnseenMass, count: int, budget: Budget, spent: int) -> int:
+    """Return twice the moves if that may reach the `unseen` mass, and else `count`."""
+    # Flows can take over only while half of the budget is left.
+    is_affordable = 2 * spent < budget.limit / 2
+    goes_on = is_within_reach(unseen) and is_affordable and count < MOST_MOVES_TO_REACH
+    return 2 * count if goes_on else count
 
 
 def is_refit_due(count: int, tuning: Tuning, mixing: Mixing, needed: float) -> bool:

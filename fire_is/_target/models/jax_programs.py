@@ -55,7 +55,11 @@ def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]
 
 
 def batched(
-    function: Callable[..., Any], is_double: bool, rows: int = BATCH_ROWS
+    function: Callable[..., Any],
+    is_double: bool,
+    rows: int = BATCH_ROWS,
+    *,
+    is_general: bool = True,
 ) -> Callable[..., Any]:
     """Turn a function of one point into one of (k, d) points.
 
@@ -64,13 +68,18 @@ def batched(
 
     Any further arguments are the same for all the points, and must keep their shapes
     from call to call. It may return an array, or a tuple or dict of them.
+
+    Unless it `is_general`, the scalars in its trace are compiled in. A call then takes
+    half as long, but a function with other scalars needs a program of its own.
     """
     import jax
 
     executable = None
 
     def compile_loop(block: Array, count: Any, *others: Any) -> Callable[..., Any]:
-        program, numbers, shapes = _traced(function, block[0], *others)
+        program, numbers, shapes = _traced(
+            function, block[0], *others, is_general=is_general
+        )
 
         def over_rows(numbers: Any, points: Any, count: Any, *others: Any) -> Any:
             def fill(row: Any, tables: list[Any]) -> list[Any]:
@@ -119,8 +128,10 @@ def fingerprint(function: Callable[..., Any], *examples: Any) -> bytes | None:
     return digest.digest()
 
 
-def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any, Any]:
-    """Trace a function into a program, whose first argument holds all its numbers.
+def _traced(
+    function: Callable[..., Any], *examples: Any, is_general: bool = True
+) -> tuple[Any, Any, Any]:
+    """Trace a function into a program, whose first argument holds its numbers.
 
     Return that program, which gives a flat list; those numbers; and the shapes of the
     function's results.
@@ -132,7 +143,11 @@ def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any, Any
     steps = trace.jaxpr.eqns
 
     def is_number(atom: Any) -> bool:
-        return isinstance(atom, Literal) and atom.aval.dtype != jax.dtypes.float0
+        return (
+            is_general
+            and isinstance(atom, Literal)
+            and atom.aval.dtype != jax.dtypes.float0
+        )
 
     literals = [
         np.asarray(atom.val, atom.aval.dtype)

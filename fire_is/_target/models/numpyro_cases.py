@@ -7,7 +7,7 @@ same arguments, to numbers of the same shapes and types, share one trace.
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -87,11 +87,12 @@ class SharedTrace:
             return self.with_tracers(data)._constrain_at(u)
 
         if key not in self._programs:
-            is_double = self.example._is_double
+            # All that differs between the cases is already an argument.
+            make = partial(batched, is_double=self.example._is_double, is_general=False)
             self._programs[key] = {
-                "density": batched(density, is_double),
-                "gradient": batched(jax.value_and_grad(density), is_double),
-                "constrain": batched(constrain, is_double, CONSTRAINED_ROWS),
+                "density": make(density),
+                "gradient": make(jax.value_and_grad(density)),
+                "constrain": make(constrain, rows=CONSTRAINED_ROWS),
             }[key]
         return self._programs[key]
 
