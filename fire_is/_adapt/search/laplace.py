@@ -22,7 +22,7 @@ LEAST_CURVATURE = 0.003
 # A mixed term of the scaled Hessian is a partial correlation. One that exceeds 1 by
 # more than its error comes from a wall or a kink, and is ignored.
 LARGEST_MIXED_TERM = 1.1
-MOST_HESSIAN_DIMENSIONS = 30  # The mixed terms cost k² evaluations.
+MOST_HESSIAN_DIMENSIONS = 30  # Without a gradient, the mixed terms cost k² values.
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ def laplace_approximation(peak: GaussianMode, objective: Objective) -> GaussianM
     It is returned unchanged if the Hessian would cost too many evaluations.
     """
     k = len(peak.centre)
-    cost = 2 * k * (WIDTH_PASSES + 1) + k * k
+    cost = 2 * k * (WIDTH_PASSES + 1) + (0 if objective.has_gradient else k * k)
     if objective.evaluations_left < cost or k > MOST_HESSIAN_DIMENSIONS:
         return peak
 
@@ -121,7 +121,12 @@ def laplace_approximation(peak: GaussianMode, objective: Objective) -> GaussianM
         growth = np.abs(curvatures) ** -0.5
         axes = axes * growth.clip(1 / MOST_WIDTH_CHANGE, MOST_WIDTH_CHANGE)
         axes = _within_periods(axes, objective)
-    hessian = central_differences(lambda steps: drops(steps @ axes.T), k)[1]
+    if objective.has_gradient:
+        steps = DIFFERENCE_STEP * np.vstack([-axes.T, axes.T])
+        behind, ahead = np.split(objective.gradients(peak.centre + steps) @ axes, 2)
+        hessian = (behind - ahead + (behind - ahead).T) / (4 * DIFFERENCE_STEP)
+    else:
+        hessian = central_differences(lambda steps: drops(steps @ axes.T), k)[1]
     diagonal = np.nan_to_num(np.diag(hessian), posinf=1).clip(1, 1 / LEAST_CURVATURE)
     hessian = np.where(np.abs(hessian) < LARGEST_MIXED_TERM, hessian, 0)
     np.fill_diagonal(hessian, diagonal)
