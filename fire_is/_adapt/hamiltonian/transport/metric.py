@@ -5,7 +5,7 @@ covariance of their gradients, as in nutpie (https://github.com/pymc-devs/nutpie
 normal target that is exact, wherever the points lie.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,7 +49,16 @@ class Metric:
         misses = np.var(points @ turn / stretch + slopes @ turn * stretch, axis=0)
         noise = 2 * np.sqrt(np.median(misses) * d / n)
         kept = np.abs(np.log(variances)) > max(noise, ROUND_ENOUGH)
-        return cls(u.mean(axis=0), scale, space @ turn[:, kept], stretch[kept])
+        metric = cls(u.mean(axis=0), scale, space @ turn[:, kept], stretch[kept])
+        return metric.recentred(u, gradient)
+
+    def recentred(self, u: Array, gradient: Array) -> "Metric":
+        """Return it with its centre where a Newton step from (n, d) points leads.
+
+        That is the target's centre even if the points are still on their way there.
+        """
+        step = self.covariance_times(gradient.mean(axis=0)[None])[0]
+        return replace(self, centre=u.mean(axis=0) + step)
 
     @cached_property
     def _log_volume(self) -> float:

@@ -72,9 +72,7 @@ class Transport:
 
     def recentred(self, y: Array, gradient: Array) -> "Transport":
         """Return the map with its centre where a Newton step from the points leads."""
-        w, pulled = self.uncoupled(y, gradient)
-        centre = (w + self.metric.covariance_times(pulled)).mean(axis=0)
-        return replace(self, metric=replace(self.metric, centre=centre))
+        return replace(self, metric=self.metric.recentred(*self.uncoupled(y, gradient)))
 
     def fisher_divergence(self, y: Array, gradient: Array) -> float:
         """Return the points' Fisher divergence from a unit normal, per coordinate."""
