@@ -1,5 +1,6 @@
 """Hamiltonian chains, against exact answers."""
 
+import warnings
 from types import SimpleNamespace
 
 import arviz
@@ -222,7 +223,7 @@ def test_a_result_is_saved_whole(usual, tmp_path):
 def test_many_parameters_print_and_plot_by_variable():
     target = skewed(250)
     x = target.draws()
-    result = target.correct({"z": x[:, :-1], "last": x[:, -1]}, max_evaluations=5000)
+    result = target.correct({"z": x[:, :-1], "last": x[:, -1]}, max_evaluations=10_000)
     for text in (repr(result), result._repr_html_(), repr(result.summary())):
         assert "244 of z" in text
         assert "last" in text
@@ -246,3 +247,13 @@ def test_the_warm_up_outlasts_a_single_straggler():
 
     assert review(moves_with(0), 3).warm_up < 13
     assert review(moves_with(17), 3).warm_up >= 17
+
+
+def test_the_evidence_of_short_chains_leaves_out_the_points_that_fitted_the_map():
+    """Those points seem nine nats closer to the normal, and would make it 2 low."""
+    with warnings.catch_warnings(action="ignore"):
+        found = [
+            skewed(250).correct(max_evaluations=5000, rng=seed).log_evidence
+            for seed in range(3)
+        ]
+    assert all(abs(own.value) < 4 * own.stderr < 2 for own in found)

@@ -7,7 +7,7 @@ importance sampling take the place of the log ratios (Crooks,
 https://arxiv.org/abs/cond-mat/9908420).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
-from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, move
+from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, move
 from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._adapt.hamiltonian.tuning import Tuning
 from fire_is._numerics.arrays import TINY, Array, row_blocks
@@ -50,15 +50,14 @@ class Bridge:
 
     @classmethod
     def planned(
-        cls, moves: Sequence[Move], tuning: Tuning, spent: int, last: int
+        cls, history: RecycledDraws, chains: int, tuning: Tuning, spent: int, last: int
     ) -> "Bridge":
-        """Choose the number of temperatures, from the log ratio's spread in `moves`.
+        """Choose the number of temperatures, from the log ratio's spread in `history`.
 
-        The bridge may use the evaluations from `spent` up to `last`. The transport map
-        must not have been fitted to the moves, or they would seem closer to the normal
-        than they are.
+        The bridge may use the evaluations from `spent` up to `last`. The draws must be
+        independent of the transport map, or they would seem closer to the normal than
+        they are.
         """
-        history = RecycledDraws.of(moves)
         blocks = row_blocks(len(history.points), BRIDGED_AT_ONCE)
         works = np.concatenate(
             [log_ratio(history.points[b], tuning.transport) for b in blocks]
@@ -68,9 +67,7 @@ class Bridge:
             (high - low) / 2,
             int(np.ceil(ANNEALING_LENGTH / tuning.step_size)),
         )
-        most = (last - spent) // (
-            FEWEST_ANNEALED * len(moves[0].starts) * (leapfrogs + 1)
-        )
+        most = (last - spent) // (FEWEST_ANNEALED * chains * (leapfrogs + 1))
         nothing = np.zeros(0)
         if spread < WIDEST_SPAN or most < 2:
             return cls(last, 0, 0, nothing, works, history.weights, history.chain)

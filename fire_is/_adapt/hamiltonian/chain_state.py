@@ -6,6 +6,7 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
+from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.mixing import Mixing
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
 from fire_is._adapt.hamiltonian.schedule import FIRST_REFIT
@@ -16,6 +17,7 @@ from fire_is._numerics.arrays import Array
 from fire_is._numerics.unconstraining import UnconstrainingTransform
 
 RECENT_MOVES = 6  # whose ends show where the chains are
+FORGETTING_MOVES = 2  # After so many accepted ones, a chain has forgotten its place.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +60,18 @@ class ChainState:
         return self.moves[self.mixing.warm_up :]
 
     @property
-    def unseen_moves(self) -> tuple[Move, ...]:
-        """The moves after the warm-up that the transport map was not fitted to."""
-        return self.moves[max(self.tuning.fitted_at, self.mixing.warm_up) :]
+    def held_out_draws(self) -> RecycledDraws:
+        """The draws after the warm-up that are independent of the transport map.
+
+        With hundreds of parameters, the map suits the points that it was fitted to
+        better by many nats. So a chain's draws count only once it has left those.
+        """
+        first = min(self.tuning.fitted_at, len(self.moves) - 1)
+        accepted = np.array([move.is_accepted for move in self.moves[first:]])
+        before = accepted.cumsum(axis=0) - accepted
+        is_fresh = before >= min(FORGETTING_MOVES, np.median(before[-1]))
+        skipped = max(self.mixing.warm_up - first, 0)
+        return RecycledDraws.of(self.moves[first + skipped :], is_fresh[skipped:])
 
     @property
     def divergent_share(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fire_is._adapt.budget import Budget
 from fire_is._adapt.hamiltonian.bridge import Bridge
-from fire_is._adapt.hamiltonian.chain_state import ChainState
+from fire_is._adapt.hamiltonian.chain_state import FORGETTING_MOVES, ChainState
 from fire_is._adapt.hamiltonian.missed_mass import missed_by_chains
 from fire_is._adapt.hamiltonian.mixing import review
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move, evaluate, move
@@ -206,7 +206,9 @@ def _after_sampling(
         (last - chains.spent) // 3,  # The bridge keeps the rest.
         rng,
     )
-    bridge = Bridge.planned(chains.unseen_moves, chains.tuning, target.spent, last)
+    bridge = Bridge.planned(
+        chains.held_out_draws, CHAINS, chains.tuning, target.spent, last
+    )
     return replace(
         chains, bridge=bridge, is_gradient_faithful=is_faithful, spent=target.spent
     )
@@ -233,12 +235,22 @@ def _bridged(
     chains: ChainState, target: Target, rng: np.random.Generator
 ) -> ChainState:
     """Add a batch of points, or of annealed paths, to the bridge for the evidence."""
-    bridge, unseen = chains.bridge, chains.unseen_moves
+    bridge = chains.bridge
     assert bridge is not None
     batches = min(FEWEST_BRIDGED, bridge.last_evaluation - chains.spent) // CHAINS
     for _ in range(1 if bridge.temperatures else batches):
-        starts = unseen[rng.integers(len(unseen))].ends
+        starts = _held_out_starts(chains, rng) if bridge.temperatures else chains.points
         bridge = bridge.extended(
             starts, partial(evaluate, target, chains.unconstraining), chains.tuning, rng
         )
     return replace(chains, bridge=bridge)
+
+
+def _held_out_starts(chains: ChainState, rng: np.random.Generator) -> EvaluatedPoints:
+    """Return a random state of each chain, from the later half since the last refit."""
+    first = max(chains.tuning.fitted_at, chains.mixing.warm_up)
+    first = min(
+        max(first + FORGETTING_MOVES, (first + len(chains.moves)) // 2),
+        len(chains.moves) - 1,
+    )
+    return chains.moves[rng.integers(first, len(chains.moves))].ends

@@ -24,16 +24,24 @@ class RecycledDraws:
     failures: Array  # (n,) the share of trajectories that failed just past each point
 
     @classmethod
-    def of(cls, moves: Sequence[Move]) -> "RecycledDraws":
-        """Collect the points of `moves`, each of which starts where the last ended."""
+    def of(
+        cls, moves: Sequence[Move], is_counted: Array | None = None
+    ) -> "RecycledDraws":
+        """Collect the points of `moves`, each of which starts where the last ended.
+
+        A (moves, chains) mask may say which of their trajectories count.
+        """
         chains = len(moves[0].starts)
         parts = [moves[0].starts, *(move.points for move in moves)]
         weights, failures = np.zeros((2, sum(map(len, parts))))
         at, end = np.arange(chains), chains  # each chain's row, and the rows so far
-        for move in moves:
-            weights[at] += 1 - move.acceptance.mean(axis=0)
+        shares = np.ones(len(moves)) if is_counted is None else is_counted
+        for move, share in zip(moves, shares, strict=True):
+            weights[at] += share * (1 - move.acceptance.mean(axis=0))
             start, end = end, end + len(move.points)
-            weights[start:end] = move.acceptance.ravel() / len(move.acceptance)
+            weights[start:end] = (share * move.acceptance).ravel() / len(
+                move.acceptance
+            )
             saved_steps = np.sum(
                 np.cumprod(move.acceptance > SOUND_ACCEPTANCE, axis=0), axis=0
             )

@@ -71,7 +71,9 @@ def _highest_log_evidence(
 
     An estimate that is too low would make everything else seem unseen.
     """
-    bridge = Bridge.planned(chains.unseen_moves, chains.tuning, 0, 0)
+    bridge = Bridge.planned(
+        chains.held_out_draws, len(chains.points), chains.tuning, 0, 0
+    )
     for _ in range(ROUGH_BRIDGE_BATCHES):
         at = partial(evaluate, target, chains.unconstraining)
         bridge = bridge.extended(chains.points, at, chains.tuning, rng)
