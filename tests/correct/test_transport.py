@@ -94,6 +94,25 @@ def test_a_funnel_along_combinations_of_the_parameters_is_straightened(slope):
     assert bool(transport.rotated) == (slope > 0)
 
 
+def test_effects_whose_sum_the_data_fix_are_centred():
+    """The data fix a level plus a spread times the sum of some effects z."""
+    rng, d = np.random.default_rng(0), 8
+    log_spread, z = rng.normal(0, 0.5, (3000, 1)), rng.normal(size=(3000, d))
+    spread, miss = np.exp(log_spread), rng.normal(0, 0.05, (3000, 1))
+    level = miss - spread * z.sum(axis=1, keepdims=True)
+    x, pull = np.hstack([log_spread, level, z]), -miss / 0.05**2
+    gradient = np.hstack(
+        [pull * (miss - level) - 4 * log_spread, pull, pull * spread - z]
+    )
+    linear, whole = (
+        fit_transport(x[:1500], gradient[:1500], np.arange(1500), independent)
+        for independent in (0, 1500)
+    )
+    assert list(whole.coupling.hyperparameters) == [0]
+    assert whole.fisher_divergence(x[1500:], gradient[1500:]) < 0.1
+    assert linear.fisher_divergence(x[1500:], gradient[1500:]) > 1
+
+
 def test_only_the_log_of_a_spread_is_unskewed():
     x = np.random.default_rng(0).normal(size=(3000, 4))
     x[:, 2] = np.log(np.abs(x[:, 2]))

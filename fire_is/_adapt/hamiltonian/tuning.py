@@ -24,7 +24,7 @@ QUARTER_TURN = np.pi / 2  # the integration time after which a unit normal is fo
 # the early moves, whose drift looks like width.
 MOST_QUARTER_TURNS = (1.5, 4)
 TRANSPORT_POINTS = 4000  # more would hardly improve a fit
-ASTRAY = 2.0  # times the old map's Fisher divergence, at which a new one is not taken
+ASTRAY = 1.25  # times the old map's Fisher divergence, at which a new one is not taken
 # An earlier run's map is kept while its Fisher divergence stays under this multiple of
 # what it was there, plus an amount that would not shorten the steps.
 STILL_FITTING, SLIGHT_DIVERGENCE = 1.5, 0.03

@@ -6,11 +6,13 @@ This is neural transport (Hoffman et al., https://arxiv.org/abs/1903.03704), wit
 so simple that regressions fit it.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from fire_is._adapt.hamiltonian.transport.centring import fit_centring
 from fire_is._adapt.hamiltonian.transport.coupling import (
     Coupling,
     fit_coupling,
@@ -23,8 +25,9 @@ from fire_is._adapt.hamiltonian.transport.layers import (
     inverse_through,
     pulled_back,
 )
-from fire_is._adapt.hamiltonian.transport.metric import Metric
+from fire_is._adapt.hamiltonian.transport.metric import POINTS_PER_AXIS, Metric
 from fire_is._adapt.hamiltonian.transport.rotated_couplings import (
+    MOST_DIMENSIONS,
     Affine,
     fit_rotated_couplings,
 )
@@ -38,6 +41,7 @@ TRIAL_NUMBERS, TRIAL_POINTS = 300_000, (600, 2000)
 MOST_CANDIDATES = 8  # for a rotated coupling; true ones seldom rank lower
 HELD_OUT = 4  # one chain in so many judges the hyperparameters
 LEAST_GAIN = 0.9  # the share of the divergence that a hyperparameter may leave
+POOR_FIT = 0.08  # Over this Fisher divergence, a second kind of coupling is tried.
 NEAR_NORMAL = 1e-4  # a Fisher divergence that is good enough: gradients are right to 1%
 
 
@@ -112,15 +116,34 @@ def fit_transport(
     coupling = Coupling.none(d)
     if len(chosen):
         coupling = fit_coupling(v, gradient, chosen, independent)
-    skew, metric = _skew_and_metric(*pulled_back([coupling], v, gradient))
     candidates = list(dict.fromkeys([*chosen, *ranked]))[:MOST_CANDIDATES]
-    rotated = fit_rotated_couplings(
-        *pulled_back([metric, skew, coupling], *some),
-        some[0][:, candidates],
-        is_held[rows],
-        independent,
-    )
-    return Transport(centre, scale, coupling, metric, skew, rotated)
+
+    def completed(coupling: Coupling) -> tuple[float, Transport]:
+        """Fit the other layers, and return the map after its held-out divergence."""
+        skew, metric = _skew_and_metric(*pulled_back([coupling], v, gradient))
+        rotated = fit_rotated_couplings(
+            *pulled_back([metric, skew, coupling], *some),
+            some[0][:, candidates],
+            is_held[rows],
+            independent,
+        )
+        whole = Transport(centre, scale, coupling, metric, skew, rotated)
+        held = rows[is_held[rows]]
+        return whole.fisher_divergence(y[held], gradient[held] / scale), whole
+
+    least, best = completed(coupling)
+    if least > POOR_FIT and d <= min(MOST_DIMENSIONS, count // POINTS_PER_AXIS):
+        with suppress(np.linalg.LinAlgError):  # Stuck chains leave a singular matrix.
+            centring = fit_centring(
+                some[0],
+                -centre / scale,
+                ranked[:MOST_CANDIDATES],
+                min(independent, count),
+            )
+            if len(centring.hyperparameters):
+                divergence, other = completed(centring)
+                return other if divergence < least else best
+    return best
 
 
 def _skew_and_metric(u: Array, gradient: Array) -> tuple[Skew, Metric]:
