@@ -17,7 +17,7 @@ CHAINS = 32  # their spread gives an error to within 13%; more would each need a
 # benchmarks/models.py.
 WANTED_SIZES, SIZE_PER_DIVERGENCE = (1000, 6000), 4000
 # Stein's features need this much more, for each of the first parameters.
-SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.5, 1000
+SIZE_PER_PARAMETER, FIRST_PARAMETERS = 0.8, 1000
 LEAST_SIZE = 300  # for a coarse precision; R-hat says little of shorter chains
 SIZE_PER_FAILURE = 200_000  # so 1% of failures buys a refit that reaches farther
 # Later refits reach no farther, and more draws do not shrink the error from failures.

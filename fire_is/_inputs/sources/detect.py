@@ -63,9 +63,10 @@ _TAKEN = (
 
 
 def read_source(source: Any, request: Request) -> Draws:
-    if isinstance(source, str | bytes | os.PathLike):
+    first = source[0] if isinstance(source, list | tuple) and source else source
+    if isinstance(first, str | bytes | os.PathLike):
         raise TypeError(
-            f"The draws are a path or text ({source!r:.80}). Read chain files with "
+            f"The draws are a path or text ({first!r:.80}). Read chain files with "
             "fire_is.read_draws."
         )
     reader = _reader_of_chains(source)

@@ -103,7 +103,8 @@ def fit_centring(
     """Choose spreads among the `candidates` by forward selection, and fit the powers.
 
     The (n, d) points v are standardised, and are worth so many `independent` ones.
-    The likeliest candidates come first. `zeros` holds the (d,) values of v at which the parameters are zero.
+    `zeros` holds the (d,) values of v at which the parameters are zero. The likeliest
+    candidates come first.
     """
     d = v.shape[1]
     fit = _Fit.of(v, zeros, [], np.zeros((0, d)))
