@@ -12,10 +12,11 @@ from smooth_targets import funnel
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints
 from fire_is._adapt.hamiltonian.transport.coupling import Coupling
+from fire_is._adapt.hamiltonian.transport.map_selection import fit_transport
 from fire_is._adapt.hamiltonian.transport.metric import Metric
 from fire_is._adapt.hamiltonian.transport.rotated_couplings import Affine
 from fire_is._adapt.hamiltonian.transport.skew import Skew
-from fire_is._adapt.hamiltonian.transport.transport_map import Transport, fit_transport
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._balance.many_features import jackknife, tilted
 from fire_is._balance.stein import KINDS, TAILS, _tail_quantiles, stein_features
 

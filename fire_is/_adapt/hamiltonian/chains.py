@@ -247,7 +247,7 @@ def _bridged(
 
 
 def _held_out_starts(chains: ChainState, rng: np.random.Generator) -> EvaluatedPoints:
-    """Return a random state of each chain, from the later half since the last refit."""
+    """Return the chains' states at a random move, long after the map's last fit."""
     first = max(chains.tuning.fitted_at, chains.mixing.warm_up)
     first = min(
         max(first + FORGETTING_MOVES, (first + len(chains.moves)) // 2),

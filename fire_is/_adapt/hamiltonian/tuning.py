@@ -7,11 +7,11 @@ import numpy as np
 
 from fire_is._adapt.hamiltonian.history import RecycledDraws
 from fire_is._adapt.hamiltonian.moves import EvaluatedPoints, Move
-from fire_is._adapt.hamiltonian.transport.transport_map import (
+from fire_is._adapt.hamiltonian.transport.map_selection import (
     NEAR_NORMAL,
-    Transport,
     fit_transport,
 )
+from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._numerics.weights import stratified_indices
 
 ACCEPTANCE = 0.8  # as in Stan
@@ -79,7 +79,7 @@ class Tuning:
         """Fit a new transport map to the `recent` moves, of `count` in all.
 
         `with_coupling` says whether there are enough moves to look for funnels. The old
-        map is only moved to the new centre if the new one is far worse, or if it was
+        map is only moved to the new centre if the new one is worse, or if it was
         inherited and still fits.
         """
         history = RecycledDraws.of(recent)

@@ -14,7 +14,7 @@ from fire_is._target.batches import TargetError
 # would drown in the rounding of single precision.
 DIFFERENCE = 2e-3
 
-SPARE_EVALUATIONS = 3  # So many go on finding a start where the target is not zero.
+MOST_RETREATS = 3  # A start where the target is zero is moved halfway back so often.
 
 
 class Objective:
@@ -61,7 +61,7 @@ class Objective:
     @property
     def has_run_out(self) -> bool:
         """Whether too few evaluations are left to measure another peak."""
-        return self.evaluations_left < self.hessian_cost + SPARE_EVALUATIONS
+        return self.evaluations_left < self.hessian_cost + MOST_RETREATS
 
     @property
     def gradient_cost(self) -> int:

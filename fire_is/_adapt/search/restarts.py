@@ -10,6 +10,7 @@ import numpy as np
 
 from fire_is._adapt.search.laplace import GaussianMode
 from fire_is._adapt.search.multistart import PATIENCE, ModeSearch
+from fire_is._adapt.search.objective import MOST_RETREATS
 from fire_is._numerics.arrays import Array
 from fire_is._numerics.weights import NEGLIGIBLE_SHARE
 
@@ -23,7 +24,6 @@ IDLE_STARTS_PER_MODE = 8
 MOST_STARTS = 400  # By then there are more modes than can be given flows.
 # The offsets among so many of the heaviest modes are repeated, in so many passes.
 MOST_REPEATED, MOST_REPEATS = 5, 3
-MOST_RETREATS = 3  # A start where the target is zero is moved halfway back so often.
 
 
 def search_by_restarts(search: ModeSearch, rng: np.random.Generator) -> None:
