@@ -17,6 +17,9 @@ WIDER, PILED_SHARE = 16, 0.25
 ROUNDING_OF_A_FLOW = 1e-12
 # Points also stop by chance, but then no more than about so many are near the last.
 POINTS_BY_CHANCE = 10
+# A point that a flow rounds onto its bound gets under this share of the largest weight,
+# and so measures nothing there.
+NO_WEIGHT = 1e-30
 
 
 def with_mass_at_bounds(
@@ -31,8 +34,9 @@ def with_mass_at_bounds(
         bound = bounds[column, side]
         distances = np.abs(x[:, column] - bound)
         spacing, least = abs(np.spacing(bound)), 0.0
-        if spacing < distances.min() < ROUNDING_OF_A_FLOW * (weights @ distances):
-            spacing, least = distances.min(), POINTS_BY_CHANCE * (weights @ weights)
+        nearest = distances[weights > NO_WEIGHT * weights.max()].min()
+        if spacing < nearest < ROUNDING_OF_A_FLOW * (weights @ distances):
+            spacing, least = nearest, POINTS_BY_CHANCE * (weights @ weights)
         share, wider = (
             float(weights @ (distances < reach * LAST_NUMBERS * spacing))
             for reach in (1, WIDER)

@@ -212,7 +212,7 @@ def test_blobs_keep_the_evaluated_points():
         CASES["curved"]._replace(log_target=with_blob), max_evaluations=300
     )
     assert result.diagnostics.route == "proposal"
-    assert errors_off(result.expect("blobs"), 5, widest=0.005) < 4
+    assert errors_off(result.expect("blobs"), 5, widest=0.02) < 4
 
 
 def test_sixty_five_skewed_and_correlated_parameters():

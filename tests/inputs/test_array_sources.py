@@ -138,6 +138,7 @@ def test_bookkeeping_can_be_saved_as_arrays_and_json():
         ([[1, 2], [3]], {}, ValueError, "same length"),
         ([np.ones((3, 2)), np.ones((4, 3))], {}, ValueError, "same d"),
         ([1j, 2j], {}, TypeError, "real numbers"),
+        ([__file__, __file__], {}, TypeError, "read_draws"),
         (["1", "2"], {}, TypeError, "real numbers"),
         (None, {}, TypeError, "NoneType"),
         ("chain.csv", {}, TypeError, "read_draws"),

@@ -63,10 +63,9 @@ _TAKEN = (
 
 
 def read_source(source: Any, request: Request) -> Draws:
-    first = source[0] if isinstance(source, list | tuple) and source else source
-    if isinstance(first, str | bytes | os.PathLike):
+    if isinstance(source, str | bytes | os.PathLike) or _is_list_of_files(source):
         raise TypeError(
-            f"The draws are a path or text ({first!r:.80}). Read chain files with "
+            f"The draws are a path or text ({source!r:.80}). Read chain files with "
             "fire_is.read_draws."
         )
     reader = _reader_of_chains(source)
@@ -103,6 +102,11 @@ def _reader_of_chains(source: Any) -> Reader | None:
     if _is_list_of_runs(source):
         return _from_runs
     return from_result if is_result(source) else None
+
+
+def _is_list_of_files(source: Any) -> bool:
+    first = source[0] if isinstance(source, list | tuple) and source else None
+    return isinstance(first, str | os.PathLike) and os.path.isfile(first)
 
 
 def _is_list_of_runs(source: Any) -> bool:
