@@ -136,7 +136,9 @@ def test_pymcs_jacobian_is_removed_where_the_transformed_variables_are_kept():
         pm.HalfNormal("scale", dims="site")
         pm.TruncatedNormal("cut", 0, 1, lower=-1, upper=3)
         pm.Normal("free")
-    data = sample(model, idata_kwargs={"include_transformed": True})
+    data = sample(
+        model, nuts_sampler="pymc", idata_kwargs={"include_transformed": True}
+    )
     draws = fire_is.as_draws(data, params=["p", "cut", "free", "scale"])
     p, cut, free, *scales = draws.values.T
     expected = (
