@@ -19,6 +19,7 @@ from fire_is._adapt.hamiltonian.transport.skew import Skew
 from fire_is._adapt.hamiltonian.transport.transport_map import Transport
 from fire_is._balance.many_features import jackknife, tilted
 from fire_is._balance.stein import KINDS, TAILS, _tail_quantiles, stein_features
+from fire_is._sampler.state_records import decoded, encoded
 
 D = 5
 
@@ -157,3 +158,10 @@ def test_the_jackknife_is_that_of_balancing_without_each_chain():
     assert changes * 16 / 15 == pytest.approx(
         direct - weights @ h, abs=0.15 * changes.std()
     )
+
+
+def test_a_checkpoint_keeps_every_layer():
+    rng = np.random.default_rng(0)
+    transport, z = random_transport(rng), rng.normal(size=(3, D))
+    again = decoded(encoded({"map": transport}))["map"]
+    assert np.array_equal(again.forward(z).points, transport.forward(z).points)
