@@ -13,10 +13,10 @@ from fire_is._adapt.hamiltonian.transport.coupling import (
 from fire_is._adapt.hamiltonian.transport.layers import (
     pulled_back,
 )
-from fire_is._adapt.hamiltonian.transport.metric import POINTS_PER_AXIS, Metric
+from fire_is._adapt.hamiltonian.transport.metric import Metric
 from fire_is._adapt.hamiltonian.transport.rotated_couplings import (
-    MOST_DIMENSIONS,
     fit_rotated_couplings,
+    suits_dense_fits,
 )
 from fire_is._adapt.hamiltonian.transport.skew import Skew
 from fire_is._adapt.hamiltonian.transport.transport_map import Transport
@@ -70,7 +70,7 @@ def fit_transport(
         return whole.fisher_divergence(y[held], gradient[held] / scale), whole
 
     least, best = completed(coupling)
-    if least > POOR_FIT and d <= min(MOST_DIMENSIONS, count // POINTS_PER_AXIS):
+    if least > POOR_FIT and suits_dense_fits(some[0]):
         with suppress(np.linalg.LinAlgError):  # Stuck chains leave a singular matrix.
             centring = fit_centring(
                 some[0],

@@ -13,7 +13,7 @@ import numpy as np
 
 from fire_is._adapt.hamiltonian.transport.coupling import Coupling, fit_coupling
 from fire_is._adapt.hamiltonian.transport.layers import Mapped, pulled_back
-from fire_is._adapt.hamiltonian.transport.metric import Metric
+from fire_is._adapt.hamiltonian.transport.metric import POINTS_PER_AXIS, Metric
 from fire_is._numerics.arrays import Array
 
 MOST_COUPLINGS = 3  # A fourth seldom gains, and each one slows every leapfrog step.
@@ -22,6 +22,7 @@ MOST_HYPERPARAMETERS = 3  # of one coupling
 # A further hyperparameter joins if it explains this share of what the best one does.
 COMPANION_SHARE = 0.3
 LEAST_GAIN = 0.8  # This is the share of the divergence that a coupling may leave.
+RIDGE = 1e-6  # Stuck chains may leave a direction without any spread.
 SLIGHT_DIVERGENCE = 0.04  # Below this, the steps are about as long as on a normal.
 
 
@@ -50,6 +51,12 @@ class Affine:
         return Mapped(points, self._log_volume, lambda rows: rows @ self.matrix.T)
 
 
+def suits_dense_fits(points: Array) -> bool:
+    """Return whether (d, d) matrices can be fitted to these (n, d) points, and used."""
+    n, d = points.shape
+    return bool(1 < d <= min(MOST_DIMENSIONS, n // POINTS_PER_AXIS))
+
+
 def fit_rotated_couplings(
     z: Array, gradient: Array, candidates: Array, is_held: Array, independent: float
 ) -> tuple[Affine | Coupling, ...]:
@@ -73,8 +80,8 @@ def fit_rotated_couplings(
     layers: list[Affine | Coupling] = []
     d, least = z.shape[1], _divergence(z[is_held], gradient[is_held])
     whitening = Affine(np.zeros(d), np.eye(d))
-    for _ in range(MOST_COUPLINGS if 1 < d <= MOST_DIMENSIONS else 0):
-        if not least > SLIGHT_DIVERGENCE:
+    for _ in range(MOST_COUPLINGS if suits_dense_fits(z) else 0):
+        if not SLIGHT_DIVERGENCE < least < np.inf:
             break
         h = _best_candidates(z, gradient, candidates, is_held)
         rotation = _rotation(z[~is_held], gradient[~is_held], h[~is_held])
@@ -137,7 +144,7 @@ def _rotation(z: Array, gradient: Array, h: Array) -> Affine:
     """
     k, centre = h.shape[1], z.mean(axis=0)
     z = z - centre
-    lines = np.linalg.solve(z.T @ z, z.T @ h)
+    lines = np.linalg.solve(z.T @ z + RIDGE * np.eye(len(centre)), z.T @ h)
     others = np.linalg.qr(lines, mode="complete")[0][:, k:]
     slope = others.T @ _precision_slope(z, gradient, z @ lines[:, 0]) @ others
     axes = others @ np.linalg.eigh(slope)[1]
